@@ -1,0 +1,74 @@
+"""What a solver may ask of a device."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+#: An array of ``Backend.xp``. Double precision unless stated.
+Array = Any
+
+T = TypeVar("T")
+
+
+class Tiles(NamedTuple):
+    """A sparse symmetric sites x sites matrix, as dense blocks of nearby rows.
+
+    Tile ``t`` has the rows ``rows[row_start[t]:row_start[t + 1]]`` and the columns
+    ``columns[column_start[t]:column_start[t + 1]]``. Its single-precision entries
+    begin at ``values[value_start[t]]``, row after row.
+    """
+
+    rows: Array
+    row_start: Array
+    columns: Array
+    column_start: Array
+    values: Array
+    value_start: Array
+
+
+class Backend(Protocol):
+    """An array library, and the kernels that it lacks.
+
+    A gain is a single-precision array of shape (n_sources * n_orient, n_channels).
+    All other arrays hold every subject, padded with zeros to the largest size.
+    """
+
+    xp: Any
+
+    def to_host(self, array: Array) -> np.ndarray:
+        """Return a device array as a NumPy array."""
+
+    def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
+        """Call a function on consecutive slices of items, concurrently if useful."""
+
+    def correlate(self, gains: Sequence[Array], fields: Array, n_rows: int) -> Array:
+        """Compute ``L' fields``: (subject, time, channel) to (subject, row, time)."""
+
+    def predict(
+        self, gains: Sequence[Array], currents: Array, scales: Array, n_channels: int
+    ) -> Array:
+        """Compute ``L X``: (subject, source, orient, time) to (subject, time, channel).
+
+        ``X`` is ``currents`` times ``scales`` (subject, source). Sources whose scale
+        is zero cost nothing.
+        """
+
+    def scalings(
+        self, bases: Array, power: int, anchors: Array, n_sites: int
+    ) -> tuple[Array, Array]:
+        """Raise (subject, polarity, source) to a power, and also sum it per site.
+
+        Sources whose anchor is negative give zero.
+        """
+
+    def convolve(self, tiles: Tiles, maps: Array) -> Array:
+        """Multiply each of (map, site) by the matrix."""
+
+    def dense_columns(self, tiles: Tiles, sites: Array) -> Array:
+        """Extract the columns of some distinct sites, as (site, chosen site)."""
+
+    def log_sum_exp(
+        self, left: Array, left_rows: Array, right: Array, right_rows: Array
+    ) -> Array:
+        """Compute ``log(exp(left[left_rows] + right[right_rows]).sum(axis=1))``, stably."""

@@ -1,0 +1,144 @@
+"""The CPU backend."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from itertools import pairwise
+from typing import Self
+
+import joblib
+import numba
+import numpy as np
+import scipy.linalg  # noqa: F401 - loads the BLAS that Numba calls, to be limited below
+from threadpoolctl import ThreadpoolController
+
+from . import _numba_kernels as kernels
+from ._interface import T, Tiles
+
+_blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
+
+
+class NumbaBackend:
+    """NumPy and Numba. See ``Backend`` for the methods.
+
+    Inside a ``with`` block, work is shared among ``n_threads`` threads (by default
+    one per core, at most ``NUMBA_NUM_THREADS``). Outside, it runs in the caller's.
+    """
+
+    xp = np
+
+    def __init__(self, n_threads: int | None = None) -> None:
+        limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        self.n_threads = n_threads or min(joblib.cpu_count(), limit)
+        self._pool: ThreadPoolExecutor | None = None
+        self._resources = ExitStack()
+
+    def __enter__(self) -> Self:
+        # The matrices are small, and BLAS's idle threads would spin on our cores.
+        self._resources.enter_context(_blas_controller().limit(limits=1))
+        if self.n_threads > 1:
+            pool = ThreadPoolExecutor(self.n_threads - 1)
+            self._pool = self._resources.enter_context(pool)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._pool = None
+        self._resources.close()
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
+        n_parts = min(self.n_threads, n_items)
+        if self._pool is None or n_parts < 2:
+            return [function(slice(0, n_items))]
+        edges = [n_items * part // n_parts for part in range(n_parts + 1)]
+        first, *others = (slice(*pair) for pair in pairwise(edges))
+        futures = [self._pool.submit(function, part) for part in others]
+        return [function(first), *(future.result() for future in futures)]
+
+    def correlate(
+        self, gains: Sequence[np.ndarray], fields: np.ndarray, n_rows: int
+    ) -> np.ndarray:
+        out = np.empty((len(gains), n_rows, fields.shape[1]))
+        fields = np.ascontiguousarray(fields.swapaxes(1, 2))
+
+        def run(subjects: slice) -> None:
+            for s in range(subjects.start, subjects.stop):
+                own = fields[s, : gains[s].shape[1]]
+                if own.shape[1] == 1:
+                    kernels.mixed_matvec(gains[s], own.ravel(), out[s].ravel())
+                else:
+                    kernels.mixed_matmul(gains[s], own, out[s])
+                out[s, len(gains[s]) :] = 0
+
+        self.map_slices(run, len(gains))
+        return out
+
+    def predict(
+        self,
+        gains: Sequence[np.ndarray],
+        currents: np.ndarray,
+        scales: np.ndarray,
+        n_channels: int,
+    ) -> np.ndarray:
+        out = np.zeros((len(gains), currents.shape[-1], n_channels))
+        currents, scales = np.ascontiguousarray(currents), np.ascontiguousarray(scales)
+
+        def run(subjects: slice) -> None:
+            for s in range(subjects.start, subjects.stop):
+                kernels.add_fields(gains[s], currents[s], scales[s], out[s])
+
+        self.map_slices(run, len(gains))
+        return out
+
+    def scalings(
+        self, bases: np.ndarray, power: int, anchors: np.ndarray, n_sites: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        raised = np.empty(bases.shape)
+        pooled = np.zeros((*bases.shape[:2], n_sites))
+        self.map_slices(
+            lambda part: kernels.raise_and_pool(
+                bases[part], power, anchors[part], raised[part], pooled[part]
+            ),
+            len(bases),
+        )
+        return raised, pooled
+
+    def convolve(self, tiles: Tiles, maps: np.ndarray) -> np.ndarray:
+        out = np.empty(maps.shape)
+        maps = np.ascontiguousarray(maps.T)
+        self.map_slices(
+            lambda part: kernels.multiply_tiles(
+                *tiles, maps, part.start, part.stop, out
+            ),
+            len(tiles.row_start) - 1,
+        )
+        return out
+
+    def dense_columns(self, tiles: Tiles, sites: np.ndarray) -> np.ndarray:
+        slots = np.full(len(tiles.rows), -1)
+        slots[sites] = np.arange(len(sites))
+        out = np.zeros((len(tiles.rows), len(sites)), np.float32)
+        kernels.scatter_rows(*tiles, slots, out)
+        return out
+
+    def log_sum_exp(
+        self,
+        left: np.ndarray,
+        left_rows: np.ndarray,
+        right: np.ndarray,
+        right_rows: np.ndarray,
+    ) -> np.ndarray:
+        out = np.empty(len(left_rows))
+        left, left_rows, right, right_rows = map(
+            np.ascontiguousarray, (left, left_rows, right, right_rows)
+        )
+        self.map_slices(
+            lambda part: kernels.log_sum_exp(
+                left, left_rows[part], right, right_rows[part], out[part]
+            ),
+            len(out),
+        )
+        return out

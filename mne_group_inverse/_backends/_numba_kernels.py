@@ -1,0 +1,163 @@
+"""Numba kernels. Each releases the GIL, and the backend runs them in threads."""
+
+import numpy as np
+from numba import njit
+
+# Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
+_kernel = njit(
+    nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
+)
+_ROWS_AT_ONCE = 32
+
+
+@_kernel
+def mixed_matmul(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """Write ``left @ right``, reading ``left`` in single precision."""
+    # Memory is the bottleneck, so widen only a few rows at a time, in the cache.
+    widened = np.empty((_ROWS_AT_ONCE, left.shape[1]))
+    for start in range(0, len(left), _ROWS_AT_ONCE):
+        count = min(_ROWS_AT_ONCE, len(left) - start)
+        for row in range(count):
+            origin, destination = left[start + row], widened[row]
+            for k in range(len(origin)):
+                destination[k] = origin[k]
+        np.dot(widened[:count], right, out[start : start + count])
+
+
+@_kernel
+def mixed_matvec(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """Write ``left @ right`` for a vector, reading ``left`` in single precision."""
+    for row in range(len(left)):
+        total = 0.0
+        for k in range(left.shape[1]):
+            total += left[row, k] * right[k]
+        out[row] = total
+
+
+@_kernel
+def add_fields(
+    gain: np.ndarray, currents: np.ndarray, scales: np.ndarray, out: np.ndarray
+) -> None:
+    """Add the field of each source whose scale is not zero."""
+    _, n_orient, n_times = currents.shape
+    for source in range(len(gain) // n_orient):
+        if scales[source] == 0:
+            continue
+        for orient in range(n_orient):
+            pattern = gain[source * n_orient + orient]
+            for time in range(n_times):
+                current = scales[source] * currents[source, orient, time]
+                field = out[time]
+                for channel in range(len(pattern)):
+                    field[channel] += current * pattern[channel]
+
+
+@_kernel
+def raise_and_pool(
+    bases: np.ndarray,
+    power: int,
+    anchors: np.ndarray,
+    raised: np.ndarray,
+    pooled: np.ndarray,
+) -> None:
+    """Raise to a whole power by repeated squaring, and add up each site's sources."""
+    n_subjects, n_polarities, n_sources = bases.shape
+    top_bit = 1
+    while 2 * top_bit <= power:
+        top_bit *= 2
+    for subject in range(n_subjects):
+        for polarity in range(n_polarities):
+            base, value = bases[subject, polarity], raised[subject, polarity]
+            for i in range(n_sources):
+                value[i] = base[i] if anchors[subject, i] >= 0 else 0.0
+            bit = top_bit // 2
+            while bit:
+                if power & bit:
+                    for i in range(n_sources):
+                        value[i] *= value[i] * base[i]
+                else:
+                    for i in range(n_sources):
+                        value[i] *= value[i]
+                bit //= 2
+            for i in range(n_sources):
+                if anchors[subject, i] >= 0:
+                    pooled[subject, polarity, anchors[subject, i]] += value[i]
+
+
+@_kernel
+def multiply_tiles(
+    rows: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    column_start: np.ndarray,
+    values: np.ndarray,
+    value_start: np.ndarray,
+    maps: np.ndarray,
+    first: int,
+    stop: int,
+    out: np.ndarray,
+) -> None:
+    """Write the rows of a range of tiles, times (site, map), as (map, site)."""
+    for tile in range(first, stop):
+        targets = rows[row_start[tile] : row_start[tile + 1]]
+        near = columns[column_start[tile] : column_start[tile + 1]]
+        block = values[value_start[tile] : value_start[tile + 1]]
+        gathered = np.empty((len(near), maps.shape[1]))
+        for k in range(len(near)):
+            origin, destination = maps[near[k]], gathered[k]
+            for lane in range(len(origin)):
+                destination[lane] = origin[lane]
+        product = np.empty((len(targets), maps.shape[1]))
+        mixed_matmul(block.reshape(len(targets), len(near)), gathered, product)
+        for lane in range(len(out)):
+            for k in range(len(targets)):
+                out[lane, targets[k]] = product[k, lane]
+
+
+@_kernel
+def scatter_rows(
+    rows: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    column_start: np.ndarray,
+    values: np.ndarray,
+    value_start: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write each row that has a slot into that column of ``out``."""
+    for tile in range(len(row_start) - 1):
+        near = columns[column_start[tile] : column_start[tile + 1]]
+        for k in range(row_start[tile + 1] - row_start[tile]):
+            slot = slots[rows[row_start[tile] + k]]
+            if slot >= 0:
+                offset = value_start[tile] + k * len(near)
+                for column in range(len(near)):
+                    out[near[column], slot] = values[offset + column]
+
+
+@_kernel
+def log_sum_exp(
+    left: np.ndarray,
+    left_rows: np.ndarray,
+    right: np.ndarray,
+    right_rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Reduce the sum of each pair of rows, relative to its largest term."""
+    finite, n_finite = np.empty(left.shape[1], np.uint32), 0
+    for pair in range(len(out)):
+        first, second = left[left_rows[pair]], right[right_rows[pair]]
+        if pair == 0 or left_rows[pair] != left_rows[pair - 1]:
+            n_finite = 0
+            for k in range(len(first)):
+                finite[n_finite] = k
+                n_finite += first[k] > -np.inf
+        peak, total = -np.inf, 0.0
+        for k in finite[:n_finite]:
+            peak = max(peak, first[k] + second[k])
+        for k in finite[:n_finite]:
+            term = first[k] + second[k] - peak
+            if term > -37:  # smaller terms vanish in rounding
+                total += np.exp(term)
+        out[pair] = peak + np.log(total)

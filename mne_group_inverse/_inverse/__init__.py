@@ -1,0 +1,14 @@
+"""From Evokeds to source estimates, and from those to the template."""
+
+from .apply import apply_group_inverse, fit_group_inverse
+from .average import average_source_estimates
+from .morph import morph_to_template
+from .result import GroupInverseResult
+
+__all__ = [
+    "GroupInverseResult",
+    "apply_group_inverse",
+    "average_source_estimates",
+    "fit_group_inverse",
+    "morph_to_template",
+]

@@ -1,0 +1,378 @@
+"""Solving: Evokeds to arrays, through a method, and back to MNE's objects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._methods import METHODS, Problem, SubjectFit, find_method
+from .._operator import GroupInverse
+from .._operator.group_inverse import blame, find_swap, name_subject
+from .._operator.sensors import channel_indices, identify
+from .._operator.subject import SubjectModel
+from .._utils import check_memory, check_number, check_option, warn
+from .device import select_backend
+from .estimates import Stc, TimeAxis, common_axis, make_stc
+from .morph import is_sparse, template_map
+from .nesting import Nested, unnest
+from .result import GroupInverseResult
+
+Evokeds = Sequence[mne.Evoked | Sequence[mne.Evoked]]
+
+
+@mne.verbose
+def apply_group_inverse(
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    method: str = "mwe",
+    *,
+    pick_ori: str | None = None,
+    return_residual: bool = False,
+    device: str = "auto",
+    n_jobs: int | None = None,
+    verbose: bool | str | int | None = None,
+    **method_params: Any,
+) -> Any:
+    """Estimate the sources of a group's evoked responses.
+
+    Parameters
+    ----------
+    evokeds : list of mne.Evoked | list of list of mne.Evoked
+        For each subject, in the operator's order, an Evoked or a list of conditions.
+        Sparse methods give a subject's conditions one set of sources. Time windows
+        may differ between subjects.
+    inv : GroupInverse
+        The operator.
+    method : str
+        In any letter case: ``"mwe"`` (minimum Wasserstein estimates), ``"mtw"`` (the
+        same with fixed noise levels), ``"MNE"``, ``"dSPM"``, ``"sLORETA"`` or
+        ``"eLORETA"``.
+    pick_ori : None | "normal" | "vector"
+        None gives signed currents for fixed orientations, and magnitudes otherwise.
+        ``"normal"`` gives the signed component normal to the cortex, and ``"vector"``
+        all three, in head coordinates.
+    return_residual : bool
+        Whether to return the residuals too.
+    device : "auto" | "cpu" | "cuda"
+        Where to compute. Only the CPU is supported so far.
+    n_jobs : int | None
+        The number of threads, as in :mod:`joblib`. None uses every core.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+    **method_params
+        The method's parameters; see Notes.
+
+    Returns
+    -------
+    stcs : list
+        Source estimates on each subject's own vertices, nested like ``evokeds``. They
+        are in A m, except for dSPM and sLORETA, which have no unit.
+    residuals : list
+        Evokeds with what is left of the projected data, nested in the same way. Only
+        returned if ``return_residual`` is True.
+
+    See Also
+    --------
+    make_group_inverse
+    fit_group_inverse
+    average_source_estimates
+
+    Notes
+    -----
+    ``"mwe"`` and ``"mtw"`` (Janati et al., 2020) take:
+
+    ``alpha`` : "auto" | float
+        The penalty, as a fraction in (0, 1] of the smallest one that silences every
+        source. ``"auto"`` (default) finds it from the data.
+    ``n_sources`` : float | None
+        Chooses ``alpha`` to give this many active vertices per subject on average.
+    ``spread`` : float
+        The distance, in metres, at which moving a source towards those of the other
+        subjects costs as much as creating it. The default is 0.02.
+    ``q`` : 0.5 | 1
+        The exponent of the penalty. 0.5 (default) is sparser; 1 is convex.
+    ``signed`` : bool
+        False (default) solves the whole window at once, for any orientations. True
+        solves each sample alone and asks subjects to agree in polarity, as in the
+        paper; it needs fixed orientations.
+
+    The other methods take ``lambda2`` (default 1/9), as in
+    :func:`mne.minimum_norm.apply_inverse`.
+    """
+    result = _solve(
+        evokeds,
+        inv,
+        method,
+        pick_ori,
+        device,
+        n_jobs,
+        method_params,
+        residuals=return_residual,
+        group=False,
+    )
+    return (result.stcs, result.residuals) if return_residual else result.stcs
+
+
+@mne.verbose
+def fit_group_inverse(
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    method: str = "mwe",
+    *,
+    pick_ori: str | None = None,
+    device: str = "auto",
+    n_jobs: int | None = None,
+    verbose: bool | str | int | None = None,
+    **method_params: Any,
+) -> GroupInverseResult:
+    """Estimate a group's sources, and return diagnostics with them.
+
+    This is the same solve as :func:`apply_group_inverse`, which describes the
+    parameters in full.
+
+    Parameters
+    ----------
+    evokeds : list of mne.Evoked | list of list of mne.Evoked
+        For each subject, an Evoked or a list of conditions.
+    inv : GroupInverse
+        The operator.
+    method : str
+        The method.
+    pick_ori : None | "normal" | "vector"
+        What to keep of the currents' orientations.
+    device : "auto" | "cpu" | "cuda"
+        Where to compute.
+    n_jobs : int | None
+        The number of threads.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+    **method_params
+        The method's parameters.
+
+    Returns
+    -------
+    result : GroupInverseResult
+        The estimates, the group's map, the residuals, and how the solve went.
+    """
+    return _solve(
+        evokeds,
+        inv,
+        method,
+        pick_ori,
+        device,
+        n_jobs,
+        method_params,
+        residuals=True,
+        group=True,
+    )
+
+
+def _solve(
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    method: str,
+    pick_ori: str | None,
+    device: str,
+    n_jobs: int | None,
+    params: dict[str, Any],
+    *,
+    residuals: bool,
+    group: bool,
+) -> GroupInverseResult:
+    method = find_method(method, params)
+    nested = unnest(
+        evokeds, inv, mne.Evoked, "evokeds", "an Evoked (such as epochs.average())"
+    )
+    _check_output(nested, inv, pick_ori)
+    data, nave = _read_data(nested, inv)
+    stcs, leftovers, explained, empty = [], [], [], []
+    group_map = _GroupMap(nested, inv) if group else None
+    logger.info("Computing %s estimates for %d subjects", method, len(inv))
+    with select_backend(device, n_jobs) as backend:
+        fit = METHODS[method](Problem(inv, data, nave, backend, n_jobs), **params)
+        for index, own in enumerate(fit.subjects):
+            model, conditions = inv._models[index], nested.items[index]
+            values = own.currents if own.statistics is None else own.statistics
+            if not np.isfinite(values).all():
+                subject = name_subject(index, inv.subjects[index])
+                raise FloatingPointError(f"{subject}: the estimate is not finite.")
+            if not values.any():
+                empty.append(index)
+            stcs.append(_make_stcs(model, own.sources, values, conditions, pick_ori))
+            left = data[index] - model.predict(own.sources, own.currents)
+            explained.append(_explained(model, data[index], left, nave[index]))
+            if residuals:
+                leftovers.append(_make_residuals(model, left, conditions))
+            if group_map is not None:
+                group_map.add(index, own, values)
+    result = GroupInverseResult(
+        method=method,
+        stcs=nested.restore(stcs),
+        group_stc=group_map and group_map.to_stcs(),
+        residuals=nested.restore(leftovers) if residuals else [],
+        explained_variance=np.array(explained),
+        noise_scale=fit.noise_scale,
+        params=fit.params,
+        converged=bool(fit.convergence.converged),
+        gap=fit.convergence.gap,
+        n_iter=fit.convergence.n_iter,
+    )
+    _report(result, empty)
+    return result
+
+
+def _check_output(nested: Nested, inv: GroupInverse, pick_ori: str | None) -> None:
+    check_option(pick_ori, (None, "normal", "vector"), "pick_ori")
+    if pick_ori == "normal" and "volume" in inv._loose:
+        raise ValueError(
+            'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
+        )
+    sizes = [
+        sum(map(len, model.lead_field.vertices)) * len(evoked.times)
+        for model, conditions in zip(inv._models, nested.items, strict=True)
+        for evoked in conditions
+    ]
+    check_memory(
+        8 * sum(sizes) * (3 if pick_ori == "vector" else 1),
+        f"Holding the estimates of {len(inv)} subjects",
+        "Crop or decimate the Evokeds.",
+    )
+
+
+def _read_data(
+    nested: Nested, inv: GroupInverse
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    data, nave = [], []
+    for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
+        with blame(index, model.lead_field.subject):
+            data.append(np.hstack([model.sensors.read(evoked) for evoked in own]))
+            counts = [
+                check_number(evoked.nave, "nave", 0, above=True) for evoked in own
+            ]
+            nave.append(np.repeat(counts, [len(evoked.times) for evoked in own]))
+    for condition in zip(*nested.items, strict=True):
+        identities = [identify(evoked.info) for evoked in condition]
+        if swap := find_swap(identities, inv._identities):
+            warn(
+                f"{name_subject(swap[0], inv.subjects[swap[0]])}: the Evoked has the "
+                f"{swap[2]} of subject {swap[1]}. Pass the subjects in the same order "
+                "as to make_group_inverse."
+            )
+            break
+    return data, nave
+
+
+def _time_axis(evoked: mne.Evoked) -> TimeAxis:
+    return TimeAxis(float(evoked.times[0]), 1 / evoked.info["sfreq"], len(evoked.times))
+
+
+def _split(joined: np.ndarray, conditions: list[mne.Evoked]) -> list[np.ndarray]:
+    ends = np.cumsum([len(evoked.times) for evoked in conditions])
+    return np.split(joined, ends[:-1], axis=-1)
+
+
+def _make_stcs(
+    model: SubjectModel,
+    sources: np.ndarray,
+    values: np.ndarray,
+    conditions: list[mne.Evoked],
+    pick_ori: str | None,
+) -> list[Stc]:
+    lead = model.lead_field
+    normals = lead.normals[sources, :, None]
+    if model.n_orient == 1:
+        values = values * normals if pick_ori == "vector" else values[:, 0]
+    elif pick_ori == "normal":
+        values = (values * normals).sum(axis=1)
+    elif pick_ori is None:
+        values = np.linalg.norm(values, axis=1)
+    stcs = []
+    for own, evoked in zip(_split(values, conditions), conditions, strict=True):
+        full = np.zeros((sum(map(len, lead.vertices)), *own.shape[1:]))
+        full[lead.rows[sources]] = own
+        stcs.append(make_stc(full, lead, _time_axis(evoked)))
+    return stcs
+
+
+def _explained(
+    model: SubjectModel, data: np.ndarray, residual: np.ndarray, nave: np.ndarray
+) -> float:
+    total, left = (((model.whitener @ x) ** 2 * nave).sum() for x in (data, residual))
+    return float(1 - left / total) if total else 0.0
+
+
+def _make_residuals(
+    model: SubjectModel, residual: np.ndarray, conditions: list[mne.Evoked]
+) -> list[mne.Evoked]:
+    names, evokeds = model.sensors.ch_names, []
+    parts = _split(model.sensors.projector @ residual, conditions)
+    for own, evoked in zip(parts, conditions, strict=True):
+        evoked = evoked.copy().drop_channels(sorted(set(evoked.ch_names) - set(names)))
+        evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
+        evoked.data = own[channel_indices(names, evoked.ch_names)]
+        evokeds.append(evoked)
+    return evokeds
+
+
+class _GroupMap:
+    """The mean of the subjects' maps on the template, taken as they arrive."""
+
+    def __init__(self, nested: Nested, inv: GroupInverse) -> None:
+        self.nested, self.inv = nested, inv
+        self.axes = [
+            [_time_axis(evoked) for evoked in condition]
+            for condition in zip(*nested.items, strict=True)
+        ]
+        self.common = [common_axis(axes) for axes in self.axes]
+        n_rows = inv._template.offsets[-1]
+        self.sums = [
+            np.zeros((n_rows, 1 if axis is None else axis.n_times))
+            for axis in self.common
+        ]
+
+    def add(self, index: int, fit: SubjectFit, values: np.ndarray) -> None:
+        template, lead = self.inv._template, self.inv._models[index].lead_field
+        if fit.on_template is None:
+            magnitudes = np.linalg.norm(values, axis=1)
+            dense = not is_sparse(len(fit.sources), lead)
+            moved = template_map(lead, template, dense)[:, lead.rows[fit.sources]]
+            moved = moved @ magnitudes
+        else:
+            moved = np.zeros((template.offsets[-1], values.shape[-1]))
+            moved[template.sites] = fit.on_template()
+        parts = _split(moved, self.nested.items[index])
+        for total, own, axis in zip(self.sums, parts, self.common, strict=True):
+            total += own if axis else np.sqrt(np.mean(own**2, axis=1, keepdims=True))
+
+    def to_stcs(self) -> Any:
+        stcs = []
+        for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
+            centre = np.mean([a.tmin + a.tstep * (a.n_times - 1) / 2 for a in axes])
+            axis = axis or TimeAxis(float(centre), axes[0].tstep, 1)
+            stcs.append(make_stc(total / len(self.inv), self.inv._template, axis))
+        return self.nested.restore_group(stcs)
+
+
+def _report(result: GroupInverseResult, empty: list[int]) -> None:
+    chosen = ", ".join(f"{name}={value!r}" for name, value in result.params.items())
+    logger.info("    Parameters: %s", chosen)
+    logger.info(
+        "    Explained variance: %.1f%% (median), from %.1f%% to %.1f%%",
+        *(100 * np.quantile(result.explained_variance, [0.5, 0, 1])),
+    )
+    if not result.converged:
+        gap = (
+            "" if result.gap is None else f" (the last duality gap is {result.gap:.1e})"
+        )
+        warn(
+            f"The {result.method} solver did not converge{gap}, so the estimate may be "
+            "wrong. A larger alpha makes the problem easier."
+        )
+    if empty:
+        who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
+        warn(
+            f"The estimate is empty for {who}: no source stands out of the noise. If you "
+            "expect one, check the noise covariance and nave, or pass a smaller alpha."
+        )

@@ -1,0 +1,148 @@
+"""Averaging estimates on the template."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import ProgressBar
+
+from .._backends import Backend
+from .._operator import GroupInverse
+from .._operator.template import Template
+from .._solvers.sinkhorn import sinkhorn_barycenter
+from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, SHARPNESS
+from .._utils import check_length, check_memory, check_option, warn
+from .device import select_backend
+from .estimates import Stc, TimeAxis, common_axis, make_stc
+from .morph import align_estimates
+
+_TOL = 1e-9
+
+
+@mne.verbose
+def average_source_estimates(
+    stcs: Sequence[Stc | Sequence[Stc]],
+    inv: GroupInverse,
+    mode: str = "magnitude",
+    *,
+    spread: float = DEFAULT_SPREAD,
+    blur: float = DEFAULT_SPREAD / SHARPNESS,
+    device: str = "auto",
+    verbose: bool | str | int | None = None,
+) -> Any:
+    """Average the subjects' estimates on the template.
+
+    Parameters
+    ----------
+    stcs : list of source estimates | list of list of source estimates
+        For each subject, in the operator's order, an estimate or a list of conditions,
+        on the vertices of that subject's forward. They must have the same times, or
+        one sample each.
+    inv : GroupInverse
+        The operator.
+    mode : "magnitude" | "signed" | "wasserstein"
+        ``"magnitude"`` is the mean of the absolute values, and ``"signed"`` the mean of
+        the values, in which opposite polarities cancel. ``"wasserstein"`` averages
+        positions too: nearby foci merge into one, where a mean would show them all.
+    spread : float
+        For ``"wasserstein"``, in metres: how far apart foci may be and still merge at
+        nearly their full amplitude.
+    blur : float
+        For ``"wasserstein"``, in metres: the length over which the result is smoothed.
+    device : "auto" | "cpu" | "cuda"
+        Where to compute, as in :func:`apply_group_inverse`.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    mean : source estimate | list of source estimates
+        The average, or one per condition. Vector estimates stay vectors only in mode
+        ``"signed"``.
+
+    See Also
+    --------
+    morph_to_template
+
+    Notes
+    -----
+    ``"wasserstein"`` is the unbalanced barycenter of Janati et al. (2020), computed for
+    each sample and hemisphere, and for positive and negative currents apart. It takes
+    far longer for distributed estimates than for sparse ones, so crop those first.
+    """
+    check_option(mode, ("magnitude", "signed", "wasserstein"), "mode")
+    spread = check_length(spread, "spread", 0.001, 0.1)
+    blur = check_length(blur, "blur", 0, 0.1)
+    backend = select_backend(device, None)
+    nested = align_estimates(stcs, inv)
+    means = []
+    for condition in zip(*nested.items, strict=True):
+        axis = common_axis([TimeAxis.of(stc) for stc in condition])
+        if axis is None:
+            raise ValueError(
+                "The estimates have different times. Crop or resample them to the same "
+                "times, or reduce each to one sample."
+            )
+        maps = [stc.data for stc in condition]
+        if len({data.ndim for data in maps}) > 1:
+            raise ValueError(
+                "Some estimates are vectors and some are not. Use one pick_ori for all."
+            )
+        if mode != "signed" and maps[0].ndim == 3:
+            maps = [np.linalg.norm(data, axis=1) for data in maps]
+        if mode == "wasserstein":
+            with backend:
+                mean = _barycenters(backend, maps, inv._template, spread, blur)
+        else:
+            mean = sum(map(np.abs, maps) if mode == "magnitude" else maps) / len(maps)
+        means.append(make_stc(mean, inv._template, axis))
+    return nested.restore_group(means)
+
+
+def _barycenters(
+    backend: Backend,
+    maps: list[np.ndarray],
+    template: Template,
+    spread: float,
+    blur: float,
+) -> np.ndarray:
+    mean, worst = np.zeros(maps[0].shape), 0.0
+    active = np.any([data.any(axis=1) for data in maps], axis=0)
+    offsets, n_times = template.offsets, mean.shape[1]
+    # The entropy depends on units, so masses are taken relative to each sample's peak.
+    peaks = np.max([np.abs(data).max(axis=0) for data in maps], axis=0)
+    for space, start, stop in zip(template.spaces, offsets, offsets[1:], strict=False):
+        origins = start + np.flatnonzero(active[start:stop])
+        if not len(origins):
+            continue
+        sites = template.sites[(start <= template.sites) & (template.sites < stop)]
+        check_memory(
+            24 * len(origins) * len(sites),
+            f"The barycenter of {len(origins)} active sources",
+            "Set weak sources to zero first, or use a coarser template.",
+        )
+        distances = backend.xp.asarray(
+            np.vstack(
+                [
+                    space.distances(chunk - start)[:, sites - start].astype(np.float32)
+                    for chunk in np.array_split(origins, len(origins) // 256 + 1)
+                ]
+            )
+        )
+        times = np.flatnonzero(peaks).tolist()
+        for time in ProgressBar(times, mesg="Barycenters") if n_times > 1 else times:
+            values = np.array([data[origins, time] for data in maps]) / peaks[time]
+            for sign in (1, -1):
+                masses = np.maximum(sign * values, 0)
+                barycenter = sinkhorn_barycenter(
+                    backend, masses, distances, blur, KAPPA * spread, _TOL
+                )
+                mean[sites, time] += sign * peaks[time] * barycenter.masses
+                worst = max(worst, barycenter.gap)
+    if worst > _TOL:
+        warn(
+            f"The barycenter did not converge (the duality gap is {worst:.1e}), so it "
+            "may be wrong. A larger blur makes the problem easier."
+        )
+    return mean

@@ -1,0 +1,55 @@
+"""Building MNE's source estimates."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+
+_CLASSES = {
+    "surface": (mne.SourceEstimate, mne.VectorSourceEstimate),
+    "volume": (mne.VolSourceEstimate, mne.VolVectorSourceEstimate),
+    "mixed": (mne.MixedSourceEstimate, mne.MixedVectorSourceEstimate),
+}
+STC_CLASSES = tuple(kind for pair in _CLASSES.values() for kind in pair)
+
+#: Any of STC_CLASSES; MNE has no public base class for them.
+Stc = Any
+
+
+class TimeAxis(NamedTuple):
+    """The samples of an estimate."""
+
+    tmin: float
+    tstep: float
+    n_times: int
+
+    @classmethod
+    def of(cls, stc: Stc) -> "TimeAxis":
+        """Read an estimate's."""
+        return cls(stc.tmin, stc.tstep, len(stc.times))
+
+
+def common_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
+    """Find the time axis on which estimates can be averaged, if there is one.
+
+    Single samples always can, since people often take each subject's own peak.
+    """
+    tmins, tsteps, counts = np.array(axes).T
+    if (counts == 1).all():
+        return TimeAxis(float(tmins.mean()), float(tsteps.min()), 1)
+    drift = np.ptp(tmins) + np.ptp(tsteps) * counts.max()
+    return axes[0] if np.ptp(counts) == 0 and drift < 0.1 * tsteps.min() else None
+
+
+def make_stc(data: np.ndarray, space: Any, axis: TimeAxis) -> Stc:
+    """Wrap data in the class for a LeadField's or Template's kind of source space."""
+    surfaces = [kind == "surface" for kind in space.kinds]
+    kind = "surface" if all(surfaces) else "mixed" if any(surfaces) else "volume"
+    return _CLASSES[kind][data.ndim == 3](
+        data,
+        vertices=[vertices.copy() for vertices in space.vertices],
+        tmin=axis.tmin,
+        tstep=axis.tstep,
+        subject=space.subject,
+    )

@@ -1,0 +1,60 @@
+"""A solve's estimates and diagnostics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(repr=False, eq=False)
+class GroupInverseResult:
+    """What :func:`fit_group_inverse` returns.
+
+    Attributes
+    ----------
+    method : str
+        The method's name.
+    stcs : list
+        The estimates that :func:`apply_group_inverse` returns.
+    group_stc : source estimate | list
+        The group's map on the template, or one per condition. For ``"mwe"`` and
+        ``"mtw"`` it is the barycenter: each subject's currents, moved along the
+        optimal transport plan and averaged. For other methods it is the mean
+        magnitude. It is signed only with ``signed=True``. If the subjects' time
+        windows differ, it has one sample, from the RMS over each window.
+    residuals : list
+        What is left of the projected data on the channels that were used, as Evokeds
+        nested like ``stcs``.
+    explained_variance : ndarray, shape (n_subjects,)
+        The fraction of each subject's whitened data that is explained, from 0 to 1.
+    noise_scale : ndarray, shape (n_subjects,)
+        Each subject's noise level, as a multiple of the standard deviation that the
+        covariance and ``nave`` give. It is 1 for methods that do not estimate it.
+    params : dict
+        The method's parameters, as chosen. Passing them back repeats the solve.
+    converged : bool
+        Whether every solve reached its tolerance. If not, there was a warning.
+    gap : float | None
+        The relative duality gap of the last convex solve (the largest, if there are
+        several independent ones), or None if there was none.
+    n_iter : int
+        The number of iterations, tuning included.
+    """
+
+    method: str
+    stcs: list[Any]
+    group_stc: Any
+    residuals: list[Any]
+    explained_variance: np.ndarray
+    noise_scale: np.ndarray
+    params: dict[str, Any]
+    converged: bool
+    gap: float | None
+    n_iter: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<GroupInverseResult | {self.method}, {len(self.stcs)} subjects | "
+            f"{np.median(self.explained_variance):.0%} explained (median)"
+            f"{'' if self.converged else ' | not converged'}>"
+        )

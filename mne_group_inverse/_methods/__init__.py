@@ -1,0 +1,48 @@
+"""The table of methods.
+
+A method is a function of a ``Problem`` and of keyword-only parameters with defaults.
+It checks them, and returns a ``Fit``.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._utils import check_option, check_type
+from .minimum_norm import fit_minimum_norm
+from .problem import Fit, Problem, SubjectFit
+from .wasserstein import fit_wasserstein
+
+__all__ = ["METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
+
+METHODS: dict[str, Callable[..., Fit]] = {
+    "mwe": partial(fit_wasserstein, True),
+    "mtw": partial(fit_wasserstein, False),
+    "MNE": partial(fit_minimum_norm, "MNE"),
+    "dSPM": partial(fit_minimum_norm, "dSPM"),
+    "sLORETA": partial(fit_minimum_norm, "sLORETA"),
+    "eLORETA": partial(fit_minimum_norm, "eLORETA"),
+}
+
+
+def find_method(method: str, params: dict[str, Any]) -> str:
+    """Get a method's name as the table spells it, and check its parameters' names."""
+    check_type(method, str, "method", "a string")
+    name = {known.lower(): known for known in METHODS}.get(method.lower(), method)
+    check_option(name, METHODS, "method")
+    valid = [
+        parameter.name
+        for parameter in inspect.signature(METHODS[name]).parameters.values()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    ]
+    if unknown := sorted(params.keys() - set(valid)):
+        raise UnknownParameterError(
+            f"Method {name!r} has no parameter {unknown[0]!r}. Its parameters are "
+            f"{', '.join(valid)}."
+        )
+    return name
+
+
+class UnknownParameterError(TypeError, ValueError):
+    """A keyword that the chosen method does not take."""

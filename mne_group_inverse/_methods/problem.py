@@ -1,0 +1,124 @@
+"""What a method is given, and what it gives back."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._backends import Backend
+from .._operator import GroupInverse
+from .._solvers.design import Design
+
+
+@dataclass
+class Problem:
+    """A group's data, checked against the operator.
+
+    A subject's conditions are joined along time. Sparse methods work in *model
+    units*: whitened data equal ``design`` times the sources, plus unit noise, and one
+    constant for the group makes the median source's gain have norm 1.
+    """
+
+    inv: GroupInverse
+    data: list[np.ndarray]  # per subject, (channel, time) in SI units
+    nave: list[np.ndarray]  # per subject and time
+    backend: Backend
+    n_jobs: int | None
+
+    @cached_property
+    def whitened(self) -> list[np.ndarray]:
+        """The data in model units, as (time, rank) per subject."""
+        return [
+            np.ascontiguousarray((model.whitener @ data * np.sqrt(nave)).T)
+            for model, data, nave in zip(
+                self.inv._models, self.data, self.nave, strict=True
+            )
+        ]
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """What each subject's gain is multiplied by in model units."""
+        return self._sensitivities / np.median(self._sensitivities)
+
+    @cached_property
+    def design(self) -> Design:
+        """The gains in model units."""
+        models = self.inv._models
+        gains = [model.gain for model in models]
+        return Design(self.backend, gains, models[0].n_orient, self.factors)
+
+    @cached_property
+    def anchors(self) -> list[np.ndarray]:
+        """For each subject, the template's site of each source."""
+        sites = self.inv._template.sites
+        return [
+            np.searchsorted(sites, model.lead_field.anchors)
+            for model in self.inv._models
+        ]
+
+    def patterns(self, subject: int, sources: np.ndarray) -> np.ndarray:
+        """Get some sources' gain in model units, as (source * orient, rank)."""
+        model = self.inv._models[subject]
+        blocks = model.gain.reshape(-1, model.n_orient, model.gain.shape[1])[sources]
+        return (
+            blocks.reshape(-1, model.gain.shape[1]).astype(float)
+            * self.factors[subject]
+        )
+
+    def to_currents(
+        self, subject: int, sources: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Convert (source, orient, time) from model units to A m."""
+        nave = self.nave[subject]
+        unit = np.sqrt(nave.mean() / nave) / np.median(self._sensitivities)
+        return self.inv._models[subject].to_currents(sources, values * unit)
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        single = np.array([model.sensitivity for model in self.inv._models])
+        return single * np.sqrt([nave.mean() for nave in self.nave])
+
+
+@dataclass
+class SubjectFit:
+    """One subject's estimate at some sources, as (source, orient, time).
+
+    Three orientations are the axes of head coordinates, and one is the normal.
+    """
+
+    sources: np.ndarray
+    currents: np.ndarray  # in A m
+    statistics: np.ndarray | None = None  # returned in their place, if given
+    #: Gives its part of the group's map, as (site, time). By default, its magnitude.
+    on_template: Callable[[], np.ndarray] | None = None
+
+
+@dataclass
+class Convergence:
+    """The record of all convex solves behind one result."""
+
+    converged: bool = True
+    gap: float | None = None
+    n_iter: int = 0
+
+    def __iadd__(self, other: "Convergence") -> Self:
+        self.converged &= other.converged
+        gaps = [gap for gap in (self.gap, other.gap) if gap is not None]
+        self.gap = max(gaps, default=None)
+        self.n_iter += other.n_iter
+        return self
+
+
+@dataclass
+class Fit:
+    """A method's result.
+
+    ``subjects`` may be a generator, so that dense estimates are converted one by one.
+    """
+
+    subjects: Iterable[SubjectFit]
+    params: dict[str, Any]
+    noise_scale: np.ndarray
+    convergence: Convergence = field(default_factory=Convergence)

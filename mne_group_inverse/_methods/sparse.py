@@ -1,0 +1,187 @@
+"""From a convex solver to an estimate: noise levels, reweighting and debiasing."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._backends import Array
+from .._solvers.convex import ConvexSolver, Solution
+from .._solvers.debias import Refit, refit
+from .problem import Convergence, Problem, SubjectFit
+
+TOL = 1e-6  # the relative duality gap of the solve that is returned
+ROUGH_TOL = 1e-3  # of solves that only set a penalty, weights or noise levels
+
+# The least noise that is believed, relative to the covariance. Without a floor, data
+# with no noise would be fitted ever more closely.
+NOISE_FLOOR = 0.1
+_MAX_NOISE_UPDATES = 30
+_NOISE_TOL = 0.02
+_N_REWEIGHTINGS = 2
+
+
+@dataclass
+class Estimate:
+    """The solution at one penalty, and its debiased form."""
+
+    lam: float
+    variances: np.ndarray
+    solution: Solution | None  # None if there is no source
+    refits: list[Refit]
+
+    @property
+    def n_sources(self) -> float:
+        """The mean number of sources per subject."""
+        return float(np.mean([len(own.sources) for own in self.refits]))
+
+
+@dataclass
+class SparseModel:
+    """One set of data, to be solved at any penalty.
+
+    Parameters
+    ----------
+    problem : Problem
+        The gains.
+    solver : ConvexSolver
+        The penalty.
+    data : list of ndarray, shape (n_times, rank)
+        A few components or samples of each subject, in model units.
+    q : float
+        1, or 0.5 to reweight the penalty.
+    learn_noise : bool
+        Whether to weight the subjects by their residuals.
+    """
+
+    problem: Problem
+    solver: ConvexSolver
+    data: list[np.ndarray]
+    q: float
+    learn_noise: bool
+    convergence: Convergence = field(default_factory=Convergence)
+
+    def __post_init__(self) -> None:
+        self.design = self.problem.design
+        self.fields = self.design.pad_fields(self.data)
+        self.null_variances = self._variances(self.fields)
+        self.lam_max = self.solver.silencing_penalty(
+            self.fields, self.design.xp.asarray(self.null_variances)
+        )
+
+    def estimate(self, lam: float) -> Estimate:
+        """Solve from scratch, so that the result depends on the penalty alone."""
+        if lam >= self.lam_max:
+            return self._debias(lam, self.null_variances, None)
+        # The more that is explained, the less the noise depends on the data's size.
+        variances = self.null_variances ** (lam / self.lam_max)
+        solution = None
+        for _ in range(_MAX_NOISE_UPDATES if self.learn_noise else 0):
+            solution = self._solve(lam, variances, None, solution, ROUGH_TOL)
+            variances, previous = self._variances(lam * solution.residual), variances
+            if np.abs(np.log(variances / previous)).max() < _NOISE_TOL:
+                break
+        else:
+            self.convergence.converged &= not self.learn_noise
+        return self._finish(lam, variances, solution, TOL)
+
+    def sketch(self, lam: float, near: Estimate | None) -> Estimate:
+        """Solve roughly with q = 1, from the sketch at a penalty nearby."""
+        if near is None or near.solution is None:
+            variances, start = self.null_variances ** min(lam / self.lam_max, 1), None
+        else:
+            start = near.solution
+            variances = self._variances(near.lam * start.residual)
+        solution = self._solve(lam, variances, None, start, 10 * ROUGH_TOL)
+        return self._debias(lam, variances, solution)
+
+    def _finish(
+        self, lam: float, variances: np.ndarray, solution: Solution | None, tol: float
+    ) -> Estimate:
+        weights = None
+        if self.q == 0.5:
+            solution = self._solve(lam, variances, None, solution, ROUGH_TOL)
+            weights = _reweight(self.design.xp, solution.masses)
+            for _ in range(_N_REWEIGHTINGS - 1):
+                solution = self._solve(lam, variances, weights, solution, ROUGH_TOL)
+                weights = _reweight(self.design.xp, solution.masses)
+        solution = self._solve(lam, variances, weights, solution, tol)
+        self.convergence.gap = solution.gap
+        return self._debias(lam, variances, solution)
+
+    def _solve(
+        self,
+        lam: float,
+        variances: np.ndarray,
+        weights: Array | None,
+        start: Solution | None,
+        tol: float,
+    ) -> Solution:
+        on_device = self.design.xp.asarray(variances)
+        solution = self.solver.solve(self.fields / lam, on_device, weights, start, tol)
+        self.convergence.n_iter += solution.n_iter
+        self.convergence.converged &= solution.gap <= tol
+        return solution
+
+    def _variances(self, residual: Array) -> np.ndarray:
+        """Take the concomitant step: divide each misfit by its own RMS.
+
+        The common factor is left to the penalty, so that alpha keeps its meaning.
+        """
+        if not self.learn_noise:
+            return np.ones(len(self.data))
+        levels = self._rms(residual)
+        levels = np.maximum(levels, max(NOISE_FLOOR, np.median(levels) / 4))
+        return levels / np.exp(np.log(levels).mean())
+
+    def _rms(self, fields: Array) -> np.ndarray:
+        energy = self.design.backend.to_host((fields**2).sum(axis=(1, 2)))
+        return np.sqrt(energy / [own.size for own in self.data])
+
+    def _debias(
+        self, lam: float, variances: np.ndarray, solution: Solution | None
+    ) -> Estimate:
+        amplitudes = np.zeros((len(self.data), 1))
+        noise = np.ones(len(self.data))
+        if solution is not None:
+            amplitudes = self.design.backend.to_host(solution.amplitudes)
+            noise = np.maximum(lam * self._rms(solution.residual), NOISE_FLOOR)
+        refits = []
+        for subject, (own, data) in enumerate(zip(amplitudes, self.data, strict=True)):
+            # Dust: small beside the subject's peak, and beside the penalty.
+            sources = np.flatnonzero(own > np.clip(0.02 * own.max(), 1e-3, 1))
+            patterns = self.problem.patterns(subject, sources)
+            refits.append(
+                refit(sources, patterns, lam * own[sources], data, noise[subject])
+            )
+        return Estimate(lam, variances, solution, refits)
+
+
+def _reweight(xp: Array, masses: Array) -> Array:
+    """Linearise the root of each mass, relative to a typical subject's largest."""
+    peaks = masses.reshape(len(masses), -1).max(axis=1)
+    reference = xp.median(peaks[peaks > 1e-6 * peaks.max()])
+    return 0.5 / xp.sqrt(masses / reference + 0.15**2)
+
+
+def window_fits(problem: Problem, estimate: Estimate) -> list[SubjectFit]:
+    """Estimate every sample of the data on the sources that were found."""
+    fits = []
+    for subject, (own, data) in enumerate(
+        zip(estimate.refits, problem.whitened, strict=True)
+    ):
+        shape = (len(own.sources), problem.design.n_orient, len(data))
+        values = (own.filters @ data.T).reshape(shape)
+        fits.append(
+            SubjectFit(own.sources, problem.to_currents(subject, own.sources, values))
+        )
+    return fits
+
+
+def noise_scales(estimate: Estimate, data: list[np.ndarray]) -> np.ndarray:
+    """Estimate each subject's noise from the residual of its debiased fit."""
+    return np.array(
+        [
+            own.unexplained(fields) / np.sqrt(own.freedom)
+            for own, fields in zip(estimate.refits, data, strict=True)
+        ]
+    )

@@ -1,0 +1,144 @@
+"""Choosing the penalty of a sparse method."""
+
+from typing import Any
+
+import numpy as np
+from mne.utils import logger
+
+from .._solvers.temporal import noise_edge
+from .._utils import check_number, check_option, warn
+from .sparse import NOISE_FLOOR, Estimate, SparseModel
+
+_MIN_ALPHA = 0.002
+_N_NOISE_DRAWS = 6
+_MAX_STEPS = 12
+
+
+def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
+    """Check the parameters that all sparse methods have."""
+    check_option(q, (1, 0.5), "q")
+    if isinstance(alpha, str):
+        check_option(alpha, ("auto",), "alpha, unless it is a number,")
+    else:
+        hint = "It is a fraction, not a percentage as in MNE: 30% is 0.3."
+        check_number(alpha, "alpha", 0, 1, above=True, hint=hint)
+    if n_sources is not None:
+        check_number(n_sources, "n_sources", 1)
+        if alpha != "auto":
+            raise ValueError("n_sources chooses alpha, so pass only one of the two.")
+
+
+def tune(
+    model: SparseModel, alpha: float | str, n_sources: float | None
+) -> tuple[float, Estimate]:
+    """Choose alpha unless it is given, and solve at it."""
+    if model.lam_max == 0:
+        alpha = 1.0 if isinstance(alpha, str) else alpha
+    elif n_sources is not None:
+        return _match_count(model, n_sources)
+    elif isinstance(alpha, str):
+        alpha = _match_noise(model)
+    return float(alpha), model.estimate(alpha * model.lam_max)
+
+
+def _match_noise(model: SparseModel) -> float:
+    """Find the penalty that just silences noise as large as the fit's own error.
+
+    The error is that on held-out sensors, by generalised cross-validation. Unlike the
+    covariance, it includes whatever is wrong with the head model.
+    """
+    threshold, scatter = _noise_threshold(model)
+    empty = model.estimate(model.lam_max)
+    doubtful = threshold + 3 * scatter
+    if model.lam_max < doubtful * _held_out_error(model, empty):
+        excess = [
+            np.linalg.norm(data, 2) / noise_edge(window.shape)
+            for data, window in zip(model.data, model.problem.whitened, strict=True)
+        ]
+        if np.median(excess) < 1.5:
+            return 1.0
+        warn(
+            "The data are larger than the noise covariance allows, but sources explain "
+            "them hardly better than they would explain noise. Check the covariance, "
+            "nave and the coregistration before you trust the estimate."
+        )
+
+    # The error changes slowly with the penalty, so the plain iteration converges fast.
+    # Starting high and limiting each step finds the sparsest fixed point.
+    alpha = min(threshold * _held_out_error(model, empty) / model.lam_max, 0.7)
+    low, high, sketch = _MIN_ALPHA, 1.0, None
+    alpha = max(alpha / 1.5, low)
+    for _ in range(_MAX_STEPS):
+        sketch = model.sketch(alpha * model.lam_max, sketch)
+        error = _held_out_error(model, sketch)
+        wanted = threshold * error / model.lam_max
+        logger.info("    alpha = %.3g: held-out error %.3g", alpha, error)
+        low, high = (alpha, high) if wanted > alpha else (low, alpha)
+        previous, alpha = alpha, float(np.clip(wanted, max(low, alpha / 4), high))
+        if abs(np.log(alpha / previous)) < 0.1:
+            break
+        if not low < alpha < high and alpha != _MIN_ALPHA:
+            alpha = (low * high) ** 0.5
+    return _round(alpha)
+
+
+def _held_out_error(model: SparseModel, estimate: Estimate) -> float:
+    """Average, over subjects, the norm over time of a held-out channel's error."""
+    errors = np.array(
+        [
+            max(own.unexplained(data) / own.freedom, NOISE_FLOOR) * np.sqrt(len(data))
+            for own, data in zip(estimate.refits, model.data, strict=True)
+        ]
+    )
+    return float(np.exp(np.log(errors).mean()))
+
+
+def _noise_threshold(model: SparseModel) -> tuple[float, float]:
+    """Find the mean and deviation of the penalty that silences unit white noise."""
+    design, rng = model.design, np.random.default_rng(0)
+    # Draws go to subjects by the size of their data, which reordering them or negating
+    # the data leaves alone.
+    order = np.lexsort(
+        ([np.linalg.norm(own) for own in model.data], design.channel_counts)
+    )
+    thresholds = []
+    for _ in range(_N_NOISE_DRAWS):
+        noise = [np.empty(0)] * len(order)
+        for subject in order:
+            draw = rng.standard_normal((1, design.channel_counts[subject]))
+            noise[subject] = draw / np.sqrt(np.mean(draw**2))
+        thresholds.append(
+            model.solver.silencing_penalty(
+                design.pad_fields(noise), design.xp.ones(len(order))
+            )
+        )
+    mean = float(np.mean(thresholds))
+    return mean, max(float(np.std(thresholds, ddof=1)), 0.05 * mean)
+
+
+def _match_count(model: SparseModel, n_sources: float) -> tuple[float, Estimate]:
+    """Search for a number of sources, which does not fall steadily with alpha."""
+    low, high, alpha = 0.0, 1.0, 0.3
+    best: tuple[float, Estimate] | None = None
+    for _ in range(_MAX_STEPS):
+        estimate = model.estimate(alpha * model.lam_max)
+        logger.info("    alpha = %.3g: %.1f sources", alpha, estimate.n_sources)
+        miss = abs(estimate.n_sources - n_sources)
+        if best is None or miss < abs(best[1].n_sources - n_sources):
+            best, gap = (alpha, estimate), model.convergence.gap
+        low, high = (alpha, high) if estimate.n_sources > n_sources else (low, alpha)
+        if miss <= max(0.25, 0.05 * n_sources) or high <= max(1.03 * low, _MIN_ALPHA):
+            break
+        alpha = _round((low * high) ** 0.5 if low else max(high / 3, _MIN_ALPHA))
+    assert best is not None
+    model.convergence.gap = gap
+    if abs(best[1].n_sources - n_sources) > max(1, 0.25 * n_sources):
+        warn(
+            f"No alpha was found that gives {n_sources:g} sources per subject. The "
+            f"nearest, alpha={best[0]:g}, gives {best[1].n_sources:.1f}."
+        )
+    return best
+
+
+def _round(alpha: float) -> float:
+    return float(f"{alpha:.3g}")

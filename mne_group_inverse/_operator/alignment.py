@@ -1,0 +1,244 @@
+"""Which source of the template each of a subject's sources lies at."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from mne.transforms import apply_trans, invert_transform
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from .template import mesh_graph
+
+_SPHERE_RADIUS = 0.1
+_FARTHEST = 0.015  # from a source to the template's nearest, unless that is coarser
+# Registered cortices correlate above 0.5 in folding, and unrelated ones near 0.
+_MIN_FOLDING_CORRELATION = 0.4
+
+
+@dataclass
+class _Match:
+    anchors: np.ndarray  # per source, an index into the template's vertices
+    donors: np.ndarray | None = None  # see LeadField; None if vertices correspond
+
+
+def spaces_in_mri(
+    src: mne.SourceSpaces, mri_head_t: mne.Transform | None
+) -> list[dict]:
+    """Make shallow copies of source spaces, with positions in MRI coordinates."""
+    spaces = [dict(space) for space in src]
+    for space in spaces:
+        if space["coord_frame"] == FIFF.FIFFV_COORD_HEAD and mri_head_t is not None:
+            space["rr"] = apply_trans(invert_transform(mri_head_t), space["rr"])
+            space["coord_frame"] = FIFF.FIFFV_COORD_MRI
+    return spaces
+
+
+def share_vertices(spaces: list[dict], others: list[dict]) -> bool:
+    """Tell whether equal vertex numbers mean the same place in both."""
+    return len(spaces) == len(others) and all(map(_same_numbering, spaces, others))
+
+
+def align(
+    spaces: list[dict], template: list[dict], subjects_dir: Path | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Compute a LeadField's ``anchors`` and ``donors``."""
+    kinds = [[space["type"] == "surf" for space in side] for side in (spaces, template)]
+    if kinds[0] != kinds[1]:
+        own, other = ([s["type"] for s in side] for side in (spaces, template))
+        raise ValueError(
+            f"the forward's source spaces are {own}, but those of src are {other}. "
+            "Pass a template of the same kind."
+        )
+    anchors, donors, n_sources, n_rows = [], [], 0, 0
+    for index, (space, target) in enumerate(zip(spaces, template, strict=True)):
+        if not len(space["vertno"]):
+            match = _Match(np.empty(0, int))
+        elif not len(target["vertno"]):
+            raise _not_covered(len(space["vertno"]))
+        elif space["type"] == "surf":
+            match = _match_surface(space, target, ("lh", "rh")[index], subjects_dir)
+        else:
+            match = _match_volume(space, target, subjects_dir)
+        own = (
+            np.full(len(target["vertno"]), -1) if match.donors is None else match.donors
+        )
+        anchors.append(match.anchors + n_rows)
+        donors.append(np.where(own < 0, -1, own + n_sources))
+        n_sources += len(space["vertno"])
+        n_rows += len(target["vertno"])
+    return np.concatenate(anchors), np.concatenate(donors)
+
+
+def _same_numbering(space: dict, other: dict) -> bool:
+    if space["type"] != other["type"] or space["np"] != other["np"]:
+        return False
+    if space["type"] == "surf":
+        return np.array_equal(space["tris"], other["tris"])
+    # Either the same grid, or a copy that scale_mri stretched along the axes.
+    points, others = space["rr"], other["rr"]
+    stretch = (points * others).sum(0) / np.maximum((others**2).sum(0), 1e-12)
+    if not np.allclose(points, stretch * others, rtol=0, atol=1e-5):
+        return False
+    # Two brains can have the same grid by chance, but they then fill it differently.
+    return (
+        _subject(space) == _subject(other)
+        or not np.allclose(points, others, rtol=0, atol=1e-5)
+        or np.array_equal(space["vertno"], other["vertno"])
+    )
+
+
+def _match_surface(
+    space: dict, target: dict, hemi: str, subjects_dir: Path | None
+) -> _Match:
+    same_mesh = _same_numbering(space, target)
+    paths = [
+        subjects_dir / subject / "surf" / f"{hemi}.sphere.reg"
+        for subject in (_subject(space), _subject(target))
+        if subjects_dir is not None and subject is not None
+    ]
+    missing = [path for path in paths if not path.is_file()]
+    if len(set(paths)) == 2 and not missing:
+        return _match_points(*map(_read_sphere, paths, (space, target)))
+    if same_mesh:
+        return _match_on_mesh(space, target)
+    if _subject(space) == _subject(target):
+        raise ValueError(
+            f"the forward and src both belong to {_subject(space)!r}, but their "
+            "surfaces differ. Pass the template that the forward was made from."
+        )
+    if (match := _match_morphed(space, target)) is not None:
+        return match
+    cause = f"{missing[0]} is missing" if missing else "subjects_dir is not set"
+    raise ValueError(
+        f"the forward's sources are not recognisably those of src, and {cause}. Pass "
+        "a subjects_dir that holds the subject's and the template's sphere.reg files, "
+        "and check that src is the right template."
+    )
+
+
+def _read_sphere(path: Path, space: dict) -> np.ndarray:
+    points = mne.read_surface(path, verbose=False)[0]
+    if len(points) != space["np"]:
+        raise ValueError(
+            f"{path} has {len(points)} vertices, but the source space was made from a "
+            f"surface with {space['np']}. Check src and subjects_dir."
+        )
+    points = points[space["vertno"]]
+    return points * _SPHERE_RADIUS / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _match_on_mesh(space: dict, target: dict) -> _Match:
+    own, theirs = space["vertno"], target["vertno"]
+    if np.isin(own, theirs).all():
+        return _Match(np.searchsorted(theirs, own))
+    mesh = mesh_graph(target)
+    options = {"min_only": True, "return_predecessors": True}
+    gaps, _, nearest = dijkstra(mesh, indices=theirs, **options)
+    _check_covered(gaps[own], _spacing(target["rr"][theirs]))
+    back, _, donors = dijkstra(mesh, indices=own, **options)
+    close = back[theirs] < 1.5 * _spacing(target["rr"][own])
+    return _Match(
+        np.searchsorted(theirs, nearest[own]),
+        np.where(close, np.searchsorted(own, donors[theirs]), -1),
+    )
+
+
+def _match_morphed(space: dict, target: dict) -> _Match | None:
+    """Pair the triangles, which ``morph_source_spaces`` keeps in order."""
+    own, theirs = space.get("use_tris"), target.get("use_tris")
+    if own is None or theirs is None or not len(own) or own.shape != theirs.shape:
+        return None
+    origin = np.full(space["np"], -1)
+    origin[own] = theirs
+    origins = origin[space["vertno"]]
+    if (origin[own] != theirs).any() or not np.isin(origins, target["vertno"]).all():
+        return None
+    # A subject's own source space has the same triangles too, but in other places.
+    depths = _folding(space["rr"], own), _folding(target["rr"], theirs)
+    if not np.corrcoef(*depths)[0, 1] > _MIN_FOLDING_CORRELATION:
+        return None
+    return _Match(np.searchsorted(target["vertno"], origins))
+
+
+def _folding(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """Measure how far each triangle sticks out from its surroundings."""
+    corners = points[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-20)
+    owners = np.repeat(np.arange(len(triangles)), 3)
+    incidence = sparse.csr_array((np.ones(triangles.size), (owners, triangles.ravel())))
+    touching = incidence @ incidence.T
+    centres = corners.mean(axis=1)
+    around = touching @ centres / touching.sum(axis=1)[:, None]
+    return ((centres - around) * normals).sum(axis=1)
+
+
+def _match_volume(space: dict, target: dict, subjects_dir: Path | None) -> _Match:
+    if target["coord_frame"] != FIFF.FIFFV_COORD_MRI:
+        raise ValueError(
+            "src is in head coordinates. Pass the volume source space itself, not the "
+            "one in a forward."
+        )
+    theirs = target["rr"][target["vertno"]]
+    if _same_numbering(space, target):
+        return _match_points(target["rr"][space["vertno"]], theirs)
+    own = space["rr"][space["vertno"]]
+    if _subject(space) == _subject(target):
+        return _match_points(own, theirs)
+    return _match_points(
+        _to_mni(own, _subject(space), subjects_dir),
+        _to_mni(theirs, _subject(target), subjects_dir),
+    )
+
+
+def _to_mni(
+    points: np.ndarray, subject: str | None, subjects_dir: Path | None
+) -> np.ndarray:
+    cause = "subjects_dir is not set" if subject else "one of them has no subject"
+    if subject and subjects_dir:
+        try:
+            to_mni = mne.read_talxfm(subject, subjects_dir, verbose=False)
+            return apply_trans(to_mni, points)
+        except OSError as error:
+            cause = f"the transform of {subject!r} cannot be read ({error})"
+    raise ValueError(
+        "the forward's volume is not that of src, so they must be related through MNI "
+        f"coordinates, but {cause}. Pass a subjects_dir with both subjects' "
+        "mri/transforms/talairach.xfm and mri/T1.mgz."
+    )
+
+
+def _match_points(own: np.ndarray, theirs: np.ndarray) -> _Match:
+    gaps, anchors = KDTree(theirs).query(own)
+    spacing = _spacing(theirs)
+    _check_covered(gaps, spacing)
+    if np.median(gaps) < 0.25 * spacing and _spacing(own) < 1.25 * spacing:
+        return _Match(anchors)
+    back, donors = KDTree(own).query(theirs)
+    return _Match(anchors, np.where(back < 1.5 * _spacing(own), donors, -1))
+
+
+def _spacing(points: np.ndarray) -> float:
+    if len(points) < 2:
+        return 0.0
+    return float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
+
+
+def _check_covered(gaps: np.ndarray, spacing: float) -> None:
+    if n_far := int((gaps > max(_FARTHEST, 2 * spacing)).sum()):
+        raise _not_covered(n_far)
+
+
+def _not_covered(n_sources: int) -> ValueError:
+    return ValueError(
+        f"{n_sources} of the forward's sources lie far from every source of src. Pass "
+        "a template that covers them, and use exclude to leave regions out."
+    )
+
+
+def _subject(space: dict) -> str | None:
+    return space.get("subject_his_id")

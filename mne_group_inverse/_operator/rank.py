@@ -1,0 +1,123 @@
+"""The rank of a noise covariance."""
+
+import mne
+import numpy as np
+
+from .._utils import check_count, check_option, list_names
+
+# Whatever was once stored in single precision has eigenvalues about this large,
+# relative to the largest, in place of zeros. MNE's default assumes double precision.
+_ROUNDING = 2 * np.finfo(np.float32).eps
+# A fall this steep at the rank that Maxwell filtering declares confirms that rank.
+_CLIFF = 1e-2
+
+
+def resolve_rank(
+    rank: None | str | dict[str, int],
+    noise_cov: np.ndarray,
+    projector: np.ndarray,
+    names: list[str],
+    types: list[str],
+    info: mne.Info,
+) -> dict[str, int]:
+    """Check a covariance, and find how many dimensions of "meg" and "eeg" to keep."""
+    kinds = np.where(np.array(types) == "eeg", "eeg", "meg")
+    if isinstance(rank, dict):
+        for key in rank:
+            check_option(key, ("meg", "mag", "grad", "eeg"), "each key of rank")
+    else:
+        check_option(rank, (None, "info", "full"), "rank, unless it is a dict,")
+    scale = _type_scale(noise_cov, types)
+    _check_covariance(noise_cov / np.outer(scale, scale), names, kinds)
+    projected = projector @ noise_cov @ projector.T / np.outer(scale, scale)
+    ranks = {}
+    for kind in np.unique(kinds).tolist():
+        picks = np.flatnonzero(kinds == kind)
+        spectrum = np.linalg.eigvalsh(projected[np.ix_(picks, picks)])[::-1]
+        found = int((spectrum > _ROUNDING * max(spectrum[0], 1)).sum())
+        if not found:
+            raise ValueError(
+                f"projections leave nothing of the {kind.upper()} channels. Remove "
+                "some projectors, or mark those channels bad."
+            )
+        unprojected = round(projector[picks, picks].sum())
+        given = _given_rank(rank, kind, [types[pick] for pick in picks])
+        declared = unprojected
+        if rank == "info" or (given is None and info.get("proc_history")):
+            declared = min(_info_rank(info, [names[pick] for pick in picks]), declared)
+        if rank == "full":
+            given = unprojected
+        elif rank == "info":
+            given = declared
+        elif given is None:
+            is_cliff = 0 < declared < found and (
+                spectrum[declared] < _CLIFF * spectrum[declared - 1]
+            )
+            given = declared if is_cliff else found
+        # Users may know that eigenvalues too small for single precision are real.
+        if (
+            given > len(spectrum)
+            or spectrum[given - 1] < 1e-3 * _ROUNDING * spectrum[0]
+        ):
+            raise ValueError(
+                f"rank asks for {given} {kind.upper()} dimensions, but the noise "
+                f"covariance has {found}. Pass a lower rank, or rank=None."
+            )
+        ranks[kind] = given
+    return ranks
+
+
+def _type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
+    scale = np.empty(len(types))
+    for ch_type in set(types):
+        picks = np.array(types) == ch_type
+        scale[picks] = np.sqrt(np.abs(np.diag(noise_cov)[picks]).mean())
+        if not scale[picks].all():
+            raise ValueError(
+                f"the noise covariance is zero for all {ch_type} channels. Compute it "
+                "again, or use mne.make_ad_hoc_cov."
+            )
+    return scale
+
+
+def _check_covariance(scaled: np.ndarray, names: list[str], kinds: np.ndarray) -> None:
+    spectrum = np.linalg.eigvalsh(scaled)
+    tolerance = 50 * _ROUNDING * spectrum[-1]
+    if spectrum[0] < -tolerance or np.abs(scaled - scaled.T).max() > tolerance:
+        raise ValueError(
+            "the noise covariance is not symmetric and positive semi-definite. "
+            "Compute it again with mne.compute_covariance."
+        )
+    flat = np.diag(scaled) < 1e-12
+    # One flat electrode is the reference. More would tie unrelated channels together.
+    if (flat & (kinds == "eeg")).sum() > 1:
+        flat_names = [
+            name for name, is_flat in zip(names, flat, strict=True) if is_flat
+        ]
+        raise ValueError(
+            f"several EEG channels have no noise at all: {list_names(flat_names)}. "
+            "Mark the flat channels bad."
+        )
+
+
+def _given_rank(
+    rank: None | str | dict[str, int], kind: str, types: list[str]
+) -> int | None:
+    if not isinstance(rank, dict):
+        return None
+    keys = {kind} if kind in rank else set(types)
+    if keys.isdisjoint(rank):
+        return None
+    if not keys <= rank.keys():
+        raise ValueError(
+            'rank names only one of "mag" and "grad". Give both, or their total as '
+            '"meg".'
+        )
+    return sum(check_count(rank[key], f"rank[{key!r}]") for key in keys)
+
+
+def _info_rank(info: mne.Info, names: list[str]) -> int:
+    picked = mne.pick_info(info, mne.pick_channels(info.ch_names, names), verbose=False)
+    identity = mne.Covariance(np.eye(len(names)), names, [], [], nfree=1)
+    ranks = mne.compute_rank(identity, rank="info", info=picked, verbose=False)
+    return int(sum(ranks.values()))

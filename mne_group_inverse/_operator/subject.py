@@ -1,0 +1,102 @@
+"""One subject's whitened, weighted gain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .lead_field import LeadField
+from .sensors import Sensors
+
+# Sources seen more than this many times more weakly than the best get no extra help;
+# otherwise nearly silent ones would explain noise with huge currents.
+_DEPTH_LIMIT = 10
+
+
+@dataclass(eq=False)
+class SubjectModel:
+    """The model ``whitener @ data = sensitivity * gain.T @ x + unit noise``.
+
+    It holds for one trial. ``to_currents`` turns ``x`` into A m.
+    """
+
+    sensors: Sensors
+    lead_field: LeadField
+    whitener: np.ndarray  # (rank, channel)
+    gain: np.ndarray  # (source * orient, rank); the median source has norm 1
+    sensitivity: float
+    depth_weights: np.ndarray  # per source, with median 1
+    loose: np.ndarray  # per source
+
+    @property
+    def n_orient(self) -> int:
+        """The number of orientations that are estimated."""
+        return len(self.gain) // len(self.depth_weights)
+
+    def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Undo the weighting of (source, orient, time)."""
+        if self.n_orient == 3:
+            normals = self.lead_field.normals[sources]
+            values = _orientation_weights(normals, self.loose[sources]) @ values
+        return values * self.depth_weights[sources, None, None]
+
+    def predict(self, sources: np.ndarray, currents: np.ndarray) -> np.ndarray:
+        """Compute the unprojected sensor data of (source, orient, time) in A m."""
+        gain = self.lead_field.pick_gain(self.sensors.ch_names)[:, sources]
+        if gain.shape[2] > self.n_orient:
+            gain = np.einsum("csk,sk->cs", gain, self.lead_field.normals[sources])
+        flat = currents.reshape(-1, currents.shape[-1])
+        return gain.reshape(len(gain), len(flat)) @ flat
+
+
+def make_subject_model(
+    sensors: Sensors, lead_field: LeadField, loose: dict[str, float], depth: float
+) -> SubjectModel:
+    """Whiten a gain, and weight it for orientation and depth."""
+    whitener = sensors.compute_whitener()
+    own_loose = np.array([loose[kind] for kind in lead_field.kinds])[lead_field.spaces]
+    gain = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)
+    if any(loose.values()):
+        gain = _orientation_weights(lead_field.normals, own_loose) @ gain
+    elif not lead_field.is_fixed:
+        gain = lead_field.normals[:, None] @ gain
+    n_orient = gain.shape[1]
+    gain = gain.reshape(-1, gain.shape[2]) @ whitener.T
+    norms = np.sqrt(np.einsum("ij,ij->i", gain, gain).reshape(-1, n_orient).sum(axis=1))
+    visible = norms > 0
+    if not visible.any():
+        raise ValueError("the forward is zero for all good channels. Compute it again.")
+    # A quantile, since a source that touches the skull can have a spurious peak gain.
+    weights = np.maximum(norms / np.quantile(norms[visible], 0.99), 1 / _DEPTH_LIMIT)
+    weights **= -depth
+    weights /= np.median(weights)
+    sensitivity = float(np.median((norms * weights)[visible]))
+    gain *= np.repeat(weights / sensitivity, n_orient)[:, None]
+    rotation = _principal_axes(gain)
+    return SubjectModel(
+        sensors=sensors,
+        lead_field=lead_field,
+        whitener=rotation.T @ whitener,
+        gain=(gain @ rotation).astype(np.float32),
+        sensitivity=sensitivity,
+        depth_weights=weights,
+        loose=own_loose,
+    )
+
+
+def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """Build matrices that scale tangential currents by the root of ``loose``."""
+    tangential = np.sqrt(loose)[:, None, None]
+    along = normals[:, :, None] * normals[:, None]
+    return tangential * np.eye(3) + (1 - tangential) * along
+
+
+def _principal_axes(gain: np.ndarray) -> np.ndarray:
+    """Choose axes that depend on the gain alone.
+
+    Whitening fixes them only up to a rotation, which rounding may decide. Methods
+    that draw random fields would then depend on units and on the EEG reference.
+    """
+    axes = np.linalg.eigh(gain.T @ gain)[1][:, ::-1]
+    along = gain @ axes
+    skew = np.einsum("ij,ij,ij->j", along, along, along)
+    return axes * np.where(skew < 0, -1, 1)

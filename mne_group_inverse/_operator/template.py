@@ -1,0 +1,171 @@
+"""The template's sources, and the distances between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import mne
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
+
+from .._backends import Tiles
+from .._solvers.tiling import tile_distances
+from .._utils import check_memory, check_type
+from .lead_field import KIND_OF_TYPE
+
+_SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes
+_WAYPOINT_GAP = 0.005
+
+
+@dataclass(eq=False)
+class Space:
+    """One hemisphere or volume. On a surface, the graph's first nodes are the sources."""
+
+    kind: str
+    vertices: np.ndarray
+    positions: np.ndarray
+    graph: sparse.csr_array | None
+
+    def distances(self, origins: np.ndarray, limit: float = np.inf) -> np.ndarray:
+        """Measure (origin, source): along the surface, or straight in a volume."""
+        if self.graph is not None:
+            paths = dijkstra(self.graph, indices=origins, limit=limit)
+            return paths[:, : len(self.vertices)]
+        straight = cdist(self.positions[origins], self.positions)
+        return np.where(straight <= limit, straight, np.inf)
+
+
+@dataclass(eq=False)
+class Template:
+    """The common source space.
+
+    Its *rows* are those of an estimate on it. ``sites`` are the rows where activity
+    may lie: not excluded, and in a source space that some subject has sources in.
+    """
+
+    subject: str | None
+    spaces: list[Space]
+    sites: np.ndarray
+    _tiles: dict[float, Tiles] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kind of each source space."""
+        return [space.kind for space in self.spaces]
+
+    @property
+    def vertices(self) -> list[np.ndarray]:
+        """The vertices of each source space."""
+        return [space.vertices for space in self.spaces]
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """The first row of each source space, and then the number of rows."""
+        return np.cumsum([0, *map(len, self.vertices)])
+
+    def distances(self, sites: np.ndarray, limit: float = np.inf) -> np.ndarray:
+        """Measure (chosen site, site); infinite between source spaces."""
+        rows, offsets = self.sites[sites], self.offsets
+        out = np.full((len(rows), offsets[-1]), np.inf)
+        for space, start, stop in zip(self.spaces, offsets, offsets[1:], strict=False):
+            if (own := (start <= rows) & (rows < stop)).any():
+                out[own, start:stop] = space.distances(rows[own] - start, limit)
+        return out if len(self.sites) == offsets[-1] else out[:, self.sites]
+
+    def neighborhoods(self, reach: float) -> Tiles:
+        """Get the distances up to ``reach``. The last answer is remembered."""
+        tiles = self._tiles.get(reach)
+        if tiles is None:
+            probes = np.linspace(0, len(self.sites) - 1, 8).astype(int)
+            n_near = np.isfinite(self.distances(probes, reach)).sum(axis=1).mean()
+            check_memory(
+                20 * n_near * len(self.sites),
+                f"Relating each of {len(self.sites)} sources to those near it",
+                "Use a coarser template, or a smaller spread.",
+            )
+            tiles = tile_distances(self.distances, len(self.sites), reach)
+            self._tiles = {reach: tiles}
+        return tiles
+
+
+def make_space(space: dict, vertices: np.ndarray) -> Space:
+    """Keep what distances need of one of MNE's source spaces."""
+    is_surface = space["type"] == "surf" and len(vertices) > 0
+    return Space(
+        kind=KIND_OF_TYPE[space["type"]],
+        vertices=np.array(vertices, int),
+        positions=np.array(space["rr"][vertices], float),
+        graph=_surface_graph(space, vertices) if is_surface else None,
+    )
+
+
+def mesh_graph(space: dict) -> sparse.csr_array:
+    """Build the graph of a surface's edges, weighted by their lengths."""
+    triangles, points = np.array(space["tris"], int), np.array(space["rr"], float)
+    pairs = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
+    first, second = np.vstack([pairs, pairs[:, ::-1]]).T.astype(np.int32)
+    shape = (len(points), len(points))
+    edges = sparse.csr_array((np.ones(len(first)), (first, second)), shape).tocoo()
+    lengths = np.linalg.norm(points[edges.row] - points[edges.col], axis=1)
+    return sparse.csr_array((np.maximum(lengths, 1e-9), (edges.row, edges.col)), shape)
+
+
+def _surface_graph(space: dict, vertices: np.ndarray) -> sparse.csr_array:
+    """Build a graph whose shortest paths are those along the mesh.
+
+    A fine mesh is replaced by the sources, with its own path lengths between near
+    ones. Waypoints fill the stretches that have no source.
+    """
+    mesh = mesh_graph(space)
+    if mesh.shape[0] <= _SMALL_MESH:
+        order = np.r_[vertices, np.setdiff1d(np.arange(mesh.shape[0]), vertices)]
+        return mesh[order][:, order]
+    nodes, rng = vertices, np.random.default_rng(0)
+    while True:
+        gaps = dijkstra(mesh, indices=nodes, min_only=True)
+        far = rng.permutation(
+            np.flatnonzero(np.isfinite(gaps) & (gaps > _WAYPOINT_GAP))
+        )
+        if not len(far):
+            break
+        cells = np.floor(space["rr"][far] / (2 * _WAYPOINT_GAP))
+        nodes = np.r_[nodes, far[np.unique(cells, axis=0, return_index=True)[1]]]
+    radius = 2.5 * gaps[np.isfinite(gaps)].max() + np.quantile(mesh.data, 0.99)
+    rows = []
+    for origins in np.array_split(nodes, len(nodes) // 64 + 1):
+        lengths = dijkstra(mesh, indices=origins, limit=radius)[:, nodes]
+        rows.append(sparse.csr_array(np.where(np.isfinite(lengths), lengths, 0)))
+    return sparse.vstack(rows, format="csr")
+
+
+def label_rows(template: Template, label: Any, name: str) -> np.ndarray:
+    """Find the template's rows that lie in a label."""
+    check_type(label, (mne.Label, mne.BiHemiLabel), name, "a Label")
+    return rows_in_label(
+        label, template.subject, template.kinds, template.vertices, name
+    )
+
+
+def rows_in_label(
+    label: Any,
+    subject: str | None,
+    kinds: Sequence[str],
+    vertices: Sequence[np.ndarray],
+    name: str,
+) -> np.ndarray:
+    """Find the rows of an estimate on ``vertices`` that lie in a label."""
+    if kinds[0] != "surface":
+        raise ValueError(f"{name} needs a source space with cortical surfaces.")
+    if None not in (label.subject, subject) and label.subject != subject:
+        raise ValueError(
+            f"{name} is a label of {label.subject!r}, not of {subject!r}. Use "
+            "Label.morph."
+        )
+    rows = []
+    for half in (label.lh, label.rh) if label.hemi == "both" else (label,):
+        hemi = ("lh", "rh").index(half.hemi)
+        inside = np.flatnonzero(np.isin(vertices[hemi], half.vertices))
+        rows.append(inside + hemi * len(vertices[0]))
+    return np.concatenate(rows)

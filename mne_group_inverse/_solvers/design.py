@@ -1,0 +1,78 @@
+"""A group's gains, as one linear map on padded arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backends import Array, Backend
+
+
+class Design:
+    """Whitened gains on a device.
+
+    Fields have the shape (subject, time, channel), and currents (subject, source,
+    orient, time). Subjects with fewer channels or sources are padded with zeros.
+
+    Parameters
+    ----------
+    backend : Backend
+        The device.
+    gains : list of ndarray, shape (n_sources * n_orient, n_channels)
+        One per subject. Subjects that pass the same array share it.
+    n_orient : int
+        Orientations per source.
+    factors : ndarray, shape (n_subjects,) | None
+        A number that multiplies each gain.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        gains: Sequence[np.ndarray],
+        n_orient: int,
+        factors: np.ndarray | None = None,
+    ) -> None:
+        self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
+        distinct = {id(gain): gain for gain in gains}
+        uploaded = {
+            key: self.xp.asarray(np.ascontiguousarray(gain, np.float32))
+            for key, gain in distinct.items()
+        }
+        self.gains = [uploaded[id(gain)] for gain in gains]
+        factors = np.ones(len(gains)) if factors is None else factors
+        self.factors = self.xp.asarray(factors)[:, None, None]
+        self.n_subjects = len(gains)
+        self.source_counts = np.array([len(gain) // n_orient for gain in gains])
+        self.channel_counts = np.array([gain.shape[1] for gain in gains])
+        self.n_sources = int(self.source_counts.max())
+        self.n_channels = int(self.channel_counts.max())
+
+    def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
+        """Stack one (time, channel) array per subject on the device."""
+        fields = np.zeros((self.n_subjects, max(map(len, data)), self.n_channels))
+        for padded, own in zip(fields, data, strict=True):
+            padded[: own.shape[0], : own.shape[1]] = own
+        return self.xp.asarray(fields)
+
+    def correlate(self, fields: Array) -> Array:
+        """Compute ``L' fields``."""
+        rows = self.backend.correlate(
+            self.gains, fields * self.factors, self.n_sources * self.n_orient
+        )
+        return rows.reshape(self.n_subjects, self.n_sources, self.n_orient, -1)
+
+    def predict(self, currents: Array, scales: Array) -> Array:
+        """Compute the fields of ``currents`` times ``scales`` (subject, source)."""
+        fields = self.backend.predict(self.gains, currents, scales, self.n_channels)
+        return fields * self.factors
+
+    def patterns(self, subjects: slice, sources: Array) -> Array:
+        """Gather some sources' gains, as (subject, source * orient, channel)."""
+        out = self.xp.zeros((*sources.shape, self.n_orient, self.n_channels))
+        for padded, gain, own in zip(out, self.gains[subjects], sources, strict=True):
+            blocks = gain.reshape(-1, self.n_orient, gain.shape[1])
+            # Padding sources carry no current, so any gain will do for them.
+            padded[..., : gain.shape[1]] = blocks[self.xp.minimum(own, len(blocks) - 1)]
+        out = out.reshape(len(sources), -1, self.n_channels)
+        out *= self.factors[subjects]
+        return out

@@ -1,0 +1,16 @@
+"""Minimum Wasserstein estimates, by Newton's method on the dual.
+
+The model, the dual and the symbols used here are in doc/wasserstein.rst.
+"""
+
+from .dual import DEFAULT_SPREAD, KAPPA, REACH, SHARPNESS, Transport
+from .newton import WassersteinSolver
+
+__all__ = [
+    "DEFAULT_SPREAD",
+    "KAPPA",
+    "REACH",
+    "SHARPNESS",
+    "Transport",
+    "WassersteinSolver",
+]

@@ -1,0 +1,157 @@
+"""The transport term of the dual, and the masses that are its gradient.
+
+Arrays on sources have the shape (subject, polarity, source), and arrays on the
+template's sites (subject, polarity, site). Signed estimates have two polarities,
+others one. The data are in units of the penalty, so lam is 1 throughout.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backends import Array, Backend, Tiles
+
+DEFAULT_SPREAD = 0.02
+SHARPNESS = 25  # lam / tau, which is also spread / blur
+KAPPA = 4  # g / lam
+DELTA = 0.3  # delta / lam
+REACH = 3.0  # longest transport / spread; exp(-REACH * SHARPNESS) fits in float32
+
+# Nearer than this to the edge of the domain, exp(u / tau) would overflow.
+_MIN_SLACK = 2e-3
+_TINY = np.finfo(float).tiny
+
+
+class Transport:
+    """Where the sources lie on the template, and what it costs to move between sites.
+
+    Parameters
+    ----------
+    backend : Backend
+        The device.
+    distances : Tiles
+        Distances between sites. No mass moves between sites that it leaves out.
+    anchors : list of ndarray of int
+        For each subject, the site of each source.
+    spread : float
+        The distance at which moving a source costs as much as creating it.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        distances: Tiles,
+        anchors: list[np.ndarray],
+        spread: float,
+    ) -> None:
+        self.backend, self.xp = backend, backend.xp
+        self.n_sites = len(distances.rows)
+        padded = np.full((len(anchors), max(map(len, anchors))), -1)
+        for row, own in zip(padded, anchors, strict=True):
+            row[: len(own)] = own
+        self.anchors = self.xp.asarray(padded)
+        self._distances = Tiles(*map(self.xp.asarray, distances))
+        self._spread = spread
+        self._kernels: dict[int, Tiles] = {}
+
+    def kernel(self, sharpness: int) -> Tiles:
+        """Get ``exp(-C / tau)``."""
+        if sharpness not in self._kernels:
+            values = self._distances.values * np.float32(-sharpness / self._spread)
+            self.xp.exp(values, out=values)
+            self._kernels[sharpness] = self._distances._replace(values=values)
+        return self._kernels[sharpness]
+
+    def convolve(self, maps: Array, sharpness: int) -> Array:
+        """Multiply (..., site) by the kernel."""
+        flat = maps.reshape(-1, self.n_sites)
+        return self.backend.convolve(self.kernel(sharpness), flat).reshape(maps.shape)
+
+    def at_sources(self, maps: Array) -> Array:
+        """Read (subject, polarity, site) at each source's site."""
+        return self.xp.stack(
+            [
+                own.take(sites, axis=1)
+                for own, sites in zip(maps, self.anchors, strict=True)
+            ]
+        )
+
+
+@dataclass
+class Potentials:
+    """The first Sinkhorn half step, from the sources to the sites."""
+
+    strength: Array  # c
+    slope: Array  # u'
+    scaling: Array  # exp(u / tau)
+    arrival: Array  # exp(h / tau)
+    share: Array  # w / q
+    log_barycenter: Array  # H / tau, of shape (polarity, site)
+
+
+@dataclass
+class Penalty:
+    """One convex problem's penalty.
+
+    ``weights`` is ``lam_si``, on sources; None is 1 everywhere.
+    """
+
+    transport: Transport
+    signed: bool
+    weights: Array | None = None
+    sharpness: int = SHARPNESS
+
+    def __post_init__(self) -> None:
+        self.xp = self.transport.xp
+        self.tau = 1 / self.sharpness
+        self.g = float(KAPPA)
+        self.delta = 0.0 if self.signed else DELTA
+        weights = 1.0 if self.weights is None else self.weights
+        self._edge = self.g + (weights**2 + self.delta**2) ** 0.5
+
+    def strength(self, correlation: Array) -> Array:
+        """Compute c from ``L' Theta`` if signed, else from its squared norm."""
+        if self.signed:
+            return self.xp.stack([correlation, -correlation], axis=1)
+        return self.xp.sqrt(correlation + self.delta**2)[:, None]
+
+    def potentials(self, strength: Array) -> Potentials | None:
+        """Evaluate the dual's transport term, or return None outside its domain."""
+        xp, transport = self.xp, self.transport
+        slack = self._edge - strength
+        if not slack.min() > _MIN_SLACK * self.g:
+            return None
+        slope = xp.divide(self.g, slack, out=slack)
+        power = KAPPA * self.sharpness  # exp(u / tau) is u' ** (g / tau)
+        scaling, pooled = transport.backend.scalings(
+            slope, power, transport.anchors, transport.n_sites
+        )
+        arrival = transport.convolve(pooled, self.sharpness)
+        share = xp.empty_like(arrival)
+
+        def take_roots(part: slice) -> None:
+            xp.maximum(arrival[part], _TINY, out=arrival[part])
+            xp.power(arrival[part], 1 / (power + 1), out=share[part])
+            share[part] *= arrival[part] > _TINY  # no source within reach
+
+        transport.backend.map_slices(take_roots, len(share))
+        mean = xp.maximum(share.mean(axis=0), _TINY)
+        share /= mean
+        log_barycenter = (power + 1) * xp.log(mean)
+        return Potentials(strength, slope, scaling, arrival, share, log_barycenter)
+
+    def value(self, log_barycenter: Array) -> Array:
+        """Compute ``tau S sum(q)`` along the last axis, saturating before overflow."""
+        barycenter = self.xp.exp(self.xp.clip(log_barycenter, -500, 500))
+        return self.tau * len(self.transport.anchors) * barycenter.sum(axis=-1)
+
+    def masses(self, potentials: Potentials) -> Array:
+        """Take the second half step, back to the sources."""
+        barycenter = self.xp.exp(potentials.log_barycenter)
+        pull = barycenter * potentials.share / potentials.arrival
+        masses = self.transport.at_sources(
+            self.transport.convolve(pull, self.sharpness)
+        )
+        masses *= potentials.scaling
+        masses *= potentials.slope
+        return masses

@@ -1,0 +1,233 @@
+"""Newton's method on the dual, stopped by the duality gap."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+
+from ..._backends import Array
+from ..convex import Solution
+from ..design import Design
+from .dual import KAPPA, SHARPNESS, Penalty, Potentials, Transport
+from .hessian import NewtonSystem
+from .line_search import Line, Trial
+
+_MAX_ITER = 300
+# Sources per subject in the Hessian. It doubles when steps stop paying.
+_FIRST_SIZE, _LAST_SIZE = 80, 640
+# A cold start first gets this near the optimum of a smoother problem.
+_SMOOTH_SHARPNESS, _SMOOTH_TOL = SHARPNESS // 2, 0.5
+
+
+@dataclass
+class DualPoint:
+    """A feasible ``Theta``, and what has been computed from it."""
+
+    penalty: Penalty
+    theta: Array
+    correlation: Array  # L' Theta
+    potentials: Potentials
+    masses: Array
+
+
+class WassersteinSolver:
+    """A ``ConvexSolver`` for the Wasserstein penalty.
+
+    Parameters
+    ----------
+    design : Design
+        The gains.
+    transport : Transport
+        The sources' places on the template.
+    signed : bool
+        Whether positive and negative currents have a barycenter each. This needs
+        one orientation and one sample.
+    """
+
+    def __init__(self, design: Design, transport: Transport, signed: bool) -> None:
+        self.design, self.xp = design, design.xp
+        self.penalty = Penalty(transport, signed)
+
+    def silencing_penalty(self, data: Array, variances: Array) -> float:
+        """Find the penalty at which the barycenter's peak potential, H, is zero.
+
+        Entropy leaves dust at any penalty, but from there on it dies exponentially.
+        """
+        correlation = self.design.correlate(data / variances[:, None, None])
+        peak = self._peak(correlation)
+        if peak == 0:
+            return 0.0
+        ray = Line(self.penalty, [0.0], None, correlation)
+
+        def excess(step: float) -> float:
+            if (trial := ray.at(step / peak)) is None:
+                return float(KAPPA * SHARPNESS * np.log(len(data) + 1))
+            return float(trial.potentials.log_barycenter.max())
+
+        return peak / brentq(excess, 0.2, 1.2 + KAPPA, rtol=1e-4)
+
+    def solve(
+        self,
+        data: Array,
+        variances: Array,
+        weights: Array | None = None,
+        start: Solution | None = None,
+        tol: float = 1e-6,
+    ) -> Solution:
+        """Solve one problem; see ``ConvexSolver``."""
+        penalty = replace(self.penalty, weights=weights)
+        problem = _Quadratic(data, variances[:, None, None])
+        n_before = 0
+        if start is None:
+            theta = data / problem.variances
+            smooth = replace(penalty, sharpness=_SMOOTH_SHARPNESS)
+            point = self._rescale(smooth, problem, theta, self.design.correlate(theta))
+            start = self._descend(problem, point, _SMOOTH_TOL)
+            n_before = start.n_iter
+        point = start.state
+        if point.penalty.weights is not weights or point.penalty.sharpness != SHARPNESS:
+            point = self._rescale(penalty, problem, point.theta, point.correlation)
+        solution = self._descend(problem, point, tol)
+        solution.n_iter += n_before
+        return solution
+
+    def currents(self, solution: Solution) -> Array:
+        """Get a solution's X, as (subject, source, orient, time)."""
+        shapes, scales = self._factor_currents(solution.state)
+        return shapes * scales[..., None, None]
+
+    def plans(
+        self, solution: Solution, supports: list[np.ndarray]
+    ) -> list[sparse.csr_array]:
+        """Tell which share of some sources' mass goes to each site of the barycenter."""
+        point, transport, xp = solution.state, self.penalty.transport, self.xp
+        potentials, backend = point.potentials, transport.backend
+        pull = xp.exp(potentials.log_barycenter) * potentials.share / potentials.arrival
+        plans = []
+        for subject, support in enumerate(map(xp.asarray, supports)):
+            sites, slots = xp.unique(
+                transport.anchors[subject, support], return_inverse=True
+            )
+            kernel = backend.dense_columns(transport.kernel(SHARPNESS), sites).T[slots]
+            plan = (
+                kernel * pull[subject, point.masses[subject][:, support].argmax(axis=0)]
+            )
+            plan *= plan > 1e-4 * plan.max(axis=1, keepdims=True)
+            plan /= plan.sum(axis=1, keepdims=True)
+            plans.append(sparse.csr_array(backend.to_host(plan)))
+        return plans
+
+    def _peak(self, correlation: Array) -> float:
+        peak = float(self._norms(correlation).max())
+        if not np.isfinite(peak):
+            raise FloatingPointError("The whitened data overflow; check their units.")
+        return peak
+
+    def _norms(self, blocks: Array) -> Array:
+        return self.xp.sqrt(self.xp.einsum("siot,siot->si", blocks, blocks))
+
+    def _factor_currents(self, point: DualPoint) -> tuple[Array, Array]:
+        if self.penalty.signed:
+            scales = point.masses[:, 0] - point.masses[:, 1]
+            return self.xp.ones(point.correlation.shape), scales
+        return point.correlation, (point.masses / point.potentials.strength)[:, 0]
+
+    def _rescale(
+        self, penalty: Penalty, problem: "_Quadratic", theta: Array, correlation: Array
+    ) -> DualPoint:
+        """Start from the best multiple of ``theta``, which is always feasible."""
+        ray = Line(penalty, problem.along(0 * theta, theta), None, correlation)
+        origin = ray.at(0.0)
+        assert origin is not None
+        best = ray.minimise(origin, 2.5 / max(self._peak(correlation), 2.5))
+        return DualPoint(
+            penalty,
+            best.step * theta,
+            best.step * correlation,
+            best.potentials,
+            penalty.masses(best.potentials),
+        )
+
+    def _descend(self, problem: "_Quadratic", point: DualPoint, tol: float) -> Solution:
+        design, penalty = self.design, point.penalty
+        value = problem.along(point.theta, point.theta)[-1]
+        value += float(penalty.value(point.potentials.log_barycenter.ravel()))
+        size, step, dust, gaps = _FIRST_SIZE, 0.0625, 1e-4, []
+        while True:
+            residual, gradient, gap = self._gradient(problem, point, dust)
+            if gap <= tol * abs(value):  # the certificate leaves nothing out
+                residual, gradient, gap = self._gradient(problem, point, 0.0)
+            if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
+                break
+            gaps.append(gap)
+            dust = 1e-4 * float((gradient**2).sum() / len(gradient)) ** 0.5
+            if len(gaps) % 4 == 0 and len(gaps) > 4 and gap > 0.2 * max(gaps[-5:-3]):
+                if gap < 0.1 * abs(value) or len(gaps) > 20:
+                    size = min(2 * size, _LAST_SIZE)
+            direction = NewtonSystem(
+                design,
+                penalty,
+                problem.variances,
+                point.correlation,
+                point.potentials,
+                point.masses,
+                size,
+            ).solve(gradient)
+            change = design.correlate(direction)
+            quadratic = problem.along(point.theta, direction)
+            line = Line(penalty, quadratic, point.correlation, change)
+            best = line.minimise(
+                Trial(0.0, value, point.potentials),
+                1.0 if gap < 0.1 * abs(value) else min(1.0, 4 * step),
+                float((gradient * direction).sum()),
+            )
+            if best.step == 0:  # rounding hides any further descent
+                residual, gradient, gap = self._gradient(problem, point, 0.0)
+                break
+            step, value = best.step, best.value
+            change *= step
+            change += point.correlation
+            theta, masses = (
+                point.theta + step * direction,
+                penalty.masses(best.potentials),
+            )
+            point = DualPoint(penalty, theta, change, best.potentials, masses)
+        if not np.isfinite(gap + value):
+            raise FloatingPointError("The Wasserstein solver overflowed.")
+        shapes, scales = self._factor_currents(point)
+        return Solution(
+            amplitudes=self._norms(shapes) * self.xp.abs(scales),
+            masses=point.masses,
+            residual=residual,
+            objective=gap - value,
+            gap=gap / abs(value),
+            n_iter=len(gaps),
+            state=point,
+        )
+
+    def _gradient(
+        self, problem: "_Quadratic", point: DualPoint, dust: float
+    ) -> tuple[Array, Array, float]:
+        """Compute the residual, gradient and gap, skipping masses up to ``dust``."""
+        shapes, scales = self._factor_currents(point)
+        scales *= point.masses.sum(axis=1) > dust
+        residual = problem.data - self.design.predict(shapes, scales)
+        gradient = problem.variances * point.theta - residual
+        return residual, gradient, float((gradient**2 / problem.variances).sum()) / 2
+
+
+@dataclass
+class _Quadratic:
+    """The dual's data term, ``sum_s v_s |Theta_s|^2 / 2 - <Theta_s, Y_s>``."""
+
+    data: Array
+    variances: Array
+
+    def along(self, theta: Array, direction: Array) -> list[float]:
+        """Expand it as a polynomial in the step, highest power first."""
+        return [
+            float((self.variances * direction**2).sum()) / 2,
+            float(((self.variances * theta - self.data) * direction).sum()),
+            float(((self.variances * theta / 2 - self.data) * theta).sum()),
+        ]

@@ -1,0 +1,93 @@
+"""Checks and messages that every layer above the solvers uses."""
+
+import os
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A problem that is refused because it cannot fit in memory."""
+
+
+def warn(message: str) -> None:
+    """Warn as MNE does, pointing at the user's line."""
+    mne.utils.warn(
+        message, module=__package__, ignore_namespaces=("mne", str(__package__))
+    )
+
+
+def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) -> None:
+    """Raise a TypeError unless the value is of that kind."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {what}, got {type(value).__name__}.")
+
+
+def check_option(value: Any, options: Collection[Any], name: str) -> None:
+    """Raise a ValueError that lists the options, unless the value is one."""
+    if not (value is None or np.isscalar(value)) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
+
+
+def check_number(
+    value: Any,
+    name: str,
+    low: float,
+    high: float = np.inf,
+    *,
+    above: bool = False,
+    hint: str = "",
+) -> float:
+    """Return a finite number from ``low`` (excluded if ``above``) to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    number = float(value)
+    if not (np.isfinite(number) and low <= number <= high) or (above and number == low):
+        span = f"above {low:g}" if above else f"at least {low:g}"
+        span += f" and at most {high:g}" if np.isfinite(high) else ""
+        raise ValueError(f"{name} must be {span}, got {value!r}. {hint}".rstrip())
+    return number
+
+
+def check_count(value: Any, name: str, low: int = 1) -> int:
+    """Return a whole number of at least ``low``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    return int(check_number(value, name, low))
+
+
+def check_length(value: Any, name: str, low: float, high: float) -> float:
+    """Return a length in metres, catching one given in millimetres."""
+    hint = "Lengths are in metres: 20 mm is 0.02."
+    return check_number(value, name, low, high, above=low == 0, hint=hint)
+
+
+def check_memory(n_bytes: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs more memory than this process can ever have."""
+    limit = _memory_limit()
+    if n_bytes > limit:
+        raise TooLargeError(
+            f"{task} needs about {n_bytes / 1e9:.1f} GB of memory, and there are "
+            f"{limit / 1e9:.1f} GB. {remedy}"
+        )
+
+
+def _memory_limit() -> float:
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and container.read_text().strip().isdigit():
+        limits.append(int(container.read_text()))
+    return min(limits)
+
+
+def list_names(names: Collection[str]) -> str:
+    """List the first few names for a message."""
+    shown = ", ".join(sorted(names)[:5])
+    return shown if len(names) <= 5 else f"{shown} and {len(names) - 5} more"
