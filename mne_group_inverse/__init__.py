@@ -1,6 +1,6 @@
 """Joint MEG and EEG source imaging for groups of subjects, with MNE-Python."""
 
-from . import datasets, simulation
+from . import datasets, metrics, simulation
 from ._inverse import (
     GroupInverseResult,
     apply_group_inverse,
@@ -20,6 +20,7 @@ __all__ = [
     "datasets",
     "fit_group_inverse",
     "make_group_inverse",
+    "metrics",
     "morph_to_template",
     "read_group_inverse",
     "simulation",

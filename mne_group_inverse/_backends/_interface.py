@@ -71,4 +71,4 @@ class Backend(Protocol):
     def log_sum_exp(
         self, left: Array, left_rows: Array, right: Array, right_rows: Array
     ) -> Array:
-        """Compute ``log(exp(left[left_rows] + right[right_rows]).sum(axis=1))``, stably."""
+        """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import joblib
 import numba
@@ -26,7 +26,7 @@ class NumbaBackend:
     one per core, at most ``NUMBA_NUM_THREADS``). Outside, it runs in the caller's.
     """
 
-    xp = np
+    xp: Any = np
 
     def __init__(self, n_threads: int | None = None) -> None:
         limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

@@ -7,15 +7,15 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._methods import METHODS, Problem, SubjectFit, find_method
+from .._methods import METHODS, Problem, find_method
 from .._operator import GroupInverse
 from .._operator.group_inverse import blame, find_swap, name_subject
 from .._operator.sensors import channel_indices, identify
 from .._operator.subject import SubjectModel
 from .._utils import check_memory, check_number, check_option, warn
 from .device import select_backend
-from .estimates import Stc, TimeAxis, common_axis, make_stc
-from .morph import is_sparse, template_map
+from .estimates import Stc, TimeAxis, make_stc, split_conditions
+from .group_map import GroupMap
 from .nesting import Nested, unnest
 from .result import GroupInverseResult
 
@@ -188,10 +188,12 @@ def _solve(
     _check_output(nested, inv, pick_ori)
     data, nave = _read_data(nested, inv)
     stcs, leftovers, explained, empty = [], [], [], []
-    group_map = _GroupMap(nested, inv) if group else None
+    group_map = GroupMap(nested, inv) if group else None
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
     with select_backend(device, n_jobs) as backend:
-        fit = METHODS[method](Problem(inv, data, nave, backend, n_jobs), **params)
+        fit = METHODS[method](
+            Problem(inv, data, nave, backend, n_jobs, group), **params
+        )
         for index, own in enumerate(fit.subjects):
             model, conditions = inv._models[index], nested.items[index]
             values = own.currents if own.statistics is None else own.statistics
@@ -264,15 +266,6 @@ def _read_data(
     return data, nave
 
 
-def _time_axis(evoked: mne.Evoked) -> TimeAxis:
-    return TimeAxis(float(evoked.times[0]), 1 / evoked.info["sfreq"], len(evoked.times))
-
-
-def _split(joined: np.ndarray, conditions: list[mne.Evoked]) -> list[np.ndarray]:
-    ends = np.cumsum([len(evoked.times) for evoked in conditions])
-    return np.split(joined, ends[:-1], axis=-1)
-
-
 def _make_stcs(
     model: SubjectModel,
     sources: np.ndarray,
@@ -289,10 +282,12 @@ def _make_stcs(
     elif pick_ori is None:
         values = np.linalg.norm(values, axis=1)
     stcs = []
-    for own, evoked in zip(_split(values, conditions), conditions, strict=True):
+    for own, evoked in zip(
+        split_conditions(values, conditions), conditions, strict=True
+    ):
         full = np.zeros((sum(map(len, lead.vertices)), *own.shape[1:]))
         full[lead.rows[sources]] = own
-        stcs.append(make_stc(full, lead, _time_axis(evoked)))
+        stcs.append(make_stc(full, lead, TimeAxis.of_evoked(evoked)))
     return stcs
 
 
@@ -307,52 +302,13 @@ def _make_residuals(
     model: SubjectModel, residual: np.ndarray, conditions: list[mne.Evoked]
 ) -> list[mne.Evoked]:
     names, evokeds = model.sensors.ch_names, []
-    parts = _split(model.sensors.projector @ residual, conditions)
+    parts = split_conditions(model.sensors.projector @ residual, conditions)
     for own, evoked in zip(parts, conditions, strict=True):
         evoked = evoked.copy().drop_channels(sorted(set(evoked.ch_names) - set(names)))
         evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
         evoked.data = own[channel_indices(names, evoked.ch_names)]
         evokeds.append(evoked)
     return evokeds
-
-
-class _GroupMap:
-    """The mean of the subjects' maps on the template, taken as they arrive."""
-
-    def __init__(self, nested: Nested, inv: GroupInverse) -> None:
-        self.nested, self.inv = nested, inv
-        self.axes = [
-            [_time_axis(evoked) for evoked in condition]
-            for condition in zip(*nested.items, strict=True)
-        ]
-        self.common = [common_axis(axes) for axes in self.axes]
-        n_rows = inv._template.offsets[-1]
-        self.sums = [
-            np.zeros((n_rows, 1 if axis is None else axis.n_times))
-            for axis in self.common
-        ]
-
-    def add(self, index: int, fit: SubjectFit, values: np.ndarray) -> None:
-        template, lead = self.inv._template, self.inv._models[index].lead_field
-        if fit.on_template is None:
-            magnitudes = np.linalg.norm(values, axis=1)
-            dense = not is_sparse(len(fit.sources), lead)
-            moved = template_map(lead, template, dense)[:, lead.rows[fit.sources]]
-            moved = moved @ magnitudes
-        else:
-            moved = np.zeros((template.offsets[-1], values.shape[-1]))
-            moved[template.sites] = fit.on_template()
-        parts = _split(moved, self.nested.items[index])
-        for total, own, axis in zip(self.sums, parts, self.common, strict=True):
-            total += own if axis else np.sqrt(np.mean(own**2, axis=1, keepdims=True))
-
-    def to_stcs(self) -> Any:
-        stcs = []
-        for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
-            centre = np.mean([a.tmin + a.tstep * (a.n_times - 1) / 2 for a in axes])
-            axis = axis or TimeAxis(float(centre), axes[0].tstep, 1)
-            stcs.append(make_stc(total / len(self.inv), self.inv._template, axis))
-        return self.nested.restore_group(stcs)
 
 
 def _report(result: GroupInverseResult, empty: list[int]) -> None:
@@ -373,6 +329,6 @@ def _report(result: GroupInverseResult, empty: list[int]) -> None:
     if empty:
         who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
         warn(
-            f"The estimate is empty for {who}: no source stands out of the noise. If you "
-            "expect one, check the noise covariance and nave, or pass a smaller alpha."
+            f"The estimate is empty for {who}: no source stands out of the noise. If "
+            "you expect one, check the covariance and nave, or pass a smaller alpha."
         )

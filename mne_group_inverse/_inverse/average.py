@@ -1,6 +1,7 @@
 """Averaging estimates on the template."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import mne
@@ -95,7 +96,8 @@ def average_source_estimates(
             with backend:
                 mean = _barycenters(backend, maps, inv._template, spread, blur)
         else:
-            mean = sum(map(np.abs, maps) if mode == "magnitude" else maps) / len(maps)
+            mean = reduce(np.add, map(np.abs, maps) if mode == "magnitude" else maps)
+            mean = mean / len(maps)
         means.append(make_stc(mean, inv._template, axis))
     return nested.restore_group(means)
 
@@ -109,7 +111,7 @@ def _barycenters(
 ) -> np.ndarray:
     mean, worst = np.zeros(maps[0].shape), 0.0
     active = np.any([data.any(axis=1) for data in maps], axis=0)
-    offsets, n_times = template.offsets, mean.shape[1]
+    offsets, n_times = template.offsets, maps[0].shape[-1]
     # The entropy depends on units, so masses are taken relative to each sample's peak.
     peaks = np.max([np.abs(data).max(axis=0) for data in maps], axis=0)
     for space, start, stop in zip(template.spaces, offsets, offsets[1:], strict=False):

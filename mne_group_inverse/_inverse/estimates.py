@@ -29,6 +29,17 @@ class TimeAxis(NamedTuple):
         """Read an estimate's."""
         return cls(stc.tmin, stc.tstep, len(stc.times))
 
+    @classmethod
+    def of_evoked(cls, evoked: mne.Evoked) -> "TimeAxis":
+        """Read an Evoked's."""
+        return cls(float(evoked.times[0]), 1 / evoked.info["sfreq"], len(evoked.times))
+
+
+def split_conditions(joined: np.ndarray, evokeds: list[mne.Evoked]) -> list[np.ndarray]:
+    """Undo the joining of conditions along the last axis."""
+    ends = np.cumsum([len(evoked.times) for evoked in evokeds])
+    return np.split(joined, ends[:-1], axis=-1)
+
 
 def common_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
     """Find the time axis on which estimates can be averaged, if there is one.

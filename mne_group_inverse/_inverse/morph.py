@@ -110,10 +110,11 @@ def _check_estimate(stc: Stc, lead: LeadField) -> None:
     )
     if other_subject or not same_vertices:
         raise ValueError(
-            f"the estimate (of {stc.subject!r}) is not on the vertices of this subject's "
-            "forward. Pass estimates that have not been morphed, in the operator's order."
+            f"the estimate (of {stc.subject!r}) is not on the vertices of this "
+            "subject's forward. Pass estimates that have not been morphed, in the "
+            "operator's order."
         )
     if np.iscomplexobj(stc.data) or not np.isfinite(stc.data).all():
         raise ValueError(
-            "the estimate holds NaN, infinite or complex values. Pass finite, real ones."
+            "the estimate holds NaN, infinite or complex values. Pass real numbers."
         )

@@ -43,8 +43,8 @@ def unnest(
     if len(entries) != len(inv):
         raise ValueError(
             f"The operator has {len(inv)} subjects, but the length of {name} is "
-            f"{len(entries)}. Give one entry per subject, in the operator's order, with "
-            "a subject's conditions in a list of their own."
+            f"{len(entries)}. Give one entry per subject, in the operator's order, "
+            "with a subject's conditions in a list of their own."
         )
     is_list = [isinstance(entry, list | tuple) for entry in entries]
     items = [

@@ -26,6 +26,7 @@ class Problem:
     nave: list[np.ndarray]  # per subject and time
     backend: Backend
     n_jobs: int | None
+    wants_group_map: bool
 
     @cached_property
     def whitened(self) -> list[np.ndarray]:

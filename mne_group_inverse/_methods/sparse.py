@@ -17,7 +17,9 @@ ROUGH_TOL = 1e-3  # of solves that only set a penalty, weights or noise levels
 NOISE_FLOOR = 0.1
 _MAX_NOISE_UPDATES = 30
 _NOISE_TOL = 0.02
-_N_REWEIGHTINGS = 2
+_N_REWEIGHTINGS = 3
+# Rounds off the root's cusp. Much less would lock in the first round's mistakes.
+_SOFTNESS = 0.45
 
 
 @dataclass
@@ -82,7 +84,13 @@ class SparseModel:
                 break
         else:
             self.convergence.converged &= not self.learn_noise
-        return self._finish(lam, variances, solution, TOL)
+        weights = None
+        for _ in range(_N_REWEIGHTINGS if self.q == 0.5 else 0):
+            solution = self._solve(lam, variances, weights, solution, ROUGH_TOL)
+            weights = _reweight(self.design.xp, solution.masses)
+        solution = self._solve(lam, variances, weights, solution, TOL)
+        self.convergence.gap = solution.gap
+        return self._debias(lam, variances, solution)
 
     def sketch(self, lam: float, near: Estimate | None) -> Estimate:
         """Solve roughly with q = 1, from the sketch at a penalty nearby."""
@@ -91,21 +99,7 @@ class SparseModel:
         else:
             start = near.solution
             variances = self._variances(near.lam * start.residual)
-        solution = self._solve(lam, variances, None, start, 10 * ROUGH_TOL)
-        return self._debias(lam, variances, solution)
-
-    def _finish(
-        self, lam: float, variances: np.ndarray, solution: Solution | None, tol: float
-    ) -> Estimate:
-        weights = None
-        if self.q == 0.5:
-            solution = self._solve(lam, variances, None, solution, ROUGH_TOL)
-            weights = _reweight(self.design.xp, solution.masses)
-            for _ in range(_N_REWEIGHTINGS - 1):
-                solution = self._solve(lam, variances, weights, solution, ROUGH_TOL)
-                weights = _reweight(self.design.xp, solution.masses)
-        solution = self._solve(lam, variances, weights, solution, tol)
-        self.convergence.gap = solution.gap
+        solution = self._solve(lam, variances, None, start, ROUGH_TOL)
         return self._debias(lam, variances, solution)
 
     def _solve(
@@ -160,20 +154,18 @@ def _reweight(xp: Array, masses: Array) -> Array:
     """Linearise the root of each mass, relative to a typical subject's largest."""
     peaks = masses.reshape(len(masses), -1).max(axis=1)
     reference = xp.median(peaks[peaks > 1e-6 * peaks.max()])
-    return 0.5 / xp.sqrt(masses / reference + 0.15**2)
+    return 0.5 / xp.sqrt(masses / reference + _SOFTNESS**2)
 
 
-def window_fits(problem: Problem, estimate: Estimate) -> list[SubjectFit]:
-    """Estimate every sample of the data on the sources that were found."""
-    fits = []
-    for subject, (own, data) in enumerate(
-        zip(estimate.refits, problem.whitened, strict=True)
-    ):
-        shape = (len(own.sources), problem.design.n_orient, len(data))
-        values = (own.filters @ data.T).reshape(shape)
-        fits.append(
-            SubjectFit(own.sources, problem.to_currents(subject, own.sources, values))
-        )
+def window_fits(model: SparseModel, estimate: Estimate) -> list[SubjectFit]:
+    """Estimate every sample of the data, from a model of its leading components."""
+    problem, fits = model.problem, []
+    for subject, window in enumerate(problem.whitened):
+        own = estimate.refits[subject].extend(model.data[subject], window)
+        shape = (len(own.sources), problem.design.n_orient, len(window))
+        values = (own.filters @ window.T).reshape(shape)
+        currents = problem.to_currents(subject, own.sources, values)
+        fits.append(SubjectFit(own.sources, currents))
     return fits
 
 

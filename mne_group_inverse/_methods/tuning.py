@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from mne.utils import logger
+from scipy.stats import gmean
 
 from .._solvers.temporal import noise_edge
 from .._utils import check_number, check_option, warn
@@ -12,6 +13,10 @@ from .sparse import NOISE_FLOOR, Estimate, SparseModel
 _MIN_ALPHA = 0.002
 _N_NOISE_DRAWS = 6
 _MAX_STEPS = 12
+# The penalty, in units of the one that just silences white noise of the same size.
+# Noise differs between subjects, and what little of it gets through does no harm.
+# Errors of the head model recur in every subject and would pile up in one place.
+_NOISE_MARGIN, _MODEL_ERROR_MARGIN = 0.55, 1.2
 
 
 def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
@@ -42,15 +47,18 @@ def tune(
 
 
 def _match_noise(model: SparseModel) -> float:
-    """Find the penalty that just silences noise as large as the fit's own error.
+    """Find the penalty that suits the fit's own error on held-out sensors.
 
-    The error is that on held-out sensors, by generalised cross-validation. Unlike the
-    covariance, it includes whatever is wrong with the head model.
+    Unlike the covariance, that error includes whatever is wrong with the head model.
     """
     threshold, scatter = _noise_threshold(model)
-    empty = model.estimate(model.lam_max)
-    doubtful = threshold + 3 * scatter
-    if model.lam_max < doubtful * _held_out_error(model, empty):
+    n_components = [len(data) for data in model.data]
+
+    def typical(errors: np.ndarray) -> float:
+        return float(gmean(errors * np.sqrt(n_components))) / model.lam_max
+
+    errors = _held_out_errors(model, model.estimate(model.lam_max))
+    if (threshold + 3 * scatter) * typical(errors) > 1:
         excess = [
             np.linalg.norm(data, 2) / noise_edge(window.shape)
             for data, window in zip(model.data, model.problem.whitened, strict=True)
@@ -65,32 +73,37 @@ def _match_noise(model: SparseModel) -> float:
 
     # The error changes slowly with the penalty, so the plain iteration converges fast.
     # Starting high and limiting each step finds the sparsest fixed point.
-    alpha = min(threshold * _held_out_error(model, empty) / model.lam_max, 0.7)
     low, high, sketch = _MIN_ALPHA, 1.0, None
-    alpha = max(alpha / 1.5, low)
+    alpha = float(np.clip(threshold * typical(_with_margin(errors)) / 2, low, 0.5))
     for _ in range(_MAX_STEPS):
         sketch = model.sketch(alpha * model.lam_max, sketch)
-        error = _held_out_error(model, sketch)
-        wanted = threshold * error / model.lam_max
-        logger.info("    alpha = %.3g: held-out error %.3g", alpha, error)
+        errors = _held_out_errors(model, sketch)
+        wanted = threshold * typical(_with_margin(errors))
+        logger.info("    alpha = %.3g: held-out error %.3g", alpha, gmean(errors))
         low, high = (alpha, high) if wanted > alpha else (low, alpha)
-        previous, alpha = alpha, float(np.clip(wanted, max(low, alpha / 4), high))
+        previous, alpha = alpha, max(wanted, alpha / 4, _MIN_ALPHA)
+        if not low <= alpha <= high:
+            alpha = (low * high) ** 0.5
         if abs(np.log(alpha / previous)) < 0.1:
             break
-        if not low < alpha < high and alpha != _MIN_ALPHA:
-            alpha = (low * high) ** 0.5
     return _round(alpha)
 
 
-def _held_out_error(model: SparseModel, estimate: Estimate) -> float:
-    """Average, over subjects, the norm over time of a held-out channel's error."""
-    errors = np.array(
-        [
-            max(own.unexplained(data) / own.freedom, NOISE_FLOOR) * np.sqrt(len(data))
-            for own, data in zip(estimate.refits, model.data, strict=True)
-        ]
-    )
-    return float(np.exp(np.log(errors).mean()))
+def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
+    """Estimate each subject's RMS error, by generalised cross-validation."""
+    errors = [
+        own.unexplained(data) / own.freedom
+        for own, data in zip(estimate.refits, model.data, strict=True)
+    ]
+    return np.maximum(errors, NOISE_FLOOR)
+
+
+def _with_margin(errors: np.ndarray) -> np.ndarray:
+    """Count errors as noise up to the covariance's level, 1; as model error above."""
+    beyond = np.sqrt(np.maximum(errors**2 - 1, 0))
+    split = np.hypot(_NOISE_MARGIN, _MODEL_ERROR_MARGIN * beyond)
+    # Errors far below 1 show that the covariance is wrong, and then it is no guide.
+    return np.minimum(split, _MODEL_ERROR_MARGIN * errors)
 
 
 def _noise_threshold(model: SparseModel) -> tuple[float, float]:

@@ -46,8 +46,8 @@ def fit_wasserstein(
     else:
         model = make_model(compress(problem.whitened))
         alpha, estimate = tune(model, alpha, n_sources)
-        subjects = window_fits(problem, estimate)
-        for own, plan in zip(subjects, _plans(solver, estimate), strict=True):
+        subjects = window_fits(model, estimate)
+        for own, plan in zip(subjects, _plans(problem, solver, estimate), strict=True):
             own.on_template = partial(_move_magnitudes, plan, own.currents)
         levels = noise_scales(estimate, problem.whitened)
     return Fit(
@@ -67,9 +67,9 @@ def _check_signed(problem: Problem) -> None:
     counts = [data.shape[1] for data in problem.data]
     if len(set(counts)) > 1:
         raise ValueError(
-            f"signed=True solves the group one sample at a time, but the subjects have "
-            f"from {min(counts)} to {max(counts)} samples. Crop or resample them to one "
-            "length, or use signed=False."
+            f"signed=True solves the group one sample at a time, but the subjects "
+            f"have from {min(counts)} to {max(counts)} samples. Crop or resample them to "
+            "one length, or use signed=False."
         )
 
 
@@ -89,7 +89,11 @@ def _solve_samples(
             estimate = sample.estimate(tuned.lam)
             strongest.convergence += sample.convergence
         for own, refit, data, plan in zip(
-            found, estimate.refits, sample.data, _plans(solver, estimate), strict=True
+            found,
+            estimate.refits,
+            sample.data,
+            _plans(problem, solver, estimate),
+            strict=True,
         ):
             own.append((refit.sources, refit.filters @ data[0], plan))
     fits = []
@@ -106,8 +110,10 @@ def _solve_samples(
     return fits
 
 
-def _plans(solver: WassersteinSolver, estimate: Estimate) -> list[sparse.csr_array]:
-    if estimate.solution is None:
+def _plans(
+    problem: Problem, solver: WassersteinSolver, estimate: Estimate
+) -> list[sparse.csr_array]:
+    if estimate.solution is None or not problem.wants_group_map:
         n_sites = solver.penalty.transport.n_sites
         return [sparse.csr_array((0, n_sites))] * len(estimate.refits)
     return solver.plans(estimate.solution, [own.sources for own in estimate.refits])

@@ -48,10 +48,10 @@ def align(
     """Compute a LeadField's ``anchors`` and ``donors``."""
     kinds = [[space["type"] == "surf" for space in side] for side in (spaces, template)]
     if kinds[0] != kinds[1]:
-        own, other = ([s["type"] for s in side] for side in (spaces, template))
+        types = [[s["type"] for s in side] for side in (spaces, template)]
         raise ValueError(
-            f"the forward's source spaces are {own}, but those of src are {other}. "
-            "Pass a template of the same kind."
+            f"the forward's source spaces are {types[0]}, but those of src are "
+            f"{types[1]}. Pass a template of the same kind."
         )
     anchors, donors, n_sources, n_rows = [], [], 0, 0
     for index, (space, target) in enumerate(zip(spaces, template, strict=True)):

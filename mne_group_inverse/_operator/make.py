@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -16,12 +16,13 @@ from .._utils import check_memory, check_number, check_type, warn
 from .alignment import align, share_vertices, spaces_in_mri
 from .group_inverse import GroupInverse, blame, find_swap, name_subject
 from .lead_field import LeadField, make_lead_field
-from .sensors import Rank, Sensors, identify, make_sensors
+from .rank import Rank
+from .sensors import Sensors, identify, make_sensors
 from .subject import make_subject_model
 from .template import Template, label_rows, make_space
 
 PathLike = str | os.PathLike
-Label = mne.Label | mne.BiHemiLabel
+Label: TypeAlias = mne.Label | mne.BiHemiLabel
 
 
 @mne.verbose
@@ -309,8 +310,8 @@ def _resolve_loose(
     resolved = {kind: check_number(given[kind], "loose", 0, 1) for kind in kinds}
     if resolved.get("volume", 1) != 1:
         raise ValueError(
-            "Volume sources have no normal, so their loose must be 1. For a mixed source "
-            "space, pass a dict such as dict(surface=0.2, volume=1)."
+            "Volume sources have no normal, so their loose must be 1. For a mixed "
+            "source space, pass a dict such as dict(surface=0.2, volume=1)."
         )
     if fixed and any(resolved.values()):
         with fixed[0].blame():

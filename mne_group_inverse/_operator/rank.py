@@ -5,6 +5,8 @@ import numpy as np
 
 from .._utils import check_count, check_option, list_names
 
+Rank = str | dict[str, int] | None
+
 # Whatever was once stored in single precision has eigenvalues about this large,
 # relative to the largest, in place of zeros. MNE's default assumes double precision.
 _ROUNDING = 2 * np.finfo(np.float32).eps
@@ -13,7 +15,7 @@ _CLIFF = 1e-2
 
 
 def resolve_rank(
-    rank: None | str | dict[str, int],
+    rank: Rank,
     noise_cov: np.ndarray,
     projector: np.ndarray,
     names: list[str],
@@ -100,9 +102,7 @@ def _check_covariance(scaled: np.ndarray, names: list[str], kinds: np.ndarray) -
         )
 
 
-def _given_rank(
-    rank: None | str | dict[str, int], kind: str, types: list[str]
-) -> int | None:
+def _given_rank(rank: Rank, kind: str, types: list[str]) -> int | None:
     if not isinstance(rank, dict):
         return None
     keys = {kind} if kind in rank else set(types)

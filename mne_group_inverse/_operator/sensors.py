@@ -10,9 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils import list_names
-from .rank import resolve_rank
-
-Rank = None | str | dict[str, int]
+from .rank import Rank, resolve_rank
 
 
 @dataclass(eq=False)
@@ -90,8 +88,14 @@ class Sensors:
                 f"{self.compensation_grade}. Use apply_gradient_compensation."
             )
         vectors = _projection_vectors(info["projs"], self.ch_names, self.ch_types)
-        projector = make_projector(np.vstack([vectors, self.noise_projections]))
-        if np.linalg.norm(projector - self.projector) > 1e-2:
+        if (
+            not np.array_equal(vectors, self.projections)
+            and np.linalg.norm(
+                make_projector(np.vstack([vectors, self.noise_projections]))
+                - self.projector
+            )
+            > 1e-2
+        ):
             raise ValueError(
                 f"the Evoked's projectors differ from the operator's. {remedy}"
             )

@@ -21,7 +21,7 @@ _WAYPOINT_GAP = 0.005
 
 @dataclass(eq=False)
 class Space:
-    """One hemisphere or volume. On a surface, the graph's first nodes are the sources."""
+    """One hemisphere or volume. A surface's graph has its sources as first nodes."""
 
     kind: str
     vertices: np.ndarray

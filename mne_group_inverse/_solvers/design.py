@@ -1,6 +1,7 @@
 """A group's gains, as one linear map on padded arrays."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,15 @@ class Design:
         self.channel_counts = np.array([gain.shape[1] for gain in gains])
         self.n_sources = int(self.source_counts.max())
         self.n_channels = int(self.channel_counts.max())
+
+    @cached_property
+    def channel_power(self) -> Array:
+        """The squared gain of a typical source on each channel, shaped like a field."""
+        out = self.xp.zeros((self.n_subjects, 1, self.n_channels))
+        for padded, gain in zip(out, self.gains, strict=True):
+            sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
+            padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
+        return out * self.factors**2
 
     def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
         """Stack one (time, channel) array per subject on the device."""

@@ -91,7 +91,7 @@ class _Step:
 
 
 class _Sinkhorn:
-    """The iteration at one blur. A potential is log(u) at each mass that is not zero."""
+    """The iteration at one blur. A potential is log(u) at each positive mass."""
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class _Sinkhorn:
             atoms
         ]
         following = power * (self.log_masses - departure)
-        # The gap is g KL(what the plans send | what the potential would have them send).
+        # The gap is g KL(what the plans send | what the potential asks them to send).
         sent = xp.minimum(potential + departure, 300)
         due = xp.minimum(self.log_masses - potential / stiffness, 300)
         gap = float((xp.exp(sent) * (sent - due - 1) + xp.exp(due)).sum())

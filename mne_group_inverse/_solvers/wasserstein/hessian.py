@@ -9,17 +9,23 @@ the coupling, so the cost is linear in the number of subjects. Leaving out the l
 sources and sites slows convergence a little, and never changes the optimum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 from ..._backends import Array
 from ..design import Design
-from .dual import Penalty, Potentials
+from .dual import DELTA, Penalty, Potentials
 
 # A mass m adds a curvature of up to m / tau; these are in units of tau * variance.
 _LIGHT_SOURCE = 0.1
 _LIGHT_SITE = 0.003
 # Subjects per batch, which bounds the temporary arrays.
-_BATCH = 16
+_BATCH = 8
+# The shares of mass / tau that stand in for the curvature of the sources, and of the
+# sites, that are left out. They affect the speed alone.
+_LIGHT_SOURCE_SHARE, _LIGHT_SITE_SHARE = 0.2, 0.12
 
 
 @dataclass
@@ -29,7 +35,7 @@ class _Block:
     schur: Array
     schur_rhs: Array
     pull: Array  # B y + V xi at xi = 0
-    pull_rate: Array  # its derivative in xi
+    pull_change: Callable[[Array], Array]  # what xi adds to it
     bearings: Array  # d
     damped_patterns: Array  # L' M^-1
     damped_gradient: Array
@@ -61,11 +67,11 @@ class NewtonSystem:
         self.heavy = xp.argpartition(-barycenter, count - 1)[:count]
         self.barycenter = xp.maximum(barycenter[self.heavy], 1e-200)
         transport = penalty.transport
-        sites, slots = xp.unique(self.heavy % transport.n_sites, return_inverse=True)
-        kernel = design.backend.dense_columns(
-            transport.kernel(penalty.sharpness), sites
+        sites, self.slots = xp.unique(
+            self.heavy % transport.n_sites, return_inverse=True
         )
-        self.kernel, self.slots = kernel, slots
+        kernel = transport.kernel(penalty.sharpness)
+        self.kernel = design.backend.dense_columns(kernel, sites)
 
     def solve(self, gradient: Array) -> Array:
         """Compute the descent direction, shaped like the gradient."""
@@ -84,7 +90,7 @@ class NewtonSystem:
         coupling = xp.linalg.solve(schur, sum(block.schur_rhs for block in blocks))
         directions = []
         for block in blocks:
-            pull = block.pull + block.pull_rate(coupling)
+            pull = block.pull + block.pull_change(coupling)
             currents = pull[..., None, None] * block.bearings
             currents = currents.reshape(len(pull), -1, currents.shape[-1])
             correction = _transpose(currents) @ block.damped_patterns
@@ -105,6 +111,12 @@ class NewtonSystem:
         )
         patterns = design.patterns(part, sources)
         diagonal = xp.arange(count)
+        # The channels are the gain's principal axes, so dust adds about a diagonal.
+        dust = _LIGHT_SOURCE_SHARE * (
+            self.masses[part].sum(axis=1) - masses.sum(axis=1)
+        )
+        dust *= (1 / self.penalty.tau / gradient.shape[1] + 1 / DELTA) / design.n_orient
+        variances = variances + dust[:, None, None] * design.channel_power[part]
         damped, damped_gradient = patterns / variances, gradient / variances
         if self.penalty.signed:
             bearings = (1.0 - 2.0 * polarities)[..., None, None]
@@ -121,16 +133,14 @@ class NewtonSystem:
             else:
                 within[:, diagonal, diagonal] -= bending
                 damped, damped_gradient = self._damp(
-                    patterns, gradient, bending / variances[:, 0]
-                )
-                damped, damped_gradient = (
-                    damped / variances,
-                    damped_gradient / variances,
+                    patterns, gradient, bending, variances
                 )
 
         flat = bearings.reshape(len(bearings), -1, bearings.shape[-1])
         gram = patterns @ _transpose(damped)
-        gram *= flat @ _transpose(flat)
+        gram *= (
+            flat * _transpose(flat) if flat.shape[2] == 1 else flat @ _transpose(flat)
+        )
         if design.n_orient > 1:
             gram = _sum_orients(gram, design.n_orient)
         drive = (patterns @ _transpose(damped_gradient)) * flat
@@ -142,9 +152,9 @@ class NewtonSystem:
         stacked = between.reshape(-1, between.shape[-1]).T
         return _Block(
             schur=stacked @ response.reshape(stacked.T.shape),
-            schur_rhs=-stacked @ free.ravel(),
+            schur_rhs=-(stacked @ free.ravel()),
             pull=-(within @ free)[..., 0],
-            pull_rate=lambda xi: (
+            pull_change=lambda xi: (
                 between @ xi - (within @ (response @ xi)[..., None])[..., 0]
             ),
             bearings=bearings,
@@ -164,20 +174,18 @@ class NewtonSystem:
         scaling = potentials.scaling[subjects, polarities, sources]
         received = potentials.share[subjects, layers, sites] * self.barycenter
         kernel = self.kernel[penalty.transport.anchors[subjects, sources]]
+        kernel = kernel.take(self.slots, axis=-1)
         if penalty.signed:
-            kernel = kernel[..., self.slots] * (polarities[..., None] == layers)
-        else:
-            kernel = kernel[..., self.slots]
-        routes = kernel * (scaling * slope)[..., None]
-        routes *= (xp.sqrt(received) / potentials.arrival[subjects, layers, sites])[
-            :, None
-        ]
+            kernel *= polarities[..., None] == layers
+        pull = xp.sqrt(received) / potentials.arrival[subjects, layers, sites]
+        routes = kernel * pull[:, None]
+        routes *= (scaling * slope)[..., None]
         routes += 1e-100  # keeps denormals, which are slow, out of the products
         within = routes @ _transpose(routes)
         within *= -g / (g + tau) / tau
         carried = (routes @ xp.sqrt(received)[..., None])[..., 0]
         # At the sites left out, most of the curvature cancels as it does at the others.
-        rest = xp.maximum(masses - carried, 0) * max(0.1, 1 / n_subjects)
+        rest = xp.maximum(masses - carried, 0) * max(_LIGHT_SITE_SHARE, 1 / n_subjects)
         diagonal = xp.arange(masses.shape[1])
         within[:, diagonal, diagonal] += (carried + rest) * slope * (1 / tau + 1 / g)
         routes *= xp.sqrt(
@@ -186,19 +194,21 @@ class NewtonSystem:
         return within, routes
 
     def _damp(
-        self, patterns: Array, gradient: Array, bending: Array
+        self, patterns: Array, gradient: Array, bending: Array, diagonal: Array
     ) -> tuple[Array, Array]:
-        """Multiply by the inverse of ``I + L diag(bending) L'``."""
+        """Multiply both by the inverse of ``M = diagonal + L diag(bending) L'``."""
         xp = self.xp
         n_rows, n_channels = patterns.shape[1:]
         bending = xp.repeat(bending, self.design.n_orient, axis=1)[..., None]
         if n_rows >= n_channels:
-            system = _transpose(patterns) @ (bending * patterns) + xp.eye(n_channels)
-            inverse = xp.linalg.inv(system)
+            system = _transpose(patterns) @ (bending * patterns)
+            inverse = xp.linalg.inv(system + diagonal * xp.eye(n_channels))
             return patterns @ inverse, gradient @ inverse
-        system = (patterns @ _transpose(patterns)) * _transpose(bending)
-        damped = xp.linalg.inv(system + xp.eye(n_rows)) @ patterns
-        return damped, gradient - (gradient @ _transpose(patterns)) @ (bending * damped)
+        scaled = patterns / diagonal
+        system = (scaled @ _transpose(patterns)) * _transpose(bending)
+        damped = xp.linalg.inv(system + xp.eye(n_rows)) @ scaled
+        correction = (gradient @ _transpose(scaled)) @ (bending * damped)
+        return damped, gradient / diagonal - correction
 
 
 def _transpose(matrices: Array) -> Array:
@@ -206,5 +216,5 @@ def _transpose(matrices: Array) -> Array:
 
 
 def _sum_orients(matrices: Array, n_orient: int) -> Array:
-    rows = sum(matrices[:, orient::n_orient] for orient in range(n_orient))
-    return sum(rows[..., orient::n_orient] for orient in range(n_orient))
+    rows = reduce(add, (matrices[:, orient::n_orient] for orient in range(n_orient)))
+    return reduce(add, (rows[..., orient::n_orient] for orient in range(n_orient)))

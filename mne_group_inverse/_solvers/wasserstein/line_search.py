@@ -8,6 +8,7 @@ from ..._backends import Array
 from .dual import Penalty, Potentials
 
 _MAX_TRIALS = 40
+_GOOD_ENOUGH = 1.0  # what may be left to gain, relative to what was gained
 _NEGLIGIBLE_LOG_MASS = -25.0
 
 
@@ -99,7 +100,7 @@ class Line:
                 previous, trial, low, min(high, 4 * best.step or high)
             )
             previous = best if best is not origin else trial
-            if gained > 0 and best.value - predicted < 0.2 * gained:
+            if gained > 0 and best.value - predicted < _GOOD_ENOUGH * gained:
                 break
             if best is origin:
                 step = min(max(step, 0.02 * high), 0.5 * high)

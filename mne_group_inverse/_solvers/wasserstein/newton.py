@@ -4,20 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 
 from ..._backends import Array
 from ..convex import Solution
 from ..design import Design
-from .dual import KAPPA, SHARPNESS, Penalty, Potentials, Transport
+from .dual import SHARPNESS, Penalty, Potentials, Transport
 from .hessian import NewtonSystem
 from .line_search import Line, Trial
 
 _MAX_ITER = 300
 # Sources per subject in the Hessian. It doubles when steps stop paying.
-_FIRST_SIZE, _LAST_SIZE = 80, 640
-# A cold start first gets this near the optimum of a smoother problem.
-_SMOOTH_SHARPNESS, _SMOOTH_TOL = SHARPNESS // 2, 0.5
+_FIRST_SIZE, _LAST_SIZE = 64, 512
 
 
 @dataclass
@@ -60,12 +57,21 @@ class WassersteinSolver:
             return 0.0
         ray = Line(self.penalty, [0.0], None, correlation)
 
-        def excess(step: float) -> float:
+        # The peak of H is convex and nearly linear in 1 / penalty: take secant steps.
+        known: list[tuple[float, float]] = []
+        step, ceiling = 1.0, np.inf
+        for _ in range(_MAX_ITER):
             if (trial := ray.at(step / peak)) is None:
-                return float(KAPPA * SHARPNESS * np.log(len(data) + 1))
-            return float(trial.potentials.log_barycenter.max())
-
-        return peak / brentq(excess, 0.2, 1.2 + KAPPA, rtol=1e-4)
+                ceiling = step
+            else:
+                known.append((step, float(trial.potentials.log_barycenter.max())))
+            (before, rise), (last, excess) = ([(0.0, -SHARPNESS), *known])[-2:]
+            step = last - excess * (last - before) / (excess - rise)
+            if abs(excess) < 0.05:
+                return peak / step
+            if not 0 < step < ceiling:
+                step = (last + min(ceiling, 3 * last)) / 2
+        raise FloatingPointError("No penalty was found that silences every source.")
 
     def solve(
         self,
@@ -78,19 +84,12 @@ class WassersteinSolver:
         """Solve one problem; see ``ConvexSolver``."""
         penalty = replace(self.penalty, weights=weights)
         problem = _Quadratic(data, variances[:, None, None])
-        n_before = 0
         if start is None:
             theta = data / problem.variances
-            smooth = replace(penalty, sharpness=_SMOOTH_SHARPNESS)
-            point = self._rescale(smooth, problem, theta, self.design.correlate(theta))
-            start = self._descend(problem, point, _SMOOTH_TOL)
-            n_before = start.n_iter
-        point = start.state
-        if point.penalty.weights is not weights or point.penalty.sharpness != SHARPNESS:
+            point = self._rescale(penalty, problem, theta, self.design.correlate(theta))
+        elif (point := start.state).penalty.weights is not weights:
             point = self._rescale(penalty, problem, point.theta, point.correlation)
-        solution = self._descend(problem, point, tol)
-        solution.n_iter += n_before
-        return solution
+        return self._descend(problem, point, tol)
 
     def currents(self, solution: Solution) -> Array:
         """Get a solution's X, as (subject, source, orient, time)."""
@@ -100,7 +99,7 @@ class WassersteinSolver:
     def plans(
         self, solution: Solution, supports: list[np.ndarray]
     ) -> list[sparse.csr_array]:
-        """Tell which share of some sources' mass goes to each site of the barycenter."""
+        """Tell which share of some sources' mass goes to each site."""
         point, transport, xp = solution.state, self.penalty.transport, self.xp
         potentials, backend = point.potentials, transport.backend
         pull = xp.exp(potentials.log_barycenter) * potentials.share / potentials.arrival
@@ -153,7 +152,9 @@ class WassersteinSolver:
         design, penalty = self.design, point.penalty
         value = problem.along(point.theta, point.theta)[-1]
         value += float(penalty.value(point.potentials.log_barycenter.ravel()))
-        size, step, dust, gaps = _FIRST_SIZE, 0.0625, 1e-4, []
+        size, step, dust = _FIRST_SIZE, 0.0625, 1e-4
+        gaps: list[float] = []
+        previous: tuple[Array, Array, Array] | None = None
         while True:
             residual, gradient, gap = self._gradient(problem, point, dust)
             if gap <= tol * abs(value):  # the certificate leaves nothing out
@@ -162,10 +163,11 @@ class WassersteinSolver:
                 break
             gaps.append(gap)
             dust = 1e-4 * float((gradient**2).sum() / len(gradient)) ** 0.5
-            if len(gaps) % 4 == 0 and len(gaps) > 4 and gap > 0.2 * max(gaps[-5:-3]):
-                if gap < 0.1 * abs(value) or len(gaps) > 20:
-                    size = min(2 * size, _LAST_SIZE)
-            direction = NewtonSystem(
+            is_near = gap < 0.1 * abs(value)
+            is_slow = len(gaps) % 4 == 0 and gap > 0.1 * max(gaps[-5:-3])
+            if is_slow and (is_near or len(gaps) > 24):
+                size = min(2 * size, _LAST_SIZE)
+            newton = NewtonSystem(
                 design,
                 penalty,
                 problem.variances,
@@ -174,12 +176,16 @@ class WassersteinSolver:
                 point.masses,
                 size,
             ).solve(gradient)
+            direction = (
+                newton if previous is None else _conjugate(gradient, newton, *previous)
+            )
+            previous = gradient, newton, direction
             change = design.correlate(direction)
             quadratic = problem.along(point.theta, direction)
             line = Line(penalty, quadratic, point.correlation, change)
             best = line.minimise(
                 Trial(0.0, value, point.potentials),
-                1.0 if gap < 0.1 * abs(value) else min(1.0, 4 * step),
+                1.0 if is_near else min(1.0, 4 * step),
                 float((gradient * direction).sum()),
             )
             if best.step == 0:  # rounding hides any further descent
@@ -215,6 +221,19 @@ class WassersteinSolver:
         residual = problem.data - self.design.predict(shapes, scales)
         gradient = problem.variances * point.theta - residual
         return residual, gradient, float((gradient**2 / problem.variances).sum()) / 2
+
+
+def _conjugate(
+    gradient: Array, newton: Array, old_gradient: Array, old_newton: Array, old: Array
+) -> Array:
+    """Make up for the Hessian's missing part, by Polak and Ribiere's formula."""
+    weight = (newton * (gradient - old_gradient)).sum() / (
+        old_newton * old_gradient
+    ).sum()
+    mixed = newton + max(float(weight), 0) * old
+    return (
+        mixed if (mixed * gradient).sum() < 0.5 * (newton * gradient).sum() else newton
+    )
 
 
 @dataclass

@@ -1,0 +1,90 @@
+"""A template head made from the files that nilearn and MNE carry, with no download."""
+
+import tempfile
+from functools import cache
+from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+from mne.io.constants import FIFF
+from scipy.spatial import ConvexHull
+
+from ._utils import check_option
+
+SUBJECT = "fsaverage5"
+_N_SHELL_VERTICES = 642  # fsaverage's surfaces begin with those of ico3
+SCALP_OFFSET = 0.013  # from the inner skull
+
+
+def read_surface(name: str, hemi: str) -> tuple[np.ndarray, np.ndarray]:
+    """Read the vertices (mm) and triangles of "white", "sphere", "pial" or "infl"."""
+    if find_spec("nilearn") is None:
+        raise ImportError(
+            "The template's cortex comes with nilearn. Run: pip install nilearn"
+        )
+    side = {"lh": "left", "rh": "right"}[hemi]
+    path = files("nilearn") / "datasets" / "data" / SUBJECT / f"{name}_{side}.gii.gz"
+    points, triangles = nibabel.GiftiImage.from_filename(str(path)).agg_data()
+    return points.astype(float), triangles
+
+
+def make_source_space(spacing: str) -> mne.SourceSpaces:
+    """Set up a source space on the white surface."""
+    check_option(spacing, ("ico2", "ico3", "ico4", "ico5", "oct4", "oct5"), "spacing")
+    return _source_space(spacing).copy()
+
+
+@cache
+def _source_space(spacing: str) -> mne.SourceSpaces:
+    with tempfile.TemporaryDirectory() as subjects_dir:
+        folder = Path(subjects_dir) / SUBJECT / "surf"
+        folder.mkdir(parents=True)
+        for hemi in ("lh", "rh"):
+            for name in ("white", "sphere"):
+                mne.write_surface(folder / f"{hemi}.{name}", *read_surface(name, hemi))
+        return mne.setup_source_space(
+            SUBJECT, spacing, subjects_dir=subjects_dir, add_dist=False, verbose="error"
+        )
+
+
+def read_trans() -> mne.Transform:
+    """Read the transform from head to MRI coordinates."""
+    return mne.read_trans(str(files("mne") / "data/fsaverage/fsaverage-trans.fif"))
+
+
+def make_shell(offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Inflate the inner skull; get vertices (m), triangles and outward directions."""
+    path = files("mne") / "data/fsaverage/fsaverage-inner_skull-bem.fif"
+    skull = mne.read_bem_surfaces(str(path), verbose=False)[0]
+    points = skull["rr"][:_N_SHELL_VERTICES].astype(float)
+    outward = points - points.mean(axis=0)
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    triangles = ConvexHull(outward).simplices.astype(int)
+    clockwise = np.linalg.det(outward[triangles]) < 0
+    triangles[clockwise] = triangles[clockwise][:, ::-1]
+    return points + offset * outward, triangles, outward
+
+
+@cache
+def eeg_head_model() -> mne.bem.ConductorModel:
+    """Solve a three-layer BEM, with MNE's default conductivities. Do not modify it."""
+    layers = (
+        (FIFF.FIFFV_BEM_SURF_ID_HEAD, SCALP_OFFSET, 0.3),
+        (FIFF.FIFFV_BEM_SURF_ID_SKULL, 0.007, 0.006),
+        (FIFF.FIFFV_BEM_SURF_ID_BRAIN, 0.001, 0.3),
+    )
+    surfaces = []
+    for kind, offset, conductivity in layers:
+        points, triangles, _ = make_shell(offset)
+        surface = {
+            "id": kind,
+            "sigma": conductivity,
+            "coord_frame": FIFF.FIFFV_COORD_MRI,
+            "rr": points,
+            "tris": triangles,
+        }
+        surfaces.append(mne.surface.complete_surface_info(surface, verbose=False))
+    return mne.make_bem_solution(surfaces, verbose=False)

@@ -1,0 +1,52 @@
+"""The group's map that comes with a result."""
+
+from typing import Any
+
+import numpy as np
+
+from .._methods import SubjectFit
+from .._operator import GroupInverse
+from .estimates import TimeAxis, common_axis, make_stc, split_conditions
+from .morph import is_sparse, template_map
+from .nesting import Nested
+
+
+class GroupMap:
+    """The mean of the subjects' maps on the template, taken as they arrive."""
+
+    def __init__(self, nested: Nested, inv: GroupInverse) -> None:
+        self.nested, self.inv = nested, inv
+        self.axes = [
+            [TimeAxis.of_evoked(evoked) for evoked in condition]
+            for condition in zip(*nested.items, strict=True)
+        ]
+        self.common = [common_axis(axes) for axes in self.axes]
+        n_rows = inv._template.offsets[-1]
+        self.sums = [
+            np.zeros((n_rows, 1 if axis is None else axis.n_times))
+            for axis in self.common
+        ]
+
+    def add(self, index: int, fit: SubjectFit, values: np.ndarray) -> None:
+        """Add a subject, given the values that its estimates show."""
+        template, lead = self.inv._template, self.inv._models[index].lead_field
+        if fit.on_template is None:
+            magnitudes = np.linalg.norm(values, axis=1)
+            dense = not is_sparse(len(fit.sources), lead)
+            moved = template_map(lead, template, dense)[:, lead.rows[fit.sources]]
+            moved = moved @ magnitudes
+        else:
+            moved = np.zeros((template.offsets[-1], values.shape[-1]))
+            moved[template.sites] = fit.on_template()
+        parts = split_conditions(moved, self.nested.items[index])
+        for total, own, axis in zip(self.sums, parts, self.common, strict=True):
+            total += own if axis else np.sqrt(np.mean(own**2, axis=1, keepdims=True))
+
+    def to_stcs(self) -> Any:
+        """Get the mean, nested like one subject's conditions."""
+        stcs = []
+        for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
+            centre = np.mean([a.tmin + a.tstep * (a.n_times - 1) / 2 for a in axes])
+            axis = axis or TimeAxis(float(centre), axes[0].tstep, 1)
+            stcs.append(make_stc(total / len(self.inv), self.inv._template, axis))
+        return self.nested.restore_group(stcs)

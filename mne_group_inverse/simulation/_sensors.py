@@ -1,0 +1,67 @@
+"""Sensor arrays around the template's head."""
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from scipy.spatial.transform import Rotation
+
+from .. import _fsaverage
+
+SENSORS = ("neuromag", "neuromag_grad", "ctf151", "ctf275", "opm", "eeg")
+_SFREQ = 1000.0
+_N_OPMS, _OPM_STANDOFF = 85, 0.0065
+_LOWEST_OPM = -0.035  # MRI z, about the level of the ears
+
+
+def make_info(sensors: str, rng: np.random.Generator) -> mne.Info:
+    """Describe an array; the head sits in a helmet a little differently each time."""
+    if sensors == "eeg":
+        montage = mne.channels.make_standard_montage("biosemi128")
+        info = mne.create_info(montage.ch_names, _SFREQ, "eeg").set_montage(montage)
+        carrier = mne.EvokedArray(np.zeros((len(montage.ch_names), 1)), info)
+        return carrier.set_eeg_reference(projection=True).info
+    if sensors == "opm":
+        return _make_opm_info()
+    info = mne.channels.read_meg_canonical_info(sensors.removesuffix("_grad"))
+    if sensors == "neuromag_grad":
+        info = mne.pick_info(info, mne.pick_types(info, meg="grad"))
+    # Centre the helmet on the scalp, with a 2 cm gap at the top.
+    coils = np.array([channel["loc"][:3] for channel in info["chs"]])
+    scalp = _scalp_in_head()[0]
+    shift = (scalp.min(0) + scalp.max(0) - coils.min(0) - coils.max(0)) / 2
+    shift[2] = scalp[:, 2].max() + 0.02 - coils[:, 2].max()
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.from_euler("xyz", rng.normal(0, 3, 3), True).as_matrix()
+    pose[:3, 3] = shift + rng.normal(0, 0.003, 3)
+    info["dev_head_t"] = mne.Transform("meg", "head", pose)
+    return info
+
+
+def meg_head_model() -> mne.bem.ConductorModel:
+    """Get a spherical conductor, centred in the skull."""
+    return mne.make_sphere_model(_scalp_in_head()[0].mean(axis=0), head_radius=None)
+
+
+def _scalp_in_head(offset: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    points, _, outward = _fsaverage.make_shell(_fsaverage.SCALP_OFFSET + offset)
+    to_head = mne.transforms.invert_transform(_fsaverage.read_trans())
+    return (
+        mne.transforms.apply_trans(to_head, points),
+        mne.transforms.apply_trans(to_head, outward, move=False),
+        points[:, 2] > _LOWEST_OPM,
+    )
+
+
+def _make_opm_info() -> mne.Info:
+    points, outward, on_cap = _scalp_in_head(_OPM_STANDOFF)
+    points, outward = points[on_cap], outward[on_cap]
+    info = mne.create_info([f"OPM{k:02}" for k in range(_N_OPMS)], _SFREQ, "mag")
+    info["dev_head_t"] = mne.Transform("meg", "head")
+    gaps = 1 + points[:, 2]  # start at the vertex, then fill the widest gap
+    for channel in info["chs"]:
+        slot = int(np.argmax(gaps))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[slot], axis=1))
+        axes = Rotation.align_vectors(outward[slot], [0, 0, 1])[0].as_matrix().T
+        channel["loc"] = np.r_[points[slot], axes.ravel()]
+        channel["coil_type"] = FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2
+    return info
