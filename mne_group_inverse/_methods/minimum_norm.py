@@ -56,7 +56,7 @@ def _make_operator(
         noise_cov,
         loose={kind: loose[kind] for kind in lead.kinds},
         depth={"exp": depth, "allow_fixed_depth": lead.is_fixed},
-        rank=model.sensors.rank,
+        rank=model.sensors.rank_for_mne,
         verbose=False,
     )
     return info, operator

@@ -68,8 +68,8 @@ def _check_signed(problem: Problem) -> None:
     if len(set(counts)) > 1:
         raise ValueError(
             f"signed=True solves the group one sample at a time, but the subjects "
-            f"have from {min(counts)} to {max(counts)} samples. Crop or resample them to "
-            "one length, or use signed=False."
+            f"have from {min(counts)} to {max(counts)} samples. Crop or resample them "
+            "to one length, or use signed=False."
         )
 
 

@@ -30,6 +30,13 @@ class Sensors:
         """The matrix that applies every projection."""
         return make_projector(np.vstack([self.projections, self.noise_projections]))
 
+    @property
+    def rank_for_mne(self) -> dict[str, int]:
+        """A new dict, since MNE alters it; MNE reads "meg" only if both types exist."""
+        meg_types = set(self.ch_types) - {"eeg"}
+        meg = meg_types.pop() if len(meg_types) == 1 else "meg"
+        return {meg if kind == "meg" else kind: n for kind, n in self.rank.items()}
+
     def to_mne(self) -> tuple[mne.Info, mne.Covariance]:
         """Describe the sensors to MNE, with every projection in the Info."""
         info = mne.create_info(self.ch_names, 1.0, self.ch_types)
@@ -60,7 +67,7 @@ class Sensors:
         whitener, _ = mne.cov.compute_whitener(
             covariance,
             info,
-            rank=self.rank,
+            rank=self.rank_for_mne,
             pca=True,
             on_rank_mismatch="ignore",
             verbose=False,

@@ -88,7 +88,7 @@ def refit(
 def _wiener(
     patterns: np.ndarray, variances: np.ndarray, noise: float
 ) -> tuple[np.ndarray, float]:
-    """Compute the filters that give the posterior mean, and their degrees of freedom."""
+    """Compute the posterior mean's filters, and their degrees of freedom."""
     prior = np.sqrt(variances)[:, None]
     scaled = prior * patterns / noise
     if len(scaled) < scaled.shape[1]:

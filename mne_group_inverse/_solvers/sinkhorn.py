@@ -16,7 +16,7 @@ from .._backends import Array, Backend
 
 _MAX_ITER = 3000  # per blur
 _EASY_STIFFNESS = 100  # g / blur; sharper problems are approached from this one
-_STAGE_TOL = 1e-6
+
 # Matrix products do most sums. Each factor is raised by exp(_HEADROOM) and dropped if
 # still below exp(-_HEADROOM), so that products span all normal doubles. A sum above
 # _TRUSTED has lost nothing by that; the others are redone in logarithms.
@@ -66,7 +66,7 @@ def sinkhorn_barycenter(
     potential, n_iter = xp.log(masses[masses > 0]), 0
     while True:
         sinkhorn = _Sinkhorn(backend, masses, distances, current, relaxation)
-        step, n_steps = sinkhorn.run(potential, tol if current == blur else _STAGE_TOL)
+        step, n_steps = sinkhorn.run(potential, tol)
         n_iter += n_steps
         if not np.isfinite(step.gap):
             raise FloatingPointError("The Wasserstein barycenter overflowed.")

@@ -117,10 +117,10 @@ def _refold(
         shift = [ndimage.map_coordinates(axis, cells, mode="nearest") for axis in field]
         points = space["rr"] + np.transpose(shift)
         first, second, third = points[space["tris"].T]
+        faces = np.cross(second - first, third - first)
+        faces /= np.linalg.norm(faces, axis=1, keepdims=True)
         normals = np.zeros(points.shape)
-        np.add.at(
-            normals, space["tris"], np.cross(second - first, third - first)[:, None]
-        )
+        np.add.at(normals, space["tris"], faces[:, None])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         space.update(rr=points, nn=normals, subject_his_id=subject)
     return src

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from helpers import point_tiles
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import logsumexp
+
+from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._solvers.design import Design
+
+
+@pytest.fixture(params=[1, 3])
+def backend(request):
+    with NumbaBackend(request.param) as backend:
+        yield backend
+
+
+@pytest.mark.parametrize(("n_orient", "n_times"), [(1, 1), (3, 1), (3, 5)])
+def test_products_with_ragged_gains(backend, n_orient, n_times):
+    rng = np.random.default_rng(0)
+    shapes = [(37, 9), (50, 4), (2, 11), (41, 11)]
+    gains = [rng.normal(size=(p * n_orient, n)).astype("f4") for p, n in shapes]
+    factors = rng.uniform(1, 2, 4)
+    design = Design(backend, gains, n_orient, factors)
+    data = [rng.normal(size=(n_times, n)) for _, n in shapes]
+    correlation = design.correlate(design.pad_fields(data))
+    scales = rng.normal(size=(4, 50)) * (rng.random((4, 50)) < 0.7)
+    fields = design.predict(correlation, scales)
+    for s, (p, n) in enumerate(shapes):
+        gain = gains[s].astype(float) * factors[s]
+        expected = (gain @ data[s].T).reshape(p, n_orient, n_times)
+        assert_allclose(correlation[s, :p], expected, atol=1e-12)
+        currents = (expected * scales[s, :p, None, None]).reshape(-1, n_times)
+        assert_allclose(fields[s, :, :n], currents.T @ gain, atol=1e-10)
+        assert not correlation[s, p:].any() and not fields[s, :, n:].any()
+
+
+def test_tiles_act_as_their_matrix(backend):
+    rng = np.random.default_rng(0)
+    tiles, distances = point_tiles(rng.random((150, 2)), 0.3)
+    kernel = tiles._replace(values=np.exp(-tiles.values))
+    maps = rng.random((5, 150))
+    assert_allclose(backend.convolve(kernel, maps), maps @ np.exp(-distances), 1e-6)
+    sites = np.array([140, 3, 77])
+    assert_allclose(
+        backend.dense_columns(kernel, sites), np.exp(-distances[:, sites]), 1e-6
+    )
+
+
+@pytest.mark.parametrize("power", [1, 7, 100])
+def test_scalings(backend, power):
+    bases = np.random.default_rng(0).uniform(0.5, 2, (2, 2, 3))
+    raised, pooled = backend.scalings(
+        bases, power, np.array([[1, 1, 0], [2, 0, -1]]), 3
+    )
+    expected = bases**power
+    expected[1, :, 2] = 0
+    assert_allclose(raised, expected, 1e-12)
+    assert_allclose(pooled[0, :, 1], expected[0, :, :2].sum(axis=1), 1e-12)
+    assert_array_equal(pooled[1], raised[1][:, [1, 2, 0]])
+
+
+def test_log_sum_exp(backend):
+    rng = np.random.default_rng(0)
+    left, right = 2000 + 5 * rng.normal(size=(3, 9)), rng.normal(size=(4, 9))
+    left[0, :4] = left[2] = -np.inf
+    rows, others = np.nonzero(np.ones((3, 4)))
+    assert_allclose(
+        backend.log_sum_exp(left, rows, right, others),
+        logsumexp(left[rows] + right[others], axis=1),
+        1e-14,
+    )

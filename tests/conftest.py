@@ -1,0 +1,92 @@
+"""Small simulated studies. Tests must copy what they change."""
+
+import mne
+import numpy as np
+import pytest
+from helpers import QUICK, make_inv, write_subject
+from hypothesis import HealthCheck, settings
+
+import mne_group_inverse as mgi
+from mne_group_inverse._operator import template
+
+mne.set_log_level("warning")
+settings.register_profile(
+    "quick",
+    max_examples=3,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _tile_each_template_once():
+    tile, known = template.tile_distances, {}
+
+    def remembering(distances, n_sites, reach):
+        key = distances(np.array([0, n_sites - 1]), np.inf).tobytes(), reach
+        if key not in known:
+            known[key] = tile(distances, n_sites, reach)
+        return known[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(template, "tile_distances", remembering)
+        yield
+
+
+@pytest.fixture(scope="session")
+def heads():
+    return mgi.simulation.make_heads(4, spacing="ico3", random_state=0)
+
+
+@pytest.fixture(scope="session")
+def study(heads):
+    return mgi.simulation.simulate_study(
+        heads, n_sources=2, n_times=12, snr=6, random_state=1
+    )
+
+
+@pytest.fixture(scope="session")
+def inv(study):
+    return make_inv(study)
+
+
+@pytest.fixture(scope="session")
+def loose_inv(study):
+    return make_inv(study, loose="auto")
+
+
+@pytest.fixture(scope="session")
+def quick_stcs(study, inv):
+    return mgi.apply_group_inverse(study.evokeds, inv, **QUICK)
+
+
+@pytest.fixture(scope="session")
+def result(study, inv):
+    return mgi.fit_group_inverse(study.evokeds, inv)
+
+
+@pytest.fixture(scope="session")
+def mixed_study():
+    """One subject for each kind of sensor."""
+    arrays = ["eeg", "neuromag", "ctf151", "opm"]
+    heads = mgi.simulation.make_heads(4, sensors=arrays, spacing="ico3", random_state=2)
+    return mgi.simulation.simulate_study(
+        heads, n_sources=1, n_times=5, jitter=0, random_state=0
+    )
+
+
+@pytest.fixture(scope="session")
+def anatomy(tmp_path_factory, heads):
+    """The cortices of ``heads`` as FreeSurfer subjects, each numbered its own way."""
+    subjects_dir = tmp_path_factory.mktemp("subjects")
+    write_subject(subjects_dir, "fsaverage5", [space["rr"] for space in heads.src])
+    rng, orders = np.random.default_rng(0), []
+    for index, forward in enumerate(heads.forwards):
+        to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
+        whites = [mne.transforms.apply_trans(to_mri, s["rr"]) for s in forward["src"]]
+        orders.append([rng.permutation(len(white)) for white in whites])
+        write_subject(subjects_dir, f"own{index}", whites, orders[-1], twist=15)
+    return subjects_dir, orders

@@ -1,0 +1,77 @@
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import mne
+import numpy as np
+import pytest
+from helpers import REAL_DATA, needs_real_data, rms
+
+import mne_group_inverse as mgi
+from mne_group_inverse.datasets import _auditory_eeg, fetch_auditory_eeg
+
+
+@pytest.fixture
+def origin(tmp_path, monkeypatch):
+    """Serve stand-ins for the two files on loopback."""
+    folder = tmp_path / "origin"
+    folder.mkdir()
+    for name in _auditory_eeg._SHA256:
+        (folder / name).write_text(name)
+        monkeypatch.setitem(
+            _auditory_eeg._SHA256, name, hashlib.sha256(name.encode()).hexdigest()
+        )
+    handler = partial(SimpleHTTPRequestHandler, directory=folder)
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        monkeypatch.setattr(
+            _auditory_eeg, "_ORIGIN", f"http://127.0.0.1:{server.server_port}/"
+        )
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield folder
+        server.shutdown()
+
+
+def test_download_once(origin, tmp_path, monkeypatch):
+    monkeypatch.setenv("MNE_DATA", str(tmp_path / "data"))
+    with pytest.raises(FileNotFoundError, match="download=True"):
+        fetch_auditory_eeg(download=False)
+    folder = fetch_auditory_eeg()
+    assert folder == tmp_path / "data" / "auditory_eeg"
+    assert (folder / "ad-nov.set").read_text() == "ad-nov.set"
+    for file in origin.iterdir():
+        file.unlink()
+    assert fetch_auditory_eeg() == fetch_auditory_eeg(folder) == folder
+
+
+def test_wrong_content_is_refused(origin, tmp_path):
+    (origin / "ad-sta.set").write_text("tampered")
+    with pytest.raises(ValueError, match="hash"):
+        fetch_auditory_eeg(tmp_path / "data")
+    assert not list((tmp_path / "data" / "auditory_eeg").iterdir())
+    with pytest.raises(ValueError, match="hash is wrong"):
+        fetch_auditory_eeg(origin)
+    assert (origin / "ad-sta.set").read_text() == "tampered"
+
+
+@needs_real_data
+def test_auditory_responses_come_from_auditory_cortex():
+    study = mgi.datasets.load_auditory_eeg(REAL_DATA, spacing="ico3", download=False)
+    assert len(study.evokeds) == 32 and "GPL-3" in study.credit
+    by_mne = mne.read_epochs_eeglab(
+        REAL_DATA / "auditory_eeg/ad-sta.set", verbose="error"
+    )
+    np.testing.assert_allclose(
+        study.evokeds[5].data, by_mne.get_data(study.infos[0].ch_names)[5]
+    )
+    np.testing.assert_allclose(study.evokeds[5].times, by_mne.times, atol=1e-9)
+
+    inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
+    n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
+    amplitude = np.mean([rms(stc) for stc in mgi.apply_group_inverse(n1, inv)], axis=0)
+    to_mri = mne.transforms.invert_transform(study.forward["mri_head_t"])
+    positions = mne.transforms.apply_trans(to_mri, study.forward["source_rr"])
+    heschl = np.array([[-0.046, -0.022, 0.008], [0.048, -0.020, 0.008]])
+    shares = (np.linalg.norm(positions - heschl[:, None], axis=2) < 0.025) @ amplitude
+    assert shares.sum() > 0.4 * amplitude.sum() and shares.min() > 0.1 * amplitude.sum()

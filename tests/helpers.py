@@ -1,0 +1,116 @@
+"""What several test files share."""
+
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
+
+import mne_group_inverse as mgi
+from mne_group_inverse import _fsaverage
+from mne_group_inverse._solvers.tiling import tile_distances
+from mne_group_inverse.simulation._sensors import meg_head_model
+
+#: Real recordings, which are not part of the repository.
+REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+needs_real_data = pytest.mark.skipif(
+    not REAL_DATA.is_dir(), reason="no real recordings"
+)
+
+#: A quick solve, for tests that compare two ways of giving the same input.
+QUICK = {"alpha": 0.2, "q": 1, "method": "mtw"}
+
+
+def make_inv(study, **options):
+    """Make a study's operator, with fixed orientations unless told otherwise."""
+    arguments = {
+        "infos": study.infos,
+        "forwards": study.forwards,
+        "noise_covs": study.noise_covs,
+        "src": study.src,
+        "loose": 0,
+    }
+    return mgi.make_group_inverse(**arguments | options)
+
+
+def assert_same(stcs, expected, tol=1e-3):
+    """Compare estimates, relative to each one's peak."""
+    for stc, other in zip(stcs, expected, strict=True):
+        assert all(map(np.array_equal, stc.vertices, other.vertices))
+        peak = np.abs(other.data).max()
+        assert peak > 0
+        np.testing.assert_allclose(stc.data, other.data, rtol=0, atol=tol * peak)
+
+
+def rms(stc):
+    return np.sqrt((stc.data**2).reshape(len(stc.data), -1).sum(1) / len(stc.times))
+
+
+def amplitude_near(stc, forward, position, radius=0.02):
+    """Sum the RMS amplitude around a point in head coordinates."""
+    return rms(stc)[
+        np.linalg.norm(forward["source_rr"] - position, axis=1) < radius
+    ].sum()
+
+
+def recovered(stc, true, forward):
+    """For each true source, the amplitude found near it over its own."""
+    return np.array(
+        [
+            amplitude_near(stc, forward, forward["source_rr"][row]) / rms(true)[row]
+            for row in np.flatnonzero(rms(true))
+        ]
+    )
+
+
+def point_tiles(points, reach):
+    """Tile the straight distances between points; also return them as a matrix."""
+    matrix = cdist(points, points).astype(np.float32).astype(float)
+    tiles = tile_distances(
+        lambda rows, limit: np.where(matrix[rows] <= limit, matrix[rows], np.inf),
+        len(points),
+        reach,
+    )
+    return tiles, np.where(matrix <= reach, matrix, np.inf)
+
+
+def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
+    """Write fsaverage5's mesh with other positions (m), vertex i renamed order[i].
+
+    ``twist`` (degrees) turns the subject's own sphere away from the registered one.
+    """
+    folder = subjects_dir / subject / "surf"
+    folder.mkdir(parents=True)
+    for index, hemi in enumerate(("lh", "rh")):
+        sphere, triangles = _fsaverage.read_surface("sphere", hemi)
+        order = np.arange(len(sphere)) if orders is None else orders[index]
+        turned = Rotation.from_euler("xyz", [twist] * 3, degrees=True).apply(sphere)
+        surfaces = {
+            "white": 1e3 * whites[index],
+            "sphere": turned,
+            "sphere.reg": sphere,
+        }
+        for name, points in surfaces.items():
+            path = folder / f"{hemi}.{name}"
+            mne.write_surface(path, points[np.argsort(order)], order[triangles])
+
+
+def meg_forward(info, src):
+    return mne.make_forward_solution(
+        info, _fsaverage.read_trans(), src, meg_head_model()
+    )
+
+
+def simulate_dipole(info, forward, row, orientation=None, snr=10, seed=0, n_times=3):
+    """Make an Evoked from one source of 20 nA m, and its noise covariance."""
+    if orientation is None:
+        orientation = np.vstack([s["nn"][s["vertno"]] for s in forward["src"]])[row]
+    field = forward["sol"]["data"][:, 3 * row : 3 * row + 3] @ orientation * 20e-9
+    info = mne.pick_info(info, mne.pick_channels(info.ch_names, forward.ch_names))
+    noise = np.sqrt(mne.make_ad_hoc_cov(info).data)
+    noise *= np.sqrt(np.mean((field / noise) ** 2)) / snr
+    draws = np.random.default_rng(seed).standard_normal((len(field), n_times))
+    evoked = mne.EvokedArray(field[:, None] + noise[:, None] * draws, info)
+    return evoked, mne.Covariance(np.diag(noise**2), info.ch_names, [], [], 100)

@@ -1,0 +1,119 @@
+import pickle
+from pathlib import Path
+
+import h5io
+import h5py
+import mne
+import numpy as np
+import pytest
+from helpers import QUICK, assert_same, make_inv
+
+import mne_group_inverse as mgi
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture
+def saved(inv, tmp_path):
+    inv.save(tmp_path / "group-inv.h5")
+    return tmp_path / "group-inv.h5"
+
+
+@pytest.mark.parametrize("params", [QUICK, {"method": "dSPM"}], ids=["mtw", "linear"])
+def test_copies_give_identical_estimates(mixed_study, tmp_path, params):
+    inv = make_inv(mixed_study, exclude=mne.Label([0, 1], hemi="lh"))
+    inv.save(tmp_path / "é group-inv.h5")
+    expected = mgi.apply_group_inverse(mixed_study.evokeds, inv, **params)
+    for other in (
+        mgi.read_group_inverse(tmp_path / "é group-inv.h5"),
+        pickle.loads(pickle.dumps(inv)),
+    ):
+        assert repr(other) == repr(inv) and other.ranks == inv.ranks
+        assert_same(
+            mgi.apply_group_inverse(mixed_study.evokeds, other, **params), expected, 0
+        )
+
+
+def test_version_1_still_opens():
+    # Two subjects on one forward of five volume sources, 8 electrodes each.
+    inv = mgi.read_group_inverse(DATA / "version-1-inv.h5")
+    assert inv.subjects == ["tiny", "tiny"] and inv.ranks == [{"eeg": 7}, {"eeg": 6}]
+    lead = inv._models[0].lead_field
+    assert lead is inv._models[1].lead_field
+    info = mne.create_info(lead.ch_names, 100.0, "eeg")
+    evoked = mne.EvokedArray(lead.gain[:, 2] @ [[0], [2e-7], [0]], info, nave=100)
+    for stc in mgi.apply_group_inverse([evoked] * 2, inv, pick_ori="vector"):
+        np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
+
+
+def test_overwrite(inv, loose_inv, saved):
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        loose_inv.save(saved)
+    assert repr(mgi.read_group_inverse(saved)) == repr(inv)
+    loose_inv.save(str(saved), overwrite=True)
+    assert repr(mgi.read_group_inverse(saved)) == repr(loose_inv)
+
+
+def test_interrupted_save_loses_nothing(loose_inv, saved, monkeypatch):
+    def write_half(fname, *args, **kwargs):
+        Path(fname).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(h5io, "write_hdf5", write_half)
+    with pytest.raises(KeyboardInterrupt):
+        loose_inv.save(saved, overwrite=True)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def _make_newer(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+
+
+def _flip_a_number(path):
+    with h5py.File(path, "r+") as file:
+        file["mne_group_inverse/key_models/idx_0/key_gain"][0, 0] += 1
+
+
+def _ask_for_an_object(path):
+    with h5py.File(path, "r+") as file:
+        file["mne_group_inverse/key_loose"].attrs["TITLE"] = "pathlib.Path"
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:50_000]), "truncated"),
+        (lambda path: path.write_text("subject,age"), "not a group inverse"),
+        (lambda path: h5io.write_hdf5(path, {"a": 1}, True), "not a group inverse"),
+        (_ask_for_an_object, "not a group inverse"),
+        (_make_newer, "version 2.*Upgrade"),
+        (_flip_a_number, "damaged"),
+    ],
+)
+def test_bad_files(saved, spoil, message):
+    spoil(saved)
+    with pytest.raises(ValueError, match=message):
+        mgi.read_group_inverse(saved)
+
+
+def test_missing_paths(inv, tmp_path):
+    with pytest.raises(FileNotFoundError):
+        mgi.read_group_inverse(tmp_path / "absent-inv.h5")
+    with pytest.raises(FileNotFoundError):
+        inv.save(tmp_path / "absent" / "group-inv.h5")
+
+
+@pytest.mark.parametrize("name", ["<b>Zoë & co/</b>", None])
+def test_names_stay_text(study, tmp_path, name):
+    forward = study.forwards[0].copy()
+    for space in forward["src"]:
+        space["subject_his_id"] = name
+    inv = mgi.make_group_inverse(study.infos[0], forward, study.noise_covs[0])
+    inv.save(tmp_path / "inv.h5")
+    assert mgi.read_group_inverse(tmp_path / "inv.h5").subjects == [name]
+    assert "subjects: 1 | channels: 204" in repr(inv) and "loose (0.2)" in repr(inv)
+    page = inv._repr_html_()
+    assert "<b>" not in page
+    assert page.count("&lt;b&gt;Zoë &amp; co/&lt;/b&gt;") == (2 if name else 0)

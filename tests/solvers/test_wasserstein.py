@@ -1,0 +1,159 @@
+"""The dual solver against CVXPY's optimum of the primal."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import point_tiles
+from numpy.testing import assert_allclose
+
+from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._methods.sparse import SparseModel
+from mne_group_inverse._solvers.design import Design
+from mne_group_inverse._solvers.wasserstein import Transport, WassersteinSolver, newton
+
+SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
+N_SITES = 7
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+class Toy:
+    """Three subjects of different sizes, whose sources cover the sites unevenly."""
+
+    def __init__(self, signed, n_orient=1, n_times=1, reach=np.inf, seed=0):
+        rng = np.random.default_rng(seed)
+        self.signed, self.n_orient = signed, n_orient
+        tiles, self.distances = point_tiles(rng.uniform(0, 0.03, (N_SITES, 2)), reach)
+        self.anchors = [
+            np.arange(7),
+            np.array([0, 2, 3, 5, 6]),
+            np.array([0, 1, 1, 2, 4, 5, 6, 6]),
+        ]
+        self.gains, self.data = [], []
+        for anchors, n_channels in zip(self.anchors, (8, 5, 6), strict=True):
+            gain = rng.normal(size=(len(anchors) * n_orient, n_channels)) / 2
+            currents = np.zeros((len(anchors), n_orient, n_times))
+            currents[[0, 3]] = 6 * rng.normal(size=(2, n_orient, n_times))
+            noise = rng.normal(size=(n_times, n_channels))
+            self.gains.append(gain.astype("f4"))
+            self.data.append(currents.reshape(-1, n_times).T @ gain + noise)
+        backend = NumbaBackend()
+        self.design = Design(backend, self.gains, n_orient)
+        self.fields = self.design.pad_fields(self.data)
+        transport = Transport(backend, tiles, self.anchors, SPREAD)
+        self.solver = WassersteinSolver(self.design, transport, signed)
+
+    def primal(self, weights=None):
+        """Write the penalty for CVXPY; return it, the currents and the residuals."""
+        penalty, currents, residuals = 0, [], []
+        delta = 0 if self.signed else DELTA
+        barycenters = cp.Variable((1 + self.signed, N_SITES), nonneg=True)
+        for s, anchors in enumerate(self.anchors):
+            masses = cp.Variable((1 + self.signed, len(anchors)), nonneg=True)
+            sources, sites = np.nonzero(np.isfinite(self.distances[anchors]))
+            cost = self.distances[anchors[sources], sites] / SPREAD
+            for k in range(masses.shape[0]):
+                price = 1 if weights is None else weights[s, k, : len(anchors)]
+                plan = cp.Variable(len(cost), nonneg=True)
+                sent = np.eye(len(anchors))[:, sources] @ plan
+                received = np.eye(N_SITES)[:, sites] @ plan
+                penalty += (
+                    cp.sum(cp.multiply(np.hypot(price, delta), masses[k]))
+                    + cost @ plan
+                    - TAU * cp.sum(cp.entr(plan) + plan)
+                    + G * cp.sum(cp.kl_div(sent, masses[k]))
+                    + G * cp.sum(cp.kl_div(received, barycenters[k]))
+                )
+            self.constraints = getattr(self, "constraints", [])
+            n_times = len(self.data[s])
+            if self.signed:
+                x = cp.reshape(masses[0] - masses[1], (-1, 1), order="C")
+            else:
+                # slack <= sqrt(a^2 - |X|^2), as a cone
+                x = cp.Variable((len(anchors), self.n_orient * n_times))
+                slack = cp.Variable((len(anchors), 1))
+                self.constraints.append(
+                    cp.norm(cp.hstack([x, slack]), axis=1) <= masses[0]
+                )
+                penalty -= delta * cp.sum(slack)
+                x = cp.reshape(x, (-1, n_times), order="C")
+            currents.append(x)
+            residuals.append(self.data[s].T - self.gains[s].T.astype(float) @ x)
+        return penalty, currents, residuals
+
+    def minimise(self, objective):
+        return cp.Problem(cp.Minimize(objective), self.constraints).solve("CLARABEL")
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"signed": True},
+        {"signed": True, "reach": 0.015},
+        {"signed": False},
+        {"signed": False, "n_times": 3},
+        {"signed": False, "n_orient": 3},
+        {"signed": False, "n_orient": 3, "n_times": 2, "reach": 0.015},
+    ],
+    ids=str,
+)
+def test_optimum(options, weighted):
+    toy = Toy(**options)
+    variances = np.array([1.0, 2.0, 0.5]) if weighted else np.ones(3)
+    weights = None
+    if weighted:
+        weights = np.random.default_rng(1).uniform(0.4, 2, (3, 1 + toy.signed, 8))
+    solution = toy.solver.solve(toy.fields, variances, weights, tol=1e-10)
+    penalty, currents, residuals = toy.primal(weights)
+    misfit = sum(
+        cp.sum_squares(r) / (2 * v) for r, v in zip(residuals, variances, strict=True)
+    )
+    optimum = toy.minimise(misfit + penalty)
+    assert solution.gap <= 1e-10
+    assert_allclose(solution.objective, optimum, 1e-6)
+    for found, x in zip(toy.solver.currents(solution), currents, strict=True):
+        found = found.reshape(-1, x.shape[1])[: x.shape[0]]
+        assert_allclose(found, x.value, atol=2e-3 * np.abs(x.value).max())
+
+    # The gap of an early stop bounds its true distance from the optimum.
+    rough = toy.solver.solve(toy.fields, variances, weights, tol=1e-2)
+    assert -1e-6 < (rough.objective - optimum) / optimum <= rough.gap * 1.02 + 1e-6
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_learned_noise_solves_the_concomitant_problem(signed, monkeypatch):
+    monkeypatch.setattr("mne_group_inverse._methods.sparse._NOISE_TOL", 1e-4)
+    monkeypatch.setattr("mne_group_inverse._methods.sparse.ROUGH_TOL", 1e-10)
+    monkeypatch.setattr(SparseModel, "_debias", lambda self, *solved: solved)
+    toy = Toy(signed, seed=3)
+    model = SparseModel(toy, toy.solver, toy.data, q=1, learn_noise=True)
+    lam, variances, solution = model.estimate(0.3 * model.lam_max)
+    assert model.convergence.converged and np.ptp(variances) > 0.1
+
+    # Minimising |r|^2 / (2 sigma) + n sigma / 2 over sigma leaves sqrt(n) |r|.
+    toy.data = [data / lam for data in toy.data]
+    penalty, currents, residuals = toy.primal()
+    sigma = np.linalg.norm(solution.residual[0]) / np.sqrt(toy.data[0].size)
+    misfit = sum(np.sqrt(r.size) * cp.norm(r, "fro") for r in residuals)
+    toy.minimise(misfit * sigma / variances[0] + penalty)
+    for found, x in zip(toy.solver.currents(solution), currents, strict=True):
+        assert_allclose(
+            found[: x.shape[0], 0], x.value, atol=5e-3 * np.abs(x.value).max()
+        )
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_silencing_penalty(signed):
+    toy = Toy(signed)
+    lam = toy.solver.silencing_penalty(toy.fields, np.ones(3))
+    above, below = (
+        toy.solver.solve(toy.fields / (factor * lam), np.ones(3)).amplitudes.max()
+        for factor in (1.5, 0.7)
+    )
+    assert above < 1e-3 and below > 0.1
+
+
+def test_stopping_early_shows_in_the_gap(monkeypatch):
+    monkeypatch.setattr(newton, "_MAX_ITER", 1)
+    toy = Toy(False)
+    assert toy.solver.solve(toy.fields, np.ones(3)).gap > 1e-3
