@@ -1,15 +1,21 @@
 """Small simulated studies. Tests must copy what they change."""
 
+import os
+
 import mne
 import numpy as np
 import pytest
 from helpers import QUICK, make_inv, write_subject
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
 from mne_group_inverse._operator import template
 
 mne.set_log_level("warning")
+# The tests already run in parallel.
+threadpool_limits(1)
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 settings.register_profile(
     "quick",
     max_examples=3,

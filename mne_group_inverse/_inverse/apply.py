@@ -304,7 +304,8 @@ def _make_residuals(
     names, evokeds = model.sensors.ch_names, []
     parts = split_conditions(model.sensors.projector @ residual, conditions)
     for own, evoked in zip(parts, conditions, strict=True):
-        evoked = evoked.copy().drop_channels(sorted(set(evoked.ch_names) - set(names)))
+        used = [name for name in evoked.ch_names if name in names]
+        evoked = evoked.copy().pick(used, verbose=False)
         evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
         evoked.data = own[channel_indices(names, evoked.ch_names)]
         evokeds.append(evoked)

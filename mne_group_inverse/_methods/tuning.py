@@ -16,7 +16,7 @@ _MAX_STEPS = 12
 # The penalty, in units of the one that just silences white noise of the same size.
 # Noise differs between subjects, and what little of it gets through does no harm.
 # Errors of the head model recur in every subject and would pile up in one place.
-_NOISE_MARGIN, _MODEL_ERROR_MARGIN = 0.55, 1.2
+_NOISE_MARGIN, _MODEL_ERROR_MARGIN = 0.6, 1.35
 
 
 def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
@@ -52,10 +52,9 @@ def _match_noise(model: SparseModel) -> float:
     Unlike the covariance, that error includes whatever is wrong with the head model.
     """
     threshold, scatter = _noise_threshold(model)
-    n_components = [len(data) for data in model.data]
 
     def typical(errors: np.ndarray) -> float:
-        return float(gmean(errors * np.sqrt(n_components))) / model.lam_max
+        return float(gmean(errors)) / model.lam_max
 
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     if (threshold + 3 * scatter) * typical(errors) > 1:
@@ -118,7 +117,7 @@ def _noise_threshold(model: SparseModel) -> tuple[float, float]:
     for _ in range(_N_NOISE_DRAWS):
         noise = [np.empty(0)] * len(order)
         for subject in order:
-            draw = rng.standard_normal((1, design.channel_counts[subject]))
+            draw = rng.standard_normal(model.data[subject].shape)
             noise[subject] = draw / np.sqrt(np.mean(draw**2))
         thresholds.append(
             model.solver.silencing_penalty(

@@ -36,7 +36,7 @@ def resolve_rank(
     for kind in np.unique(kinds).tolist():
         picks = np.flatnonzero(kinds == kind)
         spectrum = np.linalg.eigvalsh(projected[np.ix_(picks, picks)])[::-1]
-        found = int((spectrum > _ROUNDING * max(spectrum[0], 1)).sum())
+        found = _count_real(spectrum)
         if not found:
             raise ValueError(
                 f"projections leave nothing of the {kind.upper()} channels. Remove "
@@ -56,17 +56,22 @@ def resolve_rank(
                 spectrum[declared] < _CLIFF * spectrum[declared - 1]
             )
             given = declared if is_cliff else found
-        # Users may know that eigenvalues too small for single precision are real.
-        if (
-            given > len(spectrum)
-            or spectrum[given - 1] < 1e-3 * _ROUNDING * spectrum[0]
-        ):
+        if given > found:
             raise ValueError(
                 f"rank asks for {given} {kind.upper()} dimensions, but the noise "
                 f"covariance has {found}. Pass a lower rank, or rank=None."
             )
         ranks[kind] = given
     return ranks
+
+
+def _count_real(spectrum: np.ndarray) -> int:
+    """Count the eigenvalues, largest first, that are not rounding errors."""
+    # A few interference components may dwarf the rest, so compare with the bulk too.
+    small = min(_ROUNDING * spectrum[0], 1e-3 * spectrum[len(spectrum) // 8])
+    return int(
+        (spectrum > max(small, -10 * spectrum[-1], 1e-12 * spectrum[0], 1e-20)).sum()
+    )
 
 
 def _type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 from .lead_field import LeadField
 from .sensors import Sensors
 
-# Sources seen more than this many times more weakly than the best get no extra help;
+# Sources seen more than this many times more weakly than strong ones get no more help;
 # otherwise nearly silent ones would explain noise with huge currents.
 _DEPTH_LIMIT = 10
+_STRONG_QUANTILE = 0.95
 
 
 @dataclass(eq=False)
@@ -65,9 +66,12 @@ def make_subject_model(
     visible = norms > 0
     if not visible.any():
         raise ValueError("the forward is zero for all good channels. Compute it again.")
-    # A quantile, since a source that touches the skull can have a spurious peak gain.
-    weights = np.maximum(norms / np.quantile(norms[visible], 0.99), 1 / _DEPTH_LIMIT)
-    weights **= -depth
+    # The strongest gains are levelled off altogether: a source that touches the skull
+    # can have a spurious one, and would then attract all the noise.
+    relative = norms / np.quantile(norms[visible], _STRONG_QUANTILE)
+    weights = np.clip(relative, 1 / _DEPTH_LIMIT, 1) ** -depth
+    if depth:
+        weights /= np.maximum(relative, 1)
     weights /= np.median(weights)
     sensitivity = float(np.median((norms * weights)[visible]))
     gain *= np.repeat(weights / sensitivity, n_orient)[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 
 _EXPLAINED = 0.99
 _MAX_COMPONENTS = 32
+_MIN_BULK = 16  # with fewer components, even the median one may be signal
 
 
 def noise_edge(shape: tuple[int, ...]) -> float:
@@ -24,7 +25,16 @@ def compress(data: Sequence[np.ndarray]) -> list[np.ndarray]:
     for own in data:
         _, singular, patterns = np.linalg.svd(own, full_matrices=False)
         components.append(singular[:, None] * patterns)
-        signal = np.cumsum(singular[singular > noise_edge(own.shape)] ** 2)
+        edge = noise_edge(own.shape) * max(_bulk_level(singular, own.shape), 1)
+        signal = np.cumsum(singular[singular > edge] ** 2)
         counts.append(1 + (signal < _EXPLAINED * signal.max(initial=0)).sum())
     count = min(int(np.quantile(counts, 0.75, method="higher")), _MAX_COMPONENTS)
     return [own[:count] for own in components]
+
+
+def _bulk_level(singular: np.ndarray, shape: tuple[int, ...]) -> float:
+    """Estimate white noise that the covariance left out, from the median component."""
+    if len(singular) < _MIN_BULK:
+        return 0.0
+    short, long = sorted(shape)
+    return float(np.median(singular) / np.sqrt(long - short / 3))  # unit noise's median

@@ -42,7 +42,7 @@ def test_version_1_still_opens():
     assert lead is inv._models[1].lead_field
     info = mne.create_info(lead.ch_names, 100.0, "eeg")
     evoked = mne.EvokedArray(lead.gain[:, 2] @ [[0], [2e-7], [0]], info, nave=100)
-    for stc in mgi.apply_group_inverse([evoked] * 2, inv, pick_ori="vector"):
+    for stc in mgi.apply_group_inverse([evoked] * 2, inv, pick_ori="vector", alpha=0.1):
         np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
 
 

@@ -164,6 +164,13 @@ def test_reduced_rank_in_single_precision(study, cleaning):
         make_inv(study, rank={"meg": 204})
 
 
+def test_strong_interference_does_not_hide_the_rank(study):
+    cov = study.noise_covs[0].copy()
+    cov["data"] += 1e6 * cov.data[0, 0]
+    inv = mgi.make_group_inverse(study.infos[0], study.forwards[0], cov, loose=0)
+    assert inv.ranks == [{"meg": 204}]
+
+
 def test_given_ranks(study):
     inv = make_inv(study, rank=[{"grad": 60}, "full", "info", {"meg": 70, "eeg": 5}])
     assert [rank["meg"] for rank in inv.ranks] == [60, 204, 204, 70]
