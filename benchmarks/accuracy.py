@@ -51,14 +51,14 @@ def main() -> None:
                 courses.append(time_courses(case, inv, stcs))
         (auc, emd), (auc_sd, emd_sd) = np.mean(scores, 0), np.std(scores, 0)
         print(
-            f"{method} {params}, {n_times} samples: PR-AUC {auc:.3f} (SD {auc_sd:.2f}), "
-            f"EMD {emd:.1f} mm (SD {emd_sd:.1f})",
+            f"{method} {params}, {n_times} samples: "
+            f"PR-AUC {auc:.3f} (SD {auc_sd:.2f}), EMD {emd:.1f} mm (SD {emd_sd:.1f})",
             flush=True,
         )
         if courses:
             ratio, error, correlation = np.median(np.vstack(courses), axis=0)
             print(
-                f"    medians: amplitude ratio {ratio:.2f}, amplitude error {error:.0%}, "
+                f"    medians: amplitude ratio {ratio:.2f}, its error {error:.0%}, "
                 f"correlation {correlation:.3f}"
             )
 

@@ -35,6 +35,7 @@ class Backend(Protocol):
     """
 
     xp: Any
+    n_threads: int
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return a device array as a NumPy array."""

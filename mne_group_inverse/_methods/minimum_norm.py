@@ -1,10 +1,13 @@
 """The linear estimates that MNE computes, one subject at a time."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import mne
 import numpy as np
-from mne.minimum_norm import apply_inverse, make_inverse_operator
+from mne.minimum_norm import InverseOperator, apply_inverse, make_inverse_operator
+from mne.utils import ProgressBar
+from threadpoolctl import threadpool_limits
 
 from .._operator.subject import SubjectModel
 from .._utils import check_number
@@ -20,34 +23,38 @@ def fit_minimum_norm(method: str, problem: Problem, *, lambda2: float = 1 / 9) -
 
 def _solve_each(problem: Problem, method: str, lambda2: float) -> Iterator[SubjectFit]:
     inv, previous = problem.inv, None
-    for model, data, nave in zip(inv._models, problem.data, problem.nave, strict=True):
-        if model is not previous:
-            info, operator = _make_operator(model, inv._loose, inv._depth)
-            previous = model
-        evoked = mne.EvokedArray(data.copy(), info, verbose=False)
-        is_normalised = method in ("dSPM", "sLORETA")
-        estimates = [
-            apply_inverse(
-                evoked,
-                operator,
-                lambda2,
-                name,
-                pick_ori="vector" if model.n_orient == 3 else None,
-                verbose=False,
-            ).data.reshape(-1, model.n_orient, data.shape[1])
-            for name in (("MNE", method) if is_normalised else (method,))
-        ]
-        yield SubjectFit(
-            sources=np.arange(len(estimates[0])),
-            currents=estimates[0],
-            # Currents do not depend on nave; their noise falls with its root.
-            statistics=estimates[1] * np.sqrt(nave) if is_normalised else None,
-        )
+    for index in ProgressBar(range(len(inv)), mesg="Subjects"):
+        model = inv._models[index]
+        with threadpool_limits(problem.backend.n_threads):  # MNE threads through BLAS
+            if model is not previous:
+                info, operator = _make_operator(model, inv._loose, inv._depth)
+            evoked = mne.EvokedArray(problem.data[index], info, verbose=False)
+            solve = partial(_apply, evoked, operator, lambda2, model.n_orient)
+            values: tuple[np.ndarray, np.ndarray | None]
+            if method in ("dSPM", "sLORETA"):
+                # Currents do not depend on nave; their noise falls with its root.
+                values = solve("MNE"), solve(method) * np.sqrt(problem.nave[index])
+            else:
+                values = solve(method), None
+        previous = model
+        yield SubjectFit(np.arange(len(values[0])), *values)
+
+
+def _apply(
+    evoked: mne.Evoked,
+    operator: InverseOperator,
+    lambda2: float,
+    n_orient: int,
+    method: str,
+) -> np.ndarray:
+    pick_ori = "vector" if n_orient == 3 else None
+    stc = apply_inverse(evoked, operator, lambda2, method, pick_ori, verbose=False)
+    return stc.data.reshape(-1, n_orient, len(evoked.times))
 
 
 def _make_operator(
     model: SubjectModel, loose: dict[str, float], depth: float
-) -> tuple[mne.Info, mne.minimum_norm.InverseOperator]:
+) -> tuple[mne.Info, InverseOperator]:
     info, noise_cov = model.sensors.to_mne()
     lead = model.lead_field
     operator = make_inverse_operator(

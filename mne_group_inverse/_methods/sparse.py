@@ -1,8 +1,10 @@
 """From a convex solver to an estimate: noise levels, reweighting and debiasing."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
+from mne.utils import logger
 
 from .._backends import Array
 from .._solvers.convex import ConvexSolver, Solution
@@ -17,6 +19,7 @@ ROUGH_TOL = 1e-3  # of solves that only set a penalty, weights or noise levels
 NOISE_FLOOR = 0.1
 _MAX_NOISE_UPDATES = 30
 _NOISE_TOL = 0.02
+_SLOW_SECONDS = 2  # solves that take longer are logged, to show progress
 _N_REWEIGHTINGS = 3
 # Rounds off the root's cusp. Much less would lock in the first round's mistakes.
 _SOFTNESS = 0.45
@@ -111,7 +114,12 @@ class SparseModel:
         tol: float,
     ) -> Solution:
         on_device = self.design.xp.asarray(variances)
+        began = time.monotonic()
         solution = self.solver.solve(self.fields / lam, on_device, weights, start, tol)
+        if time.monotonic() - began > _SLOW_SECONDS:
+            logger.info(
+                "    Gap %.0e after %d more steps", solution.gap, solution.n_iter
+            )
         self.convergence.n_iter += solution.n_iter
         self.convergence.converged &= solution.gap <= tol
         return solution

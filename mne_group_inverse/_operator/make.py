@@ -1,7 +1,9 @@
 """Building the operator from the objects or files of a study."""
 
+import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -104,16 +106,15 @@ def make_group_inverse(
         sharers.setdefault(_identity(own["forwards"]), {})[index] = own
     batches: list[_Batch] = []
     reference = None
-    for batch in Parallel(n_jobs, return_as="generator", prefer="threads")(
-        delayed(_read_batch)(members, template_spaces, directory)
-        for members in sharers.values()
-    ):
-        if not batches:
-            _check_size(batch, len(sharers), len(inputs))
-        if template_spaces is None:
-            reference = _common_spaces(reference, batch)
-        batch.spaces = []
-        batches.append(batch)
+    jobs = [(members, template_spaces, directory) for members in sharers.values()]
+    with closing(_map(_read_batch, jobs, n_jobs)) as results:
+        for batch in results:
+            if not batches:
+                _check_size(batch, len(sharers), len(inputs))
+            if template_spaces is None:
+                reference = _common_spaces(reference, batch)
+            batch.spaces = []
+            batches.append(batch)
     orientations = _resolve_loose(loose, batches)
     if reference is not None:
         template_spaces = _merge_vertices(reference, batches)
@@ -123,11 +124,13 @@ def make_group_inverse(
     # Subjects that share their sensors as well share the whole model.
     owner = {index: batch for batch in batches for index in batch.sensors}
     first = {id(owner[i].sensors[i]): i for i in sorted(owner, reverse=True)}
-    built = Parallel(n_jobs, prefer="threads")(
-        delayed(_build_model)(
-            i, owner[i].sensors[i], owner[i].lead, orientations, depth
-        )
-        for i in first.values()
+    built = _map(
+        _build_model,
+        [
+            (i, owner[i].sensors[i], owner[i].lead, orientations, depth)
+            for i in first.values()
+        ],
+        n_jobs,
     )
     model_of = dict(zip(first, built, strict=True))
     models = []
@@ -160,6 +163,15 @@ class _Batch:
 
     def blame(self) -> Any:
         return blame(min(self.sensors), self.lead.subject)
+
+
+def _map(
+    function: Callable[..., Any], jobs: list[tuple], n_jobs: int | None
+) -> Generator[Any, None, None]:
+    # MNE's log level is global, and threads that set and restore it would leave it wrong.
+    with mne.use_log_level(max(logger.level, logging.WARNING)):
+        parallel = Parallel(n_jobs, return_as="generator", prefer="threads")
+        yield from parallel(delayed(function)(*job) for job in jobs)
 
 
 def _per_subject(**arguments: Any) -> list[dict[str, Any]]:
