@@ -11,6 +11,9 @@ RUNS = [
     ("mwe", {"signed": True}, 1),
     ("mwe", {}, 1),
     ("mwe", {}, 100),
+    ("dirty", {}, 1),
+    ("group_lasso", {}, 1),
+    ("lasso", {}, 1),
     ("eLORETA", {}, 1),
 ]
 

@@ -52,6 +52,7 @@ def main() -> None:
             stat_fun=lambda x: mne.stats.ttest_1samp_no_p(x, sigma=1e-3),
             adjacency=adjacency,
             n_permutations="all",
+            buffer_size=None,
             verbose="error",
         )[2]
         n_false += bool((p_values <= 0.05).any())

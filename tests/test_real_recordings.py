@@ -31,8 +31,8 @@ def test_each_ear_drives_the_opposite_hemisphere():
     evokeds = mne.read_evokeds(folder / "test-ave.fif.gz", [0, 1], baseline=(None, 0))
     for evoked in evokeds:
         evoked.info["bads"].append("MEG 2443")
-        # The covariance's band. With only three trials, the left ear's ipsilateral source
-        # is the stronger one after 90 ms, for mne.fit_dipole too.
+        # The covariance's band. With only three trials, the left ear's ipsilateral
+        # source is the stronger one after 90 ms, for mne.fit_dipole too.
         evoked.filter(None, 40).crop(0.07, 0.09)
     src = mne.read_source_spaces(folder / "small-src.fif.gz")
     for space in src:
@@ -94,7 +94,8 @@ def test_ctf_with_reference_channels():
     )  # one dipole explains two thirds
     assert result.explained_variance[0] > 0.8
 
-    uncompensated = peak.apply_gradient_compensation(0)
+    raw.apply_gradient_compensation(0)
+    uncompensated = mne.EvokedArray(raw.get_data(stop=1), raw.info)
     with pytest.raises(ValueError, match="grade 0, and the operator 3"):
         mgi.apply_group_inverse([uncompensated], inv)
     with pytest.raises(ValueError, match="grade 0, and the forward 3"):

@@ -27,6 +27,23 @@ class Tiles(NamedTuple):
     value_start: Array
 
 
+class Blocks(NamedTuple):
+    """A working set of block coordinate descent.
+
+    Entry ``e`` holds the orientations that begin at ``row[e]`` of ``gram[subject[e]]``.
+    Group ``g`` has the entries from ``group_start[g]``, and part ``p`` the groups from
+    ``part_start[p]``. Parts share no subject.
+    """
+
+    gram: Array
+    subject: Array
+    row: Array
+    l1: Array
+    group_start: Array
+    weight: Array
+    part_start: Array
+
+
 class Backend(Protocol):
     """An array library, and the kernels that it lacks.
 
@@ -73,3 +90,23 @@ class Backend(Protocol):
         self, left: Array, left_rows: Array, right: Array, right_rows: Array
     ) -> Array:
         """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
+
+    def curvatures(self, blocks: Blocks, n_orient: int) -> Array:
+        """Bound each entry's curvature, alone and within its group, as (2, entry)."""
+
+    def descend(
+        self,
+        blocks: Blocks,
+        curvature: Array,
+        ridge: float,
+        active: Array,
+        values: Array,
+        pull: Array,
+        n_iterates: int,
+        n_epochs: int,
+    ) -> Array:
+        """Update the active parts' groups in turn, ``n_epochs`` times per iterate.
+
+        It returns (iterate, entry, orient, time), beginning with ``values``, and
+        updates ``pull``, which is ``L' residual`` as (subject, row, time).
+        """

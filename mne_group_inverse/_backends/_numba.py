@@ -13,8 +13,9 @@ import numpy as np
 import scipy.linalg  # noqa: F401 - loads the BLAS that Numba calls, to be limited below
 from threadpoolctl import ThreadpoolController
 
+from . import _numba_descent as descent
 from . import _numba_kernels as kernels
-from ._interface import T, Tiles
+from ._interface import Blocks, T, Tiles
 
 _blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
 
@@ -142,3 +143,35 @@ class NumbaBackend:
             len(out),
         )
         return out
+
+    def curvatures(self, blocks: Blocks, n_orient: int) -> np.ndarray:
+        out = np.zeros((2, len(blocks.subject)))
+        descent.bound_curvatures(
+            blocks.gram, blocks.subject, blocks.row, blocks.group_start, n_orient, out
+        )
+        return out
+
+    def descend(
+        self,
+        blocks: Blocks,
+        curvature: np.ndarray,
+        ridge: float,
+        active: np.ndarray,
+        values: np.ndarray,
+        pull: np.ndarray,
+        n_iterates: int,
+        n_epochs: int,
+    ) -> np.ndarray:
+        history = np.repeat(values[None], n_iterates + 1, axis=0)
+        by_time, parts = pull.swapaxes(1, 2).copy(), np.flatnonzero(active)
+
+        def run(share: slice) -> None:
+            for part in parts[share]:
+                groups = blocks.part_start[part], blocks.part_start[part + 1]
+                descent.descend(
+                    *blocks[:-1], groups, curvature, ridge, by_time, n_epochs, history
+                )
+
+        self.map_slices(run, len(parts))
+        pull[...] = by_time.swapaxes(1, 2)
+        return history

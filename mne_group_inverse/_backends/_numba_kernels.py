@@ -4,13 +4,13 @@ import numpy as np
 from numba import njit
 
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
-_kernel = njit(
+kernel = njit(
     nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
 )
 _ROWS_AT_ONCE = 32
 
 
-@_kernel
+@kernel
 def mixed_matmul(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Write ``left @ right``, reading ``left`` in single precision."""
     # Memory is the bottleneck, so widen only a few rows at a time, in the cache.
@@ -24,7 +24,7 @@ def mixed_matmul(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         np.dot(widened[:count], right, out[start : start + count])
 
 
-@_kernel
+@kernel
 def mixed_matvec(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Write ``left @ right`` for a vector, reading ``left`` in single precision."""
     for row in range(len(left)):
@@ -34,7 +34,7 @@ def mixed_matvec(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         out[row] = total
 
 
-@_kernel
+@kernel
 def add_fields(
     gain: np.ndarray, currents: np.ndarray, scales: np.ndarray, out: np.ndarray
 ) -> None:
@@ -52,7 +52,7 @@ def add_fields(
                     field[channel] += current * pattern[channel]
 
 
-@_kernel
+@kernel
 def raise_and_pool(
     bases: np.ndarray,
     power: int,
@@ -84,7 +84,7 @@ def raise_and_pool(
                     pooled[subject, polarity, anchors[subject, i]] += value[i]
 
 
-@_kernel
+@kernel
 def multiply_tiles(
     rows: np.ndarray,
     row_start: np.ndarray,
@@ -114,7 +114,7 @@ def multiply_tiles(
                 out[lane, targets[k]] = product[k, lane]
 
 
-@_kernel
+@kernel
 def scatter_rows(
     rows: np.ndarray,
     row_start: np.ndarray,
@@ -136,7 +136,7 @@ def scatter_rows(
                     out[near[column], slot] = values[offset + column]
 
 
-@_kernel
+@kernel
 def log_sum_exp(
     left: np.ndarray,
     left_rows: np.ndarray,

@@ -46,9 +46,11 @@ def apply_group_inverse(
     inv : GroupInverse
         The operator.
     method : str
-        In any letter case: ``"mwe"`` (minimum Wasserstein estimates), ``"mtw"`` (the
-        same with fixed noise levels), ``"MNE"``, ``"dSPM"``, ``"sLORETA"`` or
-        ``"eLORETA"``.
+        In any letter case. The subjects' sources lie near each other for ``"mwe"``
+        (minimum Wasserstein estimates) and ``"mtw"`` (the same with fixed noise
+        levels), at the same vertices for ``"group_lasso"``, partly so for ``"dirty"``,
+        and in the same regions for ``"roi_lasso"``. ``"lasso"``, ``"MNE"``, ``"dSPM"``,
+        ``"sLORETA"`` and ``"eLORETA"`` do not relate them.
     pick_ori : None | "normal" | "vector"
         None gives signed currents for fixed orientations, and magnitudes otherwise.
         ``"normal"`` gives the signed component normal to the cortex, and ``"vector"``
@@ -98,7 +100,29 @@ def apply_group_inverse(
         solves each sample alone and asks subjects to agree in polarity, as in the
         paper; it needs fixed orientations.
 
-    The other methods take ``lambda2`` (default 1/9), as in
+    ``"lasso"``, ``"group_lasso"`` and ``"dirty"`` take ``alpha``, ``n_sources`` and
+    ``q`` too. Their ``q`` is 1 by default. ``"dirty"`` also takes:
+
+    ``beta`` : "auto" | float
+        The price of a source of one subject alone, as a fraction in (0, 1] of that of a
+        shared one. ``"auto"`` (default) is the inverse fourth root of the group's size.
+
+    ``"roi_lasso"`` (Lim et al., 2017) takes:
+
+    ``labels`` : list of mne.Label | list of list of mne.Label
+        The regions, on the template, or for each subject on its own surface and in the
+        same order. They may overlap. There is no activity outside them.
+    ``alpha`` : "auto" | float
+        As above. ``"auto"`` (default) minimises the generalised cross-validation error.
+    ``ridge`` : "auto" | float
+        The weight of a squared norm, relative to the mean squared gain.
+    ``n_components`` : int
+        The number of principal components per region. The default is 5.
+    ``l1_ratio`` : float
+        The share of the penalty, from 0 (default) to 0.99, that makes activity sparse
+        within a region. Above 0, sources take the place of the components.
+
+    The linear methods take ``lambda2`` (default 1/9), as in
     :func:`mne.minimum_norm.apply_inverse`.
     """
     result = _solve(
@@ -187,8 +211,8 @@ def _solve(
     )
     _check_output(nested, inv, pick_ori)
     data, nave = _read_data(nested, inv)
-    stcs, leftovers, explained, empty = [], [], [], []
-    group_map = GroupMap(nested, inv) if group else None
+    stcs, leftovers, explained, empty, courses = [], [], [], [], []
+    group_map = GroupMap(nested, inv) if group and inv._has_template else None
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
     with select_backend(device, n_jobs) as backend:
         fit = METHODS[method](
@@ -207,6 +231,8 @@ def _solve(
             explained.append(_explained(model, data[index], left, nave[index]))
             if residuals:
                 leftovers.append(_make_residuals(model, left, conditions))
+            if own.label_time_courses is not None:
+                courses.append(split_conditions(own.label_time_courses, conditions))
             if group_map is not None:
                 group_map.add(index, own, values)
     result = GroupInverseResult(
@@ -220,6 +246,8 @@ def _solve(
         converged=bool(fit.convergence.converged),
         gap=fit.convergence.gap,
         n_iter=fit.convergence.n_iter,
+        label_time_courses=nested.restore(courses) if courses else None,
+        tuning_curve=fit.tuning_curve,
     )
     _report(result, empty)
     return result
@@ -313,7 +341,11 @@ def _make_residuals(
 
 
 def _report(result: GroupInverseResult, empty: list[int]) -> None:
-    chosen = ", ".join(f"{name}={value!r}" for name, value in result.params.items())
+    chosen = ", ".join(
+        f"{name}={value!r}"
+        for name, value in result.params.items()
+        if np.isscalar(value)
+    )
     logger.info("    Parameters: %s", chosen)
     logger.info(
         "    Explained variance: %.1f%% (median), from %.1f%% to %.1f%%",

@@ -16,12 +16,13 @@ class GroupInverseResult:
         The method's name.
     stcs : list
         The estimates that :func:`apply_group_inverse` returns.
-    group_stc : source estimate | list
+    group_stc : source estimate | list | None
         The group's map on the template, or one per condition. For ``"mwe"`` and
         ``"mtw"`` it is the barycenter: each subject's currents, moved along the
         optimal transport plan and averaged. For other methods it is the mean
         magnitude. It is signed only with ``signed=True``. If the subjects' time
-        windows differ, it has one sample, from the RMS over each window.
+        windows differ, it has one sample, from the RMS over each window. It is None
+        if the operator has no template.
     residuals : list
         What is left of the projected data on the channels that were used, as Evokeds
         nested like ``stcs``.
@@ -39,6 +40,13 @@ class GroupInverseResult:
         several independent ones), or None if there was none.
     n_iter : int
         The number of iterations, tuning included.
+    label_time_courses : list | None
+        For ``"roi_lasso"``, arrays of shape (n_labels, n_times) nested like ``stcs``:
+        the mean current normal to the cortex in each region, in A m. Where regions
+        overlap, each has only its own share.
+    tuning_curve : dict | None
+        For ``"roi_lasso"`` with ``alpha="auto"``, the arrays ``"alpha"`` and ``"gcv"``,
+        the generalised cross-validation error in units of the noise variance.
     """
 
     method: str
@@ -51,6 +59,8 @@ class GroupInverseResult:
     converged: bool
     gap: float | None
     n_iter: int
+    label_time_courses: list[Any] | None
+    tuning_curve: dict[str, np.ndarray] | None
 
     def __repr__(self) -> str:
         return (

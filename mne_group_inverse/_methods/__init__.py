@@ -10,8 +10,10 @@ from functools import partial
 from typing import Any
 
 from .._utils import check_option, check_type
+from .lasso import fit_dirty, fit_group_lasso, fit_lasso
 from .minimum_norm import fit_minimum_norm
 from .problem import Fit, Problem, SubjectFit
+from .roi_lasso import fit_roi_lasso
 from .wasserstein import fit_wasserstein
 
 __all__ = ["METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
@@ -19,6 +21,10 @@ __all__ = ["METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
 METHODS: dict[str, Callable[..., Fit]] = {
     "mwe": partial(fit_wasserstein, True),
     "mtw": partial(fit_wasserstein, False),
+    "group_lasso": fit_group_lasso,
+    "dirty": fit_dirty,
+    "roi_lasso": fit_roi_lasso,
+    "lasso": fit_lasso,
     "MNE": partial(fit_minimum_norm, "MNE"),
     "dSPM": partial(fit_minimum_norm, "dSPM"),
     "sLORETA": partial(fit_minimum_norm, "sLORETA"),

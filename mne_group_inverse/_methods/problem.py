@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backends import Backend
 from .._operator import GroupInverse
+from .._solvers.convex import Solution
 from .._solvers.design import Design
 
 
@@ -94,6 +95,7 @@ class SubjectFit:
     statistics: np.ndarray | None = None  # returned in their place, if given
     #: Gives its part of the group's map, as (site, time). By default, its magnitude.
     on_template: Callable[[], np.ndarray] | None = None
+    label_time_courses: np.ndarray | None = None  # (label, time)
 
 
 @dataclass
@@ -103,6 +105,11 @@ class Convergence:
     converged: bool = True
     gap: float | None = None
     n_iter: int = 0
+
+    def record(self, solution: Solution, tol: float) -> None:
+        """Count a solve that was asked for that gap."""
+        self.converged &= solution.gap <= tol
+        self.n_iter += solution.n_iter
 
     def __iadd__(self, other: "Convergence") -> Self:
         self.converged &= other.converged
@@ -123,3 +130,4 @@ class Fit:
     params: dict[str, Any]
     noise_scale: np.ndarray
     convergence: Convergence = field(default_factory=Convergence)
+    tuning_curve: dict[str, np.ndarray] | None = None

@@ -120,8 +120,7 @@ class SparseModel:
             logger.info(
                 "    Gap %.0e after %d more steps", solution.gap, solution.n_iter
             )
-        self.convergence.n_iter += solution.n_iter
-        self.convergence.converged &= solution.gap <= tol
+        self.convergence.record(solution, tol)
         return solution
 
     def _variances(self, residual: Array) -> np.ndarray:

@@ -13,20 +13,24 @@ from .sparse import NOISE_FLOOR, Estimate, SparseModel
 _MIN_ALPHA = 0.002
 _N_NOISE_DRAWS = 6
 _MAX_STEPS = 12
-# The penalty, in units of the one that just silences white noise of the same size.
-# Noise differs between subjects, and what little of it gets through does no harm.
-# Errors of the head model recur in every subject and would pile up in one place.
-_NOISE_MARGIN, _MODEL_ERROR_MARGIN = 0.6, 1.35
+# The penalty for errors of the head model, in units of the one that just silences white
+# noise of the same size. They recur in every subject and would pile up in one place.
+_MODEL_ERROR_MARGIN = 1.35
 
 
-def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
-    """Check the parameters that all sparse methods have."""
-    check_option(q, (1, 0.5), "q")
+def check_alpha(alpha: Any) -> None:
+    """Check for "auto" or a fraction."""
     if isinstance(alpha, str):
         check_option(alpha, ("auto",), "alpha, unless it is a number,")
     else:
         hint = "It is a fraction, not a percentage as in MNE: 30% is 0.3."
         check_number(alpha, "alpha", 0, 1, above=True, hint=hint)
+
+
+def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
+    """Check the parameters that the methods with sparse sources all have."""
+    check_alpha(alpha)
+    check_option(q, (1, 0.5), "q")
     if n_sources is not None:
         check_number(n_sources, "n_sources", 1)
         if alpha != "auto":
@@ -34,19 +38,23 @@ def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
 
 
 def tune(
-    model: SparseModel, alpha: float | str, n_sources: float | None
+    model: SparseModel, alpha: float | str, n_sources: float | None, noise_margin: float
 ) -> tuple[float, Estimate]:
-    """Choose alpha unless it is given, and solve at it."""
+    """Choose alpha unless it is given, and solve at it.
+
+    ``noise_margin`` is the penalty for noise that the covariance describes, in units of
+    the one that just silences it. It is below 1, as what gets through does little harm.
+    """
     if model.lam_max == 0:
         alpha = 1.0 if isinstance(alpha, str) else alpha
     elif n_sources is not None:
         return _match_count(model, n_sources)
     elif isinstance(alpha, str):
-        alpha = _match_noise(model)
+        alpha = _match_noise(model, noise_margin)
     return float(alpha), model.estimate(alpha * model.lam_max)
 
 
-def _match_noise(model: SparseModel) -> float:
+def _match_noise(model: SparseModel, noise_margin: float) -> float:
     """Find the penalty that suits the fit's own error on held-out sensors.
 
     Unlike the covariance, that error includes whatever is wrong with the head model.
@@ -73,11 +81,13 @@ def _match_noise(model: SparseModel) -> float:
     # The error changes slowly with the penalty, so the plain iteration converges fast.
     # Starting high and limiting each step finds the sparsest fixed point.
     low, high, sketch = _MIN_ALPHA, 1.0, None
-    alpha = float(np.clip(threshold * typical(_with_margin(errors)) / 2, low, 0.5))
+    alpha = float(
+        np.clip(threshold * typical(_with_margin(errors, noise_margin)) / 2, low, 0.5)
+    )
     for _ in range(_MAX_STEPS):
         sketch = model.sketch(alpha * model.lam_max, sketch)
         errors = _held_out_errors(model, sketch)
-        wanted = threshold * typical(_with_margin(errors))
+        wanted = threshold * typical(_with_margin(errors, noise_margin))
         logger.info("    alpha = %.3g: held-out error %.3g", alpha, gmean(errors))
         low, high = (alpha, high) if wanted > alpha else (low, alpha)
         previous, alpha = alpha, max(wanted, alpha / 4, _MIN_ALPHA)
@@ -97,10 +107,10 @@ def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
     return np.maximum(errors, NOISE_FLOOR)
 
 
-def _with_margin(errors: np.ndarray) -> np.ndarray:
+def _with_margin(errors: np.ndarray, noise_margin: float) -> np.ndarray:
     """Count errors as noise up to the covariance's level, 1; as model error above."""
     beyond = np.sqrt(np.maximum(errors**2 - 1, 0))
-    split = np.hypot(_NOISE_MARGIN, _MODEL_ERROR_MARGIN * beyond)
+    split = np.hypot(noise_margin, _MODEL_ERROR_MARGIN * beyond)
     # Errors far below 1 show that the covariance is wrong, and then it is no guide.
     return np.minimum(split, _MODEL_ERROR_MARGIN * errors)
 

@@ -13,6 +13,8 @@ from .problem import Fit, Problem, SubjectFit
 from .sparse import Estimate, SparseModel, noise_scales, window_fits
 from .tuning import check_sparsity, tune
 
+_NOISE_MARGIN = 0.6
+
 
 def fit_wasserstein(
     learn_noise: bool,
@@ -40,12 +42,12 @@ def fit_wasserstein(
             for time in range(len(problem.whitened[0]))
         ]
         model = max(samples, key=lambda sample: sample.lam_max)
-        alpha, estimate = tune(model, alpha, n_sources)
+        alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
         subjects = _solve_samples(solver, samples, model, estimate)
         levels = noise_scales(estimate, model.data)
     else:
         model = make_model(compress(problem.whitened))
-        alpha, estimate = tune(model, alpha, n_sources)
+        alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
         subjects = window_fits(model, estimate)
         for own, plan in zip(subjects, _plans(problem, solver, estimate), strict=True):
             own.on_template = partial(_move_magnitudes, plan, own.currents)

@@ -22,13 +22,13 @@ class GroupInverse:
     def __init__(
         self,
         models: list[SubjectModel],
-        template: Template,
+        template: Template | None,
         identities: list[dict[str, str]],
         loose: dict[str, float],
         depth: float,
     ) -> None:
         self._models = models
-        self._template = template
+        self._optional_template = template
         self._identities = identities
         self._loose = loose
         self._depth = depth
@@ -42,6 +42,19 @@ class GroupInverse:
     def ranks(self) -> list[dict[str, int]]:
         """For each subject, the number of ``"meg"`` and ``"eeg"`` dimensions used."""
         return [dict(model.sensors.rank) for model in self._models]
+
+    @property
+    def _has_template(self) -> bool:
+        return self._optional_template is not None
+
+    @property
+    def _template(self) -> Template:
+        if self._optional_template is None:
+            raise ValueError(
+                "This needs a template, but the operator was made with src=False. "
+                "Pass the template's source space as src to make_group_inverse."
+            )
+        return self._optional_template
 
     @mne.verbose
     def save(
@@ -103,7 +116,7 @@ class GroupInverse:
 
     def _summary(self) -> dict[str, str]:
         counts = sorted({len(model.sensors.ch_names) for model in self._models})
-        template, values = self._template, set(self._loose.values())
+        template, values = self._optional_template, set(self._loose.values())
         if values in ({0}, {1}):
             orientation = "fixed" if values == {0} else "free"
         else:
@@ -111,7 +124,9 @@ class GroupInverse:
         return {
             "subjects": str(len(self)),
             "channels": " to ".join(map(str, sorted({counts[0], counts[-1]}))),
-            "template": f"{template.subject}, {len(template.sites)} sources",
+            "template": f"{template.subject}, {len(template.sites)} sources"
+            if template
+            else "none",
             "orientation": orientation,
             "depth": f"{self._depth:g}",
         }

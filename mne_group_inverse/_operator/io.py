@@ -136,15 +136,6 @@ def _with_lists(plain: dict[str, Any]) -> dict[str, Any]:
 def _to_plain(inv: GroupInverse) -> dict[str, Any]:
     models = list(dict.fromkeys(inv._models))
     leads = list(dict.fromkeys(model.lead_field for model in models))
-    spaces = [
-        _fields(
-            space,
-            graph=None
-            if space.graph is None
-            else [space.graph.data, space.graph.indices, space.graph.indptr],
-        )
-        for space in inv._template.spaces
-    ]
     return {
         "lead_fields": [_fields(lead) for lead in leads],
         "models": [
@@ -156,7 +147,7 @@ def _to_plain(inv: GroupInverse) -> dict[str, Any]:
             for model in models
         ],
         "model_of_subject": np.array([models.index(model) for model in inv._models]),
-        "template": _fields(inv._template, spaces=spaces),
+        "template": _template_to_plain(inv._template) if inv._has_template else None,
         "identities": inv._identities,
         "loose": inv._loose,
         "depth": inv._depth,
@@ -170,16 +161,27 @@ def _from_plain(plain: dict[str, Any]) -> GroupInverse:
         model["sensors"] = Sensors(**_with_lists(model["sensors"]))
         model["lead_field"] = leads[model["lead_field"]]
         models.append(SubjectModel(**model))
-    spaces = []
-    for space in plain["template"]["spaces"]:
-        if space["graph"] is not None:
-            n_nodes = len(space["graph"][2]) - 1
-            space["graph"] = sparse.csr_array(tuple(space["graph"]), (n_nodes, n_nodes))
-        spaces.append(Space(**space))
     return GroupInverse(
         [models[index] for index in plain["model_of_subject"]],
-        Template(**plain["template"] | {"spaces": spaces}),
+        plain["template"] and _template_from_plain(plain["template"]),
         plain["identities"],
         plain["loose"],
         plain["depth"],
     )
+
+
+def _template_to_plain(template: Template) -> dict[str, Any]:
+    spaces = [_fields(space) for space in template.spaces]
+    for space in spaces:
+        if (graph := space["graph"]) is not None:
+            space["graph"] = [graph.data, graph.indices, graph.indptr]
+    return _fields(template, spaces=spaces)
+
+
+def _template_from_plain(plain: dict[str, Any]) -> Template:
+    for space in plain["spaces"]:
+        if space["graph"] is not None:
+            n_nodes = len(space["graph"][2]) - 1
+            space["graph"] = sparse.csr_array(tuple(space["graph"]), (n_nodes, n_nodes))
+    spaces = [Space(**space) for space in plain["spaces"]]
+    return Template(plain["subject"], spaces, plain["sites"])

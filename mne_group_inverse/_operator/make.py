@@ -4,27 +4,24 @@ import logging
 import os
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal
 
 import mne
-import numpy as np
 from joblib import Parallel, delayed
 from mne.utils import logger
 
 from .._solvers.wasserstein import DEFAULT_SPREAD, REACH
-from .._utils import check_memory, check_number, check_type, warn
-from .alignment import align, share_vertices, spaces_in_mri
+from .._utils import check_memory, check_number, warn
+from .alignment import spaces_in_mri
+from .assembly import Label, common_spaces, make_template, merge_vertices
 from .group_inverse import GroupInverse, blame, find_swap, name_subject
-from .lead_field import LeadField, make_lead_field
+from .lead_field import LeadField
 from .rank import Rank
-from .sensors import Sensors, identify, make_sensors
+from .reading import Batch, identity, load, per_subject, read_batch
+from .sensors import Sensors
 from .subject import make_subject_model
-from .template import Template, label_rows, make_space
 
 PathLike = str | os.PathLike
-Label: TypeAlias = mne.Label | mne.BiHemiLabel
 
 
 @mne.verbose
@@ -32,7 +29,7 @@ def make_group_inverse(
     infos: mne.Info | PathLike | Sequence[mne.Info | PathLike],
     forwards: mne.Forward | PathLike | Sequence[mne.Forward | PathLike],
     noise_covs: mne.Covariance | PathLike | Sequence[mne.Covariance | PathLike],
-    src: mne.SourceSpaces | PathLike | None = None,
+    src: mne.SourceSpaces | PathLike | Literal[False] | None = None,
     *,
     loose: float | str | dict[str, float] = "auto",
     depth: float | None = 0.8,
@@ -57,9 +54,11 @@ def make_group_inverse(
         The forward solutions. Files are read one at a time.
     noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | path-like
         The noise covariances, of single trials.
-    src : mne.SourceSpaces | path-like | None
+    src : mne.SourceSpaces | path-like | None | False
         The template's source space. It is not needed when all forwards are on one
-        subject's source space, or on scaled copies of it.
+        subject's source space, or on scaled copies of it. False leaves the subjects
+        unrelated, which suffices for single-subject methods and for ``"roi_lasso"``
+        with each subject's own labels.
     loose : float | "auto" | dict
         The variance of currents parallel to the cortex, relative to normal ones: 0
         fixes the orientations and 1 frees them. ``"auto"`` is 0.2 for surfaces, 1 for
@@ -91,35 +90,38 @@ def make_group_inverse(
     read_group_inverse
     mne.minimum_norm.make_inverse_operator
     """
-    inputs = _per_subject(
+    inputs = per_subject(
         infos=infos, forwards=forwards, noise_covs=noise_covs, rank=rank
     )
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
     directory = mne.utils.get_subjects_dir(subjects_dir)
     template_spaces = None
-    if src is not None:
-        src = _load(src, mne.SourceSpaces, mne.read_source_spaces, "src")
+    if src is False and exclude is not None:
+        raise ValueError("exclude needs a template, so src cannot be False.")
+    if src is not None and src is not False:
+        src = load(src, mne.SourceSpaces, mne.read_source_spaces, "src")
         template_spaces = spaces_in_mri(src, None)
     # Subjects that share a forward are prepared together, so that it is held once.
     sharers: dict[Any, dict[int, dict[str, Any]]] = {}
     for index, own in enumerate(inputs):
-        sharers.setdefault(_identity(own["forwards"]), {})[index] = own
-    batches: list[_Batch] = []
+        sharers.setdefault(identity(own["forwards"]), {})[index] = own
+    batches: list[Batch] = []
     reference = None
     jobs = [(members, template_spaces, directory) for members in sharers.values()]
-    with closing(_map(_read_batch, jobs, n_jobs)) as results:
+    with closing(_map(read_batch, jobs, n_jobs)) as results:
         for batch in results:
             if not batches:
                 _check_size(batch, len(sharers), len(inputs))
-            if template_spaces is None:
-                reference = _common_spaces(reference, batch)
+            if src is None:
+                reference = common_spaces(reference, batch)
             batch.spaces = []
             batches.append(batch)
     orientations = _resolve_loose(loose, batches)
     if reference is not None:
-        template_spaces = _merge_vertices(reference, batches)
-    assert template_spaces is not None
-    template = _make_template(template_spaces, batches, exclude)
+        template_spaces = merge_vertices(reference, batches)
+    template = None
+    if template_spaces is not None:
+        template = make_template(template_spaces, batches, exclude)
 
     # Subjects that share their sensors as well share the whole model.
     owner = {index: batch for batch in batches for index in batch.sensors}
@@ -146,103 +148,22 @@ def make_group_inverse(
             f"is the one that forward {swap[1]} was computed for. Check that infos and "
             "forwards are in the same order."
         )
-    template.neighborhoods(REACH * DEFAULT_SPREAD)
+    if template is not None:
+        template.neighborhoods(REACH * DEFAULT_SPREAD)
     logger.info("Made %r", inv)
     return inv
-
-
-@dataclass
-class _Batch:
-    """One forward and the subjects that use it, by their index in the group."""
-
-    lead: LeadField
-    sensors: dict[int, Sensors]
-    identities: dict[int, dict[str, str]]
-    forward_identity: dict[str, str]
-    spaces: list[dict]
-
-    def blame(self) -> Any:
-        return blame(min(self.sensors), self.lead.subject)
 
 
 def _map(
     function: Callable[..., Any], jobs: list[tuple], n_jobs: int | None
 ) -> Generator[Any, None, None]:
-    # MNE's log level is global, and threads that set and restore it would leave it wrong.
+    # MNE's log level is global, and threads that set and restore it would race.
     with mne.use_log_level(max(logger.level, logging.WARNING)):
         parallel = Parallel(n_jobs, return_as="generator", prefer="threads")
         yield from parallel(delayed(function)(*job) for job in jobs)
 
 
-def _per_subject(**arguments: Any) -> list[dict[str, Any]]:
-    lists = {
-        name: value
-        for name, value in arguments.items()
-        if isinstance(value, list | tuple)
-    }
-    lengths = {name: len(value) for name, value in lists.items()}
-    if len(set(lengths.values())) > 1 or 0 in lengths.values():
-        counts = ", ".join(f"{length} in {name}" for name, length in lengths.items())
-        raise ValueError(
-            f"The lists must have the same length, at least 1, but there are {counts}. "
-            "Give one item per subject, or a single item, not in a list, for all."
-        )
-    return [
-        arguments | {name: value[index] for name, value in lists.items()}
-        for index in range(max(lengths.values(), default=1))
-    ]
-
-
-def _identity(item: Any) -> Any:
-    return Path(item) if isinstance(item, str | os.PathLike) else id(item)
-
-
-def _load(item: Any, kind: type, read: Callable[..., Any], name: str) -> Any:
-    if isinstance(item, str | os.PathLike):
-        return read(item, verbose=False)
-    check_type(item, kind, name, f"an mne.{kind.__name__} or a path to one")
-    return item
-
-
-def _read_batch(
-    members: dict[int, dict[str, Any]],
-    template_spaces: list[dict] | None,
-    subjects_dir: Path | None,
-) -> _Batch:
-    first = min(members)
-    with blame(first, None):
-        forward = _load(
-            members[first]["forwards"],
-            mne.Forward,
-            mne.read_forward_solution,
-            "the forward",
-        )
-    subject = forward["src"][0].get("subject_his_id")
-    sensors, identities, made = {}, {}, {}
-    for index, own in members.items():
-        key = (_identity(own["infos"]), _identity(own["noise_covs"]), id(own["rank"]))
-        if key not in made:
-            with blame(index, subject):
-                info = _load(own["infos"], mne.Info, mne.io.read_info, "the info")
-                cov = _load(
-                    own["noise_covs"], mne.Covariance, mne.read_cov, "the covariance"
-                )
-                made[key] = (
-                    make_sensors(info, forward, cov, own["rank"]),
-                    identify(info),
-                )
-        sensors[index], identities[index] = made[key]
-    with blame(first, subject):
-        names = sorted({name for own in sensors.values() for name in own.ch_names})
-        lead = make_lead_field(forward, names)
-        spaces = spaces_in_mri(forward["src"], forward["mri_head_t"])
-        if template_spaces is not None:
-            lead.anchors, lead.donors = align(spaces, template_spaces, subjects_dir)
-            spaces = []
-    return _Batch(lead, sensors, identities, identify(forward["info"]), spaces)
-
-
-def _check_size(batch: _Batch, n_forwards: int, n_subjects: int) -> None:
+def _check_size(batch: Batch, n_forwards: int, n_subjects: int) -> None:
     gain = batch.lead.gain
     n_models = (
         n_subjects * len(set(map(id, batch.sensors.values()))) / len(batch.sensors)
@@ -254,63 +175,8 @@ def _check_size(batch: _Batch, n_forwards: int, n_subjects: int) -> None:
     )
 
 
-def _common_spaces(reference: list[dict] | None, batch: _Batch) -> list[dict]:
-    if reference is None:
-        return batch.spaces
-    if not share_vertices(batch.spaces, reference):
-        with batch.blame():
-            raise ValueError(
-                "the forward's source space is not the one that the subjects before it "
-                "use. Pass the template's source space as src, and subjects_dir."
-            )
-    # Scaled copies differ in their distances; the choice must not depend on order.
-    return min(reference, batch.spaces, key=lambda s: str(s[0].get("subject_his_id")))
-
-
-def _merge_vertices(reference: list[dict], batches: list[_Batch]) -> list[dict]:
-    """Make a template of every vertex that some forward has, and relate them to it."""
-    unions = [
-        np.unique(np.concatenate(vertices))
-        for vertices in zip(*(batch.lead.vertices for batch in batches), strict=True)
-    ]
-    offsets = np.cumsum([0, *map(len, unions)])
-    for batch in batches:
-        parts = zip(unions, batch.lead.vertices, offsets, strict=False)
-        batch.lead.anchors = np.concatenate(
-            [np.searchsorted(union, own) + offset for union, own, offset in parts]
-        )
-        batch.lead.donors = np.full(offsets[-1], -1)
-    return [
-        space | {"vertno": union}
-        for space, union in zip(reference, unions, strict=True)
-    ]
-
-
-def _make_template(
-    spaces: list[dict], batches: list[_Batch], exclude: Label | Sequence[Label] | None
-) -> Template:
-    template = Template(
-        subject=spaces[0].get("subject_his_id"),
-        spaces=[make_space(space, space["vertno"]) for space in spaces],
-        sites=np.empty(0, int),
-    )
-    allowed = np.ones(template.offsets[-1], bool)
-    if exclude is not None:
-        for label in exclude if isinstance(exclude, list | tuple) else [exclude]:
-            allowed[label_rows(template, label, "each item of exclude")] = False
-    for batch in batches:
-        batch.lead = batch.lead.keep(allowed[batch.lead.anchors])
-        if not len(batch.lead.rows):
-            with batch.blame():
-                raise ValueError("exclude leaves no source. Exclude fewer labels.")
-    used = np.unique(np.concatenate([batch.lead.spaces for batch in batches]))
-    space_of_row = np.repeat(np.arange(len(spaces)), np.diff(template.offsets))
-    template.sites = np.flatnonzero(allowed & np.isin(space_of_row, used))
-    return template
-
-
 def _resolve_loose(
-    loose: float | str | dict[str, float], batches: list[_Batch]
+    loose: float | str | dict[str, float], batches: list[Batch]
 ) -> dict[str, float]:
     kinds = sorted({kind for batch in batches for kind in batch.lead.kinds})
     fixed = [batch for batch in batches if batch.lead.is_fixed]

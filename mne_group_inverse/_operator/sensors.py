@@ -92,7 +92,7 @@ class Sensors:
         if grade != self.compensation_grade:
             raise ValueError(
                 f"the Evoked has compensation grade {grade}, and the operator "
-                f"{self.compensation_grade}. Use apply_gradient_compensation."
+                f"{self.compensation_grade}. Average Raw data of the operator's grade."
             )
         vectors = _projection_vectors(info["projs"], self.ch_names, self.ch_types)
         if (
@@ -223,7 +223,7 @@ def _compensation_grade(info: mne.Info, names: list[str]) -> int:
     if len(grades) > 1:
         raise ValueError(
             "the MEG channels have different compensation grades. Use "
-            "apply_gradient_compensation."
+            "Raw.apply_gradient_compensation."
         )
     return max(grades, default=0)
 

@@ -1,10 +1,7 @@
 """The template's sources, and the distances between them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import mne
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
@@ -12,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from .._backends import Tiles
 from .._solvers.tiling import tile_distances
-from .._utils import check_memory, check_type
+from .._utils import check_memory
 from .lead_field import KIND_OF_TYPE
 
 _SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes
@@ -138,34 +135,3 @@ def _surface_graph(space: dict, vertices: np.ndarray) -> sparse.csr_array:
         lengths = dijkstra(mesh, indices=origins, limit=radius)[:, nodes]
         rows.append(sparse.csr_array(np.where(np.isfinite(lengths), lengths, 0)))
     return sparse.vstack(rows, format="csr")
-
-
-def label_rows(template: Template, label: Any, name: str) -> np.ndarray:
-    """Find the template's rows that lie in a label."""
-    check_type(label, (mne.Label, mne.BiHemiLabel), name, "a Label")
-    return rows_in_label(
-        label, template.subject, template.kinds, template.vertices, name
-    )
-
-
-def rows_in_label(
-    label: Any,
-    subject: str | None,
-    kinds: Sequence[str],
-    vertices: Sequence[np.ndarray],
-    name: str,
-) -> np.ndarray:
-    """Find the rows of an estimate on ``vertices`` that lie in a label."""
-    if kinds[0] != "surface":
-        raise ValueError(f"{name} needs a source space with cortical surfaces.")
-    if None not in (label.subject, subject) and label.subject != subject:
-        raise ValueError(
-            f"{name} is a label of {label.subject!r}, not of {subject!r}. Use "
-            "Label.morph."
-        )
-    rows = []
-    for half in (label.lh, label.rh) if label.hemi == "both" else (label,):
-        hemi = ("lh", "rh").index(half.hemi)
-        inside = np.flatnonzero(np.isin(vertices[hemi], half.vertices))
-        rows.append(inside + hemi * len(vertices[0]))
-    return np.concatenate(rows)

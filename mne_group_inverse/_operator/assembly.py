@@ -1,0 +1,72 @@
+"""Assembling the template that the subjects are tied to."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import mne
+import numpy as np
+
+from .alignment import share_vertices
+from .labels import rows_in_label
+from .reading import Batch
+from .template import Template, make_space
+
+Label: TypeAlias = mne.Label | mne.BiHemiLabel
+
+
+def common_spaces(reference: list[dict] | None, batch: Batch) -> list[dict]:
+    """Check that one more forward shares the others' vertices; return whose to use."""
+    if reference is None:
+        return batch.spaces
+    if not share_vertices(batch.spaces, reference):
+        with batch.blame():
+            raise ValueError(
+                "the forward's source space is not the one that the subjects before it "
+                "use. Pass the template's source space as src, and subjects_dir; "
+                "or src=False, for methods that need no template."
+            )
+    # Scaled copies differ in their distances; the choice must not depend on order.
+    return min(reference, batch.spaces, key=lambda s: str(s[0].get("subject_his_id")))
+
+
+def merge_vertices(reference: list[dict], batches: list[Batch]) -> list[dict]:
+    """Make a template of every vertex that some forward has, and relate them to it."""
+    unions = [
+        np.unique(np.concatenate(vertices))
+        for vertices in zip(*(batch.lead.vertices for batch in batches), strict=True)
+    ]
+    offsets = np.cumsum([0, *map(len, unions)])
+    for batch in batches:
+        parts = zip(unions, batch.lead.vertices, offsets, strict=False)
+        batch.lead.anchors = np.concatenate(
+            [np.searchsorted(union, own) + offset for union, own, offset in parts]
+        )
+        batch.lead.donors = np.full(offsets[-1], -1)
+    return [
+        space | {"vertno": union}
+        for space, union in zip(reference, unions, strict=True)
+    ]
+
+
+def make_template(
+    spaces: list[dict], batches: list[Batch], exclude: Label | Sequence[Label] | None
+) -> Template:
+    """Make the template, and drop the excluded sources from every lead field."""
+    template = Template(
+        subject=spaces[0].get("subject_his_id"),
+        spaces=[make_space(space, space["vertno"]) for space in spaces],
+        sites=np.empty(0, int),
+    )
+    allowed = np.ones(template.offsets[-1], bool)
+    if exclude is not None:
+        for label in exclude if isinstance(exclude, list | tuple) else [exclude]:
+            allowed[rows_in_label(label, template, "each item of exclude")] = False
+    for batch in batches:
+        batch.lead = batch.lead.keep(allowed[batch.lead.anchors])
+        if not len(batch.lead.rows):
+            with batch.blame():
+                raise ValueError("exclude leaves no source. Exclude fewer labels.")
+    used = np.unique(np.concatenate([batch.lead.spaces for batch in batches]))
+    space_of_row = np.repeat(np.arange(len(spaces)), np.diff(template.offsets))
+    template.sites = np.flatnonzero(allowed & np.isin(space_of_row, used))
+    return template

@@ -1,0 +1,102 @@
+"""Reading and checking each subject's inputs."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from .._utils import check_type
+from .alignment import align, spaces_in_mri
+from .group_inverse import blame
+from .lead_field import LeadField, make_lead_field
+from .sensors import Sensors, identify, make_sensors
+
+
+@dataclass
+class Batch:
+    """One forward and the subjects that use it, by their index in the group."""
+
+    lead: LeadField
+    sensors: dict[int, Sensors]
+    identities: dict[int, dict[str, str]]
+    forward_identity: dict[str, str]
+    spaces: list[dict]
+
+    def blame(self) -> Any:
+        """Attribute errors to the first of the subjects."""
+        return blame(min(self.sensors), self.lead.subject)
+
+
+def per_subject(**arguments: Any) -> list[dict[str, Any]]:
+    """Give each subject its own item of the lists, and the other arguments whole."""
+    lists = {
+        name: value
+        for name, value in arguments.items()
+        if isinstance(value, list | tuple)
+    }
+    lengths = {name: len(value) for name, value in lists.items()}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        counts = ", ".join(f"{length} in {name}" for name, length in lengths.items())
+        raise ValueError(
+            f"The lists must have the same length, at least 1, but there are {counts}. "
+            "Give one item per subject, or a single item, not in a list, for all."
+        )
+    return [
+        arguments | {name: value[index] for name, value in lists.items()}
+        for index in range(max(lengths.values(), default=1))
+    ]
+
+
+def identity(item: Any) -> Any:
+    """Make a key that is equal for the same object or the same file."""
+    return Path(item) if isinstance(item, str | os.PathLike) else id(item)
+
+
+def load(item: Any, kind: type, read: Callable[..., Any], name: str) -> Any:
+    """Read a file, or check an object's type."""
+    if isinstance(item, str | os.PathLike):
+        return read(item, verbose=False)
+    check_type(item, kind, name, f"an mne.{kind.__name__} or a path to one")
+    return item
+
+
+def read_batch(
+    members: dict[int, dict[str, Any]],
+    template_spaces: list[dict] | None,
+    subjects_dir: Path | None,
+) -> Batch:
+    """Read one forward, and the other inputs of the subjects that use it."""
+    first = min(members)
+    with blame(first, None):
+        forward = load(
+            members[first]["forwards"],
+            mne.Forward,
+            mne.read_forward_solution,
+            "the forward",
+        )
+    subject = forward["src"][0].get("subject_his_id")
+    sensors, identities, made = {}, {}, {}
+    for index, own in members.items():
+        key = (identity(own["infos"]), identity(own["noise_covs"]), id(own["rank"]))
+        if key not in made:
+            with blame(index, subject):
+                info = load(own["infos"], mne.Info, mne.io.read_info, "the info")
+                cov = load(
+                    own["noise_covs"], mne.Covariance, mne.read_cov, "the covariance"
+                )
+                made[key] = (
+                    make_sensors(info, forward, cov, own["rank"]),
+                    identify(info),
+                )
+        sensors[index], identities[index] = made[key]
+    with blame(first, subject):
+        names = sorted({name for own in sensors.values() for name in own.ch_names})
+        lead = make_lead_field(forward, names)
+        spaces = spaces_in_mri(forward["src"], forward["mri_head_t"])
+        if template_spaces is not None:
+            lead.anchors, lead.donors = align(spaces, template_spaces, subjects_dir)
+            spaces = []
+    return Batch(lead, sensors, identities, identify(forward["info"]), spaces)

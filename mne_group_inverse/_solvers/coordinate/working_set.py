@@ -1,0 +1,142 @@
+"""Descent on a few groups, with Anderson extrapolation."""
+
+from ..._backends import Array, Blocks
+from ..design import Design
+from .certificate import duality_gaps, penalties, squares, violations
+from .groups import Groups
+
+_MEMORY = 6  # iterates per extrapolation
+_EPOCHS_PER_ITERATE = 2
+_MAX_ROUNDS = 150
+
+
+class WorkingSet:
+    """The problem restricted to some entries, in terms of their Gram matrices.
+
+    Parameters
+    ----------
+    design : Design
+        The gains.
+    groups : Groups
+        The chosen entries. Their groups and parts are numbered without gaps.
+    data : array, shape (n_subjects, n_times, n_channels)
+        Y.
+    variances : array, shape (n_subjects, 1, 1)
+        v.
+    """
+
+    def __init__(
+        self, design: Design, groups: Groups, data: Array, variances: Array
+    ) -> None:
+        self.design, self.groups, self.xp = design, groups, design.xp
+        xp, n_orient = self.xp, design.n_orient
+        keys, key_of_entry = xp.unique(
+            groups.subject * design.n_sources + groups.source, return_inverse=True
+        )
+        owners = keys // design.n_sources
+        slots = xp.arange(len(keys)) - xp.searchsorted(owners, owners)
+        self.slot = slots[key_of_entry]
+        self.sources = xp.zeros((design.n_subjects, int(slots.max()) + 1), int)
+        self.sources[owners, slots] = keys % design.n_sources
+        self.patterns = design.patterns(slice(None), self.sources)
+        gram = self.patterns @ self.patterns.swapaxes(1, 2) / variances
+        self.drive = self.patterns @ data.swapaxes(1, 2) / variances
+        self.part = groups.part[groups.group]
+        self.n_parts = int(groups.part[-1]) + 1
+        self.part_start = xp.searchsorted(self.part, xp.arange(self.n_parts))
+        part_of_subject = xp.full(design.n_subjects, self.n_parts)
+        part_of_subject[groups.subject] = self.part
+
+        energies = (data**2 / variances).sum(axis=(1, 2))
+        self.energy = xp.bincount(part_of_subject, energies)[: self.n_parts]
+        self.blocks = Blocks(
+            gram=gram,
+            subject=groups.subject,
+            row=self.slot * n_orient,
+            l1=groups.l1,
+            group_start=xp.searchsorted(
+                groups.group, xp.arange(len(groups.weight) + 1)
+            ),
+            weight=groups.weight,
+            part_start=xp.searchsorted(groups.part, xp.arange(self.n_parts + 1)),
+        )
+
+    def currents(self, values: Array) -> Array:
+        """Add up the entries, as (subject, chosen source, orient, time)."""
+        out = self.xp.zeros((*self.sources.shape, *values.shape[1:]))
+        self.xp.add.at(out, (self.groups.subject, self.slot), values)
+        return out
+
+    def predict(self, values: Array) -> Array:
+        """Compute ``L X``."""
+        return self._rows(values).swapaxes(1, 2) @ self.patterns
+
+    def minimise(self, values: Array, targets: Array) -> tuple[Array, int]:
+        """Descend until each part's gap is its target; also count the epochs."""
+        xp, backend = self.xp, self.design.backend
+        curvature = backend.curvatures(self.blocks, self.design.n_orient)
+        active, n_epochs = xp.isfinite(targets), 0
+        for _ in range(_MAX_ROUNDS):
+            pull = self._pull(values)
+            history = backend.descend(
+                self.blocks,
+                curvature,
+                self.groups.ridge,
+                active,
+                values,
+                pull,
+                _MEMORY,
+                _EPOCHS_PER_ITERATE,
+            )
+            n_epochs += _MEMORY * _EPOCHS_PER_ITERATE
+            values = history[-1]
+            objective, gaps = self._certify(values, pull)
+            # A leap leaves small values in place of zeros, so a part never ends on one.
+            active &= gaps > targets
+            if not active.any():
+                break
+            leap = self._extrapolate(history)
+            better = active & (self._certify(leap, self._pull(leap))[0] < objective)
+            values = xp.where(better[self.part, None, None], leap, values)
+        return values, n_epochs
+
+    def _rows(self, values: Array) -> Array:
+        return self.currents(values).reshape(self.drive.shape)
+
+    def _pull(self, values: Array) -> Array:
+        return self.drive - self.blocks.gram @ self._rows(values)
+
+    def _at_entries(self, rows: Array) -> Array:
+        blocks = rows.reshape(*self.sources.shape, self.design.n_orient, -1)
+        return blocks[self.groups.subject, self.slot]
+
+    def _per_part(self, values: Array) -> Array:
+        return self.xp.add.reduceat(values, self.part_start)
+
+    def _certify(self, values: Array, pull: Array) -> tuple[Array, Array]:
+        xp, groups = self.xp, self.groups
+        pull = self._at_entries(pull)
+        norms, ridge = penalties(xp, groups, squares(values), self.n_parts)
+        explained = self._per_part(
+            (values * self._at_entries(self.drive)).sum(axis=(1, 2))
+        )
+        alignment = self.energy - explained
+        misfit = alignment - self._per_part((values * pull).sum(axis=(1, 2))) + ridge
+        excess = violations(xp, groups, squares(pull - groups.ridge * values))
+        worst = xp.zeros(self.n_parts)
+        xp.maximum.at(worst, groups.part, excess)
+        return duality_gaps(xp, misfit, alignment, norms, worst)
+
+    def _extrapolate(self, history: Array) -> Array:
+        """Combine each part's iterates so that their steps nearly cancel."""
+        xp = self.xp
+        iterates = history.reshape(*history.shape[:2], -1).swapaxes(0, 1)
+        steps = xp.diff(iterates, axis=1)
+        overlaps = self._per_part(steps @ steps.swapaxes(1, 2))
+        size = xp.trace(overlaps, axis1=1, axis2=2)[:, None, None]
+        overlaps = overlaps / (size + 1e-300) + 1e-13 * xp.eye(_MEMORY)
+        shares = xp.linalg.solve(overlaps, xp.ones((self.n_parts, _MEMORY, 1)))
+        shares /= shares.sum(axis=1, keepdims=True)
+        return (
+            (shares[self.part] * iterates[:, 1:]).sum(axis=1).reshape(history.shape[1:])
+        )

@@ -1,0 +1,166 @@
+"""The group lasso on regions (Lim et al., 2017), and its cross-validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends import Backend
+from .convex import Solution
+from .coordinate import CoordinateSolver, Groups
+from .design import Design
+
+
+@dataclass
+class Region:
+    """One subject's part of a region."""
+
+    sources: np.ndarray
+    basis: (
+        np.ndarray | None
+    )  # (feature, source * orient); None for the sources themselves
+    features: np.ndarray  # (feature, channel)
+
+    def to_sources(self, coefficients: np.ndarray, n_orient: int) -> np.ndarray:
+        """Turn (feature, time) into (source, orient, time)."""
+        rows = coefficients if self.basis is None else self.basis.T @ coefficients
+        return rows.reshape(len(self.sources), n_orient, coefficients.shape[1])
+
+
+def make_region(
+    sources: np.ndarray, patterns: np.ndarray, n_components: int | None
+) -> Region:
+    """Describe a region by its principal components, or (None) by its sources."""
+    if n_components is None:
+        return Region(sources, None, patterns)
+    left, singular, right = np.linalg.svd(patterns, full_matrices=False)
+    count = min(n_components, int((singular > 1e-6 * singular.max(initial=0)).sum()))
+    return Region(sources, left[:, :count].T, singular[:count, None] * right[:count])
+
+
+class RegionLasso:
+    """Regions that are on or off in all subjects together. They may overlap.
+
+    Parameters
+    ----------
+    backend : Backend
+        The device.
+    regions : list of list of Region
+        For each subject, the same regions in the same order.
+    data : list of ndarray, shape (n_times, n_channels)
+        Each subject's whitened temporal components.
+    block : int
+        The number of features that make one source.
+    l1_ratio : float
+        The share of the penalty that falls on single sources.
+    ridge : float | None
+        The weight of the squared norm, relative to the features' mean squared norm.
+        None takes the noise's share of a region's power.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        regions: Sequence[Sequence[Region]],
+        data: list[np.ndarray],
+        block: int,
+        l1_ratio: float,
+        ridge: float | None,
+    ) -> None:
+        self.backend, self.data, self.block = backend, data, block
+        self.features = [np.vstack([part.features for part in own]) for own in regions]
+        self.owners = [
+            np.repeat(np.arange(len(own)), [len(part.features) for part in own])
+            for own in regions
+        ]
+        self.n_regions = len(regions[0])
+        powers = self._per_region(self.features)
+        counts = np.bincount(np.concatenate(self.owners))
+        unit = powers.sum() / counts.sum()
+        if ridge is None:
+            n_numbers = sum(own.size for own in data)
+            signal = max(
+                sum((own**2).sum() for own in data) - n_numbers, n_numbers**0.5
+            )
+            ridge = float(powers.mean() * max(map(len, data)) / signal / unit)
+        self.ridge = ridge
+
+        subject = np.concatenate(
+            [np.full(len(own) // block, s) for s, own in enumerate(self.owners)]
+        )
+        source = np.concatenate([np.arange(len(own) // block) for own in self.owners])
+        region = np.concatenate([own[::block] for own in self.owners])
+        order = np.argsort(region, kind="stable")
+        self.groups = Groups(
+            subject=subject[order],
+            source=source[order],
+            group=region[order],
+            l1=l1_ratio * np.sqrt(block * powers / counts)[region[order]],
+            weight=(1 - l1_ratio) * np.sqrt(powers),
+            part=np.zeros(self.n_regions, int),
+            ridge=ridge * unit,
+        )
+        design = Design(backend, self.features, block)
+        self.solver, self.fields = (
+            CoordinateSolver(design, self.groups),
+            design.pad_fields(data),
+        )
+        self._ones = backend.xp.ones(len(data))
+        self.lam_max = self.solver.silencing_penalty(self.fields, self._ones)
+        self._ridge_norms = np.sqrt(self._per_region(self._ridge_estimates()))
+
+    def solve(self, alpha: float, start: Solution | None, tol: float) -> Solution:
+        """Solve at a fraction of the penalty that silences every region."""
+        return self.solver.solve(
+            self.fields / self._lam(alpha), self._ones, None, start, tol
+        )
+
+    def coefficients(self, alpha: float, solution: Solution) -> list[np.ndarray]:
+        """Get each subject's (feature, time)."""
+        entries, values = map(
+            self.backend.to_host, (solution.state.entries, solution.state.values)
+        )
+        out = []
+        for subject, (features, data) in enumerate(
+            zip(self.features, self.data, strict=True)
+        ):
+            blocks = np.zeros((len(features) // self.block, self.block, len(data)))
+            own = self.groups.subject[entries] == subject
+            blocks[self.groups.source[entries[own]]] = values[own, :, : len(data)]
+            out.append(self._lam(alpha) * blocks.reshape(len(features), -1))
+        return out
+
+    def gcv(self, alpha: float, solution: Solution, windows: list[np.ndarray]) -> float:
+        """Estimate the mean squared error of predicting the full windows."""
+        coefficients = self.coefficients(alpha, solution)
+        norms = np.sqrt(self._per_region(coefficients))
+        n_free = self._per_region([1.0 * (own != 0) for own in coefficients])
+        # A region that is on costs 1, and the rest as far as it is unshrunk.
+        shares = np.minimum(norms / np.maximum(self._ridge_norms, 1e-300), 1)
+        dof = ((norms > 0) * (1 + (n_free - 1) * shares)).sum()
+        n_numbers = sum(own.size for own in windows)
+        residual = self._lam(alpha) ** 2 * float((solution.residual**2).sum())
+        discarded = sum(
+            (w**2).sum() - (d**2).sum() for w, d in zip(windows, self.data, strict=True)
+        )
+        error = (residual + max(discarded, 0)) / n_numbers
+        return float(error / max(1 - dof / n_numbers, 1e-6) ** 2)
+
+    def _lam(self, alpha: float) -> float:
+        return (
+            alpha * self.lam_max * (1 + 1e-12) or 1.0
+        )  # alpha = 1 is silent despite rounding
+
+    def _per_region(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """Sum the squares of each subject's (feature, ...) by region."""
+        rows = np.concatenate([(own**2).sum(axis=1) for own in arrays])
+        return np.bincount(np.concatenate(self.owners), rows, self.n_regions)
+
+    def _ridge_estimates(self) -> list[np.ndarray]:
+        estimates = []
+        for features, data in zip(self.features, self.data, strict=True):
+            left, singular, right = np.linalg.svd(features, full_matrices=False)
+            kept = singular > 1e-6 * singular[0]
+            damped = singular[kept] / (singular[kept] ** 2 + self.groups.ridge)
+            estimates.append((left[:, kept] * damped) @ (right[kept] @ data.T))
+        return estimates

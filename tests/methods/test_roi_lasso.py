@@ -1,0 +1,150 @@
+import mne
+import numpy as np
+import pytest
+from helpers import assert_same, make_inv, rms
+from numpy.testing import assert_allclose
+
+import mne_group_inverse as mgi
+from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._solvers.regions import RegionLasso, make_region
+
+
+@pytest.fixture(scope="module")
+def labels(study, inv):
+    """Two regions around the true sources, and then four elsewhere."""
+    centres = [*np.flatnonzero(rms(study.true_stcs[0]))]
+    for _ in range(4):
+        centres.append(
+            inv._template.distances(np.array(centres), 0.2).min(axis=0).argmax()
+        )
+    return [
+        mne.Label(np.flatnonzero(near < 0.02) % 642, hemi=("lh", "rh")[centre // 642])
+        for centre, near in zip(
+            centres, inv._template.distances(np.array(centres)), strict=True
+        )
+    ]
+
+
+def rows(label):
+    return label.vertices + 642 * (label.hemi == "rh")
+
+
+@pytest.mark.parametrize("loose", [0, 0.2])
+def test_finds_the_active_regions(study, labels, loose):
+    inv = make_inv(study, loose=loose)
+    result = mgi.fit_group_inverse(
+        study.evokeds, inv, "roi_lasso", labels=labels, pick_ori="normal"
+    )
+    assert result.converged and result.gap <= 1e-6
+    curve = result.tuning_curve
+    assert (
+        len(curve["gcv"]) == 30
+        and curve["alpha"][curve["gcv"].argmin()] == result.params["alpha"]
+    )
+    assert 0.9 < curve["gcv"].min() < 1.5 < curve["gcv"][0]
+    for stc, true, courses in zip(
+        result.stcs, study.true_stcs, result.label_time_courses, strict=True
+    ):
+        assert (
+            rms(stc)[np.r_[rows(labels[0]), rows(labels[1])]].sum()
+            > 0.75 * rms(stc).sum()
+        )
+        means = [stc.data[rows(label)].mean(axis=0) for label in labels]
+        assert_allclose(courses, means, atol=1e-16)
+        for label in labels[:2]:
+            found, truth = (x.data[rows(label)] for x in (stc, true))
+            strongest = [x[np.abs(x).max(axis=1).argmax()] for x in (found, truth)]
+            assert abs(np.corrcoef(strongest)[0, 1]) > 0.95
+    again = mgi.apply_group_inverse(
+        study.evokeds, inv, "roi_lasso", pick_ori="normal", **result.params
+    )
+    assert_same(again, result.stcs, 1e-9)
+
+
+def test_own_labels_need_no_template(study, inv, labels, tmp_path):
+    expected = mgi.apply_group_inverse(study.evokeds, inv, "roi_lasso", labels=labels)
+    make_inv(study, src=False).save(tmp_path / "inv.h5")
+    alone = mgi.read_group_inverse(tmp_path / "inv.h5")
+    result = mgi.fit_group_inverse(
+        study.evokeds, alone, "roi_lasso", labels=[labels] * 4
+    )
+    assert_same(result.stcs, expected, 1e-9)
+    assert result.group_stc is None and "template: none" in repr(alone)
+
+    # Regions may differ in size, or be missing, from one subject to the next.
+    own = [list(labels) for _ in range(4)]
+    own[3][0] = mne.Label(labels[0].vertices[::2], hemi=labels[0].hemi)
+    own[3][5] = mne.Label([], hemi="lh")
+    pairs = [[evoked, evoked.copy().crop(0.004)] for evoked in study.evokeds]
+    result = mgi.fit_group_inverse(pairs, alone, "roi_lasso", labels=own)
+    amplitude = rms(result.stcs[3][0])[rows(labels[0])]
+    assert amplitude[::2].all() and not amplitude[1::2].any()
+    assert [courses.shape for courses in result.label_time_courses[3]] == [
+        (6, 12),
+        (6, 8),
+    ]
+    for method, params in (
+        ("mwe", {}),
+        ("dirty", {}),
+        ("roi_lasso", {"labels": labels}),
+    ):
+        with pytest.raises(ValueError, match="needs a template"):
+            mgi.apply_group_inverse(study.evokeds, alone, method, **params)
+
+
+def test_overlapping_labels_add_up(study, inv, labels):
+    options = {"alpha": 0.05, "ridge": 1e-9}
+    once = mgi.fit_group_inverse(
+        study.evokeds, inv, "roi_lasso", labels=labels, **options
+    )
+    twice = mgi.fit_group_inverse(
+        study.evokeds, inv, "roi_lasso", labels=[*labels, labels[0]], **options
+    )
+    assert_same(twice.stcs, once.stcs, 0.01)
+    single, split = once.label_time_courses[0], twice.label_time_courses[0]
+    assert_allclose(split[0] + split[-1], single[0], atol=0.01 * np.abs(single).max())
+
+
+def test_sparsity_within_regions(study, inv, labels):
+    stcs = mgi.apply_group_inverse(
+        study.evokeds, inv, "roi_lasso", labels=labels, l1_ratio=0.9
+    )
+    smooth = mgi.apply_group_inverse(study.evokeds, inv, "roi_lasso", labels=labels)
+    for stc, other, true in zip(stcs, smooth, study.true_stcs, strict=True):
+        on_target = [rms(x)[rms(true) > 0].sum() / rms(x).sum() for x in (stc, other)]
+        assert on_target[0] > max(0.5, 1.5 * on_target[1])
+        assert not rms(stc)[rows(labels[0])].all()
+
+
+def test_gcv_by_hand():
+    # One region with orthonormal features shrinks (3, 4) by alpha: half of the ridge
+    # estimate is left, so 1 + (2 - 1) / 2 degrees of freedom are used, of 4.
+    region = make_region(np.arange(2), np.eye(4)[:2], 5)
+    data = [np.array([[3.0, 4, 1, 1]])]
+    model = RegionLasso(NumbaBackend(), [[region]], data, 1, 0.0, 0.0)
+    solution = model.solve(0.5, None, 1e-12)
+    found = region.to_sources(model.coefficients(0.5, solution)[0], 1)
+    assert_allclose(found.ravel(), [1.5, 2])
+    assert_allclose(model.gcv(0.5, solution, data), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2)
+
+
+def test_zero_data(study, inv, labels):
+    zeros = [mne.EvokedArray(np.zeros((204, 2)), info) for info in study.infos]
+    with pytest.warns(RuntimeWarning, match="empty for every subject"):
+        result = mgi.fit_group_inverse(zeros, inv, "roi_lasso", labels=labels)
+    assert not np.any(result.label_time_courses)
+
+
+def test_bad_labels(study, inv, labels):
+    nowhere = mne.Label([9999], hemi="lh")
+    for given, error, message in [
+        (None, ValueError, "needs labels"),
+        (labels[0], TypeError, "a list of Labels"),
+        ([labels] * 3, ValueError, "3 items for 4 subjects"),
+        ([labels] * 3 + [labels[1:]], ValueError, "Subject 3.*same regions"),
+        ([*labels, nowhere], ValueError, r"positions \[6\]"),
+        ([[labels[0]]] * 3 + [[nowhere]], ValueError, "Subject 3.*no source"),
+        ([mne.Label([0], hemi="lh", subject="bert")], ValueError, "Label.morph"),
+    ]:
+        with pytest.raises(error, match=message):
+            mgi.apply_group_inverse(study.evokeds, inv, "roi_lasso", labels=given)
