@@ -60,8 +60,15 @@ def main() -> None:
     ]
     mesh = mne.surface.mesh_dist(heads.src[0]["tris"], heads.src[0]["rr"])
     cov = mne.make_ad_hoc_cov(heads.infos[0])
+    # The same subjects are solved in groups of each size, so only their company changes.
+    groups = {
+        size: [slice(k, k + size) for k in range(0, max(SIZES), size)] for size in SIZES
+    }
     invs = {
-        size: mgi.make_group_inverse(heads.infos[:size], forwards[:size], cov, loose=0)
+        size: [
+            mgi.make_group_inverse(heads.infos[own], forwards[own], cov, loose=0)
+            for own in groups[size]
+        ]
         for size in SIZES
     }
     methods = {"roi_lasso": {"labels": labels}, "MNE": {}}
@@ -92,13 +99,15 @@ def main() -> None:
             )[left]
             truths.append((active, gaps))
         for method, size in scores:
-            stcs = mgi.apply_group_inverse(
-                evokeds[:size], invs[size], method, **methods[method]
-            )
+            stcs = []
+            for own, inv in zip(groups[size], invs[size], strict=True):
+                stcs += mgi.apply_group_inverse(
+                    evokeds[own], inv, method, **methods[method]
+                )
             amplitudes = [np.linalg.norm(stc.data, axis=1) for stc in stcs]
             areas = [
                 close_and_far_auc(a, *t)
-                for a, t in zip(amplitudes, truths, strict=False)
+                for a, t in zip(amplitudes, truths, strict=True)
             ]
             scores[method, size].append(np.mean(areas))
     for (method, size), areas in scores.items():

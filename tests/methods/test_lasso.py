@@ -91,7 +91,9 @@ def test_lasso_equals_mixed_norm(study, loose):
     (model,) = inv._models
     design = Design(NumbaBackend(), [model.gain], model.n_orient)
     descent = CoordinateSolver(design, individual_groups(np.ones(1), design.n_sources))
-    data = design.pad_fields([(model.whitener @ model.sensors.read(evoked)).T / model.sensitivity])
+    data = design.pad_fields(
+        [(model.whitener @ model.sensors.read(evoked)).T / model.sensitivity]
+    )
     lam = 0.3 * descent.silencing_penalty(data, np.ones(1))
     support = descent.solve(data / lam, np.ones(1), tol=1e-10).state
     currents = model.to_currents(support.entries, lam * support.values)
