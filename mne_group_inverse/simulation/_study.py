@@ -161,7 +161,7 @@ def _draw_places(
 ) -> np.ndarray:
     """Choose a row of the template for each (subject, source)."""
     in_all, typical = visibility.all(axis=0), visibility.mean(axis=0)
-    free = in_all & (typical > np.median(typical))
+    free = in_all & (typical > np.median(typical[in_all]))
     places = np.empty((len(visibility), n_sources), int)
     for source in range(n_sources):
         if not free.any():
