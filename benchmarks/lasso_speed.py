@@ -1,5 +1,6 @@
 """The coordinate-descent methods' time, and the lasso's against celer's and MNE's."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -17,12 +18,12 @@ from mne_group_inverse._solvers.design import Design
 ALPHA, GAP = 0.05, 1e-6
 
 
-def compare(case: Case, rival: str) -> None:
+def compare(case: Case, rival: str, n_subjects: int) -> None:
     """Solve the same arrays to the same gap, relative to the optimum, with both."""
-    models = case.make_inverse()._models
+    models = case.make_inverse()._models[:n_subjects]
     gains = [model.gain for model in models]
     data = []
-    for model, evoked in zip(models, case.evokeds, strict=True):
+    for model, evoked in zip(models, case.evokeds, strict=False):
         own = (model.whitener @ model.sensors.read(evoked)).T
         data.append(own / (ALPHA * np.linalg.norm(model.gain @ own.T, axis=1).max()))
 
@@ -58,11 +59,17 @@ def compare(case: Case, rival: str) -> None:
             ).sum()
         return total
 
-    assert abs(theirs() / solution.objective - 1) < 2 * GAP
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        assert abs(theirs() / solution.objective - 1) < 2 * GAP
+        times.append(time.perf_counter() - start)
+        if times[-1] > 5:
+            break
     print(
-        f"{len(data[0])} samples: ours {seconds(partial(ours, None)):.2f} s "
-        f"({seconds(partial(ours, 1)):.2f} s on one thread), "
-        f"{rival} {seconds(theirs, 3 if rival == 'celer' else 1):.2f} s",
+        f"{n_subjects} subjects, {len(data[0])} samples: {rival} {np.median(times):.2f} s, "
+        f"ours {seconds(partial(ours, None)):.2f} s "
+        f"({seconds(partial(ours, 1)):.2f} s on one thread)",
         flush=True,
     )
 
@@ -70,8 +77,8 @@ def compare(case: Case, rival: str) -> None:
 def main() -> None:
     """Print a line per figure."""
     arguments = parse_arguments(__doc__)
-    compare(Case(arguments.referee, 0), "celer")
-    compare(Case(arguments.referee, 0, n_times=100), "MNE")
+    compare(Case(arguments.referee, 0), "celer", 16)
+    compare(Case(arguments.referee, 0, n_times=100), "MNE", 2)  # MNE is slow
 
     case = Case(arguments.referee, 0, 20, 100, whole_cortex=True)
     labels = make_labels(case.src, front=np.inf, per_hemisphere=34)

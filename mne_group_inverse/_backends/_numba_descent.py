@@ -29,67 +29,78 @@ def bound_curvatures(
                     out[0, entry] = np.sqrt(total)
 
 
+# The helpers take whole arrays and indices: making views would cost more than they do.
+
+
 @kernel
 def _aim(
-    value: np.ndarray,
+    values: np.ndarray,
     pull: np.ndarray,
-    row: int,
+    where: tuple[int, int, int],
     curvature: float,
     l1: float,
-    out: np.ndarray,
+    aims: np.ndarray,
 ) -> float:
     """Write ``curvature * value + pull``, shrunk by ``l1``; return its norm."""
+    entry, subject, row = where
     total = 0.0
-    for orient in range(value.shape[0]):
-        for time in range(value.shape[1]):
-            out[orient, time] = (
-                curvature * value[orient, time] + pull[time, row + orient]
+    for orient in range(values.shape[1]):
+        for time in range(values.shape[2]):
+            aim = (
+                curvature * values[entry, orient, time]
+                + pull[subject, time, row + orient]
             )
-            total += out[orient, time] ** 2
+            aims[entry, orient, time] = aim
+            total += aim * aim
     norm = np.sqrt(total)
     if l1 > 0:
         shrink = 1 - l1 / norm if norm > l1 else 0.0
-        for orient in range(value.shape[0]):
-            for time in range(value.shape[1]):
-                out[orient, time] *= shrink
+        for orient in range(values.shape[1]):
+            for time in range(values.shape[2]):
+                aims[entry, orient, time] *= shrink
         norm *= shrink
     return norm
 
 
 @kernel
 def _move(
-    value: np.ndarray,
+    values: np.ndarray,
     pull: np.ndarray,
+    where: tuple[int, int, int],
     gram: np.ndarray,
-    row: int,
-    aim: np.ndarray,
+    aims: np.ndarray,
     scale: float,
 ) -> None:
-    """Set an entry to ``scale * aim``, and update its subject's pull."""
-    for orient in range(value.shape[0]):
-        coupling = gram[row + orient]
-        for time in range(value.shape[1]):
-            new = scale * aim[orient, time]
-            change = new - value[orient, time]
+    """Set an entry to ``scale`` times its aim, and update its subject's pull."""
+    entry, subject, row = where
+    for orient in range(values.shape[1]):
+        for time in range(values.shape[2]):
+            new = scale * aims[entry, orient, time]
+            change = new - values[entry, orient, time]
             if change != 0:
-                value[orient, time] = new
-                own = pull[time]
-                for k in range(len(coupling)):
-                    own[k] -= change * coupling[k]
+                values[entry, orient, time] = new
+                for k in range(gram.shape[2]):
+                    pull[subject, time, k] -= change * gram[subject, row + orient, k]
 
 
 @kernel
 def _group_norm(
-    norms: np.ndarray, curvatures: np.ndarray, ridge: float, weight: float
+    norms: np.ndarray, curvatures: np.ndarray, first: int, stop: int, weight: float
 ) -> float:
-    """Solve ``sum((norms / ((curvatures + ridge) x + weight))^2) = 1`` for x >= 0."""
+    """Solve ``sum((norms / (curvatures x + weight))^2) = 1`` for x, or return 0."""
+    if stop == first + 1:
+        return (
+            (norms[first] - weight) / curvatures[first]
+            if norms[first] > weight
+            else 0.0
+        )
     size = 0.0
     for _ in range(50):
         total = slope = 0.0
-        for k in range(len(norms)):
-            inverse = 1 / ((curvatures[k] + ridge) * size + weight)
+        for k in range(first, stop):
+            inverse = 1 / (curvatures[k] * size + weight)
             total += (norms[k] * inverse) ** 2
-            slope += (norms[k] * inverse) ** 2 * (curvatures[k] + ridge) * inverse
+            slope += (norms[k] * inverse) ** 2 * curvatures[k] * inverse
         if total <= 1 + 1e-13:
             break
         size += total * (np.sqrt(total) - 1) / slope  # Newton's step on 1 / sqrt(total)
@@ -112,12 +123,11 @@ def descend(
     history: np.ndarray,
 ) -> None:
     """Fill one part's history from its start; ``pull`` is (subject, time, row)."""
-    begin, end = group_start[groups[0]], group_start[groups[1]]
-    aims = np.empty((end - begin, history.shape[2], history.shape[3]))
-    norms = np.empty(end - begin)
+    alone, joint, ridged = curvature[0], curvature[1], curvature[1] + ridge
+    aims, norms = np.empty(history.shape[1:]), np.empty(len(subject))
     for iterate in range(1, len(history)):
         values = history[iterate]
-        for e in range(begin, end):
+        for e in range(group_start[groups[0]], group_start[groups[1]]):
             for orient in range(values.shape[1]):
                 for time in range(values.shape[2]):
                     values[e, orient, time] = history[iterate - 1, e, orient, time]
@@ -125,35 +135,17 @@ def descend(
             for group in range(groups[0], groups[1]):
                 first, stop = group_start[group], group_start[group + 1]
                 for e in range(first, stop):
-                    norms[e - first] = _aim(
-                        values[e],
-                        pull[subject[e]],
-                        row[e],
-                        curvature[1, e],
-                        l1[e],
-                        aims[e - first],
-                    )
-                size = _group_norm(
-                    norms[: stop - first],
-                    curvature[1, first:stop],
-                    ridge,
-                    weight[group],
-                )
+                    where = e, subject[e], row[e]
+                    norms[e] = _aim(values, pull, where, joint[e], l1[e], aims)
+                size = _group_norm(norms, ridged, first, stop, weight[group])
                 for e in range(first, stop):
-                    scale = size / ((curvature[1, e] + ridge) * size + weight[group])
-                    s = subject[e]
-                    _move(values[e], pull[s], gram[s], row[e], aims[e - first], scale)
-                if size == 0:
-                    continue
+                    scale = size / (ridged[e] * size + weight[group])
+                    _move(values, pull, (e, subject[e], row[e]), gram, aims, scale)
                 # Alike sources hold each other back in a joint step. With the group's
                 # norm bounded by a parabola, each can take a full step of its own.
                 for e in range(first, stop):
-                    if curvature[1, e] > 1.5 * curvature[0, e]:
-                        s = subject[e]
-                        _aim(
-                            values[e], pull[s], row[e], curvature[0, e], l1[e], aims[0]
-                        )
-                        scale = size / (
-                            (curvature[0, e] + ridge) * size + weight[group]
-                        )
-                        _move(values[e], pull[s], gram[s], row[e], aims[0], scale)
+                    if size > 0 and joint[e] > 1.5 * alone[e]:
+                        where = e, subject[e], row[e]
+                        _aim(values, pull, where, alone[e], l1[e], aims)
+                        scale = size / ((alone[e] + ridge) * size + weight[group])
+                        _move(values, pull, where, gram, aims, scale)

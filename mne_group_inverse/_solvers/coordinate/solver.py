@@ -17,7 +17,7 @@ _MAX_ITER = 200
 _NEW_GROUPS = 30  # at least this many join a part's working set at a time
 _NEW_ENTRIES = 10  # per group and subject, where entries have a penalty of their own
 _NEARLY = 0.9  # what is this near to violating its bound may join too
-_PROGRESS = 0.03  # a working set is solved until the gap has fallen by this factor
+_PROGRESS = 0.1  # a working set is solved until the gap has fallen by this factor
 
 
 @dataclass

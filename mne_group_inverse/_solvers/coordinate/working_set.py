@@ -6,8 +6,8 @@ from .certificate import duality_gaps, penalties, squares, violations
 from .groups import Groups
 
 _MEMORY = 6  # iterates per extrapolation
-_EPOCHS_PER_ITERATE = 2
-_MAX_ROUNDS = 150
+_EPOCHS_PER_ITERATE = 6
+_MAX_ROUNDS = 50
 
 
 class WorkingSet:
