@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from .._backends import Backend
 from .convex import Solution
@@ -33,9 +34,20 @@ def make_region(
     """Describe a region by its principal components, or (None) by its sources."""
     if n_components is None:
         return Region(sources, None, patterns)
-    left, singular, right = np.linalg.svd(patterns, full_matrices=False)
-    count = min(n_components, int((singular > 1e-6 * singular.max(initial=0)).sum()))
-    return Region(sources, left[:, :count].T, singular[:count, None] * right[:count])
+    if not len(sources):
+        return Region(sources, np.empty((0, 0)), patterns)
+    # Far quicker than a full SVD, and exact enough for the leading components.
+    is_wide = len(patterns) <= patterns.shape[1]
+    gram = patterns @ patterns.T if is_wide else patterns.T @ patterns
+    leading = max(len(gram) - n_components, 0), len(gram) - 1
+    powers, vectors = eigh(gram, subset_by_index=leading, check_finite=False)
+    kept = powers > 1e-12 * powers[-1]
+    basis = (
+        vectors[:, kept]
+        if is_wide
+        else patterns @ vectors[:, kept] / np.sqrt(powers[kept])
+    )
+    return Region(sources, basis.T, basis.T @ patterns)
 
 
 class RegionLasso:
@@ -159,8 +171,7 @@ class RegionLasso:
     def _ridge_estimates(self) -> list[np.ndarray]:
         estimates = []
         for features, data in zip(self.features, self.data, strict=True):
-            left, singular, right = np.linalg.svd(features, full_matrices=False)
-            kept = singular > 1e-6 * singular[0]
-            damped = singular[kept] / (singular[kept] ** 2 + self.groups.ridge)
-            estimates.append((left[:, kept] * damped) @ (right[kept] @ data.T))
+            gram = features.T @ features
+            gram += max(self.groups.ridge, 1e-12 * np.trace(gram)) * np.eye(len(gram))
+            estimates.append(features @ np.linalg.solve(gram, data.T))
         return estimates

@@ -6,8 +6,9 @@ from .certificate import duality_gaps, penalties, squares, violations
 from .groups import Groups
 
 _MEMORY = 6  # iterates per extrapolation
-_EPOCHS_PER_ITERATE = 6
-_MAX_ROUNDS = 50
+# Extrapolating often saves epochs, but costs more than they do while they are tiny.
+_EPOCHS_PER_ITERATE, _TINY_EPOCHS_PER_ITERATE, _TINY = 2, 6, 10**6  # multiplications
+_MAX_ROUNDS = 100
 
 
 class WorkingSet:
@@ -75,6 +76,8 @@ class WorkingSet:
         """Descend until each part's gap is its target; also count the epochs."""
         xp, backend = self.xp, self.design.backend
         curvature = backend.curvatures(self.blocks, self.design.n_orient)
+        is_tiny = values.size * self.drive.shape[1] < _TINY
+        stride = _TINY_EPOCHS_PER_ITERATE if is_tiny else _EPOCHS_PER_ITERATE
         active, n_epochs = xp.isfinite(targets), 0
         for _ in range(_MAX_ROUNDS):
             pull = self._pull(values)
@@ -86,9 +89,9 @@ class WorkingSet:
                 values,
                 pull,
                 _MEMORY,
-                _EPOCHS_PER_ITERATE,
+                stride,
             )
-            n_epochs += _MEMORY * _EPOCHS_PER_ITERATE
+            n_epochs += _MEMORY * stride
             values = history[-1]
             objective, gaps = self._certify(values, pull)
             # A leap leaves small values in place of zeros, so a part never ends on one.
