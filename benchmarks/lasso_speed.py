@@ -67,8 +67,8 @@ def compare(case: Case, rival: str, n_subjects: int) -> None:
         if times[-1] > 5:
             break
     print(
-        f"{n_subjects} subjects, {len(data[0])} samples: {rival} {np.median(times):.2f} s, "
-        f"ours {seconds(partial(ours, None)):.2f} s "
+        f"{n_subjects} subjects, {len(data[0])} samples: "
+        f"{rival} {np.median(times):.2f} s, ours {seconds(partial(ours, None)):.2f} s "
         f"({seconds(partial(ours, 1)):.2f} s on one thread)",
         flush=True,
     )

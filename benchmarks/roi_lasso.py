@@ -60,7 +60,7 @@ def main() -> None:
     ]
     mesh = mne.surface.mesh_dist(heads.src[0]["tris"], heads.src[0]["rr"])
     cov = mne.make_ad_hoc_cov(heads.infos[0])
-    # The same subjects are solved in groups of each size, so only their company changes.
+    # The same subjects are solved at each size, so only their company changes.
     groups = {
         size: [slice(k, k + size) for k in range(0, max(SIZES), size)] for size in SIZES
     }

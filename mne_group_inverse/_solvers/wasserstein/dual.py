@@ -50,22 +50,16 @@ class Transport:
         for row, own in zip(padded, anchors, strict=True):
             row[: len(own)] = own
         self.anchors = self.xp.asarray(padded)
-        self._distances = Tiles(*map(self.xp.asarray, distances))
-        self._spread = spread
-        self._kernels: dict[int, Tiles] = {}
+        tiles = Tiles(*map(self.xp.asarray, distances))
+        values = tiles.values * np.float32(-SHARPNESS / spread)
+        self.kernel = tiles._replace(
+            values=self.xp.exp(values, out=values)
+        )  # exp(-C / tau)
 
-    def kernel(self, sharpness: int) -> Tiles:
-        """Get ``exp(-C / tau)``."""
-        if sharpness not in self._kernels:
-            values = self._distances.values * np.float32(-sharpness / self._spread)
-            self.xp.exp(values, out=values)
-            self._kernels[sharpness] = self._distances._replace(values=values)
-        return self._kernels[sharpness]
-
-    def convolve(self, maps: Array, sharpness: int) -> Array:
+    def convolve(self, maps: Array) -> Array:
         """Multiply (..., site) by the kernel."""
         flat = maps.reshape(-1, self.n_sites)
-        return self.backend.convolve(self.kernel(sharpness), flat).reshape(maps.shape)
+        return self.backend.convolve(self.kernel, flat).reshape(maps.shape)
 
     def at_sources(self, maps: Array) -> Array:
         """Read (subject, polarity, site) at each source's site."""
@@ -99,11 +93,10 @@ class Penalty:
     transport: Transport
     signed: bool
     weights: Array | None = None
-    sharpness: int = SHARPNESS
 
     def __post_init__(self) -> None:
         self.xp = self.transport.xp
-        self.tau = 1 / self.sharpness
+        self.tau = 1 / SHARPNESS
         self.g = float(KAPPA)
         self.delta = 0.0 if self.signed else DELTA
         weights = 1.0 if self.weights is None else self.weights
@@ -122,11 +115,11 @@ class Penalty:
         if not slack.min() > _MIN_SLACK * self.g:
             return None
         slope = xp.divide(self.g, slack, out=slack)
-        power = KAPPA * self.sharpness  # exp(u / tau) is u' ** (g / tau)
+        power = KAPPA * SHARPNESS  # exp(u / tau) is u' ** (g / tau)
         scaling, pooled = transport.backend.scalings(
             slope, power, transport.anchors, transport.n_sites
         )
-        arrival = transport.convolve(pooled, self.sharpness)
+        arrival = transport.convolve(pooled)
         share = xp.empty_like(arrival)
 
         def take_roots(part: slice) -> None:
@@ -149,9 +142,7 @@ class Penalty:
         """Take the second half step, back to the sources."""
         barycenter = self.xp.exp(potentials.log_barycenter)
         pull = barycenter * potentials.share / potentials.arrival
-        masses = self.transport.at_sources(
-            self.transport.convolve(pull, self.sharpness)
-        )
+        masses = self.transport.at_sources(self.transport.convolve(pull))
         masses *= potentials.scaling
         masses *= potentials.slope
         return masses

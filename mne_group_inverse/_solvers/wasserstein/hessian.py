@@ -70,8 +70,8 @@ class NewtonSystem:
         sites, self.slots = xp.unique(
             self.heavy % transport.n_sites, return_inverse=True
         )
-        kernel = transport.kernel(penalty.sharpness)
-        self.kernel = design.backend.dense_columns(kernel, sites)
+
+        self.kernel = design.backend.dense_columns(transport.kernel, sites)
 
     def solve(self, gradient: Array) -> Array:
         """Compute the descent direction, shaped like the gradient."""
@@ -124,7 +124,7 @@ class NewtonSystem:
             strength = self.potentials.strength[subjects, 0, sources]
             bearings = self.correlation[subjects, sources] / strength[..., None, None]
             bending = masses / strength  # the norm adds this times (I - d d')
-            if bearings.shape[2:] == (1, 1):
+            if bearings.shape[2:] == (1, 1):  # then I - d d' is a multiple of d d'
                 within[:, diagonal, diagonal] += (
                     bending
                     * (self.penalty.delta / strength) ** 2

@@ -108,7 +108,7 @@ class WassersteinSolver:
             sites, slots = xp.unique(
                 transport.anchors[subject, support], return_inverse=True
             )
-            kernel = backend.dense_columns(transport.kernel(SHARPNESS), sites).T[slots]
+            kernel = backend.dense_columns(transport.kernel, sites).T[slots]
             plan = (
                 kernel * pull[subject, point.masses[subject][:, support].argmax(axis=0)]
             )
@@ -194,10 +194,8 @@ class WassersteinSolver:
             step, value = best.step, best.value
             change *= step
             change += point.correlation
-            theta, masses = (
-                point.theta + step * direction,
-                penalty.masses(best.potentials),
-            )
+            theta = point.theta + step * direction
+            masses = penalty.masses(best.potentials)
             point = DualPoint(penalty, theta, change, best.potentials, masses)
         if not np.isfinite(gap + value):
             raise FloatingPointError("The Wasserstein solver overflowed.")
