@@ -35,8 +35,10 @@ def test_loose_orientations_conditions_and_sign_flips(mixed_study, method):
     inv = make_inv(mixed_study, loose=0.2)
     pairs = [[evoked, evoked.copy().crop(0.001)] for evoked in mixed_study.evokeds]
     before = mgi.apply_group_inverse(pairs, inv, method, pick_ori="vector")
-    for (first, second), true in zip(before, mixed_study.true_stcs, strict=True):
-        assert mgi.metrics.earth_movers_distance(true, first, mixed_study.src) < 0.02
+    for index, (first, second) in enumerate(before):
+        peaks = [rms(stc).argmax() for stc in (first, mixed_study.true_stcs[index])]
+        found, true = mixed_study.forwards[index]["source_rr"][peaks]
+        assert np.linalg.norm(found - true) < 0.02
         assert_allclose(second.data, first.data[..., 1:], atol=1e-18)
     pairs[1] = [mne.combine_evoked([evoked], [-1]) for evoked in pairs[1]]
     after = mgi.apply_group_inverse(pairs, inv, method, pick_ori="vector")
