@@ -54,6 +54,14 @@ def check_number(
     return number
 
 
+def check_auto(value: Any, name: str, *limits: float, **options: Any) -> float | None:
+    """Return None for "auto", or else what ``check_number`` does."""
+    if isinstance(value, str):
+        check_option(value, ("auto",), f"{name}, unless it is a number,")
+        return None
+    return check_number(value, name, *limits, **options)
+
+
 def check_count(value: Any, name: str, low: int = 1) -> int:
     """Return a whole number of at least ``low``."""
     if isinstance(value, bool) or not isinstance(value, Integral):

@@ -1,7 +1,10 @@
 """Small simulated studies. Tests must copy what they change."""
 
 import os
+import shutil
+import sys
 
+import fake_gpu
 import mne
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
+from mne_group_inverse._backends import CudaBackend, NoGpuError
 from mne_group_inverse._operator import template
 
 mne.set_log_level("warning")
@@ -40,6 +44,29 @@ def _tile_each_template_once():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(template, "tile_distances", remembering)
         yield
+
+
+@pytest.fixture
+def emulated_gpu(monkeypatch):
+    if sys.platform != "linux" or not shutil.which("g++"):
+        pytest.skip("the launcher needs Linux and g++")
+    monkeypatch.setitem(sys.modules, "cupy", fake_gpu)
+    return CudaBackend()
+
+
+@pytest.fixture
+def real_gpu():
+    try:
+        return CudaBackend()
+    except NoGpuError as error:
+        if "trial run" in str(error):
+            raise
+        pytest.skip("no GPU")
+
+
+@pytest.fixture(params=["emulated_gpu", "real_gpu"])
+def gpu(request):
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -24,5 +24,8 @@ def test_imports_go_down():
     for index, layer in enumerate(LAYERS):
         modules = [name.split(".") for name in imports(layer)]
         own = {parts[1] for parts in modules if parts[0] == ROOT.name}
-        assert own <= {*LAYERS[: index + 1], *(["_utils"] if index > 1 else [])}
+        assert own <= {
+            *LAYERS[: index + 1],
+            *(["_utils", "_parallel"] if index > 1 else []),
+        }
         assert ("mne" in {parts[0] for parts in modules}) == (index > 1)

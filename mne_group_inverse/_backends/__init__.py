@@ -1,6 +1,21 @@
 """The few kernels that the solvers need, once per kind of device."""
 
+from ._cuda import CudaBackend, NoGpuError
 from ._interface import Array, Backend, Blocks, Tiles
-from ._numba import NumbaBackend
+from ._job import Cancellation, as_job, in_job, stop_if_cancelled
+from ._numba import NumbaBackend, limit_blas
 
-__all__ = ["Array", "Backend", "Blocks", "NumbaBackend", "Tiles"]
+__all__ = [
+    "Array",
+    "Backend",
+    "Blocks",
+    "Cancellation",
+    "CudaBackend",
+    "NoGpuError",
+    "NumbaBackend",
+    "Tiles",
+    "as_job",
+    "in_job",
+    "limit_blas",
+    "stop_if_cancelled",
+]

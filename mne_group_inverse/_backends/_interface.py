@@ -47,12 +47,15 @@ class Blocks(NamedTuple):
 class Backend(Protocol):
     """An array library, and the kernels that it lacks.
 
-    A gain is a single-precision array of shape (n_sources * n_orient, n_channels).
+    A gain comes from ``upload_gain``, and is (n_sources * n_orient, n_channels).
     All other arrays hold every subject, padded with zeros to the largest size.
     """
 
     xp: Any
     n_threads: int
+
+    def upload_gain(self, gain: np.ndarray) -> Array:
+        """Put a contiguous single-precision gain on the device."""
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return a device array as a NumPy array."""
@@ -68,8 +71,8 @@ class Backend(Protocol):
     ) -> Array:
         """Compute ``L X``: (subject, source, orient, time) to (subject, time, channel).
 
-        ``X`` is ``currents`` times ``scales`` (subject, source). Sources whose scale
-        is zero cost nothing.
+        ``X`` is ``currents`` times ``scales`` (subject, source). On the CPU, sources
+        whose scale is zero cost nothing.
         """
 
     def scalings(

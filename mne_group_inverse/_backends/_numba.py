@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from itertools import pairwise
 from typing import Any, Self
@@ -16,15 +16,22 @@ from threadpoolctl import ThreadpoolController
 from . import _numba_descent as descent
 from . import _numba_kernels as kernels
 from ._interface import Blocks, T, Tiles
+from ._job import in_job, stop_if_cancelled
 
 _blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
+
+
+def limit_blas() -> AbstractContextManager:
+    """Keep BLAS on one thread: its idle threads would spin on our cores."""
+    return _blas_controller().limit(limits=1)
 
 
 class NumbaBackend:
     """NumPy and Numba. See ``Backend`` for the methods.
 
     Inside a ``with`` block, work is shared among ``n_threads`` threads (by default
-    one per core, at most ``NUMBA_NUM_THREADS``). Outside, it runs in the caller's.
+    one per core, at most ``NUMBA_NUM_THREADS``). Outside, or in a parallel job,
+    it runs in the caller's.
     """
 
     xp: Any = np
@@ -36,8 +43,9 @@ class NumbaBackend:
         self._resources = ExitStack()
 
     def __enter__(self) -> Self:
-        # The matrices are small, and BLAS's idle threads would spin on our cores.
-        self._resources.enter_context(_blas_controller().limit(limits=1))
+        if in_job():  # limits are global, and the job's caller has set them
+            return self
+        self._resources.enter_context(limit_blas())
         if self.n_threads > 1:
             pool = ThreadPoolExecutor(self.n_threads - 1)
             self._pool = self._resources.enter_context(pool)
@@ -47,12 +55,19 @@ class NumbaBackend:
         self._pool = None
         self._resources.close()
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return NumbaBackend, (1,)  # for a worker process
+
+    def upload_gain(self, gain: np.ndarray) -> np.ndarray:
+        return gain
+
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
+        stop_if_cancelled()
         n_parts = min(self.n_threads, n_items)
-        if self._pool is None or n_parts < 2:
+        if self._pool is None or n_parts < 2 or in_job():
             return [function(slice(0, n_items))]
         edges = [n_items * part // n_parts for part in range(n_parts + 1)]
         first, *others = (slice(*pair) for pair in pairwise(edges))

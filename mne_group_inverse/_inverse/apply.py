@@ -1,19 +1,20 @@
 """Solving: Evokeds to arrays, through a method, and back to MNE's objects."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
 from typing import Any
 
 import mne
 import numpy as np
 from mne.utils import logger
 
-from .._methods import METHODS, Problem, find_method
+from .._methods import GPU_METHODS, METHODS, Problem, find_method
 from .._operator import GroupInverse
 from .._operator.group_inverse import blame, find_swap, name_subject
 from .._operator.sensors import channel_indices, identify
 from .._operator.subject import SubjectModel
 from .._utils import check_memory, check_number, check_option, warn
-from .device import select_backend
+from .device import select_backend, solver_bytes
 from .estimates import Stc, TimeAxis, make_stc, split_conditions
 from .group_map import GroupMap
 from .nesting import Nested, unnest
@@ -58,9 +59,12 @@ def apply_group_inverse(
     return_residual : bool
         Whether to return the residuals too.
     device : "auto" | "cpu" | "cuda"
-        Where to compute. Only the CPU is supported so far.
+        Where to compute. ``"auto"`` takes a GPU if one works, has the memory and suits
+        the method, and otherwise logs why not.
     n_jobs : int | None
-        The number of threads, as in :mod:`joblib`. None uses every core.
+        The number of cores, as in :class:`joblib.Parallel`. None uses all, unless
+        :class:`joblib.parallel_config` says otherwise; that can also send independent
+        subjects, samples and chains to a cluster.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
     **method_params
@@ -169,7 +173,7 @@ def fit_group_inverse(
     device : "auto" | "cpu" | "cuda"
         Where to compute.
     n_jobs : int | None
-        The number of threads.
+        The number of cores.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
     **method_params
@@ -214,10 +218,14 @@ def _solve(
     stcs, leftovers, explained, empty, courses = [], [], [], [], []
     group_map = GroupMap(nested, inv) if group and inv._has_template else None
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
-    with select_backend(device, n_jobs) as backend:
-        fit = METHODS[method](
-            Problem(inv, data, nave, backend, n_jobs, group), **params
-        )
+    n_times = max(own.shape[1] for own in data)
+    gpu_bytes = solver_bytes(inv, n_times) if method in GPU_METHODS else None
+    with ExitStack() as stack:
+        backend = select_backend(device, n_jobs, f"method {method!r}", gpu_bytes)
+        stack.enter_context(backend)
+        fit = METHODS[method](Problem(inv, data, nave, backend, group), **params)
+        if isinstance(fit.subjects, Generator):
+            stack.enter_context(closing(fit.subjects))
         for index, own in enumerate(fit.subjects):
             model, conditions = inv._models[index], nested.items[index]
             values = own.currents if own.statistics is None else own.statistics

@@ -8,17 +8,19 @@ import mne
 import numpy as np
 from mne.utils import ProgressBar
 
-from .._backends import Backend
 from .._operator import GroupInverse
 from .._operator.template import Template
 from .._solvers.sinkhorn import sinkhorn_barycenter
-from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, SHARPNESS
+from .._solvers.tiling import nearby_blocks
+from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, REACH, SHARPNESS
 from .._utils import check_length, check_memory, check_option, warn
 from .device import select_backend
 from .estimates import Stc, TimeAxis, common_axis, make_stc
 from .morph import align_estimates
 
 _TOL = 1e-9
+_BLOCK_ROWS = 160
+_FEW_SOURCES = 1000  # with more, distances are kept only where mass may well move
 
 
 @mne.verbose
@@ -52,7 +54,7 @@ def average_source_estimates(
     blur : float
         For ``"wasserstein"``, in metres: the length over which the result is smoothed.
     device : "auto" | "cpu" | "cuda"
-        Where to compute, as in :func:`apply_group_inverse`.
+        For ``"wasserstein"``: where to compute, as in :func:`apply_group_inverse`.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
@@ -70,12 +72,13 @@ def average_source_estimates(
     -----
     ``"wasserstein"`` is the unbalanced barycenter of Janati et al. (2020), computed for
     each sample and hemisphere, and for positive and negative currents apart. It takes
-    far longer for distributed estimates than for sparse ones, so crop those first.
+    far longer for distributed estimates than for sparse ones, so crop those first. With
+    over 1000 active vertices, nothing moves further than three times ``spread``.
     """
     check_option(mode, ("magnitude", "signed", "wasserstein"), "mode")
     spread = check_length(spread, "spread", 0.001, 0.1)
     blur = check_length(blur, "blur", 0, 0.1)
-    backend = select_backend(device, None)
+    check_option(device, ("auto", "cpu", "cuda"), "device")
     nested = align_estimates(stcs, inv)
     means = []
     for condition in zip(*nested.items, strict=True):
@@ -93,8 +96,7 @@ def average_source_estimates(
         if mode != "signed" and maps[0].ndim == 3:
             maps = [np.linalg.norm(data, axis=1) for data in maps]
         if mode == "wasserstein":
-            with backend:
-                mean = _barycenters(backend, maps, inv._template, spread, blur)
+            mean = _barycenters(device, maps, inv._template, spread, blur)
         else:
             mean = reduce(np.add, map(np.abs, maps) if mode == "magnitude" else maps)
             mean = mean / len(maps)
@@ -103,42 +105,32 @@ def average_source_estimates(
 
 
 def _barycenters(
-    backend: Backend,
+    device: str,
     maps: list[np.ndarray],
     template: Template,
     spread: float,
     blur: float,
 ) -> np.ndarray:
-    mean, worst = np.zeros(maps[0].shape), 0.0
-    active = np.any([data.any(axis=1) for data in maps], axis=0)
-    offsets, n_times = template.offsets, maps[0].shape[-1]
+    mean, worst, sites = np.zeros(maps[0].shape), 0.0, template.sites
+    active = np.any([data.any(axis=1) for data in maps], axis=0)[sites]
     # The entropy depends on units, so masses are taken relative to each sample's peak.
     peaks = np.max([np.abs(data).max(axis=0) for data in maps], axis=0)
-    for space, start, stop in zip(template.spaces, offsets, offsets[1:], strict=False):
-        origins = start + np.flatnonzero(active[start:stop])
-        if not len(origins):
-            continue
-        sites = template.sites[(start <= template.sites) & (template.sites < stop)]
-        check_memory(
-            24 * len(origins) * len(sites),
-            f"The barycenter of {len(origins)} active sources",
-            "Set weak sources to zero first, or use a coarser template.",
-        )
-        distances = backend.xp.asarray(
-            np.vstack(
-                [
-                    space.distances(chunk - start)[:, sites - start].astype(np.float32)
-                    for chunk in np.array_split(origins, len(origins) // 256 + 1)
-                ]
-            )
-        )
-        times = np.flatnonzero(peaks).tolist()
-        for time in ProgressBar(times, mesg="Barycenters") if n_times > 1 else times:
-            values = np.array([data[origins, time] for data in maps]) / peaks[time]
+    reach = np.inf if active.sum() <= _FEW_SOURCES else REACH * spread
+    n_bytes = 80 * active.sum() * template.count_neighbors(reach)
+    check_memory(
+        n_bytes,
+        f"The barycenter of {active.sum()} active sources",
+        "Set weak sources to zero first, or use a coarser template.",
+    )
+    blocks = list(nearby_blocks(template.distances, active, reach, _BLOCK_ROWS, np.inf))
+    times = np.flatnonzero(peaks).tolist()
+    with select_backend(device, None, "the barycenter", n_bytes) as backend:
+        for time in ProgressBar(times, mesg="Barycenters") if len(times) > 1 else times:
+            values = np.array([data[sites, time] for data in maps]) / peaks[time]
             for sign in (1, -1):
                 masses = np.maximum(sign * values, 0)
                 barycenter = sinkhorn_barycenter(
-                    backend, masses, distances, blur, KAPPA * spread, _TOL
+                    backend, masses, blocks, blur, KAPPA * spread, _TOL
                 )
                 mean[sites, time] += sign * peaks[time] * barycenter.masses
                 worst = max(worst, barycenter.gap)

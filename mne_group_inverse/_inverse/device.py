@@ -1,17 +1,63 @@
 """Choosing where to compute."""
 
 import joblib
+from joblib.parallel import get_active_backend
+from mne.utils import logger
 
-from .._backends import NumbaBackend
-from .._utils import check_option, check_type
+from .._backends import CudaBackend, NoGpuError, NumbaBackend
+from .._operator import GroupInverse
+from .._parallel import check_n_jobs
+from .._utils import check_option
+
+_CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
+# A solve holds about this many arrays of (subject, source, orient, component).
+_N_WORK_ARRAYS, _N_COMPONENTS = 4, 32
 
 
-def select_backend(device: str, n_jobs: int | None) -> NumbaBackend:
-    """Get the backend for a user's ``device`` and ``n_jobs``."""
+def select_backend(
+    device: str, n_jobs: int | None, task: str, gpu_bytes: float | None
+) -> CudaBackend | NumbaBackend:
+    """Get the backend for a task that needs so much GPU memory, or (None) the CPU."""
     check_option(device, ("auto", "cpu", "cuda"), "device")
-    if device == "cuda":
-        raise ValueError('This release has no CUDA kernels. Use device="cpu".')
-    if n_jobs is None:
-        return NumbaBackend()
-    check_type(n_jobs, int, "n_jobs", "an integer or None")
-    return NumbaBackend(joblib.effective_n_jobs(n_jobs))
+    check_n_jobs(n_jobs)
+    if device != "cpu":
+        try:
+            backend = _open_gpu(task, gpu_bytes)
+        except NoGpuError as error:
+            if device == "cuda":
+                raise RuntimeError(
+                    f'device="cuda" is not possible: {error}. Use device="auto" or '
+                    '"cpu", or see "GPUs and clusters" in the manual.'
+                ) from error
+            logger.info("    Using the CPU: %s", " ".join(str(error).split()))
+        else:
+            logger.info("    Using the GPU")
+            return backend
+    n_jobs = n_jobs or get_active_backend()[1]
+    if n_jobs is not None and n_jobs < 0:
+        # joblib would count a cluster's cores, not this machine's.
+        n_jobs = max(joblib.cpu_count() + 1 + n_jobs, 1)
+    return NumbaBackend(n_jobs)
+
+
+def solver_bytes(inv: GroupInverse, n_times: int) -> float:
+    """Estimate the GPU memory of a sparse solve."""
+    gains = {id(model.gain): model.gain for model in inv._models}.values()
+    n_rows = len(inv) * max(map(len, gains))
+    work = _N_WORK_ARRAYS * n_rows * min(n_times, _N_COMPONENTS)
+    # The transport kernel links a source to a tenth of the cortex, twice over in f32.
+    kernel = len(inv._template.sites) ** 2 / 10 if inv._has_template else 0
+    return 8 * (sum(gain.size for gain in gains) + work + kernel)
+
+
+def _open_gpu(task: str, gpu_bytes: float | None) -> CudaBackend:
+    if gpu_bytes is None:
+        raise NoGpuError(f"{task} has no GPU path")
+    backend = CudaBackend()
+    needed, free = gpu_bytes + _CUDA_OVERHEAD, backend.free_bytes()
+    if needed > free:
+        raise NoGpuError(
+            f"{task} needs about {needed / 1e9:.1f} GB of GPU memory, and "
+            f"{free / 1e9:.1f} GB are free"
+        )
+    return backend

@@ -16,7 +16,7 @@ from .problem import Fit, Problem, SubjectFit
 from .roi_lasso import fit_roi_lasso
 from .wasserstein import fit_wasserstein
 
-__all__ = ["METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
+__all__ = ["GPU_METHODS", "METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
 
 METHODS: dict[str, Callable[..., Fit]] = {
     "mwe": partial(fit_wasserstein, True),
@@ -30,6 +30,10 @@ METHODS: dict[str, Callable[..., Fit]] = {
     "sLORETA": partial(fit_minimum_norm, "sLORETA"),
     "eLORETA": partial(fit_minimum_norm, "eLORETA"),
 }
+
+
+#: These are written against the backend. The others compute on the host.
+GPU_METHODS = ("mwe", "mtw", "group_lasso", "dirty", "roi_lasso", "lasso")
 
 
 def find_method(method: str, params: dict[str, Any]) -> str:

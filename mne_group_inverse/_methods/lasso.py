@@ -12,7 +12,7 @@ from .._solvers.coordinate import (
     site_groups,
 )
 from .._solvers.temporal import compress
-from .._utils import check_number, check_option
+from .._utils import check_auto
 from .problem import Fit, Problem
 from .sparse import SparseModel, window_fits
 from .tuning import check_sparsity, tune
@@ -55,10 +55,7 @@ def fit_dirty(
     """Find sources that all subjects share, and others of each subject's own."""
     check_sparsity(alpha, n_sources, q)
     n_subjects = len(problem.inv)
-    if isinstance(beta, str):
-        check_option(beta, ("auto",), "beta, unless it is a number,")
-        beta = n_subjects**-0.25
-    beta = check_number(beta, "beta", 0, 1, above=True)
+    beta = check_auto(beta, "beta", 0, 1, above=True) or n_subjects**-0.25
     individual = individual_groups(np.full(n_subjects, beta), problem.design.n_sources)
     groups = join_groups(site_groups(problem.anchors), individual)
     return _fit(problem, groups, alpha, n_sources, q=q, beta=beta)
@@ -73,14 +70,19 @@ def _fit(
 ) -> Fit:
     solver = CoordinateSolver(problem.design, groups)
     model = SparseModel(
-        problem, solver, compress(problem.whitened), params["q"], learn_noise=False
+        problem.design,
+        solver,
+        compress(problem.whitened),
+        problem.n_times,
+        params["q"],
+        learn_noise=False,
     )
     # In noise, a norm of n numbers is about sqrt(n), and the largest of them exceeds
     # that by about 3. The best penalty lies just above the typical one.
     typical = np.sqrt(len(model.data[0]) * np.bincount(groups.group).max())
     alpha, estimate = tune(model, alpha, n_sources, (typical + 0.4) / (typical + 3))
     return Fit(
-        subjects=window_fits(model, estimate),
+        subjects=window_fits(problem, model, estimate),
         params={"alpha": alpha, **params},
         noise_scale=np.ones(len(problem.inv)),
         convergence=model.convergence,

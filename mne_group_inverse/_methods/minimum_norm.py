@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
 
 import mne
 import numpy as np
 from mne.minimum_norm import InverseOperator, apply_inverse, make_inverse_operator
-from mne.utils import ProgressBar
-from threadpoolctl import threadpool_limits
 
+from .._backends import stop_if_cancelled
 from .._operator.subject import SubjectModel
 from .._utils import check_number
 from .problem import Fit, Problem, SubjectFit
@@ -22,22 +22,37 @@ def fit_minimum_norm(method: str, problem: Problem, *, lambda2: float = 1 / 9) -
 
 
 def _solve_each(problem: Problem, method: str, lambda2: float) -> Iterator[SubjectFit]:
-    inv, previous = problem.inv, None
-    for index in ProgressBar(range(len(inv)), mesg="Subjects"):
-        model = inv._models[index]
-        with threadpool_limits(problem.backend.n_threads):  # MNE threads through BLAS
-            if model is not previous:
-                info, operator = _make_operator(model, inv._loose, inv._depth)
-            evoked = mne.EvokedArray(problem.data[index], info, verbose=False)
-            solve = partial(_apply, evoked, operator, lambda2, model.n_orient)
-            values: tuple[np.ndarray, np.ndarray | None]
-            if method in ("dSPM", "sLORETA"):
-                # Currents do not depend on nave; their noise falls with its root.
-                values = solve("MNE"), solve(method) * np.sqrt(problem.nave[index])
-            else:
-                values = solve(method), None
-        previous = model
-        yield SubjectFit(np.arange(len(values[0])), *values)
+    inv = problem.inv
+    # Neighbours that share a model share MNE's operator too.
+    jobs = [
+        (model, [(problem.data[s], problem.nave[s]) for s, _ in run])
+        for model, run in groupby(enumerate(inv._models), key=lambda pair: pair[1])
+    ]
+    solve = partial(_solve_subjects, method, lambda2, inv._loose, inv._depth)
+    for fits in problem.run_jobs(solve, jobs, progress="Subjects"):
+        yield from fits
+
+
+def _solve_subjects(
+    method: str,
+    lambda2: float,
+    loose: dict[str, float],
+    depth: float,
+    model: SubjectModel,
+    recordings: list[tuple[np.ndarray, np.ndarray]],
+) -> list[SubjectFit]:
+    info, operator = _make_operator(model, loose, depth)
+    fits, sources = [], np.arange(len(model.depth_weights))
+    for data, nave in recordings:
+        stop_if_cancelled()
+        evoked = mne.EvokedArray(data, info, verbose=False)
+        solve = partial(_apply, evoked, operator, lambda2, model.n_orient)
+        if method in ("dSPM", "sLORETA"):
+            # Currents do not depend on nave; their noise falls with its root.
+            fits.append(SubjectFit(sources, solve("MNE"), solve(method) * nave**0.5))
+        else:
+            fits.append(SubjectFit(sources, solve(method)))
+    return fits
 
 
 def _apply(

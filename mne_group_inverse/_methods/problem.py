@@ -1,16 +1,19 @@
 """What a method is given, and what it gives back."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .._backends import Backend
 from .._operator import GroupInverse
+from .._parallel import run_jobs
 from .._solvers.convex import Solution
-from .._solvers.design import Design
+from .._solvers.design import Design, pick_sources
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -26,7 +29,7 @@ class Problem:
     data: list[np.ndarray]  # per subject, (channel, time) in SI units
     nave: list[np.ndarray]  # per subject and time
     backend: Backend
-    n_jobs: int | None
+
     wants_group_map: bool
 
     @cached_property
@@ -38,6 +41,11 @@ class Problem:
                 self.inv._models, self.data, self.nave, strict=True
             )
         ]
+
+    @property
+    def n_times(self) -> list[int]:
+        """Each subject's number of samples."""
+        return [data.shape[1] for data in self.data]
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -63,11 +71,7 @@ class Problem:
     def patterns(self, subject: int, sources: np.ndarray) -> np.ndarray:
         """Get some sources' gain in model units, as (source * orient, rank)."""
         model = self.inv._models[subject]
-        blocks = model.gain.reshape(-1, model.n_orient, model.gain.shape[1])[sources]
-        return (
-            blocks.reshape(-1, model.gain.shape[1]).astype(float)
-            * self.factors[subject]
-        )
+        return pick_sources(model.gain, model.n_orient, sources) * self.factors[subject]
 
     def to_currents(
         self, subject: int, sources: np.ndarray, values: np.ndarray
@@ -76,6 +80,14 @@ class Problem:
         nave = self.nave[subject]
         unit = np.sqrt(nave.mean() / nave) / np.median(self._sensitivities)
         return self.inv._models[subject].to_currents(sources, values * unit)
+
+    def run_jobs(
+        self, function: Callable[..., T], jobs: Sequence[tuple], **options: Any
+    ) -> Generator[T, None, None]:
+        """Run independent jobs on the cores, or on the cluster, that the user gave."""
+        if self.backend.xp is not np:  # they would only compete for the GPU
+            options["sequential"] = True
+        return run_jobs(function, jobs, self.backend.n_threads, **options)
 
     @cached_property
     def _sensitivities(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from .._operator.labels import rows_in_label
 from .._solvers.convex import Solution
 from .._solvers.regions import Region, RegionLasso, make_region
 from .._solvers.temporal import compress
-from .._utils import check_count, check_number, check_option, check_type
+from .._utils import check_auto, check_count, check_number, check_type
 from .problem import Convergence, Fit, Problem, SubjectFit
 from .sparse import TOL
 from .tuning import check_alpha
@@ -32,9 +32,7 @@ def fit_roi_lasso(
 ) -> Fit:
     """Find the few regions that are active in the group."""
     check_alpha(alpha)
-    if isinstance(ridge, str):
-        check_option(ridge, ("auto",), "ridge, unless it is a number,")
-    given_ridge = None if isinstance(ridge, str) else check_number(ridge, "ridge", 0)
+    given_ridge = check_auto(ridge, "ridge", 0)
     n_components = check_count(n_components, "n_components")
     l1_ratio = check_number(l1_ratio, "l1_ratio", 0, 0.99)
     regions = [

@@ -9,6 +9,7 @@ from mne.utils import logger
 from .._backends import Array
 from .._solvers.convex import ConvexSolver, Solution
 from .._solvers.debias import Refit, refit
+from .._solvers.design import Design
 from .problem import Convergence, Problem, SubjectFit
 
 TOL = 1e-6  # the relative duality gap of the solve that is returned
@@ -46,27 +47,30 @@ class SparseModel:
 
     Parameters
     ----------
-    problem : Problem
+    design : Design
         The gains.
     solver : ConvexSolver
         The penalty.
     data : list of ndarray, shape (n_times, rank)
         A few components or samples of each subject, in model units.
+    n_times : list of int
+        The number of samples that each subject's data stand for.
     q : float
         1, or 0.5 to reweight the penalty.
     learn_noise : bool
         Whether to weight the subjects by their residuals.
     """
 
-    problem: Problem
+    design: Design
     solver: ConvexSolver
     data: list[np.ndarray]
+    n_times: list[int]
     q: float
     learn_noise: bool
     convergence: Convergence = field(default_factory=Convergence)
 
     def __post_init__(self) -> None:
-        self.design = self.problem.design
+
         self.fields = self.design.pad_fields(self.data)
         self.null_variances = self._variances(self.fields)
         self.lam_max = self.solver.silencing_penalty(
@@ -150,7 +154,7 @@ class SparseModel:
         for subject, (own, data) in enumerate(zip(amplitudes, self.data, strict=True)):
             # Dust: small beside the subject's peak, and beside the penalty.
             sources = np.flatnonzero(own > np.clip(0.02 * own.max(), 1e-3, 1))
-            patterns = self.problem.patterns(subject, sources)
+            patterns = self.design.host_patterns(subject, sources)
             refits.append(
                 refit(sources, patterns, lam * own[sources], data, noise[subject])
             )
@@ -164,9 +168,11 @@ def _reweight(xp: Array, masses: Array) -> Array:
     return 0.5 / xp.sqrt(masses / reference + _SOFTNESS**2)
 
 
-def window_fits(model: SparseModel, estimate: Estimate) -> list[SubjectFit]:
+def window_fits(
+    problem: Problem, model: SparseModel, estimate: Estimate
+) -> list[SubjectFit]:
     """Estimate every sample of the data, from a model of its leading components."""
-    problem, fits = model.problem, []
+    fits = []
     for subject, window in enumerate(problem.whitened):
         own = estimate.refits[subject].extend(model.data[subject], window)
         shape = (len(own.sources), problem.design.n_orient, len(window))

@@ -7,7 +7,7 @@ from mne.utils import logger
 from scipy.stats import gmean
 
 from .._solvers.temporal import noise_edge
-from .._utils import check_number, check_option, warn
+from .._utils import check_auto, check_number, check_option, warn
 from .sparse import NOISE_FLOOR, Estimate, SparseModel
 
 _MIN_ALPHA = 0.002
@@ -20,11 +20,8 @@ _MODEL_ERROR_MARGIN = 1.35
 
 def check_alpha(alpha: Any) -> None:
     """Check for "auto" or a fraction."""
-    if isinstance(alpha, str):
-        check_option(alpha, ("auto",), "alpha, unless it is a number,")
-    else:
-        hint = "It is a fraction, not a percentage as in MNE: 30% is 0.3."
-        check_number(alpha, "alpha", 0, 1, above=True, hint=hint)
+    hint = "It is a fraction, not a percentage as in MNE: 30% is 0.3."
+    check_auto(alpha, "alpha", 0, 1, above=True, hint=hint)
 
 
 def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
@@ -67,8 +64,8 @@ def _match_noise(model: SparseModel, noise_margin: float) -> float:
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     if (threshold + 3 * scatter) * typical(errors) > 1:
         excess = [
-            np.linalg.norm(data, 2) / noise_edge(window.shape)
-            for data, window in zip(model.data, model.problem.whitened, strict=True)
+            np.linalg.norm(data, 2) / noise_edge((n_times, data.shape[1]))
+            for data, n_times in zip(model.data, model.n_times, strict=True)
         ]
         if np.median(excess) < 1.5:
             return 1.0

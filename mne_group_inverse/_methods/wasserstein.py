@@ -3,13 +3,12 @@
 from functools import partial
 
 import numpy as np
-from mne.utils import ProgressBar
 from scipy import sparse
 
 from .._solvers.temporal import compress
 from .._solvers.wasserstein import DEFAULT_SPREAD, REACH, Transport, WassersteinSolver
 from .._utils import check_length, check_type
-from .problem import Fit, Problem, SubjectFit
+from .problem import Convergence, Fit, Problem, SubjectFit
 from .sparse import Estimate, SparseModel, noise_scales, window_fits
 from .tuning import check_sparsity, tune
 
@@ -35,7 +34,14 @@ def fit_wasserstein(
     distances = problem.inv._template.neighborhoods(REACH * spread)
     transport = Transport(problem.backend, distances, problem.anchors, spread)
     solver = WassersteinSolver(problem.design, transport, signed)
-    make_model = partial(SparseModel, problem, solver, q=q, learn_noise=learn_noise)
+    make_model = partial(
+        SparseModel,
+        problem.design,
+        solver,
+        n_times=problem.n_times,
+        q=q,
+        learn_noise=learn_noise,
+    )
     if signed:
         samples = [
             make_model([data[time : time + 1] for data in problem.whitened])
@@ -43,13 +49,14 @@ def fit_wasserstein(
         ]
         model = max(samples, key=lambda sample: sample.lam_max)
         alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
-        subjects = _solve_samples(solver, samples, model, estimate)
+        subjects = _solve_samples(problem, samples, model, estimate)
         levels = noise_scales(estimate, model.data)
     else:
         model = make_model(compress(problem.whitened))
         alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
-        subjects = window_fits(model, estimate)
-        for own, plan in zip(subjects, _plans(problem, solver, estimate), strict=True):
+        subjects = window_fits(problem, model, estimate)
+        plans = _plans(solver, estimate, problem.wants_group_map)
+        for own, plan in zip(subjects, plans, strict=True):
             own.on_template = partial(_move_magnitudes, plan, own.currents)
         levels = noise_scales(estimate, problem.whitened)
     return Fit(
@@ -66,7 +73,7 @@ def _check_signed(problem: Problem) -> None:
             "signed=True needs fixed orientations. Pass loose=0 to make_group_inverse, "
             "or use signed=False."
         )
-    counts = [data.shape[1] for data in problem.data]
+    counts = problem.n_times
     if len(set(counts)) > 1:
         raise ValueError(
             f"signed=True solves the group one sample at a time, but the subjects "
@@ -76,30 +83,24 @@ def _check_signed(problem: Problem) -> None:
 
 
 def _solve_samples(
-    solver: WassersteinSolver,
+    problem: Problem,
     samples: list[SparseModel],
     strongest: SparseModel,
     tuned: Estimate,
 ) -> list[SubjectFit]:
     """Solve every sample at the penalty that was chosen for the strongest."""
-    problem = strongest.problem
-    # Per subject and sample: the sources, their values, and their plan.
-    found: list[list[tuple]] = [[] for _ in problem.data]
-    for sample in ProgressBar(samples, mesg="Samples") if len(samples) > 1 else samples:
-        estimate = tuned
-        if sample is not strongest:
-            estimate = sample.estimate(tuned.lam)
-            strongest.convergence += sample.convergence
-        for own, refit, data, plan in zip(
-            found,
-            estimate.refits,
-            sample.data,
-            _plans(problem, solver, estimate),
-            strict=True,
-        ):
-            own.append((refit.sources, refit.filters @ data[0], plan))
+    wants_plans = problem.wants_group_map
+    jobs = [(own, tuned.lam, wants_plans) for own in samples if own is not strongest]
+    found = []
+    for sample, convergence in list(
+        problem.run_jobs(_solve_sample, jobs, progress="Samples", share_inputs=True)
+    ):
+        found.append(sample)
+        strongest.convergence += convergence
+    position = [own is strongest for own in samples].index(True)
+    found.insert(position, _summarise(strongest, tuned, wants_plans))
     fits = []
-    for subject, own in enumerate(found):
+    for subject, own in enumerate(zip(*found, strict=True)):
         supports, values, plans = zip(*own, strict=True)
         sources = np.unique(np.concatenate(supports))
         rows = [np.searchsorted(sources, support) for support in supports]
@@ -112,10 +113,28 @@ def _solve_samples(
     return fits
 
 
+def _solve_sample(
+    sample: SparseModel, lam: float, wants_plans: bool
+) -> tuple[list[tuple], Convergence]:
+    return _summarise(sample, sample.estimate(lam), wants_plans), sample.convergence
+
+
+def _summarise(
+    sample: SparseModel, estimate: Estimate, wants_plans: bool
+) -> list[tuple]:
+    """Keep each subject's sources, their values, and their plan."""
+    assert isinstance(sample.solver, WassersteinSolver)
+    plans = _plans(sample.solver, estimate, wants_plans)
+    return [
+        (refit.sources, refit.filters @ data[0], plan)
+        for refit, data, plan in zip(estimate.refits, sample.data, plans, strict=True)
+    ]
+
+
 def _plans(
-    problem: Problem, solver: WassersteinSolver, estimate: Estimate
+    solver: WassersteinSolver, estimate: Estimate, wanted: bool
 ) -> list[sparse.csr_array]:
-    if estimate.solution is None or not problem.wants_group_map:
+    if estimate.solution is None or not wanted:
         n_sites = solver.penalty.transport.n_sites
         return [sparse.csr_array((0, n_sites))] * len(estimate.refits)
     return solver.plans(estimate.solution, [own.sources for own in estimate.refits])

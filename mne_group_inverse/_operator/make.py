@@ -1,16 +1,14 @@
 """Building the operator from the objects or files of a study."""
 
-import logging
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from typing import Any, Literal
 
 import mne
-from joblib import Parallel, delayed
 from mne.utils import logger
 
-from .._solvers.wasserstein import DEFAULT_SPREAD, REACH
+from .._parallel import check_n_jobs, run_jobs
 from .._utils import check_memory, check_number, warn
 from .alignment import spaces_in_mri
 from .assembly import Label, common_spaces, make_template, merge_vertices
@@ -75,7 +73,8 @@ def make_group_inverse(
         FreeSurfer's subjects directory, by default MNE's ``SUBJECTS_DIR`` setting.
         It relates subjects' own source spaces to the template.
     n_jobs : int | None
-        The number of subjects to prepare at once, as in :class:`joblib.Parallel`.
+        The number of subjects to prepare at once, as in :class:`joblib.Parallel`. None
+        is 1, unless :class:`joblib.parallel_config` says otherwise.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
@@ -93,6 +92,7 @@ def make_group_inverse(
     inputs = per_subject(
         infos=infos, forwards=forwards, noise_covs=noise_covs, rank=rank
     )
+    check_n_jobs(n_jobs)
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
     directory = mne.utils.get_subjects_dir(subjects_dir)
     template_spaces = None
@@ -108,7 +108,7 @@ def make_group_inverse(
     batches: list[Batch] = []
     reference = None
     jobs = [(members, template_spaces, directory) for members in sharers.values()]
-    with closing(_map(read_batch, jobs, n_jobs)) as results:
+    with closing(run_jobs(read_batch, jobs, n_jobs)) as results:
         for batch in results:
             if not batches:
                 _check_size(batch, len(sharers), len(inputs))
@@ -126,7 +126,7 @@ def make_group_inverse(
     # Subjects that share their sensors as well share the whole model.
     owner = {index: batch for batch in batches for index in batch.sensors}
     first = {id(owner[i].sensors[i]): i for i in sorted(owner, reverse=True)}
-    built = _map(
+    built = run_jobs(
         _build_model,
         [
             (i, owner[i].sensors[i], owner[i].lead, orientations, depth)
@@ -148,19 +148,8 @@ def make_group_inverse(
             f"is the one that forward {swap[1]} was computed for. Check that infos and "
             "forwards are in the same order."
         )
-    if template is not None:
-        template.neighborhoods(REACH * DEFAULT_SPREAD)
     logger.info("Made %r", inv)
     return inv
-
-
-def _map(
-    function: Callable[..., Any], jobs: list[tuple], n_jobs: int | None
-) -> Generator[Any, None, None]:
-    # MNE's log level is global, and threads that set and restore it would race.
-    with mne.use_log_level(max(logger.level, logging.WARNING)):
-        parallel = Parallel(n_jobs, return_as="generator", prefer="threads")
-        yield from parallel(delayed(function)(*job) for job in jobs)
 
 
 def _check_size(batch: Batch, n_forwards: int, n_subjects: int) -> None:

@@ -71,14 +71,17 @@ class Template:
                 out[own, start:stop] = space.distances(rows[own] - start, limit)
         return out if len(self.sites) == offsets[-1] else out[:, self.sites]
 
+    def count_neighbors(self, reach: float) -> float:
+        """Estimate how many sites lie within reach of a site."""
+        probes = np.linspace(0, len(self.sites) - 1, 8).astype(int)
+        return np.isfinite(self.distances(probes, reach)).sum(axis=1).mean()
+
     def neighborhoods(self, reach: float) -> Tiles:
         """Get the distances up to ``reach``. The last answer is remembered."""
         tiles = self._tiles.get(reach)
         if tiles is None:
-            probes = np.linspace(0, len(self.sites) - 1, 8).astype(int)
-            n_near = np.isfinite(self.distances(probes, reach)).sum(axis=1).mean()
             check_memory(
-                20 * n_near * len(self.sites),
+                20 * self.count_neighbors(reach) * len(self.sites),
                 f"Relating each of {len(self.sites)} sources to those near it",
                 "Use a coarser template, or a smaller spread.",
             )

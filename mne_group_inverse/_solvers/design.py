@@ -1,7 +1,7 @@
 """A group's gains, as one linear map on padded arrays."""
 
 from collections.abc import Sequence
-from functools import cached_property
+
 
 import numpy as np
 
@@ -34,28 +34,28 @@ class Design:
         factors: np.ndarray | None = None,
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
-        distinct = {id(gain): gain for gain in gains}
+        self._host_gains = gains
         uploaded = {
-            key: self.xp.asarray(np.ascontiguousarray(gain, np.float32))
-            for key, gain in distinct.items()
+            key: backend.upload_gain(np.ascontiguousarray(gain, np.float32))
+            for key, gain in {id(gain): gain for gain in gains}.items()
         }
         self.gains = [uploaded[id(gain)] for gain in gains]
-        factors = np.ones(len(gains)) if factors is None else factors
-        self.factors = self.xp.asarray(factors)[:, None, None]
+        self._host_factors = np.ones(len(gains)) if factors is None else factors
+        self.factors = self.xp.asarray(self._host_factors)[:, None, None]
         self.n_subjects = len(gains)
         self.source_counts = np.array([len(gain) // n_orient for gain in gains])
         self.channel_counts = np.array([gain.shape[1] for gain in gains])
         self.n_sources = int(self.source_counts.max())
         self.n_channels = int(self.channel_counts.max())
+        self.channel_power = self._channel_power()
 
-    @cached_property
-    def channel_power(self) -> Array:
-        """The squared gain of a typical source on each channel, shaped like a field."""
-        out = self.xp.zeros((self.n_subjects, 1, self.n_channels))
-        for padded, gain in zip(out, self.gains, strict=True):
+    def _channel_power(self) -> Array:
+        """Find the squared gain of a typical source on each channel, as a field."""
+        out = np.zeros((self.n_subjects, 1, self.n_channels))
+        for padded, gain in zip(out, self._host_gains, strict=True):
             sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
             padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
-        return out * self.factors**2
+        return self.xp.asarray(out) * self.factors**2
 
     def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
         """Stack one (time, channel) array per subject on the device."""
@@ -86,3 +86,14 @@ class Design:
         out = out.reshape(len(sources), -1, self.n_channels)
         out *= self.factors[subjects]
         return out
+
+    def host_patterns(self, subject: int, sources: np.ndarray) -> np.ndarray:
+        """Gather one subject's gains on the host, as (source * orient, channel)."""
+        rows = pick_sources(self._host_gains[subject], self.n_orient, sources)
+        return rows * self._host_factors[subject]
+
+
+def pick_sources(gain: np.ndarray, n_orient: int, sources: np.ndarray) -> np.ndarray:
+    """Copy some sources' rows of a gain, in double precision."""
+    blocks = gain.reshape(-1, n_orient, gain.shape[1])[sources]
+    return blocks.reshape(-1, gain.shape[1]).astype(float)

@@ -8,11 +8,13 @@ It is the ``q`` that minimises the sum over subjects of
 logarithms, so nothing overflows however small the blur, and a zero mass is -inf.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._backends import Array, Backend
+from .tiling import Block
 
 _MAX_ITER = 3000  # per blur
 _EASY_STIFFNESS = 100  # g / blur; sharper problems are approached from this one
@@ -35,7 +37,7 @@ class Barycenter:
 def sinkhorn_barycenter(
     backend: Backend,
     masses: np.ndarray,
-    distances: Array,
+    blocks: Sequence[Block],
     blur: float,
     relaxation: float,
     tol: float,
@@ -46,10 +48,10 @@ def sinkhorn_barycenter(
     ----------
     backend : Backend
         The device.
-    masses : ndarray, shape (n_subjects, n_origins)
+    masses : ndarray, shape (n_subjects, n_sites)
         Non-negative masses, of the order of 1 at most.
-    distances : array, shape (n_origins, n_sites)
-        C, on the device. It may be infinite, but not along a whole row.
+    blocks : list of Block
+        The finite part of C. Each site that has mass is a row of exactly one.
     blur : float
         The weight of the entropy, in the units of the distances.
     relaxation : float
@@ -59,13 +61,17 @@ def sinkhorn_barycenter(
     """
     xp, used = backend.xp, masses.any(axis=0)
     if not used.any():
-        return Barycenter(np.zeros(distances.shape[1]), 0.0, 0)
-    masses = xp.asarray(masses[:, used])
-    distances = distances if used.all() else distances[xp.asarray(used)]
+        return Barycenter(np.zeros(len(used)), 0.0, 0)
+    masses = xp.asarray(masses)
+    blocks = [
+        Block(*map(xp.asarray, (rows[used[rows]], columns, values[used[rows]])))
+        for rows, columns, values in blocks
+        if used[rows].any()
+    ]
     current = max(blur, relaxation / _EASY_STIFFNESS)
     potential, n_iter = xp.log(masses[masses > 0]), 0
     while True:
-        sinkhorn = _Sinkhorn(backend, masses, distances, current, relaxation)
+        sinkhorn = _Sinkhorn(backend, masses, blocks, current, relaxation)
         step, n_steps = sinkhorn.run(potential, tol)
         n_iter += n_steps
         if not np.isfinite(step.gap):
@@ -97,7 +103,7 @@ class _Sinkhorn:
         self,
         backend: Backend,
         masses: Array,
-        distances: Array,
+        blocks: Sequence[Block],
         blur: float,
         relaxation: float,
     ) -> None:
@@ -107,9 +113,12 @@ class _Sinkhorn:
             self.xp.log(masses[self.atoms]),
             float(masses.sum()),
         )
-        self.log_kernel = self.xp.multiply(distances, -1 / blur, dtype=float)
-        self.kernel = self._flushed_exp(self.log_kernel)
-        self.log_kernel_t = self.xp.ascontiguousarray(self.log_kernel.T)
+        self.forward, self.backward = [], []
+        for rows, columns, values in blocks:
+            logs = self.xp.multiply(values, -1 / blur, dtype=float)
+            kernel, logs_t = self._flushed_exp(logs), self.xp.ascontiguousarray(logs.T)
+            self.forward.append((rows, columns, kernel, logs_t))
+            self.backward.append((columns, rows, kernel.T, logs))
 
     def run(self, potential: Array, tol: float) -> tuple[_Step, int]:
         """Iterate with Nesterov's momentum, dropped whenever the dual gets worse."""
@@ -131,16 +140,13 @@ class _Sinkhorn:
         power = stiffness / (stiffness + 1)
         log_u = xp.full(atoms.shape, -np.inf)
         log_u[atoms] = potential
-        present = atoms.any(axis=1, keepdims=True)
-        arrival = self._log_product(log_u, self.kernel, self.log_kernel_t, present)
+        arrival = self._log_convolve(log_u, self.forward, None)
         reached = xp.isfinite(arrival)
         peak = xp.where(reached.any(axis=0), arrival.max(axis=0), 0)
         mean = xp.exp((arrival - peak) * (1 - power)).mean(axis=0)
         log_barycenter = peak + (stiffness + 1) * xp.log(xp.maximum(mean, 1e-300))
         log_v = xp.where(reached, power * (log_barycenter - arrival), -np.inf)
-        departure = self._log_product(log_v, self.kernel.T, self.log_kernel, atoms)[
-            atoms
-        ]
+        departure = self._log_convolve(log_v, self.backward, atoms)[atoms]
         following = power * (self.log_masses - departure)
         # The gap is g KL(what the plans send | what the potential asks them to send).
         sent = xp.minimum(potential + departure, 300)
@@ -151,10 +157,22 @@ class _Sinkhorn:
             log_barycenter, gap / self.total, following, self.total - moved / power
         )
 
+    def _log_convolve(self, logs: Array, blocks: list[tuple], wanted: Array) -> Array:
+        """Compute ``log(exp(logs) @ kernel)`` where it is wanted (None: everywhere)."""
+        xp = self.xp
+        out = xp.full(logs.shape, -np.inf)
+        for origins, targets, kernel, log_kernel_t in blocks:
+            own = logs[:, origins]
+            needed = xp.isfinite(own).any(axis=1, keepdims=True)
+            needed = needed if wanted is None else needed & wanted[:, targets]
+            part = self._log_product(own, kernel, log_kernel_t, needed)
+            out[:, targets] = xp.logaddexp(out[:, targets], part)
+        return out
+
     def _log_product(
         self, logs: Array, kernel: Array, log_kernel_t: Array, wanted: Array
     ) -> Array:
-        """Compute ``log(exp(logs) @ kernel)``, exactly where it is wanted."""
+        """Do the same for one block."""
         xp = self.xp
         peak = xp.maximum(logs.max(axis=1, keepdims=True), -1e300)
         sums = self._flushed_exp(logs - peak) @ kernel

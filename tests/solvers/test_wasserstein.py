@@ -16,6 +16,11 @@ N_SITES = 7
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
+def currents_of(solver, solution):
+    shapes, scales = solver._factor_currents(solution.state)
+    return shapes * scales[..., None, None]
+
+
 class Toy:
     """Three subjects of different sizes, whose sources cover the sites unevenly."""
 
@@ -111,7 +116,7 @@ def test_optimum(options, weighted):
     optimum = toy.minimise(misfit + penalty)
     assert solution.gap <= 1e-10
     assert_allclose(solution.objective, optimum, 1e-6)
-    for found, x in zip(toy.solver.currents(solution), currents, strict=True):
+    for found, x in zip(currents_of(toy.solver, solution), currents, strict=True):
         found = found.reshape(-1, x.shape[1])[: x.shape[0]]
         assert_allclose(found, x.value, atol=2e-3 * np.abs(x.value).max())
 
@@ -136,7 +141,7 @@ def test_learned_noise_solves_the_concomitant_problem(signed, monkeypatch):
     sigma = np.linalg.norm(solution.residual[0]) / np.sqrt(toy.data[0].size)
     misfit = sum(np.sqrt(r.size) * cp.norm(r, "fro") for r in residuals)
     toy.minimise(misfit * sigma / variances[0] + penalty)
-    for found, x in zip(toy.solver.currents(solution), currents, strict=True):
+    for found, x in zip(currents_of(toy.solver, solution), currents, strict=True):
         assert_allclose(
             found[: x.shape[0], 0], x.value, atol=5e-3 * np.abs(x.value).max()
         )

@@ -88,10 +88,7 @@ class CoordinateSolver:
         if start is not None and len(start.state.entries):
             entries = start.state.entries
             values = start.state.values * (data_norm / start.state.data_norm)
-            chosen, _ = _restrict(xp, groups, entries)
-            residual = data - WorkingSet(design, chosen, data, variances).predict(
-                values
-            )
+            residual = data - design.predict(*self._currents(entries, values))
 
         n_epochs = 0
         for remaining in range(_MAX_ITER, -1, -1):
@@ -177,19 +174,25 @@ class CoordinateSolver:
             ] = True
         return xp.flatnonzero(selected)
 
+    def _currents(self, entries: Array, values: Array) -> tuple[Array, Array]:
+        """Add up the entries as X; also mark the sources that have any, with 1."""
+        xp, groups = self.xp, self.groups
+        where = groups.subject[entries], groups.source[entries]
+        used = xp.zeros((self.design.n_subjects, self.design.n_sources))
+        used[where] = 1
+        currents = xp.zeros((*used.shape, *values.shape[1:]))
+        xp.add.at(currents, where, values)
+        return currents, used
+
     def _amplitudes(self, support: Support) -> Array:
-        xp, design, groups = self.xp, self.design, self.groups
-        keys = (groups.subject * design.n_sources + groups.source)[support.entries]
-        keys, index = xp.unique(keys, return_inverse=True)
-        currents = xp.zeros((len(keys), *support.values.shape[1:]))
-        xp.add.at(currents, index, support.values)
-        out = xp.zeros(design.n_subjects * design.n_sources)
-        out[keys] = xp.sqrt(squares(currents))
-        return out.reshape(design.n_subjects, -1)
+        currents, _ = self._currents(support.entries, support.values)
+        return self.xp.sqrt(self.xp.einsum("siot,siot->si", currents, currents))
 
 
 def _rank_within(xp: Any, segments: Array, scores: Array) -> Array:
     """Rank each score, highest first, among those of its segment."""
+    if not len(scores):
+        return segments
     order = xp.lexsort(xp.stack([-scores, segments]))
     ranks = xp.empty(len(order), int)
     ranks[order] = xp.arange(len(order)) - xp.searchsorted(

@@ -44,7 +44,7 @@ class WorkingSet:
         self.drive = self.patterns @ data.swapaxes(1, 2) / variances
         self.part = groups.part[groups.group]
         self.n_parts = int(groups.part[-1]) + 1
-        self.part_start = xp.searchsorted(self.part, xp.arange(self.n_parts))
+
         part_of_subject = xp.full(design.n_subjects, self.n_parts)
         part_of_subject[groups.subject] = self.part
 
@@ -114,7 +114,11 @@ class WorkingSet:
         return blocks[self.groups.subject, self.slot]
 
     def _per_part(self, values: Array) -> Array:
-        return self.xp.add.reduceat(values, self.part_start)
+        # Not add.reduceat: CuPy's subtracts running sums, which drowns the small parts.
+        width = values.size // len(values)
+        cells = self.part[:, None] * width + self.xp.arange(width)
+        sums = self.xp.bincount(cells.ravel(), values.ravel())
+        return sums.reshape(self.n_parts, *values.shape[1:])
 
     def _certify(self, values: Array, pull: Array) -> tuple[Array, Array]:
         xp, groups = self.xp, self.groups

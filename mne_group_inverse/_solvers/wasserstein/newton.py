@@ -91,11 +91,6 @@ class WassersteinSolver:
             point = self._rescale(penalty, problem, point.theta, point.correlation)
         return self._descend(problem, point, tol)
 
-    def currents(self, solution: Solution) -> Array:
-        """Get a solution's X, as (subject, source, orient, time)."""
-        shapes, scales = self._factor_currents(solution.state)
-        return shapes * scales[..., None, None]
-
     def plans(
         self, solution: Solution, supports: list[np.ndarray]
     ) -> list[sparse.csr_array]:
@@ -105,6 +100,9 @@ class WassersteinSolver:
         pull = xp.exp(potentials.log_barycenter) * potentials.share / potentials.arrival
         plans = []
         for subject, support in enumerate(map(xp.asarray, supports)):
+            if not len(support):
+                plans.append(sparse.csr_array((0, transport.n_sites)))
+                continue
             sites, slots = xp.unique(
                 transport.anchors[subject, support], return_inverse=True
             )

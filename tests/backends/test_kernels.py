@@ -8,10 +8,26 @@ from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._solvers.design import Design
 
 
-@pytest.fixture(params=[1, 3])
+@pytest.fixture(params=[1, 3, "emulated_gpu", "real_gpu"])
 def backend(request):
-    with NumbaBackend(request.param) as backend:
+    is_cpu = isinstance(request.param, int)
+    make = NumbaBackend if is_cpu else request.getfixturevalue
+    with make(request.param) as backend:
         yield backend
+
+
+def call(backend, method, *arguments):
+    """Call a method with host arrays."""
+
+    def upload(value):
+        if isinstance(value, tuple):
+            return value._make(map(upload, value))
+        return backend.xp.asarray(value) if isinstance(value, np.ndarray) else value
+
+    result = method(*map(upload, arguments))
+    if isinstance(result, tuple):
+        return map(backend.to_host, result)
+    return backend.to_host(result)
 
 
 @pytest.mark.parametrize(("n_orient", "n_times"), [(1, 1), (3, 1), (3, 5)])
@@ -22,9 +38,9 @@ def test_products_with_ragged_gains(backend, n_orient, n_times):
     factors = rng.uniform(1, 2, 4)
     design = Design(backend, gains, n_orient, factors)
     data = [rng.normal(size=(n_times, n)) for _, n in shapes]
-    correlation = design.correlate(design.pad_fields(data))
+    correlation = backend.to_host(design.correlate(design.pad_fields(data)))
     scales = rng.normal(size=(4, 50)) * (rng.random((4, 50)) < 0.7)
-    fields = design.predict(correlation, scales)
+    fields = call(backend, design.predict, correlation, scales)
     for s, (p, n) in enumerate(shapes):
         gain = gains[s].astype(float) * factors[s]
         expected = (gain @ data[s].T).reshape(p, n_orient, n_times)
@@ -38,19 +54,23 @@ def test_tiles_act_as_their_matrix(backend):
     rng = np.random.default_rng(0)
     tiles, distances = point_tiles(rng.random((150, 2)), 0.3)
     kernel = tiles._replace(values=np.exp(-tiles.values))
-    maps = rng.random((5, 150))
-    assert_allclose(backend.convolve(kernel, maps), maps @ np.exp(-distances), 1e-6)
+    maps = rng.random((11, 150))
+    assert_allclose(
+        call(backend, backend.convolve, kernel, maps), maps @ np.exp(-distances), 1e-6
+    )
     sites = np.array([140, 3, 77])
     assert_allclose(
-        backend.dense_columns(kernel, sites), np.exp(-distances[:, sites]), 1e-6
+        call(backend, backend.dense_columns, kernel, sites),
+        np.exp(-distances[:, sites]),
+        1e-6,
     )
 
 
 @pytest.mark.parametrize("power", [1, 7, 100])
 def test_scalings(backend, power):
     bases = np.random.default_rng(0).uniform(0.5, 2, (2, 2, 3))
-    raised, pooled = backend.scalings(
-        bases, power, np.array([[1, 1, 0], [2, 0, -1]]), 3
+    raised, pooled = call(
+        backend, backend.scalings, bases, power, np.array([[1, 1, 0], [2, 0, -1]]), 3
     )
     expected = bases**power
     expected[1, :, 2] = 0
@@ -65,7 +85,7 @@ def test_log_sum_exp(backend):
     left[0, :4] = left[2] = -np.inf
     rows, others = np.nonzero(np.ones((3, 4)))
     assert_allclose(
-        backend.log_sum_exp(left, rows, right, others),
+        call(backend, backend.log_sum_exp, left, rows, right, others),
         logsumexp(left[rows] + right[others], axis=1),
         1e-14,
     )

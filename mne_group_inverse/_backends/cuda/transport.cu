@@ -1,0 +1,113 @@
+// Kernels of optimal transport. Arrays are C-contiguous; _interface.py describes them.
+
+// The launch configuration, which _cuda.py repeats.
+constexpr int TILE_SIDE = 32;       // multiply_tiles: rows, and columns, held at once
+constexpr int TILE_MAPS = 8;        // multiply_tiles: maps per block
+constexpr int REDUCE_THREADS = 64;  // log_sum_exp; a power of two
+
+// One thread per (subject, polarity, source). `pooled` must start at zero.
+extern "C" __global__ void raise_and_pool(
+    const double* bases, long long power, const long long* anchors, long long size,
+    long long n_polarities, long long n_sources, long long n_sites, double* raised,
+    double* pooled) {
+  const long long index = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+  if (index >= size) return;
+  const long long map = index / n_sources;
+  const long long site = anchors[map / n_polarities * n_sources + index % n_sources];
+  if (site < 0) {
+    raised[index] = 0;
+    return;
+  }
+  long long bit = 1;
+  while (2 * bit <= power) bit *= 2;
+  const double base = bases[index];
+  double value = base;
+  for (bit /= 2; bit; bit /= 2) value *= (power & bit) ? value * base : value;
+  raised[index] = value;
+  atomicAdd(&pooled[map * n_sites + site], value);
+}
+
+// The grid is (tile, TILE_MAPS maps), and a block (TILE_SIDE, TILE_MAPS). A thread's x
+// is a column while it loads, so that reads coalesce, and a row while it multiplies.
+extern "C" __global__ void multiply_tiles(
+    const long long* rows, const long long* row_start, const unsigned int* columns,
+    const long long* column_start, const float* values, const long long* value_start,
+    const double* maps, long long n_maps, long long n_sites, double* out) {
+  __shared__ float square[TILE_SIDE][TILE_SIDE + 1];  // padded against bank conflicts
+  __shared__ double gathered[TILE_MAPS][TILE_SIDE];
+  const int x = threadIdx.x, y = threadIdx.y;
+  const long long tile = blockIdx.x, map = (long long)blockIdx.y * TILE_MAPS + y;
+  const long long n_rows = row_start[tile + 1] - row_start[tile];
+  const long long n_columns = column_start[tile + 1] - column_start[tile];
+  const float* block = values + value_start[tile];
+  const unsigned int* near = columns + column_start[tile];
+  for (long long top = 0; top < n_rows; top += TILE_SIDE) {
+    double total = 0;
+    for (long long left = 0; left < n_columns; left += TILE_SIDE) {
+      const bool inside = left + x < n_columns;
+      for (int row = y; row < TILE_SIDE; row += TILE_MAPS) {
+        const bool exists = inside && top + row < n_rows;
+        square[row][x] = exists ? block[(top + row) * n_columns + left + x] : 0.0f;
+      }
+      gathered[y][x] = inside && map < n_maps ? maps[map * n_sites + near[left + x]] : 0;
+      __syncthreads();
+      for (int k = 0; k < TILE_SIDE; ++k) total += square[x][k] * gathered[y][k];
+      __syncthreads();
+    }
+    if (top + x < n_rows && map < n_maps) {
+      out[map * n_sites + rows[row_start[tile] + top + x]] = total;
+    }
+  }
+}
+
+// One block per tile. Each row that has a slot goes into that column of `out`.
+extern "C" __global__ void scatter_rows(
+    const long long* rows, const long long* row_start, const unsigned int* columns,
+    const long long* column_start, const float* values, const long long* value_start,
+    const long long* slots, long long n_slots, float* out) {
+  const long long tile = blockIdx.x;
+  const long long n_columns = column_start[tile + 1] - column_start[tile];
+  for (long long row = row_start[tile]; row < row_start[tile + 1]; ++row) {
+    const long long slot = slots[rows[row]];
+    if (slot < 0) continue;
+    const float* line = values + value_start[tile] + (row - row_start[tile]) * n_columns;
+    for (long long k = threadIdx.x; k < n_columns; k += blockDim.x) {
+      out[columns[column_start[tile] + k] * n_slots + slot] = line[k];
+    }
+  }
+}
+
+// Give every thread of the block the largest of their values, or else the sum.
+__device__ double reduce_block(double value, bool largest, double* shared) {
+  shared[threadIdx.x] = value;
+  __syncthreads();
+  for (unsigned int half = REDUCE_THREADS / 2; half; half /= 2) {
+    if (threadIdx.x < half) {
+      const double own = shared[threadIdx.x], other = shared[threadIdx.x + half];
+      shared[threadIdx.x] = largest ? fmax(own, other) : own + other;
+    }
+    __syncthreads();
+  }
+  value = shared[0];
+  __syncthreads();
+  return value;
+}
+
+// One block of REDUCE_THREADS per pair of rows.
+extern "C" __global__ void log_sum_exp(
+    const double* left, const long long* left_rows, const double* right,
+    const long long* right_rows, long long length, double* out) {
+  __shared__ double shared[REDUCE_THREADS];
+  const double* first = left + left_rows[blockIdx.x] * length;
+  const double* second = right + right_rows[blockIdx.x] * length;
+  double peak = -1e308, total = 0;  // finite, so that a row of -inf gives log(0)
+  for (long long k = threadIdx.x; k < length; k += REDUCE_THREADS) {
+    peak = fmax(peak, first[k] + second[k]);
+  }
+  peak = reduce_block(peak, true, shared);
+  for (long long k = threadIdx.x; k < length; k += REDUCE_THREADS) {
+    total += exp(first[k] + second[k] - peak);
+  }
+  total = reduce_block(total, false, shared);
+  if (threadIdx.x == 0) out[blockIdx.x] = peak + log(total);
+}

@@ -1,0 +1,206 @@
+"""The CUDA backend: its source, whole solves on it, and how it is chosen."""
+
+import inspect
+import operator
+import re
+import subprocess
+import sys
+from importlib.resources import files
+
+import fake_gpu
+import mne
+import numpy as np
+import pytest
+from helpers import QUICK, assert_same, make_inv
+
+import mne_group_inverse as mgi
+from mne_group_inverse._backends import CudaBackend
+from mne_group_inverse._solvers import sinkhorn
+from mne_group_inverse._solvers.coordinate import CoordinateSolver
+from mne_group_inverse._solvers.wasserstein import WassersteinSolver
+
+
+@pytest.fixture(scope="module")
+def small():
+    """Subjects with unequal numbers of channels and of sources."""
+    heads = mgi.simulation.make_heads(3, sensors="opm", spacing="ico2", random_state=0)
+    study = mgi.simulation.simulate_study(heads, n_sources=2, n_times=8, random_state=0)
+    study.evokeds[1].drop_channels(study.evokeds[1].ch_names[:9])
+    left = mne.Label(study.src[0]["vertno"], hemi="lh")
+    right = mne.Label(study.src[1]["vertno"][:-20], hemi="rh")
+    study.forwards[2] = mne.forward.restrict_forward_to_label(
+        study.forwards[2], [left, right]
+    )
+    return study
+
+
+@pytest.mark.parametrize("name", ["transport", "descent"])
+@pytest.mark.parametrize("architecture", [75, 90, 120])
+def test_kernels_compile(name, architecture):
+    nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
+    if architecture not in nvrtc.getSupportedArchs():
+        pytest.skip("this NVRTC is too old")
+    path = files("mne_group_inverse._backends") / "cuda" / f"{name}.cu"
+    program = nvrtc.createProgram(path.read_text("utf-8"), path.name, (), ())
+    nvrtc.compileProgram(program, ["--std=c++17", f"-arch=sm_{architecture}"])
+    assert not nvrtc.getProgramLog(program)
+    binary = nvrtc.getCUBIN(program)
+    for kernel in re.findall(r"__global__ void (\w+)", path.read_text("utf-8")):
+        assert kernel.encode() in binary
+
+
+def test_cupy_has_what_the_stand_in_offers():
+    cupy = pytest.importorskip("cupy")
+    for name in fake_gpu.CREATORS + fake_gpu.FUNCTIONS:
+        assert callable(getattr(cupy, name))
+    for name in fake_gpu.array.METHODS:
+        assert callable(getattr(cupy.ndarray, name))
+    others = "add.at maximum.at cuda.runtime.memGetInfo RawModule.get_function".split()
+    for name in others + [f"linalg.{name}" for name in fake_gpu.LINALG]:
+        assert callable(operator.attrgetter(name)(cupy))
+    # The package passes these by position.
+    assert list(inspect.signature(cupy.bincount).parameters)[1:] == [
+        "weights",
+        "minlength",
+    ]
+
+
+def test_launcher_honours_barriers():
+    source = """extern "C" __global__ void rotate(double* x, long long mode) {
+        __shared__ double held[4];
+        held[threadIdx.x] = x[4 * blockIdx.x + threadIdx.x];
+        if (mode == 0 || (mode == 2 && threadIdx.x)) __syncthreads();
+        x[4 * blockIdx.x + threadIdx.x] = held[(threadIdx.x + 1) % 4];
+    }"""
+    rotate = fake_gpu.RawModule(code=source).get_function("rotate")
+    for mode in (0, 1):
+        x = fake_gpu.arange(8.0)
+        rotate((2,), (4,), (x, np.int64(mode)))
+        assert (x.get().tolist() == [1, 2, 3, 0, 5, 6, 7, 4]) == (mode == 0)
+    with pytest.raises(RuntimeError, match="different barriers"):
+        rotate((2,), (4,), (x, np.int64(2)))
+    with pytest.raises(TypeError, match="must be long long"):
+        rotate((2,), (4,), (x, np.int32(0)))
+    for mix in (lambda: x + np.ones(8), lambda: np.ones(8) * x, lambda: np.sum([x])):
+        with pytest.raises(TypeError):
+            mix()
+
+
+@pytest.mark.parametrize(
+    ("method", "loose", "params"),
+    [
+        ("mwe", 0, {}),
+        ("mtw", 0.2, {"alpha": 0.3, "q": 1}),
+        ("mwe", 0, {"alpha": 0.3, "q": 1, "signed": True}),
+        ("lasso", 0, {"q": 0.5}),
+        ("group_lasso", 0.2, {"alpha": 0.4}),
+        ("dirty", 0, {"alpha": 0.3}),
+        ("roi_lasso", 0, {"alpha": 0.5}),
+        ("roi_lasso", 0, {"alpha": 0.5, "l1_ratio": 0.7}),
+    ],
+)
+def test_solves_match_the_cpu(gpu, small, method, loose, params):
+    inv, evokeds = make_inv(small, loose=loose), small.evokeds
+    if "signed" in params:
+        evokeds = [evoked.copy().crop(0.003, 0.004) for evoked in evokeds]
+    if method == "roi_lasso":
+        params = params | {
+            "labels": [
+                mne.Label(space["vertno"][k::4], hemi=hemi)
+                for space, hemi in zip(small.src, ("lh", "rh"), strict=True)
+                for k in range(4)
+            ]
+        }
+    found, expected = (
+        mgi.fit_group_inverse(evokeds, inv, method, device=device, n_jobs=1, **params)
+        for device in ("cuda", "cpu")
+    )
+    assert found.converged and found.params["alpha"] == expected.params["alpha"]
+    assert_same(
+        [*found.stcs, found.group_stc], [*expected.stcs, expected.group_stc], 1e-5
+    )
+
+
+@pytest.mark.parametrize("blur", [0.004, 0.0008])
+def test_barycenter_matches_the_cpu(gpu, small, blur):
+    inv = make_inv(small)
+    stcs = mgi.apply_group_inverse(small.evokeds, inv, device="cpu", **QUICK)
+    stcs = [stc.crop(0.004, 0.004) for stc in stcs]
+    found, expected = (
+        mgi.average_source_estimates(stcs, inv, "wasserstein", blur=blur, device=device)
+        for device in ("cuda", "cpu")
+    )
+    assert_same([found], [expected], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "owner", "loop"),
+    [
+        ("mtw", WassersteinSolver, "solve"),
+        ("dirty", CoordinateSolver, "solve"),
+        ("mtw", sinkhorn._Sinkhorn, "run"),
+    ],
+)
+def test_only_a_few_numbers_cross(
+    emulated_gpu, small, monkeypatch, method, owner, loop
+):
+    inner, inside = getattr(owner, loop), []
+
+    def watched(*args):
+        start = len(fake_gpu.transfers)
+        result = inner(*args)
+        inside.extend(size for _, size in fake_gpu.transfers[start:])
+        return result
+
+    monkeypatch.setattr(owner, loop, watched)
+    inv = make_inv(small)
+    fake_gpu.transfers.clear()
+    stcs = mgi.apply_group_inverse(small.evokeds, inv, method, alpha=0.4, q=1)
+    for model in inv._models:
+        assert fake_gpu.transfers.count(("up", model.gain.size)) == 1
+    mgi.average_source_estimates(
+        [s.crop(0.004, 0.004) for s in stcs], inv, "wasserstein"
+    )
+    assert inside and max(inside) < 10
+
+
+def fail(*args):
+    raise RuntimeError("out of order")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value", "reason"),
+    [
+        (sys.modules, "cupy", None, "CuPy cannot be imported"),
+        (vars(fake_gpu.cuda.runtime), "getDeviceCount", fail, "no usable driver"),
+        (vars(fake_gpu.cuda.runtime), "getDeviceCount", lambda: 0, "finds no GPU"),
+        (
+            vars(fake_gpu.cuda.runtime),
+            "memGetInfo",
+            lambda: (1e8, 1e9),
+            "0.1 GB are free",
+        ),
+        (vars(fake_gpu.linalg), "solve", fail, "fails a trial run"),
+        (vars(fake_gpu.linalg), "solve", lambda a, b: b, "came out wrong"),
+    ],
+)
+def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reason):
+    monkeypatch.setitem(owner, name, value)
+    inv = make_inv(small)
+    with mne.utils.catch_logging("info") as log:
+        mgi.apply_group_inverse(small.evokeds, inv, **QUICK)
+    (line,) = (line for line in log.getvalue().splitlines() if "Using the" in line)
+    assert "CPU" in line and reason in line
+    with pytest.raises(RuntimeError, match=f"not possible: .*{reason}"):
+        mgi.apply_group_inverse(small.evokeds, inv, device="cuda")
+
+
+def test_method_with_no_gpu_path(emulated_gpu, small):
+    assert CudaBackend().xp is fake_gpu
+    with pytest.raises(RuntimeError, match="'dSPM' has no GPU path"):
+        mgi.apply_group_inverse(small.evokeds, make_inv(small), "dSPM", device="cuda")
+
+
+def test_import_needs_no_cupy():
+    code = "import sys, mne_group_inverse; sys.exit('cupy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

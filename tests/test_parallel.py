@@ -1,0 +1,86 @@
+"""Independent work under joblib, and Ctrl-C."""
+
+import os
+import signal
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+from helpers import QUICK, assert_same, make_inv
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mne_group_inverse as mgi
+from mne_group_inverse._parallel import run_jobs
+
+RUNS = [{"method": "sLORETA"}, QUICK | {"signed": True}]
+
+
+def solve_all(study, n_jobs):
+    inv = make_inv(study, n_jobs=n_jobs)
+    evokeds = [evoked.copy().crop(0.005, 0.007) for evoked in study.evokeds]
+    return [
+        stc
+        for run in RUNS
+        for stc in mgi.apply_group_inverse(
+            evokeds, inv, n_jobs=n_jobs, device="cpu", **run
+        )
+    ]
+
+
+@pytest.fixture(scope="module")
+def expected(study):
+    return solve_all(study, 1)
+
+
+def test_threads(study, expected):
+    assert_same(solve_all(study, 2), expected, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Sending large graph")
+def test_dask_cluster(study, expected):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+        distributed.get_task_stream(client) as stream,
+    ):
+        found = solve_all(study, None)
+    assert len({task["worker"] for task in stream.data}) == 2
+    # Reading, whitening and sLORETA for each subject, and two batches of samples.
+    assert len(stream.data) >= 3 * len(study.evokeds) + 2
+    assert_same(found, expected, 1e-4)
+
+
+def test_workers_use_one_core_each():
+    def count():
+        nested = set(run_jobs(threading.get_ident, [()] * 3, 3))
+        pools = [own for own in threadpool_info() if own["user_api"] == "blas"]
+        return len(nested) * max(pool["num_threads"] for pool in pools)
+
+    with threadpool_limits(2):
+        assert list(run_jobs(count, [()] * 4, 2)) == [1] * 4
+        assert count() > 1
+
+
+@pytest.mark.parametrize("params", [{"q": 1}, {"signed": True}, {"method": "dirty"}])
+def test_ctrl_c(study, inv, quick_stcs, params):
+    evokeds = [[evoked] * 40 for evoked in study.evokeds]
+    timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        while True:
+            mgi.apply_group_inverse(evokeds, inv, alpha=0.1, n_jobs=2, **params)
+    # No thread goes on computing, and the operator is as good as before.
+    for _ in range(20):
+        before = time.process_time()
+        time.sleep(0.1)
+        if is_idle := time.process_time() - before < 0.02:
+            break
+    assert is_idle
+    again = mgi.apply_group_inverse(study.evokeds, inv, **QUICK)
+    assert np.array_equal(again[0].data, quick_stcs[0].data)
