@@ -6,11 +6,15 @@ subjects are 20 heads under ten names each, all with different data.
 
 import multiprocessing
 import resource
+import signal
+
 import tempfile
 import time
 from pathlib import Path
 
 import mne
+import numpy as np
+
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
@@ -50,6 +54,10 @@ def measure(folder: Path, size: int, loose: float) -> None:
     mne.set_log_level("warning")
     evokeds = [mne.read_evokeds(folder / f"{size}-{k}-ave.fif", 0) for k in range(size)]
     before, start = peak_gb(), time.perf_counter()
+    # Python handles Ctrl-C exactly when it would handle this signal.
+    ticks: list[float] = []
+    signal.signal(signal.SIGALRM, lambda *_: ticks.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
     inv = mgi.make_group_inverse(
         [evoked.info for evoked in evokeds],
         [folder / f"{index}-fwd.fif" for index in range(size)],
@@ -58,9 +66,11 @@ def measure(folder: Path, size: int, loose: float) -> None:
     )
     made = time.perf_counter()
     mgi.apply_group_inverse(evokeds, inv, device="cpu")
+    signal.setitimer(signal.ITIMER_REAL, 0)
     print(
         f"{folder.name}, {size} subjects, loose={loose}: make {made - start:.0f} s, "
-        f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB",
+        f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB, "
+        f"longest wait for Ctrl-C {np.diff(ticks).max():.2f} s",
         flush=True,
     )
 

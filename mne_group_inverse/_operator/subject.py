@@ -11,6 +11,7 @@ from .sensors import Sensors
 # otherwise nearly silent ones would explain noise with huge currents.
 _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
+_CHUNK = 512  # rows at a time: whole temporary gains cost more to allocate than to fill
 
 
 @dataclass(eq=False)
@@ -55,14 +56,18 @@ def make_subject_model(
     """Whiten a gain, and weight it for orientation and depth."""
     whitener = sensors.compute_whitener()
     own_loose = np.array([loose[kind] for kind in lead_field.kinds])[lead_field.spaces]
-    gain = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)
+    raw = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)
     if any(loose.values()):
-        gain = _orientation_weights(lead_field.normals, own_loose) @ gain
-    elif not lead_field.is_fixed:
-        gain = lead_field.normals[:, None] @ gain
-    n_orient = gain.shape[1]
-    gain = gain.reshape(-1, gain.shape[2]) @ whitener.T
-    norms = np.sqrt(np.einsum("ij,ij->i", gain, gain).reshape(-1, n_orient).sum(axis=1))
+        mixing = _orientation_weights(lead_field.normals, own_loose)
+    else:
+        mixing = lead_field.normals[:, None]
+    n_orient = mixing.shape[1]
+    gain = np.empty((len(raw), n_orient, len(whitener)))
+    for part in _chunks(len(raw)):
+        mixed = raw[part] if lead_field.is_fixed else mixing[part] @ raw[part].copy()
+        whitened = mixed.reshape(-1, raw.shape[2]) @ whitener.T
+        gain[part] = whitened.reshape(-1, *gain.shape[1:])
+    norms = np.sqrt(np.einsum("soc,soc->s", gain, gain))
     visible = norms > 0
     if not visible.any():
         raise ValueError("the forward is zero for all good channels. Compute it again.")
@@ -74,13 +79,13 @@ def make_subject_model(
         weights /= np.maximum(relative, 1)
     weights /= np.median(weights)
     sensitivity = float(np.median((norms * weights)[visible]))
-    gain *= np.repeat(weights / sensitivity, n_orient)[:, None]
-    rotation = _principal_axes(gain)
+    gain *= (weights / sensitivity)[:, None, None]
+    rotation, rotated = _principal_axes(gain.reshape(-1, len(whitener)))
     return SubjectModel(
         sensors=sensors,
         lead_field=lead_field,
         whitener=rotation.T @ whitener,
-        gain=(gain @ rotation).astype(np.float32),
+        gain=rotated,
         sensitivity=sensitivity,
         depth_weights=weights,
         loose=own_loose,
@@ -94,13 +99,21 @@ def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
     return tangential * np.eye(3) + (1 - tangential) * along
 
 
-def _principal_axes(gain: np.ndarray) -> np.ndarray:
-    """Choose axes that depend on the gain alone.
+def _chunks(length: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, length, _CHUNK)]
+
+
+def _principal_axes(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Choose axes that depend on the gain alone, strongest first; also turn the gain.
 
     Whitening fixes them only up to a rotation, which rounding may decide. Methods
     that draw random fields would then depend on units and on the EEG reference.
     """
-    axes = np.linalg.eigh(gain.T @ gain)[1][:, ::-1]
-    along = gain @ axes
-    skew = np.einsum("ij,ij,ij->j", along, along, along)
-    return axes * np.where(skew < 0, -1, 1)
+    axes = np.linalg.eigh(gain.T @ gain)[1][:, ::-1].copy()
+    rotated, skew = np.empty(gain.shape, np.float32), np.zeros(len(axes))
+    for part in _chunks(len(gain)):
+        rotated[part] = along = gain[part] @ axes
+        skew += np.einsum("ij,ij->j", along * along, along)
+    signs = np.where(skew < 0, -1, 1).astype(np.float32)
+    rotated *= signs
+    return axes * signs, rotated

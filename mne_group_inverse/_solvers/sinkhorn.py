@@ -59,7 +59,7 @@ def sinkhorn_barycenter(
     tol : float
         The relative duality gap to stop at.
     """
-    xp, used = backend.xp, masses.any(axis=0)
+    xp, used = backend.xp, masses.sum(axis=0) > 0
     if not used.any():
         return Barycenter(np.zeros(len(used)), 0.0, 0)
     masses = xp.asarray(masses)
