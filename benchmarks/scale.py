@@ -7,14 +7,12 @@ subjects are 20 heads under ten names each, all with different data.
 import multiprocessing
 import resource
 import signal
-
 import tempfile
 import time
 from pathlib import Path
 
 import mne
 import numpy as np
-
 from studies import parse_arguments
 
 import mne_group_inverse as mgi

@@ -27,6 +27,11 @@ def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) 
         raise TypeError(f"{name} must be {what}, got {type(value).__name__}.")
 
 
+def check_flag(value: Any, name: str) -> None:
+    """Raise a TypeError unless the value is True or False."""
+    check_type(value, (bool, np.bool_), name, "True or False")
+
+
 def check_option(value: Any, options: Collection[Any], name: str) -> None:
     """Raise a ValueError that lists the options, unless the value is one."""
     if not (value is None or np.isscalar(value)) or value not in options:

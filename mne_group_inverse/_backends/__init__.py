@@ -4,6 +4,7 @@ from ._cuda import CudaBackend, NoGpuError
 from ._interface import Array, Backend, Blocks, Tiles
 from ._job import Cancellation, as_job, in_job, stop_if_cancelled
 from ._numba import NumbaBackend, limit_blas
+from ._numba_kernels import kernel
 
 __all__ = [
     "Array",
@@ -16,6 +17,7 @@ __all__ = [
     "Tiles",
     "as_job",
     "in_job",
+    "kernel",
     "limit_blas",
     "stop_if_cancelled",
 ]

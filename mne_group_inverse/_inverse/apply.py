@@ -1,26 +1,12 @@
-"""Solving: Evokeds to arrays, through a method, and back to MNE's objects."""
+"""The two public ways to solve, and the description of every method."""
 
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing
 from typing import Any
 
 import mne
-import numpy as np
-from mne.utils import logger
 
-from .._methods import GPU_METHODS, METHODS, Problem, find_method
 from .._operator import GroupInverse
-from .._operator.group_inverse import blame, find_swap, name_subject
-from .._operator.sensors import channel_indices, identify
-from .._operator.subject import SubjectModel
-from .._utils import check_memory, check_number, check_option, warn
-from .device import select_backend, solver_bytes
-from .estimates import Stc, TimeAxis, make_stc, split_conditions
-from .group_map import GroupMap
-from .nesting import Nested, unnest
 from .result import GroupInverseResult
-
-Evokeds = Sequence[mne.Evoked | Sequence[mne.Evoked]]
+from .solve import Evokeds, solve
 
 
 @mne.verbose
@@ -129,7 +115,7 @@ def apply_group_inverse(
     The linear methods take ``lambda2`` (default 1/9), as in
     :func:`mne.minimum_norm.apply_inverse`.
     """
-    result = _solve(
+    result = solve(
         evokeds,
         inv,
         method,
@@ -138,7 +124,7 @@ def apply_group_inverse(
         n_jobs,
         method_params,
         residuals=return_residual,
-        group=False,
+        details=False,
     )
     return (result.stcs, result.residuals) if return_residual else result.stcs
 
@@ -184,7 +170,7 @@ def fit_group_inverse(
     result : GroupInverseResult
         The estimates, the group's map, the residuals, and how the solve went.
     """
-    return _solve(
+    return solve(
         evokeds,
         inv,
         method,
@@ -193,183 +179,5 @@ def fit_group_inverse(
         n_jobs,
         method_params,
         residuals=True,
-        group=True,
+        details=True,
     )
-
-
-def _solve(
-    evokeds: Evokeds,
-    inv: GroupInverse,
-    method: str,
-    pick_ori: str | None,
-    device: str,
-    n_jobs: int | None,
-    params: dict[str, Any],
-    *,
-    residuals: bool,
-    group: bool,
-) -> GroupInverseResult:
-    method = find_method(method, params)
-    nested = unnest(
-        evokeds, inv, mne.Evoked, "evokeds", "an Evoked (such as epochs.average())"
-    )
-    _check_output(nested, inv, pick_ori)
-    data, nave = _read_data(nested, inv)
-    stcs, leftovers, explained, empty, courses = [], [], [], [], []
-    group_map = GroupMap(nested, inv) if group and inv._has_template else None
-    logger.info("Computing %s estimates for %d subjects", method, len(inv))
-    n_times = max(own.shape[1] for own in data)
-    gpu_bytes = solver_bytes(inv, n_times) if method in GPU_METHODS else None
-    with ExitStack() as stack:
-        backend = select_backend(device, n_jobs, f"method {method!r}", gpu_bytes)
-        stack.enter_context(backend)
-        fit = METHODS[method](Problem(inv, data, nave, backend, group), **params)
-        if isinstance(fit.subjects, Generator):
-            stack.enter_context(closing(fit.subjects))
-        for index, own in enumerate(fit.subjects):
-            model, conditions = inv._models[index], nested.items[index]
-            values = own.currents if own.statistics is None else own.statistics
-            if not np.isfinite(values).all():
-                subject = name_subject(index, inv.subjects[index])
-                raise FloatingPointError(f"{subject}: the estimate is not finite.")
-            if not values.any():
-                empty.append(index)
-            stcs.append(_make_stcs(model, own.sources, values, conditions, pick_ori))
-            left = data[index] - model.predict(own.sources, own.currents)
-            explained.append(_explained(model, data[index], left, nave[index]))
-            if residuals:
-                leftovers.append(_make_residuals(model, left, conditions))
-            if own.label_time_courses is not None:
-                courses.append(split_conditions(own.label_time_courses, conditions))
-            if group_map is not None:
-                group_map.add(index, own, values)
-    result = GroupInverseResult(
-        method=method,
-        stcs=nested.restore(stcs),
-        group_stc=group_map and group_map.to_stcs(),
-        residuals=nested.restore(leftovers) if residuals else [],
-        explained_variance=np.array(explained),
-        noise_scale=fit.noise_scale,
-        params=fit.params,
-        converged=bool(fit.convergence.converged),
-        gap=fit.convergence.gap,
-        n_iter=fit.convergence.n_iter,
-        label_time_courses=nested.restore(courses) if courses else None,
-        tuning_curve=fit.tuning_curve,
-    )
-    _report(result, empty)
-    return result
-
-
-def _check_output(nested: Nested, inv: GroupInverse, pick_ori: str | None) -> None:
-    check_option(pick_ori, (None, "normal", "vector"), "pick_ori")
-    if pick_ori == "normal" and "volume" in inv._loose:
-        raise ValueError(
-            'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
-        )
-    sizes = [
-        sum(map(len, model.lead_field.vertices)) * len(evoked.times)
-        for model, conditions in zip(inv._models, nested.items, strict=True)
-        for evoked in conditions
-    ]
-    check_memory(
-        8 * sum(sizes) * (3 if pick_ori == "vector" else 1),
-        f"Holding the estimates of {len(inv)} subjects",
-        "Crop or decimate the Evokeds.",
-    )
-
-
-def _read_data(
-    nested: Nested, inv: GroupInverse
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    data, nave = [], []
-    for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
-        with blame(index, model.lead_field.subject):
-            data.append(np.hstack([model.sensors.read(evoked) for evoked in own]))
-            counts = [
-                check_number(evoked.nave, "nave", 0, above=True) for evoked in own
-            ]
-            nave.append(np.repeat(counts, [len(evoked.times) for evoked in own]))
-    for condition in zip(*nested.items, strict=True):
-        identities = [identify(evoked.info) for evoked in condition]
-        if swap := find_swap(identities, inv._identities):
-            warn(
-                f"{name_subject(swap[0], inv.subjects[swap[0]])}: the Evoked has the "
-                f"{swap[2]} of subject {swap[1]}. Pass the subjects in the same order "
-                "as to make_group_inverse."
-            )
-            break
-    return data, nave
-
-
-def _make_stcs(
-    model: SubjectModel,
-    sources: np.ndarray,
-    values: np.ndarray,
-    conditions: list[mne.Evoked],
-    pick_ori: str | None,
-) -> list[Stc]:
-    lead = model.lead_field
-    normals = lead.normals[sources, :, None]
-    if model.n_orient == 1:
-        values = values * normals if pick_ori == "vector" else values[:, 0]
-    elif pick_ori == "normal":
-        values = (values * normals).sum(axis=1)
-    elif pick_ori is None:
-        values = np.linalg.norm(values, axis=1)
-    stcs = []
-    for own, evoked in zip(
-        split_conditions(values, conditions), conditions, strict=True
-    ):
-        full = np.zeros((sum(map(len, lead.vertices)), *own.shape[1:]))
-        full[lead.rows[sources]] = own
-        stcs.append(make_stc(full, lead, TimeAxis.of_evoked(evoked)))
-    return stcs
-
-
-def _explained(
-    model: SubjectModel, data: np.ndarray, residual: np.ndarray, nave: np.ndarray
-) -> float:
-    total, left = (((model.whitener @ x) ** 2 * nave).sum() for x in (data, residual))
-    return float(1 - left / total) if total else 0.0
-
-
-def _make_residuals(
-    model: SubjectModel, residual: np.ndarray, conditions: list[mne.Evoked]
-) -> list[mne.Evoked]:
-    names, evokeds = model.sensors.ch_names, []
-    parts = split_conditions(model.sensors.projector @ residual, conditions)
-    for own, evoked in zip(parts, conditions, strict=True):
-        used = [name for name in evoked.ch_names if name in names]
-        evoked = evoked.copy().pick(used, verbose=False)
-        evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
-        evoked.data = own[channel_indices(names, evoked.ch_names)]
-        evokeds.append(evoked)
-    return evokeds
-
-
-def _report(result: GroupInverseResult, empty: list[int]) -> None:
-    chosen = ", ".join(
-        f"{name}={value!r}"
-        for name, value in result.params.items()
-        if np.isscalar(value)
-    )
-    logger.info("    Parameters: %s", chosen)
-    logger.info(
-        "    Explained variance: %.1f%% (median), from %.1f%% to %.1f%%",
-        *(100 * np.quantile(result.explained_variance, [0.5, 0, 1])),
-    )
-    if not result.converged:
-        gap = (
-            "" if result.gap is None else f" (the last duality gap is {result.gap:.1e})"
-        )
-        warn(
-            f"The {result.method} solver did not converge{gap}, so the estimate may be "
-            "wrong. A larger alpha makes the problem easier."
-        )
-    if empty:
-        who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
-        warn(
-            f"The estimate is empty for {who}: no source stands out of the noise. If "
-            "you expect one, check the covariance and nave, or pass a smaller alpha."
-        )

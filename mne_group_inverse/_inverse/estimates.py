@@ -53,6 +53,12 @@ def common_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
     return axes[0] if np.ptp(counts) == 0 and drift < 0.1 * tsteps.min() else None
 
 
+def whole_window(axes: Sequence[TimeAxis]) -> TimeAxis:
+    """Make the one sample that stands for whole windows, at their centre."""
+    centre = np.mean([a.tmin + a.tstep * (a.n_times - 1) / 2 for a in axes])
+    return TimeAxis(float(centre), axes[0].tstep, 1)
+
+
 def make_stc(data: np.ndarray, space: Any, axis: TimeAxis) -> Stc:
     """Wrap data in the class for a LeadField's or Template's kind of source space."""
     surfaces = [kind == "surface" for kind in space.kinds]

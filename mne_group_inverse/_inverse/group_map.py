@@ -6,7 +6,7 @@ import numpy as np
 
 from .._methods import SubjectFit
 from .._operator import GroupInverse
-from .estimates import TimeAxis, common_axis, make_stc, split_conditions
+from .estimates import TimeAxis, common_axis, make_stc, split_conditions, whole_window
 from .morph import is_sparse, template_map
 from .nesting import Nested
 
@@ -14,13 +14,13 @@ from .nesting import Nested
 class GroupMap:
     """The mean of the subjects' maps on the template, taken as they arrive."""
 
-    def __init__(self, nested: Nested, inv: GroupInverse) -> None:
+    def __init__(self, nested: Nested, inv: GroupInverse, timeless: bool) -> None:
         self.nested, self.inv = nested, inv
         self.axes = [
             [TimeAxis.of_evoked(evoked) for evoked in condition]
             for condition in zip(*nested.items, strict=True)
         ]
-        self.common = [common_axis(axes) for axes in self.axes]
+        self.common = [None if timeless else common_axis(axes) for axes in self.axes]
         n_rows = inv._template.offsets[-1]
         self.sums = [
             np.zeros((n_rows, 1 if axis is None else axis.n_times))
@@ -46,7 +46,6 @@ class GroupMap:
         """Get the mean, nested like one subject's conditions."""
         stcs = []
         for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
-            centre = np.mean([a.tmin + a.tstep * (a.n_times - 1) / 2 for a in axes])
-            axis = axis or TimeAxis(float(centre), axes[0].tstep, 1)
+            axis = axis or whole_window(axes)
             stcs.append(make_stc(total / len(self.inv), self.inv._template, axis))
         return self.nested.restore_group(stcs)

@@ -19,10 +19,11 @@ class GroupInverseResult:
     group_stc : source estimate | list | None
         The group's map on the template, or one per condition. For ``"mwe"`` and
         ``"mtw"`` it is the barycenter: each subject's currents, moved along the
-        optimal transport plan and averaged. For other methods it is the mean
-        magnitude. It is signed only with ``signed=True``. If the subjects' time
-        windows differ, it has one sample, from the RMS over each window. It is None
-        if the operator has no template.
+        optimal transport plan and averaged. For ``"dipoles"`` it has one sample:
+        the expected share of the subjects that have a dipole at each vertex. For other
+        methods it is the mean magnitude. It is signed only with ``signed=True``. If the
+        subjects' time windows differ, it has one sample, from the RMS over each window.
+        It is None if the operator has no template.
     residuals : list
         What is left of the projected data on the channels that were used, as Evokeds
         nested like ``stcs``.
@@ -47,6 +48,25 @@ class GroupInverseResult:
     tuning_curve : dict | None
         For ``"roi_lasso"`` with ``alpha="auto"``, the arrays ``"alpha"`` and ``"gcv"``,
         the generalised cross-validation error in units of the noise variance.
+    posterior_std : list | None
+        For Bayesian methods, the posterior standard deviation of the currents, in A m,
+        as estimates nested like ``stcs``. For magnitudes it is the root of the sum of
+        the three axes' variances. Only samplers include the uncertainty of the prior
+        itself.
+    free_energy : float | None
+        For Bayesian methods, the group's free energy in nats; for samplers, that of
+        their estimate. It compares runs of one method on the same data. To compare
+        methods, use :func:`metrics.free_energy`.
+    probability : list | None
+        For ``"dipoles"``, an estimate with one sample per subject: the posterior
+        probability of a dipole at each vertex. Its sum over a region is the expected
+        number of dipoles there.
+    diagnostics : dict
+        For samplers, ``"r_hat"``. For ``"dipoles"``, also each subject's mean
+        ``"n_dipoles"``, and ``"disagreement"``: how far the chains differ, at worst, in
+        the share of subjects that have a dipole within 15 mm of a place. For ``"lp"``,
+        the draws of ``"p"``, as (n_subjects, n_draws). For variational ``"hmne"``, the
+        ``"free_energies"`` after each step.
     """
 
     method: str
@@ -61,6 +81,10 @@ class GroupInverseResult:
     n_iter: int
     label_time_courses: list[Any] | None
     tuning_curve: dict[str, np.ndarray] | None
+    posterior_std: list[Any] | None
+    free_energy: float | None
+    probability: list[Any] | None
+    diagnostics: dict[str, Any]
 
     def __repr__(self) -> str:
         return (

@@ -10,10 +10,17 @@ from functools import partial
 from typing import Any
 
 from .._utils import check_option, check_type
+from .cmem import fit_cmem
+from .dipoles import fit_dipoles
+from .empirical_bayes import fit_coh, fit_ebb, fit_iid, fit_msp
+from .gala import fit_gala
+from .hmne import fit_hmne
 from .lasso import fit_dirty, fit_group_lasso, fit_lasso
+from .lp import fit_lp
 from .minimum_norm import fit_minimum_norm
 from .problem import Fit, Problem, SubjectFit
 from .roi_lasso import fit_roi_lasso
+from .scanning import fit_dipole_scan, fit_lcmv
 from .wasserstein import fit_wasserstein
 
 __all__ = ["GPU_METHODS", "METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
@@ -24,11 +31,22 @@ METHODS: dict[str, Callable[..., Fit]] = {
     "group_lasso": fit_group_lasso,
     "dirty": fit_dirty,
     "roi_lasso": fit_roi_lasso,
+    "dipoles": fit_dipoles,
+    "hmne": fit_hmne,
+    "msp": fit_msp,
+    "gala": fit_gala,
     "lasso": fit_lasso,
+    "lp": fit_lp,
+    "iid": fit_iid,
+    "coh": fit_coh,
+    "ebb": fit_ebb,
+    "cmem": fit_cmem,
+    "dipole_scan": fit_dipole_scan,
     "MNE": partial(fit_minimum_norm, "MNE"),
     "dSPM": partial(fit_minimum_norm, "dSPM"),
     "sLORETA": partial(fit_minimum_norm, "sLORETA"),
     "eLORETA": partial(fit_minimum_norm, "eLORETA"),
+    "lcmv": fit_lcmv,
 }
 
 
@@ -49,7 +67,7 @@ def find_method(method: str, params: dict[str, Any]) -> str:
     if unknown := sorted(params.keys() - set(valid)):
         raise UnknownParameterError(
             f"Method {name!r} has no parameter {unknown[0]!r}. Its parameters are "
-            f"{', '.join(valid)}."
+            f"{', '.join(valid) or 'none'}."
         )
     return name
 

@@ -11,7 +11,7 @@ from .._operator.group_inverse import blame
 from .._operator.labels import rows_in_label
 from .._solvers.convex import Solution
 from .._solvers.regions import Region, RegionLasso, make_region
-from .._solvers.temporal import compress
+from .._solvers.temporal import compress, temporal_basis
 from .._utils import check_auto, check_count, check_number, check_type
 from .problem import Convergence, Fit, Problem, SubjectFit
 from .sparse import TOL
@@ -143,17 +143,17 @@ def _subject_fit(
     components: np.ndarray,
 ) -> SubjectFit:
     model = problem.inv._models[subject]
-    temporal_basis = problem.whitened[subject] @ np.linalg.pinv(components, 1e-10)
+    basis = temporal_basis(problem.whitened[subject], components)
     ends = np.cumsum([len(region.features) for region in regions])
     sources = np.unique(np.concatenate([region.sources for region in regions]))
-    currents = np.zeros((len(sources), model.n_orient, len(temporal_basis)))
-    courses = np.zeros((len(regions), len(temporal_basis)))
+    currents = np.zeros((len(sources), model.n_orient, len(basis)))
+    courses = np.zeros((len(regions), len(basis)))
     for region, own, course in zip(
         regions, np.split(coefficients, ends[:-1]), courses, strict=True
     ):
         if not own.any():
             continue
-        values = region.to_sources(own, model.n_orient) @ temporal_basis.T
+        values = region.to_sources(own, model.n_orient) @ basis.T
         share = problem.to_currents(subject, region.sources, values)
         currents[np.searchsorted(sources, region.sources)] += share
         if model.n_orient == 3:

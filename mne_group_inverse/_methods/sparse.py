@@ -10,14 +10,11 @@ from .._backends import Array
 from .._solvers.convex import ConvexSolver, Solution
 from .._solvers.debias import Refit, refit
 from .._solvers.design import Design
-from .problem import Convergence, Problem, SubjectFit
+from .problem import NOISE_FLOOR, Convergence, Problem, SubjectFit
 
 TOL = 1e-6  # the relative duality gap of the solve that is returned
 ROUGH_TOL = 1e-3  # of solves that only set a penalty, weights or noise levels
 
-# The least noise that is believed, relative to the covariance. Without a floor, data
-# with no noise would be fitted ever more closely.
-NOISE_FLOOR = 0.1
 _MAX_NOISE_UPDATES = 30
 _NOISE_TOL = 0.02
 _SLOW_SECONDS = 2  # solves that take longer are logged, to show progress

@@ -8,7 +8,8 @@ from scipy.stats import gmean
 
 from .._solvers.temporal import noise_edge
 from .._utils import check_auto, check_number, check_option, warn
-from .sparse import NOISE_FLOOR, Estimate, SparseModel
+from .problem import NOISE_FLOOR
+from .sparse import Estimate, SparseModel
 
 _MIN_ALPHA = 0.002
 _N_NOISE_DRAWS = 6

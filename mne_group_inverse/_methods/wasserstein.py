@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._solvers.temporal import compress
 from .._solvers.wasserstein import DEFAULT_SPREAD, REACH, Transport, WassersteinSolver
-from .._utils import check_length, check_type
+from .._utils import check_flag, check_length
 from .problem import Convergence, Fit, Problem, SubjectFit
 from .sparse import Estimate, SparseModel, noise_scales, window_fits
 from .tuning import check_sparsity, tune
@@ -28,7 +28,7 @@ def fit_wasserstein(
     """Find sparse sources that lie near those of the other subjects."""
     check_sparsity(alpha, n_sources, q)
     spread = check_length(spread, "spread", 0.001, 0.1)
-    check_type(signed, (bool, np.bool_), "signed", "True or False")
+    check_flag(signed, "signed")
     if signed:
         _check_signed(problem)
     distances = problem.inv._template.neighborhoods(REACH * spread)
@@ -55,7 +55,7 @@ def fit_wasserstein(
         model = make_model(compress(problem.whitened))
         alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
         subjects = window_fits(problem, model, estimate)
-        plans = _plans(solver, estimate, problem.wants_group_map)
+        plans = _plans(solver, estimate, problem.is_detailed)
         for own, plan in zip(subjects, plans, strict=True):
             own.on_template = partial(_move_magnitudes, plan, own.currents)
         levels = noise_scales(estimate, problem.whitened)
@@ -73,13 +73,7 @@ def _check_signed(problem: Problem) -> None:
             "signed=True needs fixed orientations. Pass loose=0 to make_group_inverse, "
             "or use signed=False."
         )
-    counts = problem.n_times
-    if len(set(counts)) > 1:
-        raise ValueError(
-            f"signed=True solves the group one sample at a time, but the subjects "
-            f"have from {min(counts)} to {max(counts)} samples. Crop or resample them "
-            "to one length, or use signed=False."
-        )
+    problem.check_same_length("signed=True solves the group one sample at a time")
 
 
 def _solve_samples(
@@ -89,7 +83,7 @@ def _solve_samples(
     tuned: Estimate,
 ) -> list[SubjectFit]:
     """Solve every sample at the penalty that was chosen for the strongest."""
-    wants_plans = problem.wants_group_map
+    wants_plans = problem.is_detailed
     jobs = [(own, tuned.lam, wants_plans) for own in samples if own is not strongest]
     found = []
     for sample, convergence in list(

@@ -149,10 +149,7 @@ def make_sensors(
         names,
         "the forward",
     )
-    rows = channel_indices(noise_cov.ch_names, names)
-    matrix = np.asarray(noise_cov.data, float)
-    matrix = np.diag(matrix[rows]) if matrix.ndim == 1 else matrix[np.ix_(rows, rows)]
-    _check_finite(matrix, names, "the noise covariance")
+    matrix = read_covariance(noise_cov, names, "the noise covariance")
     sensors = Sensors(
         ch_names=names,
         ch_types=types,
@@ -164,6 +161,19 @@ def make_sensors(
     )
     sensors.rank = resolve_rank(rank, matrix, sensors.projector, names, types, info)
     return sensors
+
+
+def read_covariance(cov: mne.Covariance, names: list[str], what: str) -> np.ndarray:
+    """Get the matrix of some channels."""
+    if missing := set(names) - (set(cov.ch_names) - set(cov["bads"])):
+        raise ValueError(
+            f"{what} lacks channels that the operator uses: {list_names(missing)}. "
+            "Compute it on the good channels of the Evoked."
+        )
+    rows, matrix = channel_indices(cov.ch_names, names), np.asarray(cov.data, float)
+    matrix = np.diag(matrix[rows]) if matrix.ndim == 1 else matrix[np.ix_(rows, rows)]
+    _check_finite(matrix, names, what)
+    return matrix
 
 
 def make_projector(vectors: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .lead_field import KIND_OF_TYPE
 
 _SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes
 _WAYPOINT_GAP = 0.005
+_N_NEIGHBORS = 6
 
 
 @dataclass(eq=False)
@@ -62,6 +63,23 @@ class Template:
         """The first row of each source space, and then the number of rows."""
         return np.cumsum([0, *map(len, self.vertices)])
 
+    @property
+    def positions(self) -> np.ndarray:
+        """Where each site is, in MRI coordinates."""
+        return np.vstack([space.positions for space in self.spaces])[self.sites]
+
+    def adjacency(self) -> sparse.csr_array:
+        """Link each site to its six nearest, as in a triangulation or a grid."""
+        probes = self.distances(np.linspace(0, len(self.sites) - 1, 16).astype(int))
+        gaps = np.sort(probes, axis=1)[:, 1 : _N_NEIGHBORS + 1]
+        near = self.distance_matrix(2 * gaps[np.isfinite(gaps)].max(initial=0)).tocoo()
+        order = np.lexsort((near.data, near.row))
+        ranks = np.arange(len(order)) - np.searchsorted(near.row, near.row)
+        kept = order[(ranks > 0) & (ranks <= _N_NEIGHBORS)]
+        pairs = near.row[kept].astype(np.int32), near.col[kept].astype(np.int32)
+        links = sparse.csr_array((np.ones(len(kept)), pairs), near.shape)
+        return links.maximum(links.T)
+
     def distances(self, sites: np.ndarray, limit: float = np.inf) -> np.ndarray:
         """Measure (chosen site, site); infinite between source spaces."""
         rows, offsets = self.sites[sites], self.offsets
@@ -70,6 +88,20 @@ class Template:
             if (own := (start <= rows) & (rows < stop)).any():
                 out[own, start:stop] = space.distances(rows[own] - start, limit)
         return out if len(self.sites) == offsets[-1] else out[:, self.sites]
+
+    def distance_matrix(self, reach: float) -> sparse.csr_array:
+        """Get the distances up to ``reach``, with the diagonal's zeros stored."""
+        n_sites = len(self.sites)
+        counts, columns, values = [], [], []
+        for sites in np.array_split(np.arange(n_sites), n_sites // 64 + 1):
+            block = self.distances(sites, reach).astype(np.float32)
+            near = np.isfinite(block)
+            counts.append(near.sum(axis=1))
+            columns.append(np.nonzero(near)[1].astype(np.int32))
+            values.append(block[near])
+        start = np.r_[0, np.cumsum(np.concatenate(counts))]
+        arrays = np.concatenate(values), np.concatenate(columns), start
+        return sparse.csr_array(arrays, (n_sites, n_sites))
 
     def count_neighbors(self, reach: float) -> float:
         """Estimate how many sites lie within reach of a site."""

@@ -32,6 +32,11 @@ def compress(data: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [own[:count] for own in components]
 
 
+def temporal_basis(window: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """Find the (time, component) that takes components back to the window."""
+    return window @ np.linalg.pinv(components, 1e-10)
+
+
 def _bulk_level(singular: np.ndarray, shape: tuple[int, ...]) -> float:
     """Estimate white noise that the covariance left out, from the median component."""
     if len(singular) < _MIN_BULK:

@@ -1,0 +1,145 @@
+"""The hierarchical multi-dipole sampler: "dipoles"."""
+
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._solvers.dipoles import REACH, DipoleModel, Draws, make_model, run_chain
+from .._solvers.posterior import mixture_posterior, split_window
+from .._solvers.temporal import compress
+from .._utils import check_memory
+from .problem import NOISE_FLOOR, Convergence, Fit, Problem, SubjectFit
+from .sampling import check_sampling, r_hat
+
+_NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
+_MAX_DISAGREEMENT = 0.5
+
+
+def fit_dipoles(
+    problem: Problem,
+    *,
+    n_chains: int = 4,
+    n_samples: int = 40,
+    random_state: Any = None,
+) -> Fit:
+    """Sample a few dipoles per subject, around places that the group shares."""
+    params, seeds = check_sampling(n_chains, n_samples, random_state)
+    models = problem.inv._models
+    check_memory(
+        2 * len(models) * max(model.gain.nbytes for model in models),
+        f"Sampling dipoles for {len(models)} subjects",
+        "Use a coarser source space, or fixed orientations.",
+    )
+    components = compress(problem.whitened)
+    distances = problem.inv._template.distance_matrix(REACH)
+    scales = [_moment_scales(model.depth_weights) for model in models]
+    model = make_model(
+        [model.gain for model in models],
+        [own * factor for own, factor in zip(scales, problem.factors, strict=True)],
+        components,
+        problem.anchors,
+        distances,
+        NOISE_FLOOR,
+    )
+    jobs = [(model, n_samples, seed) for seed in seeds]
+    chains = list(
+        problem.run_jobs(run_chain, jobs, progress="Chains", share_inputs=True)
+    )
+    draws = Draws(
+        *(
+            np.concatenate([getattr(chain, field.name) for chain in chains])
+            for field in fields(Draws)
+        )
+    )
+    disagreement = _disagreement(model, chains, distances)
+    convergence = Convergence(
+        disagreement <= _MAX_DISAGREEMENT, n_iter=len(draws.moment)
+    )
+    convergence.advice = (
+        f"Its chains differ by {disagreement:.0%} in how many subjects have a source "
+        "at some place, so the posterior has several modes and the probabilities are "
+        "rough. Raise n_samples and n_chains."
+    )
+    return Fit(
+        subjects=(
+            _subject_fit(problem, model, draws, s, scales[s], components[s])
+            for s in range(len(models))
+        ),
+        params=params,
+        noise_scale=np.sqrt((draws.noise + draws.background).mean(axis=0)),
+        convergence=convergence,
+        diagnostics={
+            "disagreement": disagreement,
+            "r_hat": r_hat([chain.log_evidence for chain in chains]),
+            "n_dipoles": (draws.dipoles >= 0).sum(axis=2).mean(axis=0),
+        },
+        has_timeless_map=True,
+    )
+
+
+def _moment_scales(depth_weights: np.ndarray) -> np.ndarray:
+    """Undo the depth weighting, except where it levels off the strongest gains."""
+    return 1 / np.maximum(depth_weights, np.quantile(depth_weights, 0.05))
+
+
+def _subject_fit(
+    problem: Problem,
+    model: DipoleModel,
+    draws: Draws,
+    subject: int,
+    scales: np.ndarray,
+    components: np.ndarray,
+) -> SubjectFit:
+    dipoles, gain = draws.dipoles[:, subject], model.gains[subject]
+    sources = np.unique(dipoles[dipoles >= 0])
+    places = np.where(dipoles >= 0, np.searchsorted(sources, dipoles), -1)
+    width = min(gain.shape[2], model.n_channels[subject])
+    noise = np.outer(draws.background[:, subject], model.background[subject, :width])
+    parts = split_window(problem.whitened[subject], components)
+    posterior = mixture_posterior(
+        gain[sources, :, :width].astype(float),
+        places,
+        noise + draws.noise[:, subject, None],
+        draws.moment,
+        [replace(part, data=part.data[:, :width]) for part in parts],
+    )
+    fit = problem.subject_fit(subject, sources, posterior, scales[sources])
+    fit.probability = _frequencies(places, len(sources))
+    sites = np.where(dipoles >= 0, model.sites[subject, dipoles], -1)
+    fit.on_template = partial(_location_map, sites, len(model.scatter.norms))
+    return fit
+
+
+def _frequencies(draws: np.ndarray, n_places: int) -> np.ndarray:
+    """Find the share of (draw, slot)'s rows that hold each place; -1 is none."""
+    ordered = np.sort(draws, axis=1)
+    visits = ordered[np.diff(ordered, axis=1, prepend=-1) > 0]
+    return np.bincount(visits, minlength=n_places) / len(draws)
+
+
+def _location_map(sites: np.ndarray, n_sites: int) -> np.ndarray:
+    return _frequencies(sites, n_sites)[:, None]
+
+
+def _disagreement(
+    model: DipoleModel, chains: list[Draws], distances: sparse.csr_array
+) -> float:
+    """Find how far chains differ in the share of subjects with a dipole near a place.
+
+    A single chain's two halves are compared instead.
+    """
+    near = distances.copy()
+    near.data = 1.0 * (near.data <= _NEAR)
+    runs = [chain.dipoles for chain in chains]
+    shares = []
+    for dipoles in runs if len(runs) > 1 else np.array_split(runs[0], 2):
+        draws, subjects, slots = np.nonzero(dipoles >= 0)
+        rows = draws * dipoles.shape[1] + subjects
+        sites = model.sites[subjects, dipoles[draws, subjects, slots]]
+        shape = (dipoles.shape[0] * dipoles.shape[1], near.shape[0])
+        visits = sparse.csr_array((np.ones(len(rows)), (rows, sites)), shape)
+        shares.append((visits @ near > 0).mean(axis=0))
+    return float(np.ptp(shares, axis=0).max())

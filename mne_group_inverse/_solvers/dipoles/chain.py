@@ -1,0 +1,254 @@
+"""One Markov chain on the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backends import stop_if_cancelled
+from .likelihood import log_evidences, weigh_sources
+from .model import (
+    CLUSTER_ODDS,
+    MAX_CLUSTERS,
+    MAX_DIPOLES,
+    PRESENCES,
+    PRIVATE_RATE,
+    PRIVATE_SHAPE,
+    WIDTHS,
+    DipoleModel,
+)
+from .placement import around, draw_sources, weigh_centres
+
+# A chain starts by looking for this many clusters. What the whole group shows is surer
+# than one subject's dipoles, and the background stands in for the rest meanwhile.
+_FIRST_CLUSTERS = 10
+_STEP_SIZES = (0.1, 0.5, 2.0)  # of the variances' logarithms
+_VARIANCES = ("noise", "background", "moment")
+
+
+@dataclass
+class Draws:
+    """A chain's states after burn-in. Each array has a row per draw."""
+
+    dipoles: np.ndarray  # (draw, subject, slot)
+    noise: np.ndarray  # (draw, subject)
+    background: np.ndarray
+    moment: np.ndarray
+    log_evidence: np.ndarray
+
+
+def run_chain(model: DipoleModel, n_draws: int, seed: np.random.SeedSequence) -> Draws:
+    """Burn in for half as many sweeps as are then kept."""
+    chain, states = Chain(model, np.random.default_rng(seed)), []
+    for _ in range(_FIRST_CLUSTERS):
+        chain.move_cluster(None)
+        chain.update_variances()
+        chain.settle_clusters()
+        chain.update_variances()
+    for sweep in range(-(n_draws // 2), n_draws):
+        chain.sweep(sweep)
+        if sweep >= 0:
+            dipoles = np.sort(chain.dipoles, axis=1)[:, -MAX_DIPOLES:]
+            variances = (chain.variances[name] for name in _VARIANCES)
+            states.append((dipoles, *variances, chain.log_evidence))
+    return Draws(*map(np.array, zip(*states, strict=True)))
+
+
+class Chain:
+    """The state, and the moves.
+
+    ``dipoles`` is (subject, slot), with a source or -1: first a slot per cluster, then
+    the private ones. To change their number, a move picks either a new item (half of
+    the time) or one that exists, and draws it again with "none" among the options. The
+    chance of that pick divides the odds by the number of items.
+    """
+
+    def __init__(self, model: DipoleModel, rng: np.random.Generator) -> None:
+        self.model, self.rng = model, rng
+        self.n_subjects, self.n_sites = len(model.sites), len(model.scatter.norms)
+        self.dipoles = np.full((self.n_subjects, MAX_CLUSTERS + MAX_DIPOLES), -1)
+        self.private = self.dipoles[:, MAX_CLUSTERS:]
+        self.clusters: dict[int, tuple[int, float]] = {}  # slot: centre, presence
+        self.mixture = np.full(1 + len(WIDTHS), 1 / (1 + len(WIDTHS)))
+        self.private_rate = PRIVATE_SHAPE / PRIVATE_RATE
+        low, high = model.bounds["moment"]
+        self.variances = {
+            "noise": np.sqrt(np.prod(model.bounds["noise"], axis=0)),
+            "background": model.bounds["background"][1] / 10,
+            "moment": np.clip(np.median(model.bounds["noise"][1]), low, high),
+        }
+        self._is_channel = np.arange(model.n_channels.max()) < model.n_channels[:, None]
+        self.log_evidence = -np.inf
+        self.update_variances()
+
+    def sweep(self, number: int) -> None:
+        """Make a round of moves; those that scan the whole cortex take turns."""
+        if number % 2:
+            self.move_private()
+            self.update_priors()
+        else:
+            self._pick_cluster(relabel=False)
+        self._pick_cluster(relabel=True)
+        self.settle_clusters()
+        self.update_variances()
+
+    def move_cluster(
+        self, slot: int | None, relabel: bool = False, may_vanish: bool = True
+    ) -> None:
+        """Draw a cluster (None: a new one) together with all its dipoles.
+
+        With ``relabel``, no dipole moves: the cluster only takes private dipoles, and
+        leaves its own as private ones.
+        """
+        if slot is None:
+            free = set(range(MAX_CLUSTERS)) - self.clusters.keys()
+            if not free:
+                return
+            slot = min(free)
+        self.clusters.pop(slot, None)
+        members, self.dipoles[:, slot] = self.dipoles[:, slot].copy(), -1
+        if relabel:
+            self._add_private(members)
+            weights, absent = self._weigh_private()
+        else:
+            weights, absent = self._weigh(np.ones(self.n_sites, bool))
+        logs = weigh_centres(
+            weights,
+            absent,
+            self.model.sites,
+            self.model.scatter,
+            self.mixture,
+            PRESENCES,
+        ).ravel()
+        logs = np.append(
+            logs, np.log(len(logs) / CLUSTER_ODDS) if may_vanish else -np.inf
+        )
+        sums = np.cumsum(np.exp(logs - logs.max()))
+        if not np.isfinite(sums[-1]):
+            raise FloatingPointError("The dipole sampler overflowed; check the units.")
+        choice = int(np.searchsorted(sums, self.rng.random() * sums[-1], side="right"))
+        centre, level = divmod(choice, len(PRESENCES))
+        if centre == self.n_sites:
+            return
+        self.clusters[slot] = centre, PRESENCES[level]
+        members = self._draw(weights, absent, self._site_odds(slot))
+        self.dipoles[:, slot] = members
+        if relabel:
+            (takers,) = np.nonzero(members >= 0)
+            taken = (self.private[takers] == members[takers, None]).argmax(axis=1)
+            self.private[takers, taken] = -1
+
+    def settle_clusters(self) -> None:
+        """Draw each cluster's dipoles near its centre, and maybe the centre anew."""
+        for slot in self.rng.permutation(list(self.clusters)):
+            self.dipoles[:, slot] = -1
+            odds = self._site_odds(slot)
+            self.dipoles[:, slot] = self._draw(*self._weigh(odds > 0), odds)
+            if self.rng.random() < 0.5:
+                self.move_cluster(slot, relabel=True, may_vanish=False)
+
+    def move_private(self) -> None:
+        """Draw one private dipole of each subject anywhere on the cortex."""
+        is_new = self.rng.random(self.n_subjects) < 0.5
+        exists = self.private >= 0
+        picks = (exists * self.rng.random(exists.shape)).argmax(axis=1)
+        self.private[~is_new, picks[~is_new]] = -1
+        weights, absent = self._weigh(
+            np.ones(self.n_sites, bool), is_new | exists.any(axis=1)
+        )
+        absent *= 1 + (self.private >= 0).sum(axis=1)
+        odds = np.full(self.n_sites, self.private_rate / self.n_sites)
+        self._add_private(self._draw(weights, absent, odds))
+
+    def update_priors(self) -> None:
+        """Draw the rate of private dipoles, and how widely dipoles scatter."""
+        shape = PRIVATE_SHAPE + (self.private >= 0).sum()
+        self.private_rate = self.rng.gamma(shape) / (PRIVATE_RATE + self.n_subjects)
+        counts = np.ones(len(self.mixture))
+        for slot, (centre, _) in self.clusters.items():
+            (subjects,) = np.nonzero(self.dipoles[:, slot] >= 0)
+            sites = self.model.sites[subjects, self.dipoles[subjects, slot]]
+            chances = around(self.model.scatter, centre)[:, sites].T * self.mixture
+            chances /= chances.sum(axis=1, keepdims=True)
+            counts += self.rng.multinomial(1, chances).sum(axis=0)
+        self.mixture = self.rng.dirichlet(counts)
+
+    def update_variances(self) -> None:
+        """Take Metropolis steps on their logarithms."""
+        current = self._log_evidences(self.variances)
+        for name in 2 * _VARIANCES:
+            old, (low, high) = self.variances[name], self.model.bounds[name]
+            size = _STEP_SIZES[self.rng.integers(len(_STEP_SIZES))]
+            new = old * np.exp(size * self.rng.standard_normal(np.shape(old)))
+            new = np.where((low <= new) & (new <= high), new, old)
+            trial = self._log_evidences(self.variances | {name: new})
+            gained = trial - current if np.ndim(old) else (trial - current).sum()
+            accepted = gained > -self.rng.exponential(size=np.shape(old))
+            self.variances[name] = np.where(accepted, new, old)
+            current = np.where(accepted, trial, current)
+        self.log_evidence = float(current.sum())
+
+    def _pick_cluster(self, relabel: bool) -> None:
+        if self.rng.random() < 0.5:
+            self.move_cluster(None, relabel)
+        elif self.clusters:
+            self.move_cluster(self.rng.choice(list(self.clusters)), relabel)
+
+    def _precision(self, variances: dict[str, np.ndarray]) -> np.ndarray:
+        noise = variances["background"][:, None] * self.model.background
+        return self._is_channel / (noise + variances["noise"][:, None])
+
+    def _arguments(self, precision: np.ndarray, moment: np.ndarray) -> tuple:
+        model = self.model
+        first = np.ascontiguousarray(precision[:, : model.data.shape[2]])
+        return (
+            model.gains,
+            model.data,
+            model.n_times,
+            self.dipoles,
+            first,
+            float(moment),
+        )
+
+    def _log_evidences(self, variances: dict[str, np.ndarray]) -> np.ndarray:
+        model, precision = self.model, self._precision(variances)
+        constants = np.log(np.where(self._is_channel, precision / (2 * np.pi), 1))
+        misfit = (precision[:, model.data.shape[2] :] * model.tail).sum(axis=1)
+        rest = (model.n_times * constants.sum(axis=1) - misfit) / 2
+        return rest + log_evidences(*self._arguments(precision, variances["moment"]))
+
+    def _weigh(
+        self, site_mask: np.ndarray, subject_mask: np.ndarray | bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        stop_if_cancelled()
+        has_room = (self.dipoles >= 0).sum(axis=1) < MAX_DIPOLES
+        return weigh_sources(
+            *self._arguments(self._precision(self.variances), self.variances["moment"]),
+            self.model.sites,
+            self.model.shares,
+            site_mask,
+            has_room & subject_mask,
+        )
+
+    def _weigh_private(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weigh each private dipole as a member, by undoing its prior."""
+        weights = np.zeros(self.model.sites.shape)
+        subjects, slots = np.nonzero(self.private >= 0)
+        np.add.at(weights, (subjects, self.private[subjects, slots]), 1.0)
+        return weights, np.full(self.n_subjects, self.private_rate / self.n_sites)
+
+    def _site_odds(self, slot: int) -> np.ndarray:
+        centre, presence = self.clusters[slot]
+        chances = self.mixture @ around(self.model.scatter, centre)
+        return presence / (1 - presence) * chances
+
+    def _draw(
+        self, weights: np.ndarray, absent: np.ndarray, odds: np.ndarray
+    ) -> np.ndarray:
+        uniforms = self.rng.random(self.n_subjects)
+        return draw_sources(weights, absent, self.model.sites, odds, uniforms)
+
+    def _add_private(self, sources: np.ndarray) -> None:
+        (subjects,) = np.nonzero(sources >= 0)
+        self.private[subjects, self.private[subjects].argmin(axis=1)] = sources[
+            subjects
+        ]

@@ -1,0 +1,7 @@
+"""Markov chains on the currents of every source."""
+
+from .gibbs import GibbsChain
+from .lp import LpChain
+from .record import DenseChain, pool_posteriors
+
+__all__ = ["DenseChain", "GibbsChain", "LpChain", "pool_posteriors"]
