@@ -15,7 +15,7 @@ from .problem import NOISE_FLOOR, Convergence, Fit, Problem, SubjectFit
 from .sampling import check_sampling, r_hat
 
 _NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
-_MAX_DISAGREEMENT = 0.5
+_MAX_DISAGREEMENT = 2 / 3
 
 
 def fit_dipoles(

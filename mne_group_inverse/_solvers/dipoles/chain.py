@@ -18,9 +18,7 @@ from .model import (
 )
 from .placement import around, draw_sources, weigh_centres
 
-# A chain starts by looking for this many clusters. What the whole group shows is surer
-# than one subject's dipoles, and the background stands in for the rest meanwhile.
-_FIRST_CLUSTERS = 10
+_CLUSTERS_PER_STAGE = 4
 _STEP_SIZES = (0.1, 0.5, 2.0)  # of the variances' logarithms
 _VARIANCES = ("noise", "background", "moment")
 
@@ -37,14 +35,10 @@ class Draws:
 
 
 def run_chain(model: DipoleModel, n_draws: int, seed: np.random.SeedSequence) -> Draws:
-    """Burn in for half as many sweeps as are then kept."""
+    """Anneal, burn in for a third as many sweeps as are then kept, and sample."""
     chain, states = Chain(model, np.random.default_rng(seed)), []
-    for _ in range(_FIRST_CLUSTERS):
-        chain.move_cluster(None)
-        chain.update_variances()
-        chain.settle_clusters()
-        chain.update_variances()
-    for sweep in range(-(n_draws // 2), n_draws):
+    chain.anneal()
+    for sweep in range(-(n_draws // 3), n_draws):
         chain.sweep(sweep)
         if sweep >= 0:
             dipoles = np.sort(chain.dipoles, axis=1)[:, -MAX_DIPOLES:]
@@ -70,15 +64,40 @@ class Chain:
         self.clusters: dict[int, tuple[int, float]] = {}  # slot: centre, presence
         self.mixture = np.full(1 + len(WIDTHS), 1 / (1 + len(WIDTHS)))
         self.private_rate = PRIVATE_SHAPE / PRIVATE_RATE
-        low, high = model.bounds["moment"]
+        self.bounds = dict(model.bounds)
         self.variances = {
-            "noise": np.sqrt(np.prod(model.bounds["noise"], axis=0)),
-            "background": model.bounds["background"][1] / 10,
-            "moment": np.clip(np.median(model.bounds["noise"][1]), low, high),
+            "noise": model.power,
+            "background": model.power,
+            "moment": np.clip(10 * np.median(model.power), *model.bounds["moment"]),
         }
         self._is_channel = np.arange(model.n_channels.max()) < model.n_channels[:, None]
         self.log_evidence = -np.inf
         self.update_variances()
+
+    def anneal(self) -> None:
+        """Find the strong clusters first, under a noise floor that halves in stages.
+
+        Private dipoles wait, since what the whole group shows is surer.
+        """
+        low, high = self.bounds["noise"]
+        floor = self.model.power / 2
+        while True:
+            self.bounds["noise"] = np.maximum(floor, low), high
+            self.variances["noise"] = np.maximum(floor, low)
+            for _ in range(_CLUSTERS_PER_STAGE):
+                count = len(self.clusters)
+                self.move_cluster(None)
+                self.update_variances()
+                self.settle_clusters()
+                self.update_variances()
+                if len(self.clusters) == count:
+                    break
+            for slot in list(self.clusters):
+                self.move_cluster(slot)
+            floor = floor / 2
+            if np.median(floor / self.model.level) < 1:
+                break
+        self.bounds["noise"] = low, high
 
     def sweep(self, number: int) -> None:
         """Make a round of moves; those that scan the whole cortex take turns."""
@@ -176,7 +195,7 @@ class Chain:
         """Take Metropolis steps on their logarithms."""
         current = self._log_evidences(self.variances)
         for name in 2 * _VARIANCES:
-            old, (low, high) = self.variances[name], self.model.bounds[name]
+            old, (low, high) = self.variances[name], self.bounds[name]
             size = _STEP_SIZES[self.rng.integers(len(_STEP_SIZES))]
             new = old * np.exp(size * self.rng.standard_normal(np.shape(old)))
             new = np.where((low <= new) & (new <= high), new, old)

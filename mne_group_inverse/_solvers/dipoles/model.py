@@ -51,6 +51,8 @@ class DipoleModel:
     sites: np.ndarray  # (subject, source); -1 for padding
     shares: np.ndarray  # (subject, source): 1 over the number of sources at its site
     scatter: Scatter
+    power: np.ndarray  # each subject's mean square
+    level: np.ndarray  # and a first guess of its noise variance
     bounds: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
@@ -118,6 +120,8 @@ def make_model(
         sites=sites,
         shares=shares,
         scatter=_make_scatter(distances),
+        power=np.maximum(power, low),
+        level=level,
         bounds=bounds,
     )
 
