@@ -5,7 +5,6 @@ subjects are 20 heads under ten names each, all with different data.
 """
 
 import multiprocessing
-import resource
 import signal
 import tempfile
 import time
@@ -75,7 +74,9 @@ def measure(folder: Path, size: int, loose: float) -> None:
 
 def peak_gb() -> float:
     """Read this process's peak resident memory, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Unlike getrusage's figure, this one is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def in_new_process(function: object, *arguments: object) -> None:

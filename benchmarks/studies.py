@@ -34,7 +34,10 @@ def _heads(n_subjects: int, use_referee: bool) -> object:
 
 
 class Case:
-    """Five sources per subject, 204 gradiometers, ico4 and an SNR of 4."""
+    """Five sources per subject, 204 gradiometers, ico4 and an SNR of 4.
+
+    ``options`` are those of ``simulate_study``.
+    """
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Case:
         n_subjects: int = 16,
         n_times: int = 1,
         whole_cortex: bool = False,
+        **options: float,
     ) -> None:
         heads = _heads(n_subjects, use_referee)
         self.use_referee, self.src = use_referee, heads.src
@@ -50,24 +54,30 @@ class Case:
         if use_referee:
             import referee
 
+            changes = [options.pop(name, 0) for name in ("extent", "head_error")]
             self.study = referee.simulate(
-                heads, seed, n_times=n_times, whole_cortex=whole_cortex
+                heads, seed, n_times=n_times, whole_cortex=whole_cortex, **options
             )
+            if any(changes):
+                _change_sources(self.study, *changes, np.random.default_rng(seed))
         else:
             self.study = mgi.simulation.simulate_study(
                 heads if whole_cortex else _left_only(n_subjects),
                 n_times=n_times,
                 random_state=seed,
+                **options,
             )
         self.evokeds = self.study.evokeds
 
-    def make_inverse(self, loose: float | str = 0) -> mgi.GroupInverse:
+    def make_inverse(
+        self, loose: float | str = 0, subjects: slice = slice(None)
+    ) -> mgi.GroupInverse:
         """Make the operator."""
         study = self.study
         return mgi.make_group_inverse(
-            study.infos,
-            study.forwards,
-            study.noise_covs,
+            study.infos[subjects],
+            study.forwards[subjects],
+            study.noise_covs[subjects],
             self.src,
             loose=loose,
             subjects_dir=self.subjects_dir,
@@ -79,14 +89,7 @@ class Case:
             import referee
 
             return referee.score(self.study, stcs)
-        scores = [
-            (
-                mgi.metrics.precision_recall_auc(true, stc),
-                1e3 * mgi.metrics.earth_movers_distance(true, stc, self.src),
-            )
-            for true, stc in zip(self.study.true_stcs, stcs, strict=True)
-        ]
-        return tuple(np.mean(scores, axis=0))
+        return tuple(np.mean(score(self.study, stcs), axis=0))
 
     def truth(self, inv: mgi.GroupInverse) -> np.ndarray:
         """Get the true (subject, source, time) on the template's left hemisphere."""
@@ -96,9 +99,47 @@ class Case:
         return np.array([stc.lh_data for stc in aligned])
 
 
-@cache
-def _left_only(n_subjects: int) -> mgi.simulation.Heads:
-    heads = _heads(n_subjects, False)
+def score(study: mgi.simulation.Study, stcs: list) -> np.ndarray:
+    """Get each subject's PR-AUC and EMD in mm. An empty estimate counts as uniform."""
+    scores = []
+    for true, stc in zip(study.true_stcs, stcs, strict=True):
+        stc = stc if stc.data.any() else stc + 1
+        distance = mgi.metrics.earth_movers_distance(true, stc, study.src)
+        scores.append((mgi.metrics.precision_recall_auc(true, stc), 1e3 * distance))
+    return np.array(scores)
+
+
+def make_inverse(study: mgi.simulation.Study) -> mgi.GroupInverse:
+    """Make a simulated study's operator, with fixed orientations."""
+    inputs = study.infos, study.forwards, study.noise_covs, study.src
+    return mgi.make_group_inverse(*inputs, loose=0)
+
+
+def left_only(heads: mgi.simulation.Heads) -> mgi.simulation.Heads:
+    """Keep the left hemisphere, as Janati et al. do."""
     left = mne.Label(heads.src[0]["vertno"], hemi="lh")
     forwards = [mne.forward.restrict_forward_to_label(f, left) for f in heads.forwards]
     return mgi.simulation.Heads(heads.src, heads.infos, forwards)
+
+
+@cache
+def _left_only(n_subjects: int) -> mgi.simulation.Heads:
+    return left_only(_heads(n_subjects, False))
+
+
+def _change_sources(
+    study: object, extent: float, error: float, rng: np.random.Generator
+) -> None:
+    """Spread the referee's sources, and multiply its gains by 1 + error x noise."""
+    import referee
+
+    patches = referee.anatomy.geodesics("lh") <= 1e3 * extent
+    for s, evoked in enumerate(study.evokeds):
+        forward = mne.pick_types_forward(study.group.forwards[s], meg="grad")
+        gain = referee.protocol.left_gain(study.group, s, forward)
+        inside = patches & gain.any(axis=0)
+        evoked.data -= gain @ study.truth[s]
+        study.truth[s] = inside.T @ (
+            study.truth[s] / np.maximum(inside.sum(1), 1)[:, None]
+        )
+        evoked.data += gain * (1 + error * rng.normal(size=gain.shape)) @ study.truth[s]

@@ -1,10 +1,12 @@
 """Joint MEG and EEG source imaging for groups of subjects, with MNE-Python."""
 
-from . import datasets, metrics, simulation
+from . import datasets, metrics, simulation, viz
 from ._inverse import (
     GroupInverseResult,
+    MethodComparison,
     apply_group_inverse,
     average_source_estimates,
+    compare_methods,
     fit_group_inverse,
     morph_to_template,
 )
@@ -15,8 +17,10 @@ __version__ = "0.1.0"
 __all__ = [
     "GroupInverse",
     "GroupInverseResult",
+    "MethodComparison",
     "apply_group_inverse",
     "average_source_estimates",
+    "compare_methods",
     "datasets",
     "fit_group_inverse",
     "make_group_inverse",
@@ -24,4 +28,5 @@ __all__ = [
     "morph_to_template",
     "read_group_inverse",
     "simulation",
+    "viz",
 ]

@@ -5,6 +5,7 @@ from functools import cache
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import mne
 import nibabel
@@ -21,14 +22,23 @@ SCALP_OFFSET = 0.013  # from the inner skull
 
 def read_surface(name: str, hemi: str) -> tuple[np.ndarray, np.ndarray]:
     """Read the vertices (mm) and triangles of "white", "sphere", "pial" or "infl"."""
+    points, triangles = _read_gifti(name, hemi)
+    return points.astype(float), triangles
+
+
+def read_sulci(hemi: str) -> np.ndarray:
+    """Read each vertex's sulcal depth, which is positive in the sulci."""
+    return _read_gifti("sulc", hemi)
+
+
+def _read_gifti(name: str, hemi: str) -> Any:
     if find_spec("nilearn") is None:
         raise ImportError(
             "The template's cortex comes with nilearn. Run: pip install nilearn"
         )
     side = {"lh": "left", "rh": "right"}[hemi]
     path = files("nilearn") / "datasets" / "data" / SUBJECT / f"{name}_{side}.gii.gz"
-    points, triangles = nibabel.GiftiImage.from_filename(str(path)).agg_data()
-    return points.astype(float), triangles
+    return nibabel.GiftiImage.from_filename(str(path)).agg_data()
 
 
 def make_source_space(spacing: str) -> mne.SourceSpaces:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection
+from html import escape
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -98,6 +99,23 @@ def _memory_limit() -> float:
     if os.access(container, os.R_OK) and container.read_text().strip().isdigit():
         limits.append(int(container.read_text()))
     return min(limits)
+
+
+def has_vertices(stc: Any, vertices: list[np.ndarray]) -> bool:
+    """Tell whether a source estimate is on exactly these vertices."""
+    return len(stc.vertices) == len(vertices) and all(
+        map(np.array_equal, stc.vertices, vertices)
+    )
+
+
+def html_table(rows: list[list[str]]) -> str:
+    """Make a table of plain text, with the first row as its heading."""
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(rows, ["th"] + ["td"] * len(rows), strict=False)
+    )
+    body = "</tr><tr>".join(lines)
+    return f'<table class="table mne-repr-table"><tr>{body}</tr></table>'
 
 
 def list_names(names: Collection[str]) -> str:

@@ -102,6 +102,20 @@ def result(study, inv):
 
 
 @pytest.fixture(scope="session")
+def small():
+    """Subjects with unequal numbers of channels and of sources."""
+    heads = mgi.simulation.make_heads(3, sensors="opm", spacing="ico2", random_state=0)
+    left = mne.Label(heads.src[0]["vertno"], hemi="lh")
+    right = mne.Label(heads.src[1]["vertno"][:-20], hemi="rh")
+    heads.forwards[2] = mne.forward.restrict_forward_to_label(
+        heads.forwards[2], [left, right]
+    )
+    study = mgi.simulation.simulate_study(heads, n_sources=2, n_times=8, random_state=0)
+    study.evokeds[1].drop_channels(study.evokeds[1].ch_names[:9])
+    return study
+
+
+@pytest.fixture(scope="session")
 def mixed_study():
     """One subject for each kind of sensor."""
     arrays = ["eeg", "neuromag", "ctf151", "opm"]

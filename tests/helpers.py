@@ -44,6 +44,14 @@ def assert_same(stcs, expected, tol=1e-3):
         np.testing.assert_allclose(stc.data, other.data, rtol=0, atol=tol * peak)
 
 
+def make_estimate(src, amplitudes):
+    """Make one sample with some rows' amplitudes."""
+    vertices = [space["vertno"] for space in src]
+    data = np.zeros(sum(map(len, vertices)))
+    data[list(amplitudes)] = list(amplitudes.values())
+    return mne.SourceEstimate(data, vertices, 0, 1)
+
+
 def rms(stc):
     return np.sqrt((stc.data**2).reshape(len(stc.data), -1).sum(1) / len(stc.times))
 

@@ -2,13 +2,17 @@
 
 from .apply import apply_group_inverse, fit_group_inverse
 from .average import average_source_estimates
+from .compare import compare_methods
+from .comparison import MethodComparison
 from .morph import morph_to_template
 from .result import GroupInverseResult
 
 __all__ = [
     "GroupInverseResult",
+    "MethodComparison",
     "apply_group_inverse",
     "average_source_estimates",
+    "compare_methods",
     "fit_group_inverse",
     "morph_to_template",
 ]

@@ -1,10 +1,12 @@
 """Choosing where to compute."""
 
 import joblib
+import numpy as np
 from joblib.parallel import get_active_backend
 from mne.utils import logger
 
 from .._backends import CudaBackend, NoGpuError, NumbaBackend
+from .._methods import GPU_METHODS
 from .._operator import GroupInverse
 from .._parallel import check_n_jobs
 from .._utils import check_option
@@ -19,7 +21,7 @@ def select_backend(
 ) -> CudaBackend | NumbaBackend:
     """Get the backend for a task that needs so much GPU memory, or (None) the CPU."""
     check_option(device, ("auto", "cpu", "cuda"), "device")
-    check_n_jobs(n_jobs)
+    n_cores = count_cores(n_jobs)
     if device != "cpu":
         try:
             backend = _open_gpu(task, gpu_bytes)
@@ -33,14 +35,30 @@ def select_backend(
         else:
             logger.info("    Using the GPU")
             return backend
-    n_jobs = n_jobs or get_active_backend()[1]
-    if n_jobs is not None and n_jobs < 0:
-        # joblib would count a cluster's cores, not this machine's.
-        n_jobs = max(joblib.cpu_count() + 1 + n_jobs, 1)
-    return NumbaBackend(n_jobs)
+    return NumbaBackend(n_cores)
 
 
-def solver_bytes(inv: GroupInverse, n_times: int) -> float:
+def method_backend(
+    device: str,
+    n_jobs: int | None,
+    method: str,
+    inv: GroupInverse,
+    data: list[np.ndarray],
+) -> CudaBackend | NumbaBackend:
+    """Get the backend for a method on each subject's (channel, time)."""
+    n_times = max(own.shape[1] for own in data)
+    gpu_bytes = _solver_bytes(inv, n_times) if method in GPU_METHODS else None
+    return select_backend(device, n_jobs, f"method {method!r}", gpu_bytes)
+
+
+def count_cores(n_jobs: int | None) -> int:
+    """Count the cores of this machine to use; joblib would count a cluster's."""
+    check_n_jobs(n_jobs)
+    n_jobs = n_jobs or get_active_backend()[1] or NumbaBackend().n_threads
+    return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
+
+
+def _solver_bytes(inv: GroupInverse, n_times: int) -> float:
     """Estimate the GPU memory of a sparse solve."""
     gains = {id(model.gain): model.gain for model in inv._models}.values()
     n_rows = len(inv) * max(map(len, gains))

@@ -35,6 +35,17 @@ class TimeAxis(NamedTuple):
         return cls(float(evoked.times[0]), 1 / evoked.info["sfreq"], len(evoked.times))
 
 
+def amplitude(stc: Stc) -> np.ndarray:
+    """Compute each source's norm over orientations and time."""
+    return np.linalg.norm(stc.data.reshape(len(stc.data), -1), axis=1)
+
+
+def kinds_of(stc: Stc) -> list[str]:
+    """Tell the kind of each of an estimate's source spaces."""
+    n_surfaces = 0 if isinstance(stc, _CLASSES["volume"]) else 2
+    return ["surface"] * n_surfaces + ["volume"] * (len(stc.vertices) - n_surfaces)
+
+
 def split_conditions(joined: np.ndarray, evokeds: list[mne.Evoked]) -> list[np.ndarray]:
     """Undo the joining of conditions along the last axis."""
     ends = np.cumsum([len(evoked.times) for evoked in evokeds])

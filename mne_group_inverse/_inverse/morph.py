@@ -11,7 +11,8 @@ from .._operator import GroupInverse
 from .._operator.group_inverse import blame
 from .._operator.lead_field import LeadField
 from .._operator.template import Template
-from .estimates import STC_CLASSES, Stc, TimeAxis, make_stc
+from .._utils import has_vertices
+from .estimates import STC_CLASSES, Stc, TimeAxis, amplitude, make_stc
 from .nesting import Nested, unnest
 
 
@@ -59,17 +60,25 @@ def morph_to_template(
     return nested.restore(nested.items)
 
 
+def check_estimates(stcs: Any, inv: GroupInverse) -> Nested:
+    """Check that a user's estimates are on the subjects' own vertices."""
+    nested = unnest(stcs, inv, STC_CLASSES, "stcs", "a source estimate")
+    for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
+        with blame(index, model.lead_field.subject):
+            for stc in own:
+                _check_estimate(stc, model.lead_field)
+    return nested
+
+
 def align_estimates(stcs: Any, inv: GroupInverse) -> Nested:
     """Check a user's estimates, and morph them."""
-    nested = unnest(stcs, inv, STC_CLASSES, "stcs", "a source estimate")
+    nested = check_estimates(stcs, inv)
     leads = [model.lead_field for model in inv._models]
-    dense = False
-    for index, (lead, own) in enumerate(zip(leads, nested.items, strict=True)):
-        for stc in own:
-            with blame(index, lead.subject):
-                _check_estimate(stc, lead)
-            n_active = stc.data.reshape(len(stc.data), -1).any(axis=1).sum()
-            dense |= not is_sparse(n_active, lead)
+    dense = not all(
+        is_sparse(np.count_nonzero(amplitude(stc)), lead)
+        for lead, own in zip(leads, nested.items, strict=True)
+        for stc in own
+    )
     for lead, own in zip(leads, nested.items, strict=True):
         matrix = template_map(lead, inv._template, dense)
         for position, stc in enumerate(own):
@@ -102,13 +111,10 @@ def template_map(lead: LeadField, template: Template, dense: bool) -> sparse.csr
 
 
 def _check_estimate(stc: Stc, lead: LeadField) -> None:
-    same_vertices = len(stc.vertices) == len(lead.vertices) and all(
-        map(np.array_equal, stc.vertices, lead.vertices)
-    )
     other_subject = (
         None not in (stc.subject, lead.subject) and stc.subject != lead.subject
     )
-    if other_subject or not same_vertices:
+    if other_subject or not has_vertices(stc, lead.vertices):
         raise ValueError(
             f"the estimate (of {stc.subject!r}) is not on the vertices of this "
             "subject's forward. Pass estimates that have not been morphed, in the "

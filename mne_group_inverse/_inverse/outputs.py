@@ -71,7 +71,11 @@ class Outputs:
             if self.fit.free_energy is None:
                 power = np.zeros(len(lead.rows))
                 power[own.sources] = (values**2).sum(axis=(1, 2))
-                lists["energies"].append(estimate_free_energy(problem, index, power))
+                lists["energies"].append(
+                    estimate_free_energy(
+                        model.gain, model.depth_weights, power, problem.whitened[index]
+                    )
+                )
         if own.probability is not None:
             column = own.probability[:, None]
             lists["chances"].append(

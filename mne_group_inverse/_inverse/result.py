@@ -46,8 +46,9 @@ class GroupInverseResult:
         the mean current normal to the cortex in each region, in A m. Where regions
         overlap, each has only its own share.
     tuning_curve : dict | None
-        For ``"roi_lasso"`` with ``alpha="auto"``, the arrays ``"alpha"`` and ``"gcv"``,
-        the generalised cross-validation error in units of the noise variance.
+        If ``alpha`` was chosen for you, the ``"alpha"`` values that were tried. With
+        them comes ``"gcv"``, the generalised cross-validation error in units of the
+        noise variance, or ``"n_sources"`` if that was given.
     posterior_std : list | None
         For Bayesian methods, the posterior standard deviation of the currents, in A m,
         as estimates nested like ``stcs``. For magnitudes it is the root of the sum of

@@ -8,12 +8,12 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._methods import GPU_METHODS, METHODS, Fit, Problem, find_method
+from .._methods import METHODS, Fit, Problem, find_method
 from .._operator import GroupInverse
 from .._operator.group_inverse import blame, find_swap, name_subject
 from .._operator.sensors import identify
 from .._utils import check_memory, check_number, check_option, warn
-from .device import select_backend, solver_bytes
+from .device import method_backend
 from .nesting import Nested, unnest
 from .outputs import Outputs
 from .result import GroupInverseResult
@@ -38,10 +38,8 @@ def solve(
     nested, data, nave = read_evokeds(evokeds, inv)
     _check_output(nested, inv, pick_ori)
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
-    n_times = max(own.shape[1] for own in data)
-    gpu_bytes = solver_bytes(inv, n_times) if method in GPU_METHODS else None
     with ExitStack() as stack:
-        backend = select_backend(device, n_jobs, f"method {method!r}", gpu_bytes)
+        backend = method_backend(device, n_jobs, method, inv, data)
         problem = Problem(inv, data, nave, stack.enter_context(backend), details)
         fit = METHODS[method](problem, **params)
         if isinstance(fit.subjects, Generator):

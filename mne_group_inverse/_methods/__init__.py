@@ -23,7 +23,15 @@ from .roi_lasso import fit_roi_lasso
 from .scanning import fit_dipole_scan, fit_lcmv
 from .wasserstein import fit_wasserstein
 
-__all__ = ["GPU_METHODS", "METHODS", "Fit", "Problem", "SubjectFit", "find_method"]
+__all__ = [
+    "GPU_METHODS",
+    "METHODS",
+    "UNITLESS_METHODS",
+    "Fit",
+    "Problem",
+    "SubjectFit",
+    "find_method",
+]
 
 METHODS: dict[str, Callable[..., Fit]] = {
     "mwe": partial(fit_wasserstein, True),
@@ -52,6 +60,10 @@ METHODS: dict[str, Callable[..., Fit]] = {
 
 #: These are written against the backend. The others compute on the host.
 GPU_METHODS = ("mwe", "mtw", "group_lasso", "dirty", "roi_lasso", "lasso")
+
+
+#: Their estimates are statistics, not currents.
+UNITLESS_METHODS = ("dSPM", "sLORETA", "lcmv", "dipole_scan")
 
 
 def find_method(method: str, params: dict[str, Any]) -> str:

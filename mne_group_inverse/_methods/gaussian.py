@@ -131,12 +131,13 @@ def _posterior(
     )
 
 
-def estimate_free_energy(problem: Problem, subject: int, power: np.ndarray) -> float:
+def estimate_free_energy(
+    gain: np.ndarray, depth_weights: np.ndarray, power: np.ndarray, window: np.ndarray
+) -> float:
     """Compute the free energy of a map of source power, as An et al. do."""
-    model = problem.inv._models[subject]
-    roots = np.sqrt(power / (power.max() or 1)) / model.depth_weights
+    roots = np.sqrt(power / (power.max() or 1)) / depth_weights
     factor = sparse.diags_array(roots).tocsc()[:, np.flatnonzero(roots)].tocsr()
-    fit = fit_factors(model.gain, 1.0, [factor], problem.whitened[subject])
+    fit = fit_factors(gain, 1.0, [factor], window)
     if not fit.converged:
         raise FloatingPointError("The free energy's ReML fit did not converge.")
     return fit.free_energy

@@ -9,7 +9,14 @@ from scipy import sparse
 from .._operator.template import Template
 from .._solvers.evidence import GammaPrior, Optimum, RowModel, maximise
 from .._solvers.samplers import GibbsChain
-from .._utils import check_auto, check_flag, check_number, check_option, check_type
+from .._utils import (
+    check_auto,
+    check_flag,
+    check_number,
+    check_option,
+    check_type,
+    has_vertices,
+)
 from .gaussian import ADVICE, posterior_fits, temporal_modes
 from .problem import LEAST_NOISE, Convergence, Fit, Problem
 from .sampling import check_sampling, sample_densely
@@ -118,9 +125,7 @@ def _read_prior(prior: Any, template: Template) -> np.ndarray:
         return np.ones(len(template.sites))
     kinds = (mne.SourceEstimate, mne.VolSourceEstimate, mne.MixedSourceEstimate)
     check_type(prior, kinds, "prior", "a source estimate on the template")
-    if len(prior.vertices) != len(template.vertices) or not all(
-        map(np.array_equal, prior.vertices, template.vertices)
-    ):
+    if not has_vertices(prior, template.vertices):
         raise ValueError("prior is not on the template's vertices. Morph it to them.")
     values = prior.data[template.sites]
     is_map = values.shape[1] == 1 and np.isrealobj(values) and np.isfinite(values).all()

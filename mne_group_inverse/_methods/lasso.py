@@ -86,4 +86,5 @@ def _fit(
         params={"alpha": alpha, **params},
         noise_scale=np.ones(len(problem.inv)),
         convergence=model.convergence,
+        tuning_curve=model.tuning_curve,
     )

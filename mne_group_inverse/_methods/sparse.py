@@ -65,6 +65,8 @@ class SparseModel:
     q: float
     learn_noise: bool
     convergence: Convergence = field(default_factory=Convergence)
+    #: The penalties that tuning tried, and what it judged them by.
+    trials: list[dict[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
 
@@ -72,6 +74,16 @@ class SparseModel:
         self.null_variances = self._variances(self.fields)
         self.lam_max = self.solver.silencing_penalty(
             self.fields, self.design.xp.asarray(self.null_variances)
+        )
+
+    @property
+    def tuning_curve(self) -> dict[str, np.ndarray] | None:
+        """The trials as columns, by falling alpha."""
+        rows = sorted(self.trials, key=lambda trial: -trial["alpha"])
+        return (
+            {key: np.array([row[key] for row in rows]) for key in rows[0]}
+            if rows
+            else None
         )
 
     def estimate(self, lam: float) -> Estimate:

@@ -63,6 +63,7 @@ def _match_noise(model: SparseModel, noise_margin: float) -> float:
         return float(gmean(errors)) / model.lam_max
 
     errors = _held_out_errors(model, model.estimate(model.lam_max))
+    model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
     if (threshold + 3 * scatter) * typical(errors) > 1:
         excess = [
             np.linalg.norm(data, 2) / noise_edge((n_times, data.shape[1]))
@@ -86,6 +87,7 @@ def _match_noise(model: SparseModel, noise_margin: float) -> float:
         sketch = model.sketch(alpha * model.lam_max, sketch)
         errors = _held_out_errors(model, sketch)
         wanted = threshold * typical(_with_margin(errors, noise_margin))
+        model.trials.append({"alpha": alpha, "gcv": gmean(errors) ** 2})
         logger.info("    alpha = %.3g: held-out error %.3g", alpha, gmean(errors))
         low, high = (alpha, high) if wanted > alpha else (low, alpha)
         previous, alpha = alpha, max(wanted, alpha / 4, _MIN_ALPHA)
@@ -143,6 +145,7 @@ def _match_count(model: SparseModel, n_sources: float) -> tuple[float, Estimate]
     for _ in range(_MAX_STEPS):
         estimate = model.estimate(alpha * model.lam_max)
         logger.info("    alpha = %.3g: %.1f sources", alpha, estimate.n_sources)
+        model.trials.append({"alpha": alpha, "n_sources": estimate.n_sources})
         miss = abs(estimate.n_sources - n_sources)
         if best is None or miss < abs(best[1].n_sources - n_sources):
             best, gap = (alpha, estimate), model.convergence.gap

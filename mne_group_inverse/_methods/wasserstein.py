@@ -64,6 +64,7 @@ def fit_wasserstein(
         params={"alpha": alpha, "spread": spread, "q": q, "signed": bool(signed)},
         noise_scale=levels if learn_noise else np.ones(len(levels)),
         convergence=model.convergence,
+        tuning_curve=model.tuning_curve,
     )
 
 

@@ -7,6 +7,7 @@ from os import PathLike
 
 import mne
 
+from .._utils import html_table
 from .subject import SubjectModel
 from .template import Template
 
@@ -97,21 +98,15 @@ class GroupInverse:
             f"<tr><th>{key.capitalize()}</th><td>{escape(value)}</td></tr>"
             for key, value in self._summary().items()
         )
-        rows = "".join(
-            f"<tr><td>{index}</td><td>{escape(str(model.lead_field.subject))}</td>"
-            f"<td>{len(model.sensors.ch_names)}</td><td>{len(model.whitener)}</td>"
-            f"<td>{len(model.lead_field.rows)}</td></tr>"
-            for index, model in enumerate(self._models)
-        )
-        header = "".join(
-            f"<th>{title}</th>"
-            for title in ("", "Subject", "Channels", "Rank", "Sources")
-        )
+        rows = [["", "Subject", "Channels", "Rank", "Sources"]]
+        for index, model in enumerate(self._models):
+            sized = model.sensors.ch_names, model.whitener, model.lead_field.rows
+            rows.append(
+                [*map(str, (index, model.lead_field.subject, *map(len, sized)))]
+            )
         return (
             f'<table class="table mne-repr-table">{facts}</table>'
-            "<details><summary>Subjects</summary>"
-            f'<table class="table mne-repr-table"><tr>{header}</tr>{rows}</table>'
-            "</details>"
+            f"<details><summary>Subjects</summary>{html_table(rows)}</details>"
         )
 
     def _summary(self) -> dict[str, str]:

@@ -1,5 +1,31 @@
-"""How near an estimate is to known sources."""
+"""How good an estimate is, with known sources and without."""
 
-from ._localisation import earth_movers_distance, precision_recall_auc
+from .._inverse import compare_methods
+from ._detection import (
+    close_far_auc,
+    mean_squared_error,
+    precision_recall_auc,
+    relative_energy,
+    resolution_matrix,
+)
+from ._free_energy import free_energy
+from ._localisation import (
+    dipole_localization_error,
+    earth_movers_distance,
+    peak_label_distance,
+    spatial_dispersion,
+)
 
-__all__ = ["earth_movers_distance", "precision_recall_auc"]
+__all__ = [
+    "close_far_auc",
+    "compare_methods",
+    "dipole_localization_error",
+    "earth_movers_distance",
+    "free_energy",
+    "mean_squared_error",
+    "peak_label_distance",
+    "precision_recall_auc",
+    "relative_energy",
+    "resolution_matrix",
+    "spatial_dispersion",
+]

@@ -1,33 +1,12 @@
-"""Scores that compare two maps of RMS amplitude."""
+"""Scores of how far an estimate is from where it should be."""
 
 import mne
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
-from .._inverse.estimates import STC_CLASSES, Stc
-from .._operator.template import Template, make_space
-from .._utils import check_type
-
-
-def precision_recall_auc(stc_true: Stc, stc_est: Stc) -> float:
-    """Compute the area under the precision-recall curve. This needs scikit-learn.
-
-    Parameters
-    ----------
-    stc_true : source estimate
-        The truth. Its sources are the vertices that are not always zero.
-    stc_est : source estimate
-        The estimate, on the same vertices. They are ranked by their RMS amplitude.
-
-    Returns
-    -------
-    auc : float
-        The average precision: 1 if exactly the true vertices come first.
-    """
-    from sklearn.metrics import average_precision_score
-
-    true, found = _amplitudes(stc_true, stc_est)
-    return float(average_precision_score(true > 0, found))
+from .._inverse.estimates import Stc
+from .._operator.labels import rows_in_label
+from ._maps import amplitudes, as_template, checked_amplitude, distances
 
 
 def earth_movers_distance(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) -> float:
@@ -52,11 +31,9 @@ def earth_movers_distance(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) ->
     """
     import ot
 
-    true, found = _amplitudes(stc_true, stc_est)
-    if not found.any():
-        raise ValueError("stc_est is empty, so it has no distance from the truth.")
+    true, found = amplitudes(stc_true, stc_est, may_be_empty=False)
     origins, targets = np.flatnonzero(true), np.flatnonzero(found)
-    costs = _distances(src, stc_true.vertices, origins)[:, targets]
+    costs = distances(as_template(stc_true, src), origins)[:, targets]
     distance, log = ot.emd2(
         true[origins] / true.sum(),
         found[targets] / found.sum(),
@@ -69,36 +46,84 @@ def earth_movers_distance(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) ->
     return float(distance)
 
 
-def _amplitudes(stc_true: Stc, stc_est: Stc) -> tuple[np.ndarray, np.ndarray]:
-    maps = []
-    for name, stc in {"stc_true": stc_true, "stc_est": stc_est}.items():
-        check_type(stc, STC_CLASSES, name, "a source estimate")
-        maps.append(np.linalg.norm(stc.data.reshape(len(stc.data), -1), axis=1))
-        if not np.isfinite(maps[-1]).all():
-            raise ValueError(f"{name} holds NaN or infinite values.")
-    if len(stc_true.vertices) != len(stc_est.vertices) or not all(
-        map(np.array_equal, stc_true.vertices, stc_est.vertices)
-    ):
-        raise ValueError(
-            "stc_true and stc_est have different vertices. Use SourceEstimate.expand."
-        )
-    if not maps[0].any():
-        raise ValueError("stc_true is empty, so there is nothing to find.")
-    return maps[0], maps[1]
+def dipole_localization_error(
+    stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces
+) -> float:
+    """Compute the straight distance from an estimate's peak to the nearest true source.
+
+    Unlike :func:`mne.simulation.metrics.peak_position_error`, it allows many true
+    sources.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth.
+    stc_est : source estimate
+        The estimate, on the same vertices. Its peak is the largest RMS amplitude.
+    src : mne.SourceSpaces
+        A source space with those vertices.
+
+    Returns
+    -------
+    distance : float
+        In metres.
+    """
+    found, gaps = _gaps(stc_true, stc_est, src)
+    return float(gaps[found.argmax()])
 
 
-def _distances(
-    src: mne.SourceSpaces, vertices: list[np.ndarray], origins: np.ndarray
-) -> np.ndarray:
-    check_type(src, mne.SourceSpaces, "src", "an mne.SourceSpaces")
-    if len(src) != len(vertices) or not all(
-        np.isin(own, space["vertno"]).all()
-        for own, space in zip(vertices, src, strict=True)
-    ):
-        raise ValueError(
-            "src lacks vertices of the estimates. Pass their source space."
-        )
-    spaces = list(map(make_space, src, vertices))
-    positions = np.vstack([space.positions for space in spaces])
-    along = Template(None, spaces, np.arange(len(positions))).distances(origins)
-    return np.where(np.isfinite(along), along, cdist(positions[origins], positions))
+def spatial_dispersion(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) -> float:
+    """Compute the RMS straight distance of an estimate's power from the true sources.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth. Each vertex's distance is to the nearest of its sources.
+    stc_est : source estimate
+        The estimate, on the same vertices.
+    src : mne.SourceSpaces
+        A source space with those vertices.
+
+    Returns
+    -------
+    dispersion : float
+        In metres.
+    """
+    found, gaps = _gaps(stc_true, stc_est, src)
+    return float(np.sqrt(np.average(gaps**2, weights=found**2)))
+
+
+def peak_label_distance(stc: Stc, label: mne.Label, src: mne.SourceSpaces) -> float:
+    """Compute the mean geodesic distance from an estimate's peak to a label's sources.
+
+    Parameters
+    ----------
+    stc : mne.SourceEstimate
+        The estimate. Its peak is the largest RMS amplitude.
+    label : mne.Label | mne.BiHemiLabel
+        Where the peak should be. Only the part in the peak's hemisphere counts.
+    src : mne.SourceSpaces
+        A source space with the estimate's vertices.
+
+    Returns
+    -------
+    distance : float
+        In metres; infinite if the peak is in the wrong hemisphere.
+    """
+    found = checked_amplitude(stc, "stc")
+    if not found.any():
+        raise ValueError("stc is empty, so it has no peak.")
+    template = as_template(stc, src)
+    if not len(rows := rows_in_label(label, template, "label")):
+        raise ValueError("label holds no vertex of the estimate.")
+    along = template.distances(np.array([found.argmax()]))[0, rows]
+    reached = np.isfinite(along)
+    return float(along[reached].mean()) if reached.any() else np.inf
+
+
+def _gaps(
+    stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces
+) -> tuple[np.ndarray, np.ndarray]:
+    true, found = amplitudes(stc_true, stc_est, may_be_empty=False)
+    positions = as_template(stc_true, src).positions
+    return found, KDTree(positions[true > 0]).query(positions)[0]

@@ -20,20 +20,6 @@ from mne_group_inverse._solvers.coordinate import CoordinateSolver
 from mne_group_inverse._solvers.wasserstein import WassersteinSolver
 
 
-@pytest.fixture(scope="module")
-def small():
-    """Subjects with unequal numbers of channels and of sources."""
-    heads = mgi.simulation.make_heads(3, sensors="opm", spacing="ico2", random_state=0)
-    study = mgi.simulation.simulate_study(heads, n_sources=2, n_times=8, random_state=0)
-    study.evokeds[1].drop_channels(study.evokeds[1].ch_names[:9])
-    left = mne.Label(study.src[0]["vertno"], hemi="lh")
-    right = mne.Label(study.src[1]["vertno"][:-20], hemi="rh")
-    study.forwards[2] = mne.forward.restrict_forward_to_label(
-        study.forwards[2], [left, right]
-    )
-    return study
-
-
 @pytest.mark.parametrize("name", ["transport", "descent"])
 @pytest.mark.parametrize("architecture", [75, 90, 120])
 def test_kernels_compile(name, architecture):

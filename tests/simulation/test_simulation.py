@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import rms
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import dijkstra
 
 from mne_group_inverse.simulation import make_heads, simulate_study
 
@@ -51,3 +52,35 @@ def test_bad_arguments(heads):
         simulate_study(heads, jitter=12)
     with pytest.raises(ValueError, match="'ctf275'"):
         make_heads(2, sensors="kit")
+
+
+def test_patches_label_and_head_error(heads):
+    options = {"n_sources": 1, "jitter": 0, "snr": 1e6, "random_state": 0}
+    options["label"] = mne.Label([100], hemi="lh")
+    point, patch, wrong = (
+        simulate_study(heads, **options, **extra)
+        for extra in ({}, {"extent": 0.015}, {"head_error": 0.15})
+    )
+    left = heads.src[0]
+    along = dijkstra(mne.surface.mesh_dist(left["tris"], left["rr"]), indices=100)[:642]
+    assert np.flatnonzero(point.true_stcs[1].data).tolist() == [100]
+    np.testing.assert_array_equal(patch.true_stcs[1].lh_data[:, 0] != 0, along <= 0.015)
+    np.testing.assert_allclose(
+        patch.true_stcs[1].data.sum(), point.true_stcs[1].data.sum()
+    )
+    right = point.evokeds[1].data
+    error = np.linalg.norm(wrong.evokeds[1].data - right) / np.linalg.norm(right)
+    assert error == pytest.approx(0.15, 1e-3)
+
+
+def test_background_and_unequal_noise(heads):
+    study = simulate_study(
+        heads, n_times=3000, snr=1e-3, background=0.8, noise_ratio=4, random_state=0
+    )
+    levels = [np.sqrt(np.trace(cov.data)) for cov in study.noise_covs]
+    assert max(levels) / min(levels) == pytest.approx(4)
+    powers, axes = np.linalg.eigh(study.noise_covs[0].data / 100)
+    assert powers[0] / powers.mean() == pytest.approx(0.2, 0.01)
+    np.testing.assert_allclose(
+        (axes.T @ study.evokeds[0].data).var(axis=1), powers, 0.12
+    )

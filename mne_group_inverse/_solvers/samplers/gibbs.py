@@ -1,7 +1,7 @@
 """Gibbs sampling of Gaussian currents and their Gamma-distributed precisions."""
 
 import numpy as np
-from scipy.stats import gamma
+from scipy.special import gammainc, gammaincinv
 
 from ..evidence import GammaPrior, RowModel
 from ..evidence.rows import weighted_gram
@@ -44,11 +44,11 @@ class GibbsChain(DenseChain):
         shapes = prior.shape + prior.count / 2
         rates = prior.shape * prior.scale + energies / 2
         precisions = self.rng.gamma(shapes) / rates
-        noise = gamma(shapes[-n_subjects:], scale=1 / rates[-n_subjects:])
-        chances = self.rng.random(n_subjects) * noise.cdf(1 / self.least_noise)
+        shape, rate = shapes[-n_subjects:], rates[-n_subjects:]
+        chances = self.rng.random(n_subjects) * gammainc(shape, rate / self.least_noise)
         # A chance that underflows means that all the mass is at the bound.
         precisions[-n_subjects:] = np.where(
-            chances > 0, noise.ppf(chances), 1 / self.least_noise
+            chances > 0, gammaincinv(shape, chances) / rate, 1 / self.least_noise
         )
         # Sites with no source in any subject follow the prior, whose draws can
         # underflow.

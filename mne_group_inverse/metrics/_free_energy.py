@@ -1,0 +1,49 @@
+"""A score that needs no truth."""
+
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+
+from .._inverse.compare import free_energies
+from .._inverse.estimates import Stc
+from .._inverse.solve import Evokeds
+from .._operator import GroupInverse
+
+
+@mne.verbose
+def free_energy(
+    stcs: Sequence[Stc | Sequence[Stc]],
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    *,
+    verbose: bool | str | int | None = None,
+) -> np.ndarray:
+    """Compute how well any estimate's map of power accounts for the data.
+
+    The power becomes the variance of independent Gaussian sources. Its overall weight
+    and the noise level are fitted by ReML, as by An et al.
+
+    Parameters
+    ----------
+    stcs : list of source estimates | list of list of source estimates
+        For each subject, an estimate or a list of conditions, on the vertices of that
+        subject's forward. Their scale does not matter.
+    evokeds : list of mne.Evoked | list of list of mne.Evoked
+        The data.
+    inv : GroupInverse
+        The operator.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    free_energy : ndarray, shape (n_subjects,)
+        In nats; higher is better, and the sum is the group's. It compares estimates of
+        the same data only, and does not pay for the map having been chosen from them.
+
+    See Also
+    --------
+    mne_group_inverse.compare_methods
+    """
+    return free_energies(stcs, evokeds, inv, None)

@@ -1,0 +1,15 @@
+"""Figures that need no display. They need Matplotlib and nilearn."""
+
+from ._curves import plot_comparison, plot_fit, plot_time_courses, plot_tuning_curve
+from ._maps import plot_foci, plot_group_map
+from ._report import add_to_report
+
+__all__ = [
+    "add_to_report",
+    "plot_comparison",
+    "plot_fit",
+    "plot_foci",
+    "plot_group_map",
+    "plot_time_courses",
+    "plot_tuning_curve",
+]

@@ -1,0 +1,264 @@
+"""Plots against time, against the penalty, and across methods."""
+
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._inverse import GroupInverseResult, MethodComparison
+from .._inverse.estimates import TimeAxis, common_axis
+from .._inverse.morph import align_estimates, check_estimates
+from .._inverse.solve import Evokeds, read_evokeds
+from .._operator import GroupInverse
+from .._operator.labels import rows_in_label
+from .._operator.sensors import channel_indices
+from .._utils import check_type
+from ._figure import (
+    Axes,
+    Figure,
+    finish,
+    literal,
+    make_axes,
+    subject_colors,
+    subject_names,
+    unpack,
+)
+
+_A_RESULT = "the result of fit_group_inverse"
+
+
+def plot_time_courses(
+    estimates: GroupInverseResult | list[Any],
+    inv: GroupInverse,
+    *,
+    label: mne.Label | mne.BiHemiLabel | None = None,
+    unit: str | None = None,
+    axes: Axes = None,
+    show: bool = True,
+) -> Figure:
+    """Plot each subject's summed source magnitudes over time, and the group's mean.
+
+    The mean is left out if the subjects' times differ.
+
+    Parameters
+    ----------
+    estimates : GroupInverseResult | list
+        A result, or the subjects' estimates on their own vertices.
+    inv : GroupInverse
+        The operator.
+    label : mne.Label | mne.BiHemiLabel | None
+        A region of the template to sum over. None is the whole brain.
+    unit : str | None
+        As in :func:`plot_group_map`.
+    axes : matplotlib.axes.Axes | list of matplotlib.axes.Axes | None
+        One per condition.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+    """
+    stcs, factor, unit = unpack(estimates, unit)
+    nested = (check_estimates if label is None else align_estimates)(stcs, inv)
+    rows: Any = slice(None)
+    if label is not None and not len(
+        rows := rows_in_label(label, inv._template, "label")
+    ):
+        raise ValueError("label holds no vertex of the template.")
+    figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
+    for index, ax in enumerate(panels):
+        condition, courses = [own[index] for own in nested.items], []
+        marker = "o" if len(condition[0].times) == 1 else None
+        for stc, color in zip(condition, subject_colors(len(inv)), strict=True):
+            data = stc.data[rows].reshape(len(stc.data[rows]), -1, len(stc.times))
+            courses.append(factor * np.linalg.norm(data, axis=1).sum(axis=0))
+            ax.plot(
+                1e3 * stc.times,
+                courses[-1],
+                color=color,
+                lw=0.7,
+                alpha=0.6,
+                marker=marker,
+            )
+        if axis := common_axis([TimeAxis.of(stc) for stc in condition]):
+            times = 1e3 * (axis.tmin + axis.tstep * np.arange(axis.n_times))
+            ax.plot(
+                times,
+                np.mean(courses, axis=0),
+                "k",
+                lw=2.5,
+                marker=marker,
+                label="Group mean",
+            )
+            ax.legend(frameon=False)
+        ax.set(xlabel="Time (ms)", ylabel=f"Summed magnitude ({unit})")
+        ax.set_title(f"Condition {index}" if len(panels) > 1 else "")
+    if axes is None:
+        for ax in panels:
+            ax.set_ylim(0, max(other.get_ylim()[1] for other in panels))
+    return finish(figure, show)
+
+
+def plot_fit(
+    result: GroupInverseResult,
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    *,
+    axes: Axes = None,
+    show: bool = True,
+) -> Figure:
+    """Plot each subject's data, prediction and residual, with the explained variance.
+
+    The curves are the RMS over whitened channels, so a residual of noise is near 1.
+
+    Parameters
+    ----------
+    result : GroupInverseResult
+        The result of :func:`~mne_group_inverse.fit_group_inverse`.
+    evokeds : list of mne.Evoked | list of list of mne.Evoked
+        The data that it was fitted to. Conditions are drawn over each other.
+    inv : GroupInverse
+        The operator.
+    axes : list of matplotlib.axes.Axes | None
+        One per subject.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+    """
+    check_type(result, GroupInverseResult, "result", _A_RESULT)
+    given, left = (
+        read_evokeds(own, inv)[0].items for own in (evokeds, result.residuals)
+    )
+    shapes = [[[len(e.times) for e in own] for own in group] for group in (given, left)]
+    if shapes[0] != shapes[1]:
+        raise ValueError("evokeds are not the data that the result was fitted to.")
+    figure, panels = make_axes(axes, len(inv), 4, (2.7, 2.0))
+    styles = {"Data": ("k", "-"), "Prediction": ("C3", "--"), "Residual": ("C0", "-")}
+    for s, (ax, name) in enumerate(zip(panels, subject_names(inv), strict=True)):
+        model = inv._models[s]
+        for pair in zip(given[s], left[s], strict=True):
+            data, residual = (
+                model.whitener
+                @ own.data[channel_indices(own.ch_names, model.sensors.ch_names)]
+                for own in pair
+            )
+            times = 1e3 * pair[0].times
+            for fields, (color, style) in zip(
+                (data, data - residual, residual), styles.values(), strict=True
+            ):
+                power = np.sqrt(pair[0].nave * np.mean(fields**2, axis=0))
+                ax.plot(
+                    times,
+                    power,
+                    style,
+                    color=color,
+                    lw=1.2,
+                    marker="o" if len(times) == 1 else None,
+                )
+        explained = result.explained_variance[s]
+        ax.set_title(f"{literal(name)}: {explained:.0%} explained", fontsize="medium")
+        ax.set_ylim(bottom=0)
+        if axes is not None or s % 4 == 0:
+            ax.set_ylabel("RMS (noise SD)")
+        if axes is not None or s >= len(inv) - 4:
+            ax.set_xlabel("Time (ms)")
+    lines = panels[0].lines[:3]
+    if axes is None:
+        figure.legend(
+            lines,
+            styles,
+            loc="outside upper center",
+            ncols=min(3, len(inv)),
+            frameon=False,
+        )
+    else:
+        panels[0].legend(lines, styles, frameon=False)
+    return finish(figure, show)
+
+
+def plot_tuning_curve(
+    result: GroupInverseResult, *, axes: Axes = None, show: bool = True
+) -> Figure:
+    """Plot the penalties that were tried, and mark the one that was chosen.
+
+    Only ``"roi_lasso"`` takes the curve's minimum. The other methods take the penalty
+    that suits the error, which is sparser.
+
+    Parameters
+    ----------
+    result : GroupInverseResult
+        The result of a sparse method whose ``alpha`` was chosen for you.
+    axes : matplotlib.axes.Axes | None
+        Where to draw.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+    """
+    check_type(result, GroupInverseResult, "result", _A_RESULT)
+    if (curve := result.tuning_curve) is None:
+        raise ValueError(
+            'The result has no tuning curve. Use a sparse method with alpha="auto".'
+        )
+    figure, (ax,) = make_axes(axes, 1, 1, (5.5, 3.4))
+    is_error, alpha = "gcv" in curve, result.params["alpha"]
+    ax.semilogx(curve["alpha"], curve["gcv" if is_error else "n_sources"], "o-", ms=4)
+    ax.axvline(alpha, color="k", linestyle="--", label=f"Chosen: {alpha:.3g}")
+    ax.set_xlabel("alpha (fraction of the silencing penalty)")
+    ax.set_ylabel(
+        "Held-out error (noise variances)" if is_error else "Sources per subject"
+    )
+    ax.legend(frameon=False)
+    return finish(figure, show)
+
+
+def plot_comparison(
+    comparison: MethodComparison, *, axes: Axes = None, show: bool = True
+) -> Figure:
+    """Plot the columns of a comparison between methods.
+
+    Parameters
+    ----------
+    comparison : MethodComparison
+        The result of :func:`~mne_group_inverse.compare_methods`.
+    axes : list of matplotlib.axes.Axes | None
+        Five of them.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+    """
+    check_type(
+        comparison, MethodComparison, "comparison", "the result of compare_methods"
+    )
+    columns = {
+        "Free energy below\nthe best (nats)": comparison.free_energy.max()
+        - comparison.free_energy,
+        "Held-out\nerror (%)": 100 * comparison.held_out_error,
+        "Explained\nvariance (%)": 100 * comparison.explained_variance,
+        "Sources\nper subject": comparison.n_sources,
+        "Time (s)": comparison.time,
+    }
+    rows = np.arange(len(comparison.methods))
+    figure, panels = make_axes(axes, 5, 5, (2.2, 1.2 + 0.3 * len(rows)))
+    for ax, (title, values) in zip(panels, columns.items(), strict=True):
+        texts = [
+            f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}" for value in values
+        ]
+        ax.bar_label(ax.barh(rows, values), texts, padding=2, fontsize="small")
+        ax.margins(x=0.35)
+        ax.set(xlabel=title, yticks=[], ylim=(len(rows) - 0.4, -0.6))
+    panels[0].set_yticks(rows, [literal(name) for name in comparison.methods])
+    return finish(figure, show)

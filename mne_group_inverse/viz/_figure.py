@@ -1,0 +1,79 @@
+"""What all figures share: axes, units, colours and names."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._inverse import GroupInverseResult
+from .._methods import UNITLESS_METHODS
+from .._operator import GroupInverse
+
+#: Matplotlib is optional, so its classes are not named in annotations.
+Figure: TypeAlias = Any
+Axes: TypeAlias = Any
+
+
+def make_axes(
+    axes: Axes, count: int, n_columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """Check a user's axes, or make a figure with panels of some size in inches."""
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        n_columns = min(n_columns, count)
+        n_rows = -(-count // n_columns)
+        figure = plt.figure(
+            figsize=(n_columns * size[0], n_rows * size[1]), layout="constrained"
+        )
+        return figure, [
+            figure.add_subplot(n_rows, n_columns, k + 1, **options)
+            for k in range(count)
+        ]
+    given, kind = list(np.ravel(axes)), options.get("projection", "rectilinear")
+    if len(given) != count or not all(
+        isinstance(ax, plt.Axes) and ax.name == kind for ax in given
+    ):
+        raise ValueError(
+            f"axes must be {count} Matplotlib axes with projection={kind!r}."
+        )
+    return given[0].get_figure(root=True), given
+
+
+def finish(figure: Figure, show: bool) -> Figure:
+    """Show the figure if asked, and if there is a display."""
+    import matplotlib.pyplot as plt
+
+    if show and figure.canvas.required_interactive_framework is not None:
+        plt.show()
+    return figure
+
+
+def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
+    """Get a result's estimates, or those given, with a factor and its unit."""
+    if isinstance(estimates, GroupInverseResult):
+        if unit is None and estimates.method in UNITLESS_METHODS:
+            unit = estimates.method
+        estimates = estimates.stcs
+    return estimates, 1e9 if unit is None else 1.0, literal(unit or "nAm")
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def subject_names(inv: GroupInverse) -> list[str]:
+    """Name the subjects; by their number if their forwards do not tell them apart."""
+    names = inv.subjects
+    if None in names or len(set(names)) < len(names):
+        return [f"Subject {index}" for index in range(len(names))]
+    return list(map(str, names))
+
+
+def subject_colors(count: int) -> np.ndarray:
+    """Choose a colour per subject."""
+    from matplotlib import colormaps
+
+    if count <= 20:
+        return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
+    return colormaps["turbo"](np.linspace(0, 1, count))

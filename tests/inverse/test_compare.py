@@ -1,0 +1,83 @@
+import mne
+import numpy as np
+import pytest
+from helpers import make_inv, rms
+from numpy.testing import assert_allclose
+
+import mne_group_inverse as mgi
+from mne_group_inverse._operator.folds import make_fold
+from mne_group_inverse._solvers.evidence import reml
+
+
+def test_free_energy_from_the_forward(small):
+    inv = make_inv(small)
+    found = mgi.metrics.free_energy(
+        [1e9 * stc for stc in small.true_stcs], small.evokeds, inv
+    )
+    gain = mne.convert_forward_solution(small.forwards[0], force_fixed=True)["sol"][
+        "data"
+    ]
+    fields = gain * rms(small.true_stcs[0])
+    data = small.evokeds[0].data.T / np.sqrt(small.noise_covs[0].data[0, 0] / 100)
+    expected = reml(data, [fields @ fields.T], 0.01).free_energy
+    assert found[0] == pytest.approx(expected, abs=1e-2)
+    for factor in (1, 0):
+        moved = [stc.copy() for stc in small.true_stcs]
+        for stc in moved:
+            stc.data = factor * np.roll(stc.data, 1, axis=0)
+        assert (mgi.metrics.free_energy(moved, small.evokeds, inv) < found - 10).all()
+
+
+@pytest.mark.parametrize("rank", [85, 30])
+def test_folds_do_not_see_what_is_held_out(small, rank):
+    mixing = (
+        np.random.default_rng(0).normal(size=(85, rank + 100 * (rank == 85))) * 1e-13
+    )
+    cov = mne.Covariance(mixing @ mixing.T, small.infos[0].ch_names, [], [], 1000)
+    inv = mgi.make_group_inverse(small.infos[0], small.forwards[0], cov, loose=0)
+    unseen = []
+    for index in range(3):
+        fold = make_fold(inv, index, 3)
+        both = np.vstack([fold.kept[0], fold.held_out[0]])
+        assert_allclose(both @ cov.data @ both.T, np.eye(rank), atol=1e-6)
+        weights = np.abs(fold.kept[0]).max(axis=0)
+        unseen += np.flatnonzero(weights < 1e-9 * weights.max()).tolist()
+    assert len(unseen) == len(set(unseen)) == rank
+
+
+def test_compare_methods(small):
+    inv = make_inv(small)
+    methods = [
+        ("group_lasso", {"alpha": 0.2}),
+        ("mne", {"lambda2": 1e-9}),
+        ("lcmv", {"data_covs": small.data_covs}),
+    ]
+    table = mgi.compare_methods(small.evokeds, inv, methods, n_folds=3, n_jobs=2)
+    assert table.methods == ["group_lasso, alpha=0.2", "MNE, lambda2=1e-09", "lcmv"]
+    # The unregularised estimate explains everything, and predicts badly.
+    assert table.explained_variance[1] > 0.99 and table.held_out_error.argmin() == 0
+    assert table.held_out_error[0] == pytest.approx(
+        1 - table.explained_variance[0], 0.2
+    )
+    assert (
+        table.free_energy.argmax() == 0 and table.n_sources[0] < 10 < table.n_sources[1]
+    )
+    assert table.converged.all() and (table.time > 0).all()
+    assert table.to_data_frame().loc["lcmv", "free_energy"] == table.free_energy[2]
+    assert len(repr(table).splitlines()) == table._repr_html_().count("<tr>") == 4
+
+
+@pytest.mark.parametrize(
+    ("methods", "options", "message"),
+    [
+        ("mwe", {}, "a list"),
+        ([], {}, "a list"),
+        ([("mwe", 1)], {}, "a list"),
+        ({"mwe": {"p": 1}}, {}, "no parameter 'p'"),
+        (["mwe"], {"n_folds": 1}, "at least 2"),
+        (["mwe"], {"n_folds": 100}, "least rank, 76"),
+    ],
+)
+def test_bad_input(small, methods, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mgi.compare_methods(small.evokeds, make_inv(small), methods, **options)

@@ -1,0 +1,214 @@
+"""Each sampler against its posterior, integrated by weighting draws from its prior."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse, stats
+from scipy.special import gammaln
+
+from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._methods.sampling import r_hat
+from mne_group_inverse._solvers.dipoles import chain, likelihood, make_model, model
+from mne_group_inverse._solvers.evidence import GammaPrior, RowModel
+from mne_group_inverse._solvers.posterior import mixture_posterior, split_window
+from mne_group_inverse._solvers.samplers import GibbsChain, LpChain, pool_posteriors
+
+SEED = np.random.SeedSequence(0)
+N_PRIOR, N_SWEEPS = 200_000, 3000
+
+
+def log_uniform(rng, low, high):
+    return np.exp(rng.uniform(np.log(low), np.log(high), N_PRIOR))
+
+
+def categorical(rng, chances):
+    return (chances.cumsum(axis=-1) < rng.random((*chances.shape[:-1], 1))).sum(axis=-1)
+
+
+def weigh(logs):
+    weights = np.exp(logs - logs.max())
+    weights /= weights.sum()
+    assert 1 / (weights**2).sum() > 1500
+    return weights
+
+
+def gaussian_logs(covariances, data):
+    misfit = np.einsum("tc,dce,te->d", data, np.linalg.inv(covariances), data)
+    return -(len(data) * np.linalg.slogdet(covariances)[1] + misfit) / 2
+
+
+@pytest.mark.parametrize("n_orient", [1, 3])
+def test_dipole_evidence_is_gaussian(n_orient):
+    rng = np.random.default_rng(0)
+    gains = rng.normal(size=(1, 300, n_orient, 9)).astype(np.float32)
+    data, noise = rng.normal(size=(1, 2, 9)), rng.uniform(0.5, 2, (1, 9))
+    arguments = gains, data, np.array([2]), np.array([[7, -1, 3]]), 1 / noise, 1.5
+
+    def evidence(*sources):
+        rows = gains[0, [7, 3, *sources]].reshape(-1, 9).astype(float)
+        covariance = np.diag(noise[0]) + 1.5 * rows.T @ rows
+        return stats.multivariate_normal(cov=covariance).logpdf(data[0]).sum()
+
+    constant = np.log(2 * np.pi * noise).sum()
+    assert_allclose(likelihood.log_evidences(*arguments) - constant, evidence())
+    sites, mask = (
+        np.arange(300)[None],
+        (np.arange(300) < 140) | (np.arange(300) % 7 == 0),
+    )
+    weights, absent = likelihood.weigh_sources(
+        *arguments, sites, np.ones((1, 300)), mask, np.array([True])
+    )
+    expected = [evidence(source) - evidence() for source in np.flatnonzero(mask)]
+    assert_allclose(np.log(weights[0, mask] / absent), expected, atol=1e-3)
+    assert not weights[0, ~mask].any()
+
+
+def test_dipoles(monkeypatch):
+    monkeypatch.setattr(chain, "MAX_CLUSTERS", 2)
+    monkeypatch.setattr(chain, "MAX_DIPOLES", 2)
+    rng = np.random.default_rng(1)
+    # The second subject has two sources at one site, and none at another.
+    anchors, places = (
+        [np.array([0, 1, 2]), np.array([0, 0, 1])],
+        np.array([0, 6e-3, 2e-2]),
+    )
+    distances = np.abs(places[:, None] - places)
+    gains = [np.float32(np.eye(3) + 0.3 * rng.normal(size=(3, 3))) for _ in anchors]
+    data = [np.array([[3.0, 0.5, -0.3]]), np.array([[0.4, -2.5, 1.0]])]
+    stored = sparse.csr_array(distances + 1)
+    stored.data -= 1
+    toy = make_model(gains, [np.ones(3)] * 2, data, anchors, stored, 0.1)
+    spans = {"noise": (0.2, 1.0), "background": (0.05, 0.5)}
+    toy.bounds = {name: np.outer(span, [1, 1]) for name, span in spans.items()}
+    toy.bounds["moment"], toy.power = (2.0, 20.0), np.full(2, 0.45)
+    draws = chain.run_chain(toy, N_SWEEPS, SEED)
+
+    # The model, written forwards.
+    shapes = [np.eye(3), *(np.exp(-((distances / w) ** 2) / 2) for w in model.WIDTHS)]
+    shapes = np.array([shape / shape.sum(axis=1, keepdims=True) for shape in shapes])
+    n_clusters = rng.geometric(1 - model.CLUSTER_ODDS, N_PRIOR) - 1
+    centres = rng.integers(3, size=(N_PRIOR, 2))
+    presences = rng.choice(model.PRESENCES, (N_PRIOR, 2)) * (
+        n_clusters[:, None] > [0, 1]
+    )
+    scatter = np.einsum(
+        "dw,wdcs->dcs", rng.dirichlet([1] * 3, N_PRIOR), shapes[:, centres]
+    )
+    rate = rng.gamma(model.PRIVATE_SHAPE, 1 / model.PRIVATE_RATE, N_PRIOR)
+    moment = log_uniform(rng, 2, 20)
+    logs, counts, noises = np.where(n_clusters <= 2, 0, -np.inf), [], []
+    for s, own in enumerate(anchors):
+        present = rng.random(presences.shape) < presences
+        at_sites = (
+            np.eye(3, dtype=int)[categorical(rng, scatter)] * present[..., None]
+        ).sum(1)
+        at_sites += rng.poisson(rate[:, None] / 3, (N_PRIOR, 3))
+        count = at_sites[:, own]
+        if s == 1:
+            count[:, 0] = rng.binomial(at_sites[:, 0], 0.5)
+            count[:, 1] -= count[:, 0]
+        logs[
+            (count.sum(axis=1) != at_sites.sum(axis=1)) | (count.sum(axis=1) > 2)
+        ] = -np.inf
+        noise, background = (log_uniform(rng, *span) for span in spans.values())
+        diagonal = noise[:, None] + background[:, None] * toy.background[s]
+        covariances = (moment[:, None] * count)[:, None] * gains[s].T @ gains[s]
+        logs += gaussian_logs(covariances + diagonal[..., None] * np.eye(3), data[s])
+        counts.append(count)
+        noises.append(noise)
+    weights = weigh(logs)
+    found = (draws.dipoles[..., None] == np.arange(3)).sum(axis=2).mean(axis=0)
+    assert_allclose(found, weights @ np.array(counts), atol=0.05)
+    assert_allclose(draws.noise.mean(axis=0), np.array(noises) @ weights, rtol=0.08)
+    assert_allclose(draws.moment.mean(), moment @ weights, rtol=0.08)
+
+
+def test_mixture_of_posteriors():
+    rng = np.random.default_rng(0)
+    patterns, window = rng.normal(size=(3, 3, 8)), rng.normal(size=(2, 8))
+    places = np.array([[-1, 0, 2], [-1, -1, -1], [1, 1, 2]])
+    noise, variances = rng.uniform(1, 2, (3, 8)), np.array([2.0, 3, 5])
+    found = mixture_posterior(
+        patterns, places, noise, variances, split_window(window, window)
+    )
+    gain, means, spreads = patterns.reshape(9, 8), [], []
+    for own, diagonal, variance in zip(places, noise, variances, strict=True):
+        prior = np.diag(
+            variance * np.repeat(np.bincount(own[own >= 0], minlength=3), 3)
+        )
+        filters = (
+            prior @ gain @ np.linalg.inv(gain.T @ prior @ gain + np.diag(diagonal))
+        )
+        means.append(filters @ window.T)
+        spreads.append(np.diag(prior - filters @ gain.T @ prior))
+    assert_allclose(found.mean.reshape(9, 2), np.mean(means, axis=0))
+    total = np.mean(spreads, axis=0)[:, None] + np.var(means, axis=0)
+    assert_allclose(np.einsum("siit->sit", found.covariance).reshape(9, 2), total)
+
+
+def check_moments(sampler, currents, weights):
+    """Compare the first subject's; ``currents`` is (draw, source, orient)."""
+    posterior = pool_posteriors([sampler], 0, np.eye(1))
+    mean = np.tensordot(weights, currents, 1)
+    deviation = np.sqrt(np.tensordot(weights, (currents - mean) ** 2, 1))
+    assert_allclose((posterior.mean[..., 0] - mean) / deviation, 0, atol=0.15)
+    assert_allclose(
+        np.sqrt(np.einsum("siit->si", posterior.covariance)), deviation, 0.12
+    )
+
+
+@pytest.mark.parametrize("n_orient", [1, 3])
+def test_lp(n_orient):
+    rng = np.random.default_rng(0)
+    gain = rng.normal(size=(2 * n_orient, 3)).astype(np.float32)
+    data = np.array([[2.0, -1.0, 0.5]])
+    sampler = LpChain(gain, 0.7, data, n_orient, 0.5, SEED)
+    sampler.width_bounds = np.log(0.5), sampler.width_bounds[1]
+    sampler.advance(100, False).advance(2 * N_SWEEPS, True)
+    order = rng.uniform(1, 2, (N_PRIOR, 1, 1))
+    radii = rng.gamma(n_orient / order, size=(N_PRIOR, 2, 1)) ** (1 / order)
+    radii /= np.exp((gammaln((n_orient + 2) / order) - gammaln(n_orient / order)) / 2)
+    directions = rng.normal(size=(N_PRIOR, 2, n_orient))
+    directions *= n_orient**0.5 / np.linalg.norm(directions, axis=2, keepdims=True)
+    currents = (
+        radii
+        * directions
+        * log_uniform(rng, *np.exp(sampler.width_bounds))[:, None, None]
+    )
+    noise = log_uniform(rng, *np.exp(sampler.noise_bounds))
+    misfit = ((data - 0.7 * currents.reshape(N_PRIOR, -1) @ gain) ** 2).sum(axis=1)
+    weights = weigh(-(3 * np.log(noise) + misfit / noise) / 2)
+    check_moments(sampler, currents, weights)
+    assert_allclose(np.mean(sampler.traces["p"]), weights @ order.ravel(), atol=0.02)
+    assert_allclose(np.mean(sampler.traces["noise"]), weights @ noise, 0.1)
+
+
+def test_gibbs():
+    rng = np.random.default_rng(0)
+    gains = [rng.normal(size=(2, 2)).astype(np.float32) for _ in range(2)]
+    data, scales = (
+        [np.array([[2.0, -1.0]]), np.array([[0.5, 1.5]])],
+        np.array([0.7, 1.2]),
+    )
+    rows = RowModel(NumbaBackend(), gains, [np.arange(2)] * 2, scales, data)
+    prior = GammaPrior(
+        np.array([0.5, 2, 1, 1]), np.array([3, 3, 2, 2.0]), np.full(4, 2)
+    )
+    sampler = GibbsChain(rows, prior, np.ones(4), 1, 0.7, SEED)
+    sampler.advance(100, False).advance(N_SWEEPS, True)
+    variances = prior.shape * prior.scale / rng.gamma(prior.shape, size=(N_PRIOR, 4))
+    currents = rng.normal(size=(2, N_PRIOR, 2)) * np.sqrt(variances[:, :2])
+    logs = np.where((variances[:, 2:] > 0.7).all(axis=1), 0, -np.inf)
+    for s, noise in enumerate(variances[:, 2:].T):
+        misfit = ((data[s] - scales[s] * currents[s] @ gains[s]) ** 2).sum(axis=1)
+        logs -= np.log(noise) + misfit / noise / 2
+    weights = weigh(logs)
+    check_moments(sampler, currents[0, ..., None], weights)
+    found = np.log(sampler.traces["noise"]).mean(axis=0)
+    assert_allclose(found, weights @ np.log(variances[:, 2:]), atol=0.05)
+
+
+def test_r_hat_by_hand():
+    # Halves with variance 2 and means 1, 1, 3, 3: the means' variance is 4 / 3.
+    traces = [np.array([0, 2, 2, 0]), np.array([2, 4, 4, 2])]
+    assert r_hat(traces) == pytest.approx(np.sqrt((1 + 4 / 3) / 2))
