@@ -17,7 +17,7 @@ HARDER = {
 
 
 def solve(case: Case, inv: mgi.GroupInverse, method: str, seed: int) -> list:
-    """Solve with the defaults; a method with " alone" is given one subject at a time."""
+    """Solve with the defaults; " alone" solves one subject at a time."""
     if method.endswith(" alone"):
         return [
             mgi.apply_group_inverse(
@@ -52,7 +52,8 @@ def main() -> None:
                 np.median(values, axis=0)[2],
             )
             print(
-                f"{name}, {method}: PR-AUC {auc:.3f}, EMD {emd:.1f} mm, {seconds:.1f} s",
+                f"{name}, {method}: PR-AUC {auc:.3f}, EMD {emd:.1f} mm, "
+                f"{seconds:.1f} s",
                 flush=True,
             )
 

@@ -22,7 +22,7 @@ N_NOISE_STUDIES = 5
 def probabilities(
     case: Case, inv: mgi.GroupInverse, near: np.ndarray, seed: int
 ) -> tuple:
-    """Get each (subject, neighbourhood)'s probability, and whether the chains agreed."""
+    """Get each (subject, neighbourhood)'s probability, and if the chains agreed."""
     result = mgi.fit_group_inverse(case.evokeds, inv, "dipoles", random_state=seed)
     maps = [stc.lh_data[:, 0] for stc in mgi.morph_to_template(result.probability, inv)]
     return np.minimum(np.array(maps, np.float32) @ near, 1), result.converged

@@ -93,7 +93,7 @@ class Gala:
             prior = fit.weights[0] * kept + fit.weights[1 + self.batches[s]]
             covariance = prior[:, None, None] * np.eye(mean.shape[1]) - known
             yield Posterior(
-                mean @ basis.T, covariance[..., None] * (basis**2).sum(axis=1)
+                mean @ basis.T, covariance[..., None], (basis**2).sum(axis=1)[None]
             )
 
     def _factor(self, subject: int, batch: int) -> sparse.csr_array:

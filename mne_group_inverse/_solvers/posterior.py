@@ -15,7 +15,15 @@ class Posterior:
     """The first two moments of some sources, in model units."""
 
     mean: np.ndarray  # (source, orient, time)
-    covariance: np.ndarray | None  # (source, orient, orient, time)
+    spread: np.ndarray | None  # (source, orient, orient, term)
+    weights: np.ndarray | None = None  # (term, time), unless each time has its own term
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """Each source's, as (source, orient, orient, time)."""
+        if self.spread is None or self.weights is None:
+            return self.spread
+        return np.tensordot(self.spread, self.weights, 1)
 
 
 @dataclass
@@ -90,7 +98,7 @@ def gaussian_posterior(
     if not with_covariance:
         return Posterior(mean, None)
     leverages = np.array([part.leverage for part in parts])
-    return Posterior(mean, np.stack(spreads, axis=-1) @ leverages)
+    return Posterior(mean, np.stack(spreads, axis=-1), leverages)
 
 
 def mixture_posterior(

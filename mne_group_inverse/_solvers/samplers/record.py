@@ -53,4 +53,4 @@ def pool_posteriors(
     mean = np.sum([chain.sums[subject] for chain in chains], axis=0) / count
     second = np.sum([chain.products[subject] for chain in chains], axis=0) / count
     covariance = second - mean[:, :, None] * mean[:, None]
-    return Posterior(mean @ basis.T, covariance @ basis.T**2)
+    return Posterior(mean @ basis.T, covariance, basis.T**2)
