@@ -9,7 +9,15 @@ from studies import parse_arguments
 import mne_group_inverse as mgi
 
 HESCHL = np.array([[-0.046, -0.022, 0.008], [0.048, -0.020, 0.008]])  # MNI, metres
+N1 = 0.085, 0.115
 WAVES = {"N1": (0.07, 0.13), "P2": (0.14, 0.26)}
+
+
+def near_heschl(forward: mne.Forward) -> np.ndarray:
+    """Mark the sources within 25 mm of each Heschl's gyrus, as (side, source)."""
+    to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
+    positions = mne.transforms.apply_trans(to_mri, forward["source_rr"])
+    return np.linalg.norm(positions - HESCHL[:, None], axis=2) < 0.025
 
 
 def main() -> None:
@@ -24,15 +32,14 @@ def main() -> None:
     else:
         study = mgi.datasets.load_auditory_eeg()
         evokeds, covs, forward = study.evokeds, study.noise_covs, study.forward
-    to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
-    positions = mne.transforms.apply_trans(to_mri, forward["source_rr"])
-    near = np.linalg.norm(positions - HESCHL[:, None], axis=2) < 0.025
+    near = near_heschl(forward)
     inv = mgi.make_group_inverse([evoked.info for evoked in evokeds], forward, covs)
 
-    n1 = [evoked.copy().crop(0.085, 0.115) for evoked in evokeds]
+    n1 = [evoked.copy().crop(*N1) for evoked in evokeds]
     for method in arguments.methods:
         start = time.perf_counter()
-        result = mgi.fit_group_inverse(n1, inv, method)
+        seed = {"random_state": 0} if method == "dipoles" else {}
+        result = mgi.fit_group_inverse(n1, inv, method, **seed)
         amplitude = np.mean(
             [np.linalg.norm(stc.data, axis=1) for stc in result.stcs], 0
         )

@@ -16,7 +16,7 @@ HARDER = {
 }
 
 
-def solve(case: Case, inv: mgi.GroupInverse, method: str, seed: int) -> list:
+def estimate(case: Case, inv: mgi.GroupInverse, method: str, seed: int) -> list:
     """Solve with the defaults; " alone" solves one subject at a time."""
     if method.endswith(" alone"):
         return [
@@ -43,7 +43,7 @@ def main() -> None:
             inv = case.make_inverse()
             for method in methods:
                 start = time.perf_counter()
-                stcs = solve(case, inv, method, seed)
+                stcs = estimate(case, inv, method, seed)
                 seconds = time.perf_counter() - start
                 rows[method].append((*case.score(stcs), seconds))
         for method, values in rows.items():

@@ -9,7 +9,6 @@ import mne
 import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.sparse.csgraph import dijkstra
-from sklearn.metrics import roc_auc_score
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
@@ -33,17 +32,6 @@ def make_labels(
             for k in np.argsort(centres[:, 2])
         ]
     return labels
-
-
-def close_and_far_auc(
-    amplitude: np.ndarray, active: np.ndarray, gaps: np.ndarray
-) -> float:
-    """Rank the active sources against the nearest and the strongest others."""
-    others = np.argsort(np.where(active, -1, gaps))[active.sum() :]
-    close, rest = np.split(others, [active.sum()])
-    far = rest[np.argsort(-amplitude[rest])[: active.sum()]]
-    sets = [np.r_[np.flatnonzero(active), inactive] for inactive in (close, far)]
-    return float(np.mean([roc_auc_score(active[own], amplitude[own]) for own in sets]))
 
 
 def main() -> None:
@@ -92,22 +80,17 @@ def main() -> None:
             variance = signal.var() / SNR
             data = signal + rng.normal(0, np.sqrt(variance), signal.shape)
             evokeds.append(mne.EvokedArray(data, info, nave=cov.data[0] / variance))
-            active = currents.any(axis=1)
-            gaps = np.full(len(active), 1.0)
-            gaps[: len(left)] = dijkstra(
-                mesh, indices=left[active[: len(left)]], min_only=True
-            )[left]
-            truths.append((active, gaps))
+            vertices = [space["vertno"] for space in forward["src"]]
+            truths.append(mne.SourceEstimate(currents, vertices, 0, 1 / info["sfreq"]))
         for method, size in scores:
             stcs = []
             for own, inv in zip(groups[size], invs[size], strict=True):
                 stcs += mgi.apply_group_inverse(
                     evokeds[own], inv, method, **methods[method]
                 )
-            amplitudes = [np.linalg.norm(stc.data, axis=1) for stc in stcs]
             areas = [
-                close_and_far_auc(a, *t)
-                for a, t in zip(amplitudes, truths, strict=True)
+                mgi.metrics.close_far_auc(true, stc, heads.src)
+                for true, stc in zip(truths, stcs, strict=True)
             ]
             scores[method, size].append(np.mean(areas))
     for (method, size), areas in scores.items():

@@ -115,6 +115,14 @@ def make_inverse(study: mgi.simulation.Study) -> mgi.GroupInverse:
     return mgi.make_group_inverse(*inputs, loose=0)
 
 
+def solve(
+    study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str, **params: object
+) -> mgi.GroupInverseResult:
+    """Solve with a method's defaults, and a fixed seed if it samples."""
+    seed = {"random_state": 0} if method in ("dipoles", "lp") else {}
+    return mgi.fit_group_inverse(study.evokeds, inv, method, **seed, **params)
+
+
 def left_only(heads: mgi.simulation.Heads) -> mgi.simulation.Heads:
     """Keep the left hemisphere, as Janati et al. do."""
     left = mne.Label(heads.src[0]["vertno"], hemi="lh")

@@ -6,12 +6,7 @@ Simulate an MEG study whose sources are known, solve all subjects together, and
 compare the result with eLORETA, which solves them one by one.
 """
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from nilearn.datasets import load_fsaverage, load_fsaverage_data
-from nilearn.plotting import plot_surf
-from scipy.spatial import KDTree
 
 import mne_group_inverse as mgi
 
@@ -49,39 +44,24 @@ for name, stcs in estimates.items():
     print(f"{name:8} {auc:<20.2f} {1e3 * distance:.1f} mm")
 
 # %%
-# Average each set of estimates on the template, and draw the peak over time.
+# Average each set of estimates on the template. First the truth:
 
-inflated = load_fsaverage("fsaverage5")["inflated"].parts
-sulci = load_fsaverage_data("fsaverage5", data_type="sulcal").data.parts
-views = [(side, view) for side in ("left", "right") for view in ("lateral", "medial")]
-maps = {"Truth": study.true_stcs} | estimates
-fig, axes = plt.subplots(
-    3, 4, figsize=(11, 7), subplot_kw={"projection": "3d"}, layout="constrained"
-)
-for row, (name, stcs) in zip(axes, maps.items(), strict=True):
-    mean = mgi.average_source_estimates(stcs, inv)
-    top = 1e9 * mean.data.max()
-    for ax, (side, view) in zip(row, views, strict=True):
-        points, triangles = inflated[side].coordinates, inflated[side].faces
-        hemi = ("left", "right").index(side)
-        nearest = KDTree(points[mean.vertices[hemi]]).query(points)[1]
-        peaks = 1e9 * (mean.lh_data, mean.rh_data)[hemi].max(axis=1)
-        plot_surf(
-            (points, triangles),
-            peaks[nearest],
-            bg_map=sulci[side],
-            hemi=side,
-            view=view,
-            cmap="autumn",
-            avg_method="max",
-            threshold=0.1 * top,
-            vmin=0,
-            vmax=top,
-            colorbar=False,
-            axes=ax,
-        )
-        ax.set_title(f"{name}: {side} {view}", fontsize=10)
-    colours = ScalarMappable(plt.Normalize(0, top), "autumn")
-    fig.colorbar(colours, ax=row, shrink=0.8, label="Group mean (nAm)")
-fig.savefig("quickstart.png", dpi=110)
+truth = mgi.average_source_estimates(study.true_stcs, inv)
+mgi.viz.plot_group_map(truth, inv, show=False).suptitle("Truth")
+
+# %%
+# The joint estimate:
+
+mean = mgi.average_source_estimates(estimates["MWE"], inv)
+figure = mgi.viz.plot_group_map(mean, inv, show=False)
+figure.suptitle("Minimum Wasserstein estimates")
+figure.savefig("quickstart.png")
 print("Saved quickstart.png")
+
+# %%
+# And the subjects solved one by one:
+
+mean = mgi.average_source_estimates(estimates["eLORETA"], inv)
+mgi.viz.plot_group_map(mean, inv, threshold=0.4, show=False).suptitle("eLORETA")
+
+# sphinx_gallery_thumbnail_number = 2

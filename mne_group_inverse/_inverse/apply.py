@@ -36,8 +36,11 @@ def apply_group_inverse(
         In any letter case. The subjects' sources lie near each other for ``"mwe"``
         (minimum Wasserstein estimates) and ``"mtw"`` (the same with fixed noise
         levels), at the same vertices for ``"group_lasso"``, partly so for ``"dirty"``,
-        and in the same regions for ``"roi_lasso"``. ``"lasso"``, ``"MNE"``, ``"dSPM"``,
-        ``"sLORETA"`` and ``"eLORETA"`` do not relate them.
+        and in the same regions for ``"roi_lasso"``. ``"dipoles"`` learns where the
+        group has sources, and ``"hmne"``, ``"msp"`` and ``"gala"`` their variances.
+        These do not relate the subjects: ``"lasso"``, ``"lp"``, ``"iid"``, ``"coh"``,
+        ``"ebb"``, ``"cmem"``, ``"dipole_scan"``, ``"MNE"``, ``"dSPM"``, ``"sLORETA"``,
+        ``"eLORETA"`` and ``"lcmv"``.
     pick_ori : None | "normal" | "vector"
         None gives signed currents for fixed orientations, and magnitudes otherwise.
         ``"normal"`` gives the signed component normal to the cortex, and ``"vector"``
@@ -60,7 +63,8 @@ def apply_group_inverse(
     -------
     stcs : list
         Source estimates on each subject's own vertices, nested like ``evokeds``. They
-        are in A m, except for dSPM and sLORETA, which have no unit.
+        are in A m, except for dSPM, sLORETA, LCMV and the dipole scan, which have no
+        unit.
     residuals : list
         Evokeds with what is left of the projected data, nested in the same way. Only
         returned if ``return_residual`` is True.
@@ -112,7 +116,40 @@ def apply_group_inverse(
         The share of the penalty, from 0 (default) to 0.99, that makes activity sparse
         within a region. Above 0, sources take the place of the components.
 
-    The linear methods take ``lambda2`` (default 1/9), as in
+    The samplers (``"dipoles"``, ``"lp"``, and ``"hmne"`` with ``inference="gibbs"``)
+    take:
+
+    ``n_chains`` : int
+        The number of chains, which run in parallel: 4 for ``"dipoles"``, else 2.
+    ``n_samples`` : int
+        The draws kept per chain, after burn-in: 40, 1000 and 300 by default.
+    ``random_state`` : int | numpy.random.Generator | None
+        The seed. ``fit_group_inverse`` reports the one that was used.
+
+    ``"hmne"`` (Nummenmaa, 2008) takes:
+
+    ``shared`` : bool
+        Whether the group shares the precisions (default), or each subject has its own.
+    ``gamma0`` : float
+        The shape of their Gamma prior. The default, 0.01, is sparse; large values give
+        the minimum norm.
+    ``alpha0`` : "auto" | float
+        Their prior mean, in 1 / (A m)² per temporal component. With ``"auto"``, all
+        sources at rest together add 1% to the noise.
+    ``prior`` : source estimate | None
+        A non-negative map on the template, from fMRI say. It raises the prior variance,
+        up to 100 times at its peak; ``gamma0`` says how firmly.
+    ``inference`` : "vb" | "gibbs"
+        Variational Bayes (default), or Gibbs sampling.
+
+    ``"msp"`` takes ``shared``, and ``n_patches`` per hemisphere (default 256).
+    ``"gala"`` takes ``n_modes``, the spatial modes kept per subject (by default 1200
+    over the number of subjects, and at least 20). ``"iid"``, ``"coh"``, ``"ebb"``,
+    ``"cmem"`` and ``"dipole_scan"`` take nothing.
+
+    ``"lcmv"`` takes ``data_covs``, the covariance of single trials for each subject or
+    for all, and ``reg`` (default 0.05), as in :func:`mne.beamformer.make_lcmv`. The
+    other linear methods take ``lambda2`` (default 1/9), as in
     :func:`mne.minimum_norm.apply_inverse`.
     """
     result = solve(

@@ -110,7 +110,7 @@ def compare_methods(
         explained_variance=np.array([r.explained_variance.mean() for r in results]),
         n_sources=np.array([_count_sources(r.stcs, inv) for r in results]),
         time=np.array(seconds),
-        converged=converged.all(axis=0) & [r.converged for r in results],
+        converged=np.vstack([converged, [r.converged for r in results]]).all(axis=0),
         stcs=[r.stcs for r in results],
     )
 
@@ -147,7 +147,9 @@ def _read_methods(methods: Any) -> list[tuple[str, Params]]:
     what = 'a list such as ["mwe", ("dSPM", {"lambda2": 1})]'
     entries = list(methods.items()) if isinstance(methods, Mapping) else methods
     check_type(entries, (list, tuple), "methods", what)
-    pairs = [(entry, {}) if isinstance(entry, str) else entry for entry in entries]
+    pairs: list[Any] = [
+        (entry, {}) if isinstance(entry, str) else entry for entry in entries
+    ]
     if not pairs or not all(
         isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], dict)
         for pair in pairs

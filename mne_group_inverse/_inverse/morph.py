@@ -75,7 +75,7 @@ def align_estimates(stcs: Any, inv: GroupInverse) -> Nested:
     nested = check_estimates(stcs, inv)
     leads = [model.lead_field for model in inv._models]
     dense = not all(
-        is_sparse(np.count_nonzero(amplitude(stc)), lead)
+        is_sparse(int(np.count_nonzero(amplitude(stc))), lead)
         for lead, own in zip(leads, nested.items, strict=True)
         for stc in own
     )

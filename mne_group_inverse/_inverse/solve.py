@@ -40,7 +40,8 @@ def solve(
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
     with ExitStack() as stack:
         backend = method_backend(device, n_jobs, method, inv, data)
-        problem = Problem(inv, data, nave, stack.enter_context(backend), details)
+        stack.enter_context(backend)
+        problem = Problem(inv, data, nave, backend, details)
         fit = METHODS[method](problem, **params)
         if isinstance(fit.subjects, Generator):
             stack.enter_context(closing(fit.subjects))

@@ -105,8 +105,8 @@ def fit_hmne(
     ]
     noise = np.concatenate([best.weights[-len(groups[0]) :] for best in optima])
     length = max(len(best.trace) for best in optima)
-    trace = sum(
-        np.pad(best.trace, (0, length - len(best.trace)), "edge") for best in optima
+    trace = np.sum(
+        [np.pad(o.trace, (0, length - len(o.trace)), "edge") for o in optima], axis=0
     )
     converged = all(best.converged for best in optima)
     return Fit(

@@ -100,7 +100,7 @@ class GroupInverse:
         )
         rows = [["", "Subject", "Channels", "Rank", "Sources"]]
         for index, model in enumerate(self._models):
-            sized = model.sensors.ch_names, model.whitener, model.lead_field.rows
+            sized: tuple = model.sensors.ch_names, model.whitener, model.lead_field.rows
             rows.append(
                 [*map(str, (index, model.lead_field.subject, *map(len, sized)))]
             )

@@ -55,8 +55,8 @@ def make_group_inverse(
     src : mne.SourceSpaces | path-like | None | False
         The template's source space. It is not needed when all forwards are on one
         subject's source space, or on scaled copies of it. False leaves the subjects
-        unrelated, which suffices for single-subject methods and for ``"roi_lasso"``
-        with each subject's own labels.
+        unrelated, which suffices for single-subject methods other than ``"coh"`` and
+        ``"cmem"``, and for ``"roi_lasso"`` with each subject's own labels.
     loose : float | "auto" | dict
         The variance of currents parallel to the cortex, relative to normal ones: 0
         fixes the orientations and 1 frees them. ``"auto"`` is 0.2 for surfaces, 1 for

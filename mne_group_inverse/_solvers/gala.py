@@ -109,7 +109,7 @@ class Gala:
         flat = rows.reshape(len(self.anchors[subject]), -1)
         factors = (self._factor(subject, batch) for batch in range(len(self.fits)))
         pairs = zip(self.fits[-1].weights[1:], factors, strict=True)
-        return sum(weight * (factor @ (factor.T @ flat)) for weight, factor in pairs)
+        return np.sum([w * (factor @ (factor.T @ flat)) for w, factor in pairs], axis=0)
 
     def _means(self) -> Iterator[np.ndarray]:
         fit = self.fits[-1]

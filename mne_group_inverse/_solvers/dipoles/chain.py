@@ -240,13 +240,16 @@ class Chain:
     ) -> tuple[np.ndarray, np.ndarray]:
         stop_if_cancelled()
         has_room = (self.dipoles >= 0).sum(axis=1) < MAX_DIPOLES
-        return weigh_sources(
-            *self._arguments(self._precision(self.variances), self.variances["moment"]),
+        arguments = self._arguments(
+            self._precision(self.variances), self.variances["moment"]
+        )
+        arguments += (
             self.model.sites,
             self.model.shares,
             site_mask,
             has_room & subject_mask,
         )
+        return weigh_sources(*arguments)
 
     def _weigh_private(self) -> tuple[np.ndarray, np.ndarray]:
         """Weigh each private dipole as a member, by undoing its prior."""

@@ -1,0 +1,67 @@
+"""Sphinx's settings. The build uses no network."""
+
+from typing import Any
+
+import mne
+
+import mne_group_inverse as mgi
+
+project = "mne-group-inverse"
+author = "The mne-group-inverse contributors"
+copyright = author
+release = mgi.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build"]
+autodoc_typehints = "none"
+numpydoc_class_members_toctree = False
+numpydoc_validation_checks = {"PR01", "PR02", "PR03", "GL06", "GL07"}
+# Their fields are described as attributes.
+numpydoc_validation_exclude = {r"\.[A-Z]\w+$"}
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_show_sourcelink = False
+html_sidebars = {"*": []}
+
+NEEDS_DOWNLOAD = "plot_auditory"
+try:
+    mgi.datasets.fetch_auditory_eeg(download=False, verbose=False)
+    has_download = True
+except FileNotFoundError:
+    has_download = False
+    print(f"Skipping {NEEDS_DOWNLOAD}.py: run mgi.datasets.fetch_auditory_eeg() first.")
+
+mne.set_log_level("warning")
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "filename_pattern": "plot_"
+    if has_download
+    else rf"[/\\](?!{NEEDS_DOWNLOAD})plot_\w+\.py$",
+    "within_subsection_order": "FileSizeSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "remove_config_comments": True,
+    "matplotlib_animations": False,
+    "ignore_repr_types": r"matplotlib\.",
+}
+
+
+def mark_skipped(_: Any, name: str, source: list[str]) -> None:
+    """Say on an example's page that it did not run."""
+    if name.endswith(NEEDS_DOWNLOAD) and not has_download:
+        note = (
+            ".. warning:: This example was skipped: its data had not been downloaded."
+        )
+        source[0] = f"{note}\n\n{source[0]}"
+
+
+def setup(app: Any) -> None:
+    """Add the hook."""
+    app.connect("source-read", mark_skipped)
