@@ -135,7 +135,7 @@ def apply_group_inverse(
         the minimum norm.
     ``alpha0`` : "auto" | float
         Their prior mean, in 1 / (A m)² per temporal component. With ``"auto"``, all
-        sources at rest together add 1% to the noise.
+        sources at rest together add a hundredth to the noise.
     ``prior`` : source estimate | None
         A non-negative map on the template, from fMRI say. It raises the prior variance,
         up to 100 times at its peak; ``gamma0`` says how firmly.
