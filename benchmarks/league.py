@@ -2,7 +2,8 @@
 
 The simulations have 8 subjects with 204 gradiometers, three sources in the left
 hemisphere, 20 samples and fixed orientations. "roi_lasso" is given 34 regions per
-hemisphere that know nothing of the sources.
+hemisphere that know nothing of the sources. "lp" gets a tenth of its default draws,
+with which the real study alone would take half an hour.
 """
 
 import time
@@ -29,6 +30,7 @@ STUDIES = {
 def timed(study: object, inv: mgi.GroupInverse, method: str, labels: list) -> tuple:
     """Solve, giving a method the inputs that it has no default for."""
     params = {"roi_lasso": {"labels": labels}, "lcmv": {"data_covs": study.data_covs}}
+    params["lp"] = {"n_samples": 100}
     start = time.perf_counter()
     result = solve(study, inv, method, **params.get(method, {}))
     return result, time.perf_counter() - start

@@ -9,12 +9,12 @@ import warnings
 from pathlib import Path
 
 import mne
-from scale import in_new_process, peak_gb
+from scale import in_new_process, longest_wait, peak_gb, watch_signals
 from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
 
-METHODS = ["dipoles", "hmne", "msp", "gala", "iid", "coh", "ebb", "cmem"]
+METHODS = ["dipoles", "hmne", "msp", "gala", "iid", "coh", "ebb", "cmem", "lp", "gibbs"]
 
 
 def measure(folder: Path, method: str, loose: float) -> None:
@@ -26,11 +26,14 @@ def measure(folder: Path, method: str, loose: float) -> None:
     name, params = (
         ("hmne", {"inference": "gibbs"}) if method == "gibbs" else (method, {})
     )
-    start = time.perf_counter()
+    if method in ("lp", "gibbs"):
+        params["n_samples"] = 40  # the time is proportional to it
+    start, ticks = time.perf_counter(), watch_signals()
     result = mgi.fit_group_inverse(evokeds, inv, name, **params)
     print(
         f"{method}, loose={loose}: {time.perf_counter() - start:.0f} s, "
-        f"{peak_gb() - before:.2f} GB, converged: {result.converged}",
+        f"{peak_gb() - before:.2f} GB, converged: {result.converged}, "
+        f"longest wait for Ctrl-C {longest_wait(ticks):.2f} s",
         flush=True,
     )
 

@@ -51,10 +51,7 @@ def measure(folder: Path, size: int, loose: float) -> None:
     mne.set_log_level("warning")
     evokeds = [mne.read_evokeds(folder / f"{size}-{k}-ave.fif", 0) for k in range(size)]
     before, start = peak_gb(), time.perf_counter()
-    # Python handles Ctrl-C exactly when it would handle this signal.
-    ticks: list[float] = []
-    signal.signal(signal.SIGALRM, lambda *_: ticks.append(time.perf_counter()))
-    signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
+    ticks = watch_signals()
     inv = mgi.make_group_inverse(
         [evoked.info for evoked in evokeds],
         [folder / f"{index}-fwd.fif" for index in range(size)],
@@ -63,13 +60,27 @@ def measure(folder: Path, size: int, loose: float) -> None:
     )
     made = time.perf_counter()
     mgi.apply_group_inverse(evokeds, inv, device="cpu")
-    signal.setitimer(signal.ITIMER_REAL, 0)
+
     print(
         f"{folder.name}, {size} subjects, loose={loose}: make {made - start:.0f} s, "
         f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB, "
-        f"longest wait for Ctrl-C {np.diff(ticks).max():.2f} s",
+        f"longest wait for Ctrl-C {longest_wait(ticks):.2f} s",
         flush=True,
     )
+
+
+def watch_signals() -> list[float]:
+    """Note the times at which Python handles a frequent signal, as it would Ctrl-C."""
+    ticks: list[float] = []
+    signal.signal(signal.SIGALRM, lambda *_: ticks.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
+    return ticks
+
+
+def longest_wait(ticks: list[float]) -> float:
+    """Stop the signals, and find the longest time without one."""
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return np.diff(ticks).max()
 
 
 def peak_gb() -> float:

@@ -15,16 +15,16 @@ import mne_group_inverse as mgi
 # Both conditions have a source on the left. The second has one on the right as well.
 
 heads = mgi.simulation.make_heads(10, sensors="opm", spacing="ico3", random_state=0)
-left, right = (
-    mgi.simulation.simulate_study(
-        heads,
-        n_sources=1,
-        n_times=20,
-        label=mne.Label([60], hemi=hemi),
-        random_state=seed,
+studies = []
+for space, hemi, x in zip(heads.src, ("lh", "rh"), (-0.055, 0.055), strict=True):
+    near = np.linalg.norm(space["rr"] - [x, -0.04, 0.03], axis=1) < 0.015
+    label = mne.Label(np.flatnonzero(near), hemi=hemi)
+    studies.append(
+        mgi.simulation.simulate_study(
+            heads, n_sources=1, n_times=20, label=label, random_state=len(studies)
+        )
     )
-    for seed, hemi in enumerate(("lh", "rh"))
-)
+left, right = studies
 rng, evokeds = np.random.default_rng(0), []
 for both, extra, forward, cov in zip(
     left.true_stcs, right.true_stcs, heads.forwards, left.noise_covs, strict=True

@@ -14,7 +14,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mne_group_inverse as mgi
 from mne_group_inverse._parallel import run_jobs
 
-RUNS = [{"method": "sLORETA"}, QUICK | {"signed": True}]
+RUNS = [
+    {"method": "sLORETA"},
+    QUICK | {"signed": True},
+    {"method": "dipoles", "n_chains": 2, "n_samples": 4, "random_state": 0},
+]
 
 
 def solve_all(study, n_jobs):
@@ -30,16 +34,16 @@ def solve_all(study, n_jobs):
 
 
 @pytest.fixture(scope="module")
-def expected(study):
-    return solve_all(study, 1)
+def expected(small):
+    return solve_all(small, 1)
 
 
-def test_threads(study, expected):
-    assert_same(solve_all(study, 2), expected, 1e-4)
+def test_threads(small, expected):
+    assert_same(solve_all(small, 2), expected, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:Sending large graph")
-def test_dask_cluster(study, expected):
+def test_dask_cluster(small, expected):
     distributed = pytest.importorskip("distributed")
     with (
         distributed.LocalCluster(
@@ -49,10 +53,10 @@ def test_dask_cluster(study, expected):
         joblib.parallel_config(backend="dask"),
         distributed.get_task_stream(client) as stream,
     ):
-        found = solve_all(study, None)
+        found = solve_all(small, None)
     assert len({task["worker"] for task in stream.data}) == 2
-    # Reading, whitening and sLORETA for each subject, and two batches of samples.
-    assert len(stream.data) >= 3 * len(study.evokeds) + 2
+    # Reading, whitening and sLORETA for each subject, two samples and two chains.
+    assert len(stream.data) >= 3 * len(small.evokeds) + 4
     assert_same(found, expected, 1e-4)
 
 
@@ -67,14 +71,21 @@ def test_workers_use_one_core_each():
         assert count() > 1
 
 
-@pytest.mark.parametrize("params", [{"q": 1}, {"signed": True}, {"method": "dirty"}])
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"alpha": 0.1},
+        {"alpha": 0.1, "signed": True},
+        {"method": "dipoles", "n_samples": 10**5},
+    ],
+)
 def test_ctrl_c(study, inv, quick_stcs, params):
     evokeds = [[evoked] * 40 for evoked in study.evokeds]
     timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
     with pytest.raises(KeyboardInterrupt):
         while True:
-            mgi.apply_group_inverse(evokeds, inv, alpha=0.1, n_jobs=2, **params)
+            mgi.apply_group_inverse(evokeds, inv, n_jobs=2, **params)
     # No thread goes on computing, and the operator is as good as before.
     for _ in range(20):
         before = time.process_time()

@@ -8,8 +8,10 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from .evidence import Reml, reml
+from .evidence.rows import weighted_gram
 from .posterior import Posterior, factor_fields
 
+_CHUNK = 512  # sites per product, so that Ctrl-C need not wait long
 _QUANTILES = (
     0.5,
     0.75,
@@ -54,7 +56,11 @@ class Gala:
             blocks = [
                 self.shared[:, own].T @ self.shared[:, own] for own in self.channels
             ]
-            components = [self.shared.T @ self.shared, block_diag(*blocks), *dropped]
+            components = [
+                weighted_gram(self.shared, np.ones(len(self.shared))),
+                block_diag(*blocks),
+                *dropped,
+            ]
             self.fits.append(reml(data, components, least_noise))
             if quantile is not None:
                 self._drop(quantile, batch)
@@ -71,9 +77,12 @@ class Gala:
             # The covariance of the shared currents with the data, and that times C^-1.
             cross = self.root @ self.shared.reshape(n_sites, -1)
             cross *= fit.weights[0]
-            solved = cross.reshape(self.shared.shape) @ fit.precision
-            shape = (n_sites, -1, len(fit.precision))
-            cross, solved = cross.reshape(shape), solved.reshape(shape)
+            cross = cross.reshape(n_sites, -1, len(fit.precision))
+            solved = np.empty(cross.shape)
+            for start in range(0, n_sites, _CHUNK):
+                part = cross[start : start + _CHUNK]
+                product = part.reshape(-1, len(fit.precision)) @ fit.precision
+                solved[start : start + _CHUNK] = product.reshape(part.shape)
             known_at_sites = solved @ cross.swapaxes(1, 2)
         for s, mean in enumerate(self._means()):
             if not with_covariance:

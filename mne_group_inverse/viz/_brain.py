@@ -10,6 +10,7 @@ from .._operator.template import Template
 from ._figure import Axes, make_axes
 
 _HEMIS = {"lh": "left", "rh": "right"}
+_SPOT_RADIUS = 3.5  # mm; a lone source would otherwise be too small to see
 _SAME_SURFACE = 0.0025  # the mean distance to fsaverage5's nearest vertex, at most
 
 
@@ -38,37 +39,39 @@ class Cortex:
         self, template: Template, vertices: list[np.ndarray], axes: Axes
     ) -> None:
         self.vertices, self.offsets = vertices, template.offsets
-        self.figure, self.axes = make_axes(axes, 4, 2, (3.9, 2.5), projection="3d")
+        self.figure, self.axes = make_axes(axes, 4, 2, (3.6, 2.5), projection="3d")
         self.views = [(0, "lateral"), (1, "lateral"), (0, "medial"), (1, "medial")]
         self.meshes = [_fsaverage.read_surface("infl", hemi) for hemi in _HEMIS]
 
     def paint(self, values: np.ndarray | None, threshold: float, colors: Any) -> None:
         """Draw the brain, with a value per row of the template or none."""
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
         from nilearn.plotting import plot_surf
 
+        if values is None:  # nilearn draws no sulci without a map
+            values, threshold = np.zeros(self.offsets[-1]), 0.5
+            colors = ScalarMappable(Normalize(0, 1))
         for ax, (index, view) in zip(self.axes, self.views, strict=True):
-            hemi, side = list(_HEMIS.items())[index]
-            options = {}
-            if values is not None:
-                options = {
-                    "surf_map": self._fill(hemi, index, values),
-                    "threshold": threshold,
-                    "cmap": colors.cmap,
-                    "vmin": colors.norm.vmin,
-                    "vmax": colors.norm.vmax,
-                    "avg_method": lambda corners: corners[np.abs(corners).argmax()],
-                }
-            sulci = _fsaverage.read_sulci(hemi)
-            plot_surf(
+            (hemi, side), (points, triangles) = (
+                list(_HEMIS.items())[index],
                 self.meshes[index],
-                bg_map=0.2 + 0.2 * (sulci > 0),
+            )
+            plot_surf(
+                (points.copy(), triangles[self._facing(index, view) > -0.3]),
+                self._fill(index, values),
+                bg_map=0.2 + 0.15 * (_fsaverage.read_sulci(hemi) > 0),
                 hemi=side,
                 view=view,
+                cmap=colors.cmap,
                 colorbar=False,
+                avg_method="median",
+                threshold=threshold,
+                vmin=colors.norm.vmin,
+                vmax=colors.norm.vmax,
                 axes=ax,
-                **options,
             )
-            ax.set_box_aspect(None, zoom=1.55)
+            ax.set_box_aspect(None, zoom=1.85)
             ax.computed_zorder = False
             for collection in ax.collections:
                 collection.set(clip_on=False, rasterized=True)
@@ -81,12 +84,8 @@ class Cortex:
             own = (self.offsets[index] <= rows) & (rows < self.offsets[index + 1])
             vertices = self.vertices[index][rows[own] - self.offsets[index]]
             points, triangles = self.meshes[index]
-            first, second, third = points[triangles.T]
-            rightwards = np.bincount(
-                triangles.ravel(),
-                np.repeat(np.cross(second - first, third - first)[:, 0], 3),
-            )
-            seen = (rightwards[vertices] > 0) == ((index == 1) == (view == "lateral"))
+            corners = np.repeat(self._facing(index, view), 3)
+            seen = np.bincount(triangles.ravel(), corners)[vertices] > 0
             shifts = _offsets(rows)[own][seen]
             # nilearn centres the mesh.
             x, y, z = (points[vertices[seen]] - points.mean(axis=0)).T
@@ -101,16 +100,24 @@ class Cortex:
                 **_MARKER,
             )
 
-    def _fill(self, hemi: str, index: int, values: np.ndarray) -> np.ndarray:
-        """Give each vertex the value of its nearest source; the largest, if tied."""
+    def _facing(self, index: int, view: str) -> np.ndarray:
+        """Find the cosine between each triangle's normal and the way to the viewer."""
+        points, triangles = self.meshes[index]
+        first, second, third = points[triangles.T]
+        normals = np.cross(second - first, third - first)
+        sign = 1 if (index == 1) == (view == "lateral") else -1
+        return sign * normals[:, 0] / np.linalg.norm(normals, axis=1)
+
+    def _fill(self, index: int, values: np.ndarray) -> np.ndarray:
+        """Give each vertex the largest value around it, or its nearest source's."""
         own = values[self.offsets[index] : self.offsets[index + 1]]
-        order = np.argsort(-np.abs(own))
-        vertices, first = np.unique(self.vertices[index][order], return_index=True)
-        sphere = _fsaverage.read_surface("sphere", hemi)[0]
-        tree = KDTree(sphere[vertices])
-        spacing = np.median(tree.query(sphere[vertices], [2])[0])
-        gaps, nearest = tree.query(sphere)
-        return own[order[first]][nearest] * (gaps <= spacing)
+        points = self.meshes[index][0]
+        sources = KDTree(points[self.vertices[index]])
+        spacing = np.median(sources.query(sources.data, [2])[0])
+        gaps, near = sources.query(points, range(1, min(len(own), 24) + 1))
+        radii = np.maximum(np.minimum(gaps[:, :1], 2 * spacing), _SPOT_RADIUS)
+        around = own[near] * (gaps <= radii)
+        return around[np.arange(len(around)), np.abs(around).argmax(axis=1)]
 
 
 class Projections:

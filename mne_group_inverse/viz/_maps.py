@@ -36,8 +36,9 @@ def plot_group_map(
 ) -> Figure:
     """Draw a map on the template.
 
-    fsaverage is drawn as its inflated cortex, and any other template in three
-    projections. For an interactive view, use the estimate's own ``plot``.
+    fsaverage is drawn as its inflated cortex, with each source at least 7 mm wide. Any
+    other template is drawn in three projections. For an interactive view, use the
+    estimate's own ``plot``.
 
     Parameters
     ----------
@@ -103,7 +104,7 @@ def plot_group_map(
     brain = make_brain(template, axes)
     brain.paint(values, max(threshold, 1e-12) * top, colors)
     label = f"{title} ({unit})" if title else unit
-    brain.figure.colorbar(colors, ax=brain.axes, shrink=0.7, label=label)
+    brain.figure.colorbar(colors, ax=brain.axes, shrink=0.7, pad=0.06, label=label)
     return finish(brain.figure, show)
 
 
