@@ -8,7 +8,8 @@ from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
 
-HARDER = {
+STUDIES = {
+    "standard": {},
     "SNR 1": {"snr": 1},
     "unequal noise": {"noise_ratio": 4},
     "7 mm patches": {"extent": 0.007},
@@ -31,10 +32,12 @@ def estimate(case: Case, inv: mgi.GroupInverse, method: str, seed: int) -> list:
 
 def main() -> None:
     """Print a line per study and method."""
-    arguments = parse_arguments(__doc__)
+    arguments = parse_arguments(
+        __doc__, studies={"nargs": "+", "choices": STUDIES, "default": list(STUDIES)}
+    )
     warnings.simplefilter("ignore")
-    for name, options in ({"standard": {}} | HARDER).items():
-        methods = ["dipoles", "mwe"]
+    for name in arguments.studies:
+        options, methods = STUDIES[name], ["dipoles", "mwe"]
         if not options:
             methods += ["hmne", "msp", "msp alone", "gala", "gala alone"]
         rows: dict[str, list] = {method: [] for method in methods}

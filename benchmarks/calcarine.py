@@ -12,12 +12,12 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 from results import save_figure, write_table
-from studies import make_inverse, parse_arguments, solve
+from studies import parse_arguments
 
 import mne_group_inverse as mgi
 
 SIZES = (1, 5, 10, 20)
-METHODS = ("eLORETA", "mwe", "dipoles")
+METHODS = {"eLORETA": {}, "mwe": {}, "dipoles": {"random_state": 0}}
 #: MNI coordinates, in metres, along both banks of each calcarine sulcus.
 PLACES = 1e-3 * np.array(
     [
@@ -38,32 +38,56 @@ STUDIES = {
 }
 
 
-def errors_at(heads: mgi.simulation.Heads, place: int, options: dict) -> np.ndarray:
-    """Measure (method, size, [the group's error, the median subject's]) in mm."""
-    hemi = int(PLACES[place, 0] > 0)
-    points, used = heads.src[hemi]["rr"], heads.src[hemi]["vertno"]
-    vertex = used[np.linalg.norm(points[used] - PLACES[place], axis=1).argmin()]
-    label = mne.Label([vertex], hemi=("lh", "rh")[hemi])
-    whole = mgi.simulation.simulate_study(
-        heads, n_sources=1, label=label, random_state=place, **options
-    )
+def simulate(
+    heads: mgi.simulation.Heads, options: dict
+) -> tuple[list, list, np.ndarray]:
+    """Make each place's Evokeds, the covariances, and (place, source) in mm."""
     positions = np.vstack([space["rr"][space["vertno"]] for space in heads.src])
-    gaps = 1e3 * np.linalg.norm(positions - points[vertex], axis=1)
-    errors = np.empty((len(METHODS), len(SIZES), 2))
-    for n, size in enumerate(SIZES):
-        lists = whole.evokeds, whole.forwards, whole.noise_covs
-        study = mgi.simulation.Study(
-            *(own[:size] for own in lists), whole.src, whole.true_stcs[:size]
+    evokeds, covs, gaps = [], [], []
+    for seed, place in enumerate(PLACES):
+        row = np.linalg.norm(positions - place, axis=1).argmin()
+        hemi, index = divmod(row, len(positions) // 2)
+        label = mne.Label([heads.src[hemi]["vertno"][index]], hemi=("lh", "rh")[hemi])
+        study = mgi.simulation.simulate_study(
+            heads, n_sources=1, label=label, random_state=seed, **options
         )
-        inv = make_inverse(study)
-        for m, method in enumerate(METHODS):
-            aligned = mgi.morph_to_template(solve(study, inv, method).stcs, inv)
-            maps = np.abs([stc.data[:, 0] for stc in aligned])
-            own = [
-                gaps[x.argmax()] if x.any() else np.inf
-                for x in (maps.mean(axis=0), *maps)
-            ]
-            errors[m, n] = own[0], np.median(own[1:])
+        covs = covs or study.noise_covs
+        for evoked, own, common in zip(
+            study.evokeds, study.noise_covs, covs, strict=True
+        ):
+            evoked.data *= np.sqrt(common.data[0, 0] / own.data[0, 0])
+        evokeds.append(study.evokeds)
+        gaps.append(1e3 * np.linalg.norm(positions - positions[row], axis=1))
+    return evokeds, covs, np.array(gaps)
+
+
+def measure(heads: mgi.simulation.Heads, options: dict) -> np.ndarray:
+    """Find (method, size, [the group's error, the median subject's], place)."""
+    evokeds, covs, gaps = simulate(heads, options)
+    errors = np.empty((len(METHODS), len(SIZES), 2, len(PLACES)))
+    for n, size in enumerate(SIZES):
+        inputs = heads.infos[:size], heads.forwards[:size], covs[:size], heads.src
+        inv = mgi.make_group_inverse(*inputs, loose=0)
+        for m, (method, params) in enumerate(METHODS.items()):
+            if method == "eLORETA":  # it is linear, so one call serves all places
+                conditions = list(zip(*evokeds, strict=True))[:size]
+                found = zip(
+                    *mgi.apply_group_inverse(conditions, inv, method), strict=True
+                )
+            else:
+                found = (
+                    mgi.apply_group_inverse(own[:size], inv, method, **params)
+                    for own in evokeds
+                )
+            for k, stcs in enumerate(found):
+                maps = np.abs(
+                    [stc.data[:, 0] for stc in mgi.morph_to_template(stcs, inv)]
+                )
+                own = [
+                    gaps[k, x.argmax()] if x.any() else np.inf
+                    for x in (maps.mean(axis=0), *maps)
+                ]
+                errors[m, n, :, k] = own[0], np.median(own[1:])
     return errors
 
 
@@ -77,9 +101,7 @@ def main() -> None:
     )
     rows = []
     for ax, (name, options) in zip(axes, STUDIES.items(), strict=True):
-        errors = np.stack(
-            [errors_at(heads, k, options) for k in range(len(PLACES))], axis=-1
-        )
+        errors = measure(heads, options)
         for method, own in zip(METHODS, errors, strict=True):
             cells = [
                 f"{np.median(group):.0f} ({group.max():.0f})" for group in own[:, 0]
