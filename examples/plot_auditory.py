@@ -18,15 +18,24 @@ import mne_group_inverse as mgi
 # head, so no other template is needed.
 
 study = mgi.datasets.load_auditory_eeg()
-evokeds = [evoked.copy().crop(-0.05, 0.3) for evoked in study.evokeds]
 inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
-result = mgi.fit_group_inverse(evokeds, inv)
-print(result)
 
 # %%
-# The group's map at the N1. Much of auditory cortex lies inside the Sylvian fissure,
-# which the inflation opens.
+# Solve the N1 alone. Its sources lie around Heschl's gyri, in the Sylvian fissure.
 
+n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
+result = mgi.fit_group_inverse(n1, inv)
+print(result)
+mgi.viz.plot_group_map(result, inv)
+
+# %%
+# For time courses, solve a longer window. Beware that its few sources must now explain
+# several waves. Here the strongest lands on the midline, even at the N1: with 28
+# electrodes, one deep source looks much like a bilateral pair. Crop to the wave that
+# you want to localise.
+
+evokeds = [evoked.copy().crop(-0.05, 0.3) for evoked in study.evokeds]
+result = mgi.fit_group_inverse(evokeds, inv)
 mgi.viz.plot_group_map(result, inv, time=0.1)
 
 # %%
@@ -43,11 +52,6 @@ for space, hemi, x in zip(
 mgi.viz.plot_time_courses(result, inv, label=halves[0] + halves[1])
 
 # %%
-# Always look at the fit. Several of these subjects have a weak response.
+# Always look at the fit. One subject is explained far worse than the others.
 
 mgi.viz.plot_fit(result, evokeds, inv)
-
-# %%
-# The penalty was chosen to suit the error on held-out sensors.
-
-mgi.viz.plot_tuning_curve(result)

@@ -48,7 +48,8 @@ class GroupInverseResult:
     tuning_curve : dict | None
         If ``alpha`` was chosen for you, the ``"alpha"`` values that were tried. With
         them comes ``"gcv"``, the generalised cross-validation error in units of the
-        noise variance, or ``"n_sources"`` if that was given.
+        noise variance (of the temporal components, except for ``"roi_lasso"``), or
+        ``"n_sources"`` if that was given.
     posterior_std : list | None
         For Bayesian methods, the posterior standard deviation of the currents, in A m,
         as estimates nested like ``stcs``. For magnitudes it is the root of the sum of

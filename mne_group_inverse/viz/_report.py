@@ -1,6 +1,8 @@
 """A result as a section of an MNE report."""
 
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -58,18 +60,18 @@ def add_to_report(
     plots["Fit"] = partial(plot_fit, result, evokeds, inv)
     if result.tuning_curve is not None:
         plots["Tuning"] = partial(plot_tuning_curve, result)
-    figures = {}
-    try:
-        # Draw everything first, so that a failure leaves the report as it was.
-        for name, plot in plots.items():
-            figures[name] = plot(show=False)
+    with tempfile.TemporaryDirectory() as folder:
+        # Draw everything first, so that a failure leaves the report as it was. Files,
+        # because add_figure shears some figures when it shrinks them.
+        paths = [Path(folder) / f"{index}.png" for index in range(len(plots))]
+        for path, plot in zip(paths, plots.values(), strict=True):
+            figure = plot(show=False)
+            figure.savefig(path, dpi=100)
+            plt.close(figure)
         options = {"section": title, "tags": tags, "replace": replace}
         report.add_html(_summary(result, nested.items, inv), "Summary", **options)
-        for name, figure in figures.items():
-            report.add_figure(figure, name, image_format="png", **options)
-    finally:
-        for figure in figures.values():
-            plt.close(figure)
+        for name, path in zip(plots, paths, strict=True):
+            report.add_image(path, name, **options)
 
 
 def _summary(

@@ -1,4 +1,7 @@
+import base64
 import copy
+import io
+import re
 
 import matplotlib.pyplot as plt
 import mne
@@ -6,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import make_estimate, make_inv
 from numpy.testing import assert_allclose
+from PIL import Image
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage, viz
@@ -115,6 +119,12 @@ def test_report_keeps_text_as_text(small, own_inv, fitted, tmp_path):
     assert "&lt;b&gt;Ann&lt;/b&gt; &amp; $x^$" in page and "&lt;script&gt;alert" in page
     assert not any(text in page for text in ("<b>Ann", "<script>alert", "<i>N1"))
     assert page.count('class="figure-img') == 5 and not plt.get_fignums()
+    # The map is not sheared: the frames of its axes are still upright.
+    encoded = re.search(r'alt="Group map"\s+src="data:image/\w+;base64,([^"]+)', page)[
+        1
+    ]
+    pixels = np.array(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("L"))
+    assert (pixels < 128).mean(axis=0).max() > 0.5
 
 
 def test_bad_input(small, own_inv, fitted):
