@@ -131,7 +131,14 @@ def test_learned_noise_solves_the_concomitant_problem(signed, monkeypatch):
     monkeypatch.setattr("mne_group_inverse._methods.sparse.ROUGH_TOL", 1e-10)
     monkeypatch.setattr(SparseModel, "_debias", lambda self, *solved: solved)
     toy = Toy(signed, seed=3)
-    model = SparseModel(toy, toy.solver, toy.data, q=1, learn_noise=True)
+    model = SparseModel(
+        toy.design,
+        toy.solver,
+        toy.data,
+        list(map(len, toy.data)),
+        q=1,
+        learn_noise=True,
+    )
     lam, variances, solution = model.estimate(0.3 * model.lam_max)
     assert model.convergence.converged and np.ptp(variances) > 0.1
 
