@@ -43,7 +43,7 @@ def main() -> None:
     arguments = parse_arguments(
         __doc__,
         methods={"nargs": "+", "default": METHODS},
-        loose={"type": float, "nargs": "+", "default": [0, 0.2]},
+        loose={"type": float, "nargs": "+", "default": [0.2]},
     )
     case = Case(arguments.referee, 0, 20, 100, whole_cortex=True)
     with tempfile.TemporaryDirectory() as scratch:
