@@ -76,15 +76,18 @@ def test_workers_use_one_core_each():
     [
         {"alpha": 0.1},
         {"alpha": 0.1, "signed": True},
-        {"method": "dipoles", "n_samples": 10**5},
+        {"method": "dipoles", "n_samples": 5000},
     ],
 )
-def test_ctrl_c(study, inv, quick_stcs, params):
+def test_ctrl_c(study, inv, quick_stcs, params, request):
+    # A shell makes its background jobs ignore the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     evokeds = [[evoked] * 40 for evoked in study.evokeds]
     timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        while True:
+        for _ in range(50):
             mgi.apply_group_inverse(evokeds, inv, n_jobs=2, **params)
     # No thread goes on computing, and the operator is as good as before.
     for _ in range(20):

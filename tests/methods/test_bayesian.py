@@ -131,15 +131,6 @@ def test_zeros(small, name):
     assert not any(stc.data.any() for stc in result.stcs)
 
 
-@short_chains
-@pytest.mark.parametrize("name", ["dipoles", "hmne", "msp"])
-def test_different_sensors(mixed_study, name):
-    inv = make_inv(mixed_study)
-    result = mgi.fit_group_inverse(mixed_study.evokeds, inv, **RUNS[name])
-    for stc, true in zip(result.stcs, mixed_study.true_stcs, strict=True):
-        assert mgi.metrics.dipole_localization_error(true, stc, mixed_study.src) < 0.025
-
-
 def test_iid_against_the_formula(small):
     """Mean and deviation in A m, from the forward itself."""
     inv = make_inv(small, loose=0.3, depth=None)

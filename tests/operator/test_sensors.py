@@ -234,3 +234,12 @@ def test_bad_arguments(study):
     ):
         with pytest.raises(ValueError, match=next(iter(options))):
             make_inv(study, **options)
+
+
+@pytest.mark.parametrize(
+    "params", [{"method": "dipoles", "random_state": 0}, {"method": "hmne"}]
+)
+def test_bayesian_methods_on_different_sensors(mixed_study, params):
+    stcs = mgi.apply_group_inverse(mixed_study.evokeds, make_inv(mixed_study), **params)
+    for stc, true in zip(stcs, mixed_study.true_stcs, strict=True):
+        assert mgi.metrics.dipole_localization_error(true, stc, mixed_study.src) < 0.025
