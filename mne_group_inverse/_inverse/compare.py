@@ -110,7 +110,7 @@ def compare_methods(
         explained_variance=np.array([r.explained_variance.mean() for r in results]),
         n_sources=np.array([_count_sources(r.stcs, inv) for r in results]),
         time=np.array(seconds),
-        converged=np.vstack([converged, [r.converged for r in results]]).all(axis=0),
+        converged=np.vstack([converged, [r.converged for r in results]]).min(axis=0),
         stcs=[r.stcs for r in results],
     )
 
