@@ -21,7 +21,8 @@ study = mgi.datasets.load_auditory_eeg()
 inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
 
 # %%
-# Solve the N1 alone. Its sources lie around Heschl's gyri, in the Sylvian fissure.
+# Solve the N1 alone. Its two strongest sources lie near Heschl's gyri, in the Sylvian
+# fissure. A weaker one is on the midline.
 
 n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
 result = mgi.fit_group_inverse(n1, inv)
