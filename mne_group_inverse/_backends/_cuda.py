@@ -33,6 +33,7 @@ class CudaBackend:
     n_threads = 1
 
     def __init__(self) -> None:
+        self._triangles: dict[int, Any] = {}
         try:
             self.xp = import_module("cupy")
         except ImportError as error:
@@ -134,6 +135,19 @@ class CudaBackend:
         )
         return out
 
+    def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
+        xp, size = self.xp, roots.shape[2]
+        unpack, pack, counts = self._triangle(size)
+        matrices = packed.take(unpack, axis=1).reshape(-1, size, size)
+        diagonals = xp.einsum("wii->wi", xp.linalg.cholesky(matrices))
+        inverses = xp.linalg.inv(matrices)
+        solved = roots @ inverses
+        likelihood = (
+            -xp.log(diagonals).sum(axis=1) - (solved * roots).sum(axis=(1, 2)) / 2
+        )
+        terms = xp.stack([solved.swapaxes(1, 2) @ solved, inverses])
+        return likelihood, terms.reshape(2, len(packed), -1).take(pack, axis=2) * counts
+
     def curvatures(self, blocks: Blocks, n_orient: int) -> Array:
         out = self.xp.zeros((2, len(blocks.subject)))
         n_groups, n_rows = len(blocks.weight), blocks.gram.shape[1]
@@ -172,6 +186,16 @@ class CudaBackend:
             )
         pull[...] = by_time.swapaxes(1, 2)
         return history
+
+    def _triangle(self, size: int) -> tuple[Array, Array, Array]:
+        """Index a matrix in its lower triangle, and back; also count each entry."""
+        if size not in self._triangles:
+            rows, columns = np.tril_indices(size)
+            unpack = np.empty((size, size), int)
+            unpack[rows, columns] = unpack[columns, rows] = np.arange(len(rows))
+            parts = unpack.ravel(), rows * size + columns, 2.0 - (rows == columns)
+            self._triangles[size] = tuple(map(self.xp.asarray, parts))
+        return self._triangles[size]
 
     def _launch(
         self,

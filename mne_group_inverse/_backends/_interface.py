@@ -94,6 +94,14 @@ class Backend(Protocol):
     ) -> Array:
         """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
 
+    def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
+        """Evaluate Gaussians, given (any, lower triangle) of C and roots of R.
+
+        It returns ``-(log|C| + tr(C^-1 R)) / 2``, and (2, any, lower triangle) of
+        ``C^-1 R C^-1`` and ``C^-1``. Entries off their diagonals are doubled, so that
+        a product with another triangle is the matrices' inner product.
+        """
+
     def curvatures(self, blocks: Blocks, n_orient: int) -> Array:
         """Bound each entry's curvature, alone and within its group, as (2, entry)."""
 

@@ -159,6 +159,14 @@ class NumbaBackend:
         )
         return out
 
+    def gaussian_slopes(
+        self, packed: np.ndarray, roots: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        stop_if_cancelled()
+        likelihood, terms = np.empty(len(packed)), np.empty((2, *packed.shape))
+        kernels.gaussian_slopes(packed, roots, likelihood, terms[0], terms[1])
+        return likelihood, terms
+
     def curvatures(self, blocks: Blocks, n_orient: int) -> np.ndarray:
         out = np.zeros((2, len(blocks.subject)))
         descent.bound_curvatures(

@@ -161,3 +161,47 @@ def log_sum_exp(
             if term > -37:  # smaller terms vanish in rounding
                 total += np.exp(term)
         out[pair] = peak + np.log(total)
+
+
+@kernel
+def gaussian_slopes(
+    packed: np.ndarray,
+    roots: np.ndarray,
+    likelihood: np.ndarray,
+    observed: np.ndarray,
+    expected: np.ndarray,
+) -> None:
+    """Invert each covariance by sweeping its lower triangle; see ``Backend``."""
+    size = roots.shape[2]
+    matrix, column = np.empty((size, size)), np.empty(size)
+    for index in range(len(packed)):
+        for i in range(size):
+            row = packed[index, i * (i + 1) // 2 :]
+            for j in range(i + 1):
+                matrix[i, j] = row[j]
+        log_det = 0.0
+        for k in range(size):
+            pivot = matrix[k, k]
+            log_det += np.log(pivot)
+            for j in range(size):
+                column[j] = matrix[max(j, k), min(j, k)]
+            for i in range(size):
+                factor, row = column[i] / pivot, matrix[i]
+                for j in range(i + 1):
+                    row[j] -= factor * column[j]
+            for j in range(size):
+                matrix[max(j, k), min(j, k)] = column[j] / pivot
+            matrix[k, k] = -1 / pivot
+        for i in range(size):  # sweeping every row leaves minus the inverse
+            for j in range(i + 1):
+                matrix[i, j] = matrix[j, i] = -matrix[i, j]
+        solved = np.dot(roots[index], matrix)
+        likelihood[index] = -0.5 * (log_det + (solved * roots[index]).sum())
+        outer = np.dot(solved.T, solved)
+        for i in range(size):
+            start = i * (i + 1) // 2
+            for j in range(i):
+                observed[index, start + j] = 2 * outer[i, j]
+                expected[index, start + j] = 2 * matrix[i, j]
+            observed[index, start + i] = outer[i, i]
+            expected[index, start + i] = matrix[i, i]

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
 
 from .._backends import NumbaBackend
-from .._methods import METHODS, Problem, find_method
+from .._methods import Problem, Recording, find_method, run_method
 from .._methods.gaussian import estimate_free_energy
 from .._methods.scanning import read_data_covs
 from .._operator import GroupInverse
@@ -46,7 +47,7 @@ def compare_methods(
         The operator.
     methods : list of (str | tuple) | dict
         Names of methods, or pairs such as ``("mwe", {"q": 1})``, or a dict from names
-        to parameters.
+        to parameters. ``"window"`` may be one of them.
     n_folds : int
         The sensors are dealt into this many folds. Each is held out in turn, and every
         method is solved and tuned again without it.
@@ -68,18 +69,20 @@ def compare_methods(
     viz.plot_comparison
     """
     runs = _read_methods(methods)
-    _, data, nave = read_evokeds(evokeds, inv)
+    _, recordings = read_evokeds(evokeds, inv)
     least = min(len(model.whitener) for model in inv._models)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
     results, seconds = [], []
     for name, params in runs:
         start = time.perf_counter()
+        window, params = _split_window(params)
         results.append(
             solve(
                 evokeds,
                 inv,
                 name,
+                window,
                 None,
                 device,
                 n_jobs,
@@ -91,7 +94,7 @@ def compare_methods(
         seconds.append(time.perf_counter() - start)
     n_cores = count_cores(n_jobs)
     jobs = [
-        (inv, data, nave, runs, k, n_folds, device, n_cores) for k in range(n_folds)
+        (inv, recordings, runs, k, n_folds, device, n_cores) for k in range(n_folds)
     ]
     errors, totals, converged = map(
         np.array,
@@ -119,12 +122,16 @@ def free_energies(
     stcs: Any, evokeds: Evokeds, inv: GroupInverse, n_jobs: int | None
 ) -> np.ndarray:
     """Compute the free energy of each subject's estimate."""
-    _, data, nave = read_evokeds(evokeds, inv)
-    problem = Problem(inv, data, nave, NumbaBackend(count_cores(n_jobs)), False)
+    _, recordings = read_evokeds(evokeds, inv)
+    problem = Problem(inv, recordings, NumbaBackend(count_cores(n_jobs)), False)
     jobs = [
-        (model.gain, model.depth_weights, power[model.lead_field.rows], window)
-        for model, power, window in zip(
-            inv._models, _powers(stcs, inv), problem.whitened, strict=True
+        (model.gain, model.depth_weights, power[model.lead_field.rows], window, count)
+        for model, power, window, count in zip(
+            inv._models,
+            _powers(stcs, inv),
+            problem.whitened,
+            problem.n_independent,
+            strict=True,
         )
     ]
     return np.array(list(problem.run_jobs(estimate_free_energy, jobs)))
@@ -155,7 +162,14 @@ def _read_methods(methods: Any) -> list[tuple[str, Params]]:
         for pair in pairs
     ):
         raise ValueError(f"methods must be {what}.")
-    return [(find_method(name, params), params) for name, params in pairs]
+    return [
+        (find_method(name, _split_window(params)[1]), params) for name, params in pairs
+    ]
+
+
+def _split_window(params: Params) -> tuple[Any, Params]:
+    rest = dict(params)
+    return rest.pop("window", "auto"), rest
 
 
 def _describe(name: str, params: Params) -> str:
@@ -165,8 +179,7 @@ def _describe(name: str, params: Params) -> str:
 
 def _try_fold(
     inv: GroupInverse,
-    data: list[np.ndarray],
-    nave: list[np.ndarray],
+    recordings: list[Recording],
     runs: list[tuple[str, Params]],
     index: int,
     n_folds: int,
@@ -175,10 +188,16 @@ def _try_fold(
 ) -> tuple[np.ndarray, np.ndarray, list[bool]]:
     """Find the held-out error of each (method, subject), and the data's own energy."""
     fold = make_fold(inv, index, n_folds)
-    kept = [matrix @ own for matrix, own in zip(fold.kept, data, strict=True)]
+    data = [own.data for own in recordings]
+    kept = [
+        replace(own, data=matrix @ own.data)
+        for matrix, own in zip(fold.kept, recordings, strict=True)
+    ]
 
     def energy(subject: int, fields: np.ndarray) -> float:
-        return float(((fold.held_out[subject] @ fields) ** 2 * nave[subject]).sum())
+        return float(
+            ((fold.held_out[subject] @ fields) ** 2 * recordings[subject].nave).sum()
+        )
 
     errors, converged = np.zeros((len(runs), len(inv))), []
     for row, (name, params) in zip(errors, runs, strict=True):
@@ -195,7 +214,8 @@ def _try_fold(
                 ]
             }
         with method_backend(device, n_cores, name, fold.inv, kept) as backend:
-            fit = METHODS[name](Problem(fold.inv, kept, nave, backend, False), **params)
+            problem = Problem(fold.inv, kept, backend, False)
+            fit, _ = run_method(name, problem, *_split_window(params))
             for s, own in enumerate(fit.subjects):
                 row[s] = energy(
                     s, data[s] - inv._models[s].predict(own.sources, own.currents)

@@ -1,12 +1,11 @@
 """Choosing where to compute."""
 
 import joblib
-import numpy as np
 from joblib.parallel import get_active_backend
 from mne.utils import logger
 
 from .._backends import CudaBackend, NoGpuError, NumbaBackend
-from .._methods import GPU_METHODS
+from .._methods import GPU_METHODS, Recording
 from .._operator import GroupInverse
 from .._parallel import check_n_jobs
 from .._utils import check_option
@@ -14,6 +13,8 @@ from .._utils import check_option
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
 # A solve holds about this many arrays of (subject, source, orient, component).
 _N_WORK_ARRAYS, _N_COMPONENTS = 4, 32
+# A blob has a triangle of at most 64 axes, and a copy while the blobs are pruned.
+_MOST_BLOBS, _BLOB_BYTES = 3000, 1.7 * 8 * 64 * 65 / 2
 
 
 def select_backend(
@@ -43,11 +44,13 @@ def method_backend(
     n_jobs: int | None,
     method: str,
     inv: GroupInverse,
-    data: list[np.ndarray],
+    recordings: list[Recording],
 ) -> CudaBackend | NumbaBackend:
-    """Get the backend for a method on each subject's (channel, time)."""
-    n_times = max(own.shape[1] for own in data)
+    """Get the backend for a method on these data."""
+    n_times = max(len(own.times) for own in recordings)
     gpu_bytes = _solver_bytes(inv, n_times) if method in GPU_METHODS else None
+    if method == "champagne":
+        gpu_bytes = len(inv) * min(len(inv._template.sites), _MOST_BLOBS) * _BLOB_BYTES
     return select_backend(device, n_jobs, f"method {method!r}", gpu_bytes)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._methods import Fit, Problem, SubjectFit
+from .._methods import Fit, Problem, SubjectFit, Window
 from .._methods.gaussian import estimate_free_energy
 from .._operator.group_inverse import name_subject
 from .._operator.lead_field import LeadField
@@ -40,12 +40,10 @@ class Outputs:
     def add(self, index: int, own: SubjectFit) -> None:
         """Convert the next subject's estimate."""
         problem, lists, conditions = self.problem, self.lists, self.nested.items[index]
-        model, data = problem.inv._models[index], problem.data[index]
+        model, recording = problem.inv._models[index], problem.recordings[index]
         lead, axes = model.lead_field, [TimeAxis.of_evoked(e) for e in conditions]
         values = own.currents if own.statistics is None else own.statistics
-        if not all(
-            np.isfinite(x).all() for x in (values, own.covariance) if x is not None
-        ):
+        if not all(np.isfinite(x).all() for x in (values, *(own.covariance or ()))):
             subject = name_subject(index, lead.subject)
             raise FloatingPointError(f"{subject}: the estimate is not finite.")
         if not values.any():
@@ -57,8 +55,10 @@ class Outputs:
 
         normals = lead.normals[own.sources, :, None]
         lists["stcs"].append(to_stcs(_orient(values, normals, self.pick_ori)))
-        left = data - model.predict(own.sources, own.currents)
-        lists["explained"].append(_explained(model, data, left, problem.nave[index]))
+        left = recording.data - model.predict(own.sources, own.currents)
+        lists["explained"].append(
+            _explained(model, recording.data, left, recording.nave)
+        )
         if self.wants_residuals:
             lists["residuals"].append(_make_residuals(model, left, conditions))
         if own.label_time_courses is not None:
@@ -66,14 +66,19 @@ class Outputs:
                 split_conditions(own.label_time_courses, conditions)
             )
         if own.covariance is not None:
-            variances = _orient_variances(own.covariance, normals, self.pick_ori)
+            variances = _orient_variances(own.covariance.terms, normals, self.pick_ori)
+            variances = np.tensordot(variances, own.covariance.weights, 1)
             lists["stds"].append(to_stcs(np.sqrt(np.maximum(variances, 0))))
             if self.fit.free_energy is None:
                 power = np.zeros(len(lead.rows))
                 power[own.sources] = (values**2).sum(axis=(1, 2))
                 lists["energies"].append(
                     estimate_free_energy(
-                        model.gain, model.depth_weights, power, problem.whitened[index]
+                        model.gain,
+                        model.depth_weights,
+                        power,
+                        problem.whitened[index],
+                        recording.n_independent,
                     )
                 )
         if own.probability is not None:
@@ -84,7 +89,7 @@ class Outputs:
         if self.group_map is not None:
             self.group_map.add(index, own, values)
 
-    def to_result(self, method: str) -> GroupInverseResult:
+    def to_result(self, method: str, windows: list[Window]) -> GroupInverseResult:
         """Finish, once every subject is in."""
         fit, lists = self.fit, self.lists
 
@@ -110,6 +115,7 @@ class Outputs:
             else fit.free_energy,
             probability=lists["chances"] or None,
             diagnostics=fit.diagnostics,
+            windows=windows,
         )
 
 

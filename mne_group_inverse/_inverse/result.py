@@ -1,6 +1,6 @@
 """A solve's estimates and diagnostics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,7 @@ class GroupInverseResult:
     free_energy: float | None
     probability: list[Any] | None
     diagnostics: dict[str, Any]
+    windows: list[tuple[float, float]] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return (

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._methods import METHODS, Fit, Problem, find_method
+from .._methods import Fit, Problem, Recording, find_method, make_recording, run_method
 from .._operator import GroupInverse
 from .._operator.group_inverse import blame, find_swap, name_subject
 from .._operator.sensors import identify
@@ -18,6 +18,8 @@ from .nesting import Nested, unnest
 from .outputs import Outputs
 from .result import GroupInverseResult
 
+_QUIET = 0.25  # noise with less than this share of the covariance's power
+
 Evokeds = Sequence[mne.Evoked | Sequence[mne.Evoked]]
 
 
@@ -25,6 +27,7 @@ def solve(
     evokeds: Evokeds,
     inv: GroupInverse,
     method: str,
+    window: Any,
     pick_ori: str | None,
     device: str,
     n_jobs: int | None,
@@ -35,21 +38,21 @@ def solve(
 ) -> GroupInverseResult:
     """Solve; the residuals, and the group's map and uncertainties, may be left out."""
     method = find_method(method, params)
-    nested, data, nave = read_evokeds(evokeds, inv)
+    nested, recordings = read_evokeds(evokeds, inv)
     _check_output(nested, inv, pick_ori)
     logger.info("Computing %s estimates for %d subjects", method, len(inv))
     with ExitStack() as stack:
-        backend = method_backend(device, n_jobs, method, inv, data)
+        backend = method_backend(device, n_jobs, method, inv, recordings)
         stack.enter_context(backend)
-        problem = Problem(inv, data, nave, backend, details)
-        fit = METHODS[method](problem, **params)
+        problem = Problem(inv, recordings, backend, details)
+        fit, windows = run_method(method, problem, window, params)
         if isinstance(fit.subjects, Generator):
             stack.enter_context(closing(fit.subjects))
         outputs = Outputs(problem, fit, nested, pick_ori, residuals)
         for index, own in enumerate(fit.subjects):
             outputs.add(index, own)
-    result = outputs.to_result(method)
-    _report(result, fit, outputs.empty)
+    result = outputs.to_result(method, windows)
+    _report(result, problem, fit, outputs.empty)
     return result
 
 
@@ -71,20 +74,18 @@ def _check_output(nested: Nested, inv: GroupInverse, pick_ori: str | None) -> No
     )
 
 
-def read_evokeds(
-    evokeds: Evokeds, inv: GroupInverse
-) -> tuple[Nested, list[np.ndarray], list[np.ndarray]]:
-    """Check a user's Evokeds; also get each subject's joined data, and its nave."""
+def read_evokeds(evokeds: Evokeds, inv: GroupInverse) -> tuple[Nested, list[Recording]]:
+    """Check a user's Evokeds; also get each subject's joined conditions."""
     what = "an Evoked (such as epochs.average())"
     nested = unnest(evokeds, inv, mne.Evoked, "evokeds", what)
-    data, nave = [], []
+    recordings = []
     for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
         with blame(index, model.lead_field.subject):
-            data.append(np.hstack([model.sensors.read(evoked) for evoked in own]))
-            counts = [
-                check_number(evoked.nave, "nave", 0, above=True) for evoked in own
-            ]
-            nave.append(np.repeat(counts, [len(evoked.times) for evoked in own]))
+            data = [model.sensors.read(evoked) for evoked in own]
+            nave = [check_number(evoked.nave, "nave", 0, above=True) for evoked in own]
+        times = [evoked.times for evoked in own]
+        tsteps = [1 / evoked.info["sfreq"] for evoked in own]
+        recordings.append(make_recording(data, nave, times, tsteps, model.whitener))
     for condition in zip(*nested.items, strict=True):
         identities = [identify(evoked.info) for evoked in condition]
         if swap := find_swap(identities, inv._identities):
@@ -94,10 +95,12 @@ def read_evokeds(
                 "as to make_group_inverse."
             )
             break
-    return nested, data, nave
+    return nested, recordings
 
 
-def _report(result: GroupInverseResult, fit: Fit, empty: list[int]) -> None:
+def _report(
+    result: GroupInverseResult, problem: Problem, fit: Fit, empty: list[int]
+) -> None:
     chosen = ", ".join(
         f"{name}={value!r}"
         for name, value in result.params.items()
@@ -118,8 +121,15 @@ def _report(result: GroupInverseResult, fit: Fit, empty: list[int]) -> None:
         )
     if empty:
         who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
+        advice = ""
+        if np.median(problem.powers[empty]) < _QUIET:
+            advice = (
+                " The data are much smaller than the noise covariance says: check it, "
+                "nave and the units."
+            )
+        elif "alpha" in result.params:
+            advice = " A smaller alpha lets weaker sources through, and noise too."
         warn(
-            f"The estimate is empty for {who}: no source stands out of the noise. If "
-            "you expect one, check the covariance and nave"
-            f"{', or pass a smaller alpha' if 'alpha' in result.params else ''}."
+            f"The estimate is empty for {who}: no source stands out of the noise."
+            + advice
         )

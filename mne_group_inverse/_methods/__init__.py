@@ -9,7 +9,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+from mne.utils import logger
+
+from .._operator.group_inverse import name_subject
 from .._utils import check_option, check_type
+from .champagne import fit_champagne
 from .cmem import fit_cmem
 from .dipoles import fit_dipoles
 from .empirical_bayes import fit_coh, fit_ebb, fit_iid, fit_msp
@@ -19,9 +24,12 @@ from .lasso import fit_dirty, fit_group_lasso, fit_lasso
 from .lp import fit_lp
 from .minimum_norm import fit_minimum_norm
 from .problem import Fit, Problem, SubjectFit
+from .recording import Recording, make_recording
 from .roi_lasso import fit_roi_lasso
 from .scanning import fit_dipole_scan, fit_lcmv
 from .wasserstein import fit_wasserstein
+from .windowed import fit_windows
+from .windows import Window, choose_windows, is_long, make_tapers
 
 __all__ = [
     "GPU_METHODS",
@@ -29,13 +37,18 @@ __all__ = [
     "UNITLESS_METHODS",
     "Fit",
     "Problem",
+    "Recording",
     "SubjectFit",
+    "Window",
     "find_method",
+    "make_recording",
+    "run_method",
 ]
 
 METHODS: dict[str, Callable[..., Fit]] = {
     "mwe": partial(fit_wasserstein, True),
     "mtw": partial(fit_wasserstein, False),
+    "champagne": fit_champagne,
     "group_lasso": fit_group_lasso,
     "dirty": fit_dirty,
     "roi_lasso": fit_roi_lasso,
@@ -59,11 +72,51 @@ METHODS: dict[str, Callable[..., Fit]] = {
 
 
 #: These are written against the backend. The others compute on the host.
-GPU_METHODS = ("mwe", "mtw", "group_lasso", "dirty", "roi_lasso", "lasso")
+GPU_METHODS = ("mwe", "mtw", "champagne", "group_lasso", "dirty", "roi_lasso", "lasso")
 
 
 #: Their estimates are statistics, not currents.
 UNITLESS_METHODS = ("dSPM", "sLORETA", "lcmv", "dipole_scan")
+
+
+#: The length of the windows, in seconds, for the methods that windows help.
+AUTO_WINDOWS = {"mwe": 0.06, "mtw": 0.06, "champagne": 0.03}
+
+# These estimate each sample alone, so windows only say which samples to keep.
+_SAMPLEWISE_METHODS = (*UNITLESS_METHODS, "MNE", "eLORETA")
+
+
+def run_method(
+    method: str, problem: Problem, window: Any, params: dict[str, Any]
+) -> tuple[Fit, list[Window]]:
+    """Fit a method in the user's windows; also tell which those are."""
+    is_samplewise = method in _SAMPLEWISE_METHODS or params.get("signed") in (True,)
+    is_auto, length = isinstance(window, str), AUTO_WINDOWS.get(method)
+    # n_sources counts the sources of the whole epoch, unless windows are asked for.
+    is_whole = is_samplewise or params.get("n_sources") is not None
+    windows = choose_windows(window, problem.recordings, None if is_whole else length)
+    tapers = [make_tapers(windows, own) for own in problem.recordings]
+    for index, own in enumerate(tapers):
+        if not own.any():
+            raise ValueError(
+                f"{name_subject(index, problem.inv.subjects[index])}: no sample lies "
+                "in any window. Check the windows against the Evoked's times."
+            )
+    if len(windows) > 1:
+        logger.info("    Using %d time windows", len(windows))
+    if method == "champagne":
+        fit = fit_champagne(problem, tapers, **params)
+    else:
+        if is_samplewise:
+            tapers = [1.0 * own.any(axis=0, keepdims=True) for own in tapers]
+        fit = fit_windows(METHODS[method], problem, tapers, params)
+    if not is_auto:
+        fit.params["window"] = (
+            window if window is None or np.isscalar(window) else list(windows)
+        )
+    elif length and not is_samplewise and is_long(problem.recordings):
+        fit.params["window"] = None if is_whole else length
+    return fit, windows
 
 
 def find_method(method: str, params: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ def fit_cmem(problem: Problem) -> Fit:
     """Estimate smooth parcels that are each on or off, in each subject alone."""
     adjacency, modes = (
         problem.inv._template.adjacency(),
-        temporal_modes(problem.whitened),
+        temporal_modes(problem),
     )
     smooth = smoother(adjacency)
     jobs = [

@@ -33,9 +33,9 @@ def fit_dipoles(
         f"Sampling dipoles for {len(models)} subjects",
         "Use a coarser source space, or fixed orientations.",
     )
-    components = compress(problem.whitened)
+    components = compress(problem.whitened, problem.n_independent)
     distances = problem.inv._template.distance_matrix(REACH)
-    scales = [_moment_scales(model.depth_weights) for model in models]
+    scales = [model.moment_scales for model in models]
     model = make_model(
         [model.gain for model in models],
         [own * factor for own, factor in zip(scales, problem.factors, strict=True)],
@@ -80,11 +80,6 @@ def fit_dipoles(
     )
 
 
-def _moment_scales(depth_weights: np.ndarray) -> np.ndarray:
-    """Undo the depth weighting, except where it levels off the strongest gains."""
-    return 1 / np.maximum(depth_weights, np.quantile(depth_weights, 0.05))
-
-
 def _subject_fit(
     problem: Problem,
     model: DipoleModel,
@@ -98,7 +93,9 @@ def _subject_fit(
     places = np.where(dipoles >= 0, np.searchsorted(sources, dipoles), -1)
     width = min(gain.shape[2], model.n_channels[subject])
     noise = np.outer(draws.background[:, subject], model.background[subject, :width])
-    parts = split_window(problem.whitened[subject], components)
+    parts = split_window(
+        problem.whitened[subject], components, problem.recordings[subject].weights
+    )
     posterior = mixture_posterior(
         gain[sources, :, :width].astype(float),
         places,

@@ -20,19 +20,19 @@ _ARD_TOL = 0.02  # per subject
 def fit_iid(problem: Problem) -> Fit:
     """Estimate independent sources of one variance: the minimum norm, self-tuned."""
     factors = [[_identity(count)] for count in problem.n_sources]
-    return weigh_factors(problem, temporal_modes(problem.whitened), factors, {})
+    return weigh_factors(problem, temporal_modes(problem), factors, {})
 
 
 def fit_coh(problem: Problem) -> Fit:
     """Estimate a mixture of independent and locally coherent sources."""
     smooth = smoother(problem.inv._template.adjacency())
     factors = [[_identity(len(own)), smooth[own]] for own in problem.anchors]
-    return weigh_factors(problem, temporal_modes(problem.whitened), factors, {})
+    return weigh_factors(problem, temporal_modes(problem), factors, {})
 
 
 def fit_ebb(problem: Problem) -> Fit:
     """Estimate independent sources whose variances are a beamformer's powers."""
-    modes = temporal_modes(problem.whitened)
+    modes = temporal_modes(problem)
     jobs = [
         (model.gain, model.n_orient, data)
         for model, data in zip(problem.inv._models, modes, strict=True)
@@ -48,7 +48,7 @@ def fit_msp(problem: Problem, *, shared: bool = True, n_patches: int = 256) -> F
     """Estimate a few patches, chosen by the whole group or by each subject."""
     check_flag(shared, "shared")
     n_patches = check_count(n_patches, "n_patches")
-    template, modes = problem.inv._template, temporal_modes(problem.whitened)
+    template, modes = problem.inv._template, temporal_modes(problem)
     patches = bilateral_patches(
         smoother(template.adjacency()), template.positions, n_patches
     )

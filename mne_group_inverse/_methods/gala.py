@@ -4,9 +4,9 @@ import numpy as np
 
 from .._solvers.gala import Gala
 from .._solvers.mesh import smoother
-from .._solvers.temporal import temporal_basis
+from .._solvers.temporal import compress, temporal_basis
 from .._utils import check_count, check_memory
-from .gaussian import reml_convergence, temporal_modes
+from .gaussian import MAX_MODES, reml_convergence
 from .problem import LEAST_NOISE, Fit, Problem
 
 # The cost is cubic in the number of stacked channels.
@@ -28,7 +28,7 @@ def fit_gala(problem: Problem, *, n_modes: int | None = None) -> Fit:
         f'"gala" on {len(models)} subjects',
         "Pass a smaller n_modes.",
     )
-    (modes,) = temporal_modes([window])
+    modes = compress([window], [min(problem.n_independent)])[0][:MAX_MODES]
     gala = Gala(
         [m.gain[:, :n_modes] * f for m, f in zip(models, problem.factors, strict=True)],
         problem.anchors,

@@ -24,9 +24,11 @@ MAX_MODES = 16
 ADVICE = "The evidence still rose slowly after the last step."
 
 
-def temporal_modes(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
+def temporal_modes(problem: Problem) -> list[np.ndarray]:
     """Reduce each window to the components that its variances are learned from."""
-    return [own[:MAX_MODES] for own in compress(windows)]
+    return [
+        own[:MAX_MODES] for own in compress(problem.whitened, problem.n_independent)
+    ]
 
 
 def weigh_factors(
@@ -61,10 +63,11 @@ def fit_factors(
     scale: float,
     factors: Sequence[sparse.csr_array],
     data: np.ndarray,
+    n_independent: float | None = None,
 ) -> Reml:
     """Run one subject's ReML."""
     fields = (scale * factor_fields(factor, gain) for factor in factors)
-    return reml(data, [own.T @ own for own in fields], LEAST_NOISE)
+    return reml(data, [own.T @ own for own in fields], LEAST_NOISE, n_independent)
 
 
 def finish_reml(
@@ -106,6 +109,7 @@ def posterior_fits(
             noise[s],
             problem.whitened[s],
             modes[s],
+            problem.recordings[s].weights,
             problem.is_detailed,
         )
         for s, model in enumerate(problem.inv._models)
@@ -123,21 +127,26 @@ def _posterior(
     noise: float,
     window: np.ndarray,
     modes: np.ndarray,
+    weights: np.ndarray,
     with_covariance: bool,
 ) -> Posterior:
-    parts = split_window(window, modes)
+    parts = split_window(window, modes, weights)
     return gaussian_posterior(
         gain * np.float64(scale), prior, noise, parts, with_covariance
     )
 
 
 def estimate_free_energy(
-    gain: np.ndarray, depth_weights: np.ndarray, power: np.ndarray, window: np.ndarray
+    gain: np.ndarray,
+    depth_weights: np.ndarray,
+    power: np.ndarray,
+    window: np.ndarray,
+    n_independent: float,
 ) -> float:
     """Compute the free energy of a map of source power, as An et al. do."""
     roots = np.sqrt(power / (power.max() or 1)) / depth_weights
     factor = sparse.diags_array(roots).tocsc()[:, np.flatnonzero(roots)].tocsr()
-    fit = fit_factors(gain, 1.0, [factor], window)
+    fit = fit_factors(gain, 1.0, [factor], window, n_independent)
     if not fit.converged:
         raise FloatingPointError("The free energy's ReML fit did not converge.")
     return fit.free_energy

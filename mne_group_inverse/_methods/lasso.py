@@ -72,15 +72,16 @@ def _fit(
     model = SparseModel(
         problem.design,
         solver,
-        compress(problem.whitened),
-        problem.n_times,
+        compress(problem.whitened, problem.n_independent),
+        problem.n_independent,
         params["q"],
         learn_noise=False,
     )
     # In noise, a norm of n numbers is about sqrt(n), and the largest of them exceeds
     # that by about 3. The best penalty lies just above the typical one.
     typical = np.sqrt(len(model.data[0]) * np.bincount(groups.group).max())
-    alpha, estimate = tune(model, alpha, n_sources, (typical + 0.4) / (typical + 3))
+    margin = (typical + 0.4) / (typical + 3)
+    alpha, estimate = tune(problem, model, alpha, n_sources, margin)
     return Fit(
         subjects=window_fits(problem, model, estimate),
         params={"alpha": alpha, **params},

@@ -19,7 +19,7 @@ def fit_lp(
 ) -> Fit:
     """Sample each subject's currents, with the order of the prior's norm unknown."""
     params, seeds = check_sampling(n_chains, n_samples, random_state)
-    modes = temporal_modes(problem.whitened)
+    modes = temporal_modes(problem)
     chains = [
         [
             LpChain(

@@ -25,7 +25,10 @@ def _solve_each(problem: Problem, method: str, lambda2: float) -> Iterator[Subje
     inv = problem.inv
     # Neighbours that share a model share MNE's operator too.
     jobs = [
-        (model, [(problem.data[s], problem.nave[s]) for s, _ in run])
+        (
+            model,
+            [(problem.recordings[s].data, problem.recordings[s].nave) for s, _ in run],
+        )
         for model, run in groupby(enumerate(inv._models), key=lambda pair: pair[1])
     ]
     solve = partial(_solve_subjects, method, lambda2, inv._loose, inv._depth)

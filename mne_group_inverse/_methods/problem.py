@@ -1,18 +1,20 @@
 """What a method is given, and what it gives back."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .._backends import Backend
 from .._operator import GroupInverse
 from .._parallel import run_jobs
+from .._solvers.autocorrelation import WHITE
 from .._solvers.convex import Solution
 from .._solvers.design import Design, pick_sources
 from .._solvers.posterior import Posterior
+from .recording import Recording
 
 T = TypeVar("T")
 
@@ -31,27 +33,79 @@ class Problem:
     constant for the group makes the median source's gain have norm 1.
     """
 
-    inv: GroupInverse
-    data: list[np.ndarray]  # per subject, (channel, time) in SI units
-    nave: list[np.ndarray]  # per subject and time
+    group: GroupInverse
+    recordings: list[Recording]
     backend: Backend
-
     is_detailed: bool  # whether the group's map and uncertainties are wanted
+    #: In one of several windows, the subjects of ``group`` that have samples there.
+    subset: list[int] | None = None
+    penalty_factor: float = 1.0  # multiplies a penalty that is chosen from the data
+    #: What the windows of one solve have in common; see ``once``.
+    memory: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something for the first window with these subjects, and keep it."""
+        key = key, *self.members
+        if key not in self.memory:
+            self.memory[key] = compute()
+        return self.memory[key]
+
+    @property
+    def is_window(self) -> bool:
+        """Whether this is a part of the user's data."""
+        return self.subset is not None
+
+    @property
+    def has_own_anatomies(self) -> bool:
+        """Whether the forwards are of the subjects' own heads, not all of one."""
+        return len(set(self.group.subjects)) > 1
+
+    @property
+    def members(self) -> list[int]:
+        """The place of each subject in ``group``."""
+        return self.subset or list(range(len(self.group)))
+
+    @cached_property
+    def inv(self) -> GroupInverse:
+        """The operator of the members."""
+        return self.group._pick(self.members)
 
     @cached_property
     def whitened(self) -> list[np.ndarray]:
         """The data in model units, as (time, rank) per subject."""
         return [
-            np.ascontiguousarray((model.whitener @ data * np.sqrt(nave)).T)
-            for model, data, nave in zip(
-                self.inv._models, self.data, self.nave, strict=True
+            np.ascontiguousarray(
+                (model.whitener @ own.data * np.sqrt(own.nave * own.weights)).T
             )
+            for model, own in zip(self.inv._models, self.recordings, strict=True)
         ]
+
+    @property
+    def n_independent(self) -> list[float]:
+        """The number of samples of white noise that each subject's data stand for."""
+        return [own.n_independent for own in self.recordings]
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Each subject's mean square, relative to that of the noise."""
+        energies = [(own**2).sum() / own.shape[1] for own in self.whitened]
+        return np.divide(energies, self.n_independent)
+
+    def tapered(self, tapers: Sequence[np.ndarray]) -> "Problem":
+        """Restrict the data to a window, given each subject's taper."""
+        subset = [subject for subject, taper in enumerate(tapers) if taper.any()]
+        recordings = [self.recordings[s].tapered(tapers[s]) for s in subset]
+        return replace(self, recordings=recordings, subset=subset)
+
+    def by_sample(self) -> "Problem":
+        """Give every sample unit noise, for a method that looks at one at a time."""
+        recordings = [replace(own, autocorrelation=WHITE) for own in self.recordings]
+        return replace(self, recordings=recordings)
 
     @property
     def n_times(self) -> list[int]:
         """Each subject's number of samples."""
-        return [data.shape[1] for data in self.data]
+        return [len(own.times) for own in self.recordings]
 
     @property
     def n_sources(self) -> list[int]:
@@ -73,7 +127,10 @@ class Problem:
         """The gains in model units."""
         models = self.inv._models
         gains = [model.gain for model in models]
-        return Design(self.backend, gains, models[0].n_orient, self.factors)
+        # Windows multiply the cost, so they leave out what sources hardly reach.
+        n_axes = [own.n_strong_axes for own in models] if self.is_window else None
+        make = partial(Design, self.backend, gains, models[0].n_orient, self.factors)
+        return self.once(("design", self.is_window), partial(make, n_axes))
 
     @cached_property
     def anchors(self) -> list[np.ndarray]:
@@ -106,9 +163,8 @@ class Problem:
         self, subject: int, sources: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """Convert (source, orient, time) from model units to A m."""
-        nave = self.nave[subject]
-        unit = np.sqrt(nave.mean() / nave) * self.unit
-        return self.inv._models[subject].to_currents(sources, values * unit)
+        model = self.inv._models[subject]
+        return model.to_currents(sources, values * self._units(subject))
 
     def subject_fit(
         self,
@@ -118,16 +174,20 @@ class Problem:
         scales: np.ndarray | float = 1.0,
     ) -> "SubjectFit":
         """Convert a posterior, times a scale for each source, to A m."""
+        model, units = self.inv._models[subject], self._units(subject)
 
-        def convert(values: np.ndarray) -> np.ndarray:
-            scaled = values * np.reshape(scales, (-1, 1, 1))
-            return self.to_currents(subject, sources, scaled)
+        def unweight(values: np.ndarray) -> np.ndarray:
+            return model.to_currents(sources, values * np.reshape(scales, (-1, 1, 1)))
 
-        covariance = posterior.covariance if self.is_detailed else None
-        for _ in range(0 if covariance is None else 2):  # its rows, then its columns
-            columns = np.moveaxis(np.asarray(covariance), 2, 0)
-            covariance = np.stack([convert(own) for own in columns], axis=1)
-        return SubjectFit(sources, convert(posterior.mean), covariance=covariance)
+        fit = SubjectFit(sources, unweight(posterior.mean * units))
+        if self.is_detailed and (terms := posterior.spread) is not None:
+            for _ in range(2):  # its rows, then its columns
+                columns = np.moveaxis(terms, 2, 0)
+                terms = np.stack([unweight(own) for own in columns], axis=1)
+            weights = posterior.weights
+            weights = np.eye(len(units)) if weights is None else weights
+            fit.covariance = SourceCovariance(terms, weights * units**2)
+        return fit
 
     def run_jobs(
         self, function: Callable[..., T], jobs: Sequence[tuple], **options: Any
@@ -137,10 +197,22 @@ class Problem:
             options["sequential"] = True
         return run_jobs(function, jobs, self.backend.n_threads, **options)
 
+    def _units(self, subject: int) -> np.ndarray:
+        """Get the model unit of current at each sample, in A m."""
+        own = self.recordings[subject]
+        return np.sqrt(own.mean_nave / (own.nave * own.weights)) * self.unit
+
     @cached_property
     def _sensitivities(self) -> np.ndarray:
         single = np.array([model.sensitivity for model in self.inv._models])
-        return single * np.sqrt([nave.mean() for nave in self.nave])
+        return single * np.sqrt([own.mean_nave for own in self.recordings])
+
+
+class SourceCovariance(NamedTuple):
+    """Each source's covariance at each time, as a weighted sum of a few terms."""
+
+    terms: np.ndarray  # (source, orient, orient, term), in (A m)^2
+    weights: np.ndarray  # (term, time)
 
 
 @dataclass
@@ -157,7 +229,7 @@ class SubjectFit:
 
     on_template: Callable[[], np.ndarray] | None = None
     label_time_courses: np.ndarray | None = None  # (label, time)
-    covariance: np.ndarray | None = None  # (source, orient, orient, time), in (A m)^2
+    covariance: SourceCovariance | None = None
     probability: np.ndarray | None = None  # of a dipole at each source
 
 
@@ -176,7 +248,8 @@ class Convergence:
         self.n_iter += solution.n_iter
 
     def __iadd__(self, other: "Convergence") -> Self:
-        self.converged &= other.converged
+        if self.converged and not other.converged:
+            self.converged, self.advice = False, other.advice
         gaps = [gap for gap in (self.gap, other.gap) if gap is not None]
         self.gap = max(gaps, default=None)
         self.n_iter += other.n_iter

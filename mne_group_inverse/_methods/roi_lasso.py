@@ -35,6 +35,7 @@ def fit_roi_lasso(
     given_ridge = check_auto(ridge, "ridge", 0)
     n_components = check_count(n_components, "n_components")
     l1_ratio = check_number(l1_ratio, "l1_ratio", 0, 0.99)
+    inside = _label_sources(problem.group, labels)
     regions = [
         [
             make_region(
@@ -44,10 +45,10 @@ def fit_roi_lasso(
             )
             for sources in own
         ]
-        for subject, own in enumerate(_label_sources(problem.inv, labels))
+        for subject, own in enumerate(inside[member] for member in problem.members)
     ]
     block = problem.inv._models[0].n_orient if l1_ratio else 1
-    components = compress(problem.whitened)
+    components = compress(problem.whitened, problem.n_independent)
     model = RegionLasso(
         problem.backend, regions, components, block, l1_ratio, given_ridge
     )
@@ -64,9 +65,13 @@ def fit_roi_lasso(
         errors, solution = [], None
         for index in ProgressBar(range(len(_PATH)), mesg="Penalties"):
             solution = solve(_PATH[index], solution, _PATH_TOL)
-            errors.append(model.gcv(_PATH[index], solution, problem.whitened))
+            errors.append(
+                model.gcv(
+                    _PATH[index], solution, problem.whitened, problem.n_independent
+                )
+            )
         curve = {"alpha": _PATH.copy(), "gcv": np.array(errors)}
-        alpha = _PATH[np.argmin(errors)]
+        alpha = min(_PATH[np.argmin(errors)] * problem.penalty_factor, 1)
     alpha = float(alpha)
     # From scratch, so that the result depends on the parameters alone.
     solution = solve(alpha, None, TOL)

@@ -34,7 +34,8 @@ def fit_lcmv(problem: Problem, *, data_covs: Any = None, reg: float = 0.05) -> F
     """Apply :func:`mne.beamformer.make_lcmv`, with unit noise gain."""
     reg, models = check_number(reg, "reg", 0), problem.inv._models
     matrices = read_data_covs(data_covs, models)
-    jobs = [(*own, reg) for own in zip(models, problem.data, matrices, strict=True)]
+    data = [own.data for own in problem.recordings]
+    jobs = [(*own, reg) for own in zip(models, data, matrices, strict=True)]
     maps = problem.run_jobs(_beamform, jobs, progress="Subjects")
     subjects = (_with_peak_dipole(problem, s, own) for s, own in enumerate(maps))
     return Fit(subjects, {"data_covs": data_covs, "reg": reg}, np.ones(len(models)))

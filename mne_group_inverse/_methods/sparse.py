@@ -50,8 +50,8 @@ class SparseModel:
         The penalty.
     data : list of ndarray, shape (n_times, rank)
         A few components or samples of each subject, in model units.
-    n_times : list of int
-        The number of samples that each subject's data stand for.
+    n_independent : list of float
+        The number of independent samples that each subject's data stand for.
     q : float
         1, or 0.5 to reweight the penalty.
     learn_noise : bool
@@ -61,7 +61,7 @@ class SparseModel:
     design: Design
     solver: ConvexSolver
     data: list[np.ndarray]
-    n_times: list[int]
+    n_independent: list[float]
     q: float
     learn_noise: bool
     convergence: Convergence = field(default_factory=Convergence)
@@ -69,8 +69,9 @@ class SparseModel:
     trials: list[dict[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-
         self.fields = self.design.pad_fields(self.data)
+        pairs = zip(self.data, self.design.channel_counts, strict=True)
+        self._left_out = np.array([(own[:, count:] ** 2).sum() for own, count in pairs])
         self.null_variances = self._variances(self.fields)
         self.lam_max = self.solver.silencing_penalty(
             self.fields, self.design.xp.asarray(self.null_variances)
@@ -149,7 +150,7 @@ class SparseModel:
 
     def _rms(self, fields: Array) -> np.ndarray:
         energy = self.design.backend.to_host((fields**2).sum(axis=(1, 2)))
-        return np.sqrt(energy / [own.size for own in self.data])
+        return np.sqrt((energy + self._left_out) / [own.size for own in self.data])
 
     def _debias(
         self, lam: float, variances: np.ndarray, solution: Solution | None
@@ -158,7 +159,7 @@ class SparseModel:
         noise = np.ones(len(self.data))
         if solution is not None:
             amplitudes = self.design.backend.to_host(solution.amplitudes)
-            noise = np.maximum(lam * self._rms(solution.residual), NOISE_FLOOR)
+            noise = np.maximum(self._rms(lam * solution.residual), NOISE_FLOOR)
         refits = []
         for subject, (own, data) in enumerate(zip(amplitudes, self.data, strict=True)):
             # Dust: small beside the subject's peak, and beside the penalty.

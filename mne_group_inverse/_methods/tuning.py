@@ -1,5 +1,6 @@
 """Choosing the penalty of a sparse method."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.stats import gmean
 
 from .._solvers.temporal import noise_edge
 from .._utils import check_auto, check_number, check_option, warn
-from .problem import NOISE_FLOOR
+from .problem import NOISE_FLOOR, Problem
 from .sparse import Estimate, SparseModel
 
 _MIN_ALPHA = 0.002
@@ -17,6 +18,12 @@ _MAX_STEPS = 12
 # The penalty for errors of the head model, in units of the one that just silences white
 # noise of the same size. They recur in every subject and would pile up in one place.
 _MODEL_ERROR_MARGIN = 1.35
+# The same in the windows of a group on one template head, whose errors are much alike.
+_TEMPLATE_ERROR_MARGIN = 2.0
+# Recorded noise looks this much more like sources than drawn noise does, since its
+# covariance is an estimate, and an epoch has many windows for that to show in.
+_COVARIANCE_SLACK = 1.15
+_MAX_WINDOW_ALPHA = 0.7  # a window that holds a response is not silenced
 
 
 def check_alpha(alpha: Any) -> None:
@@ -36,7 +43,11 @@ def check_sparsity(alpha: Any, n_sources: Any, q: Any) -> None:
 
 
 def tune(
-    model: SparseModel, alpha: float | str, n_sources: float | None, noise_margin: float
+    problem: Problem,
+    model: SparseModel,
+    alpha: float | str,
+    n_sources: float | None,
+    noise_margin: float,
 ) -> tuple[float, Estimate]:
     """Choose alpha unless it is given, and solve at it.
 
@@ -48,28 +59,39 @@ def tune(
     elif n_sources is not None:
         return _match_count(model, n_sources)
     elif isinstance(alpha, str):
-        alpha = _match_noise(model, noise_margin)
+        alpha = _match_noise(problem, model, noise_margin)
+        alpha = min(alpha * problem.penalty_factor, 1)
     return float(alpha), model.estimate(alpha * model.lam_max)
 
 
-def _match_noise(model: SparseModel, noise_margin: float) -> float:
+def _match_noise(problem: Problem, model: SparseModel, noise_margin: float) -> float:
     """Find the penalty that suits the fit's own error on held-out sensors.
 
     Unlike the covariance, that error includes whatever is wrong with the head model.
     """
-    threshold, scatter = _noise_threshold(model)
+    threshold, scatter = problem.once(
+        ("threshold", *map(len, model.data)), partial(_noise_threshold, problem, model)
+    )
+    is_template = problem.is_window and not problem.has_own_anatomies
+    margins = noise_margin, _TEMPLATE_ERROR_MARGIN if is_template else None
 
     def typical(errors: np.ndarray) -> float:
         return float(gmean(errors)) / model.lam_max
 
+    def wanted_alpha(errors: np.ndarray) -> float:
+        return threshold * typical(_with_margin(errors, white, *margins))
+
+    white = np.array([own.weights.max() for own in problem.recordings])
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
-    if (threshold + 3 * scatter) * typical(errors) > 1:
+    is_ideal = not problem.is_window and white.min() > 0.99
+    slack = 1 if is_ideal else _COVARIANCE_SLACK
+    if (slack * threshold + 3 * scatter) * typical(errors) > 1:
         excess = [
             np.linalg.norm(data, 2) / noise_edge((n_times, data.shape[1]))
-            for data, n_times in zip(model.data, model.n_times, strict=True)
+            for data, n_times in zip(model.data, model.n_independent, strict=True)
         ]
-        if np.median(excess) < 1.5:
+        if np.median(excess) < 1.5 or problem.is_window:
             return 1.0
         warn(
             "The data are larger than the noise covariance allows, but sources explain "
@@ -80,13 +102,11 @@ def _match_noise(model: SparseModel, noise_margin: float) -> float:
     # The error changes slowly with the penalty, so the plain iteration converges fast.
     # Starting high and limiting each step finds the sparsest fixed point.
     low, high, sketch = _MIN_ALPHA, 1.0, None
-    alpha = float(
-        np.clip(threshold * typical(_with_margin(errors, noise_margin)) / 2, low, 0.5)
-    )
+    alpha = float(np.clip(wanted_alpha(errors) / 2, low, 0.5))
     for _ in range(_MAX_STEPS):
         sketch = model.sketch(alpha * model.lam_max, sketch)
         errors = _held_out_errors(model, sketch)
-        wanted = threshold * typical(_with_margin(errors, noise_margin))
+        wanted = wanted_alpha(errors)
         model.trials.append({"alpha": alpha, "gcv": gmean(errors) ** 2})
         logger.info("    alpha = %.3g: held-out error %.3g", alpha, gmean(errors))
         low, high = (alpha, high) if wanted > alpha else (low, alpha)
@@ -95,7 +115,7 @@ def _match_noise(model: SparseModel, noise_margin: float) -> float:
             alpha = (low * high) ** 0.5
         if abs(np.log(alpha / previous)) < 0.1:
             break
-    return _round(alpha)
+    return _round(min(alpha, _MAX_WINDOW_ALPHA) if problem.is_window else alpha)
 
 
 def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
@@ -107,22 +127,38 @@ def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
     return np.maximum(errors, NOISE_FLOOR)
 
 
-def _with_margin(errors: np.ndarray, noise_margin: float) -> np.ndarray:
-    """Count errors as noise up to the covariance's level, 1; as model error above."""
-    beyond = np.sqrt(np.maximum(errors**2 - 1, 0))
-    split = np.hypot(noise_margin, _MODEL_ERROR_MARGIN * beyond)
+def _with_margin(
+    errors: np.ndarray,
+    white: np.ndarray,
+    noise_margin: float,
+    excess_margin: float | None,
+) -> np.ndarray:
+    """Weigh the three layers of the squared errors, each by its own margin.
+
+    Up to ``white`` they are the sensors' noise. From there to 1, the covariance's
+    level, they are filtered noise: mostly the brain's, which passes for sources as well
+    as errors of the head model do. Those are the excess over 1.
+    """
+    variances = (
+        noise_margin**2 * white
+        + _MODEL_ERROR_MARGIN**2 * (np.clip(errors**2, white, 1) - white)
+        + (excess_margin or _MODEL_ERROR_MARGIN) ** 2 * np.maximum(errors**2 - 1, 0)
+    )
     # Errors far below 1 show that the covariance is wrong, and then it is no guide.
-    return np.minimum(split, _MODEL_ERROR_MARGIN * errors)
+    return np.minimum(
+        np.sqrt(variances), np.where(errors < 1, _MODEL_ERROR_MARGIN * errors, np.inf)
+    )
 
 
-def _noise_threshold(model: SparseModel) -> tuple[float, float]:
+def _noise_threshold(problem: Problem, model: SparseModel) -> tuple[float, float]:
     """Find the mean and deviation of the penalty that silences unit white noise."""
     design, rng = model.design, np.random.default_rng(0)
     # Draws go to subjects by the size of their data, which reordering them or negating
     # the data leaves alone.
-    order = np.lexsort(
-        ([np.linalg.norm(own) for own in model.data], design.channel_counts)
-    )
+    sizes = [np.linalg.norm(own) for own in model.data]
+    if problem.is_window:  # all windows must agree, whichever comes first
+        sizes = [own.size for own in problem.recordings]
+    order = np.lexsort((sizes, design.channel_counts))
     thresholds = []
     for _ in range(_N_NOISE_DRAWS):
         noise = [np.empty(0)] * len(order)

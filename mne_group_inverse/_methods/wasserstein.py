@@ -31,14 +31,14 @@ def fit_wasserstein(
     check_flag(signed, "signed")
     if signed:
         _check_signed(problem)
-    distances = problem.inv._template.neighborhoods(REACH * spread)
-    transport = Transport(problem.backend, distances, problem.anchors, spread)
+        problem = problem.by_sample()
+    transport = problem.once("transport", partial(_make_transport, problem, spread))
     solver = WassersteinSolver(problem.design, transport, signed)
     make_model = partial(
         SparseModel,
         problem.design,
         solver,
-        n_times=problem.n_times,
+        n_independent=problem.n_independent,
         q=q,
         learn_noise=learn_noise,
     )
@@ -48,17 +48,18 @@ def fit_wasserstein(
             for time in range(len(problem.whitened[0]))
         ]
         model = max(samples, key=lambda sample: sample.lam_max)
-        alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
+        alpha, estimate = tune(problem, model, alpha, n_sources, _NOISE_MARGIN)
         subjects = _solve_samples(problem, samples, model, estimate)
         levels = noise_scales(estimate, model.data)
     else:
-        model = make_model(compress(problem.whitened))
-        alpha, estimate = tune(model, alpha, n_sources, _NOISE_MARGIN)
+        model = make_model(compress(problem.whitened, problem.n_independent))
+        alpha, estimate = tune(problem, model, alpha, n_sources, _NOISE_MARGIN)
         subjects = window_fits(problem, model, estimate)
         plans = _plans(solver, estimate, problem.is_detailed)
         for own, plan in zip(subjects, plans, strict=True):
             own.on_template = partial(_move_magnitudes, plan, own.currents)
         levels = noise_scales(estimate, problem.whitened)
+        levels *= np.sqrt(np.divide(problem.n_times, problem.n_independent))
     return Fit(
         subjects=subjects,
         params={"alpha": alpha, "spread": spread, "q": q, "signed": bool(signed)},
@@ -66,6 +67,11 @@ def fit_wasserstein(
         convergence=model.convergence,
         tuning_curve=model.tuning_curve,
     )
+
+
+def _make_transport(problem: Problem, spread: float) -> Transport:
+    distances = problem.inv._template.neighborhoods(REACH * spread)
+    return Transport(problem.backend, distances, problem.anchors, spread)
 
 
 def _check_signed(problem: Problem) -> None:

@@ -57,6 +57,15 @@ class GroupInverse:
             )
         return self._optional_template
 
+    def _pick(self, subjects: list[int]) -> "GroupInverse":
+        return GroupInverse(
+            [self._models[index] for index in subjects],
+            self._optional_template,
+            [self._identities[index] for index in subjects],
+            self._loose,
+            self._depth,
+        )
+
     @mne.verbose
     def save(
         self,

@@ -1,6 +1,7 @@
 """One subject's whitened, weighted gain."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .sensors import Sensors
 # otherwise nearly silent ones would explain noise with huge currents.
 _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
+_STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
 _CHUNK = 512  # rows at a time: whole temporary gains cost more to allocate than to fill
 
 
@@ -33,6 +35,24 @@ class SubjectModel:
     def n_orient(self) -> int:
         """The number of orientations that are estimated."""
         return len(self.gain) // len(self.depth_weights)
+
+    @cached_property
+    def axis_powers(self) -> np.ndarray:
+        """The squared gain on each axis, summed over the sources."""
+        return np.einsum("ij,ij->j", self.gain, self.gain, dtype=float)
+
+    @property
+    def n_strong_axes(self) -> int:
+        """The number of leading axes that hold nearly all of the gain."""
+        shares = np.cumsum(self.axis_powers) / self.axis_powers.sum()
+        count = max(1 + np.searchsorted(shares, _STRONG_SHARE), _MIN_STRONG_AXES)
+        return int(min(count, len(shares)))
+
+    @property
+    def moment_scales(self) -> np.ndarray:
+        """What undoes the depth weighting, except where it levels off strong gains."""
+        weights = self.depth_weights
+        return 1 / np.maximum(weights, np.quantile(weights, 0.05))
 
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Undo the weighting of (source, orient, time)."""

@@ -23,6 +23,8 @@ class Design:
         Orientations per source.
     factors : ndarray, shape (n_subjects,) | None
         A number that multiplies each gain.
+    n_channels : list of int | None
+        The device gets only so many leading channels of each gain, and of each field.
     """
 
     def __init__(
@@ -31,9 +33,14 @@ class Design:
         gains: Sequence[np.ndarray],
         n_orient: int,
         factors: np.ndarray | None = None,
+        n_channels: Sequence[int] | None = None,
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
         self._host_gains = gains
+        if n_channels is not None:
+            pairs = zip(gains, n_channels, strict=True)
+            cut = {id(gain): gain[:, :count] for gain, count in pairs}
+            gains = [cut[id(gain)] for gain in gains]
         uploaded = {
             key: backend.upload_gain(np.ascontiguousarray(gain, np.float32))
             for key, gain in {id(gain): gain for gain in gains}.items()
@@ -46,12 +53,12 @@ class Design:
         self.channel_counts = np.array([gain.shape[1] for gain in gains])
         self.n_sources = int(self.source_counts.max())
         self.n_channels = int(self.channel_counts.max())
-        self.channel_power = self._channel_power()
+        self.channel_power = self._channel_power(gains)
 
-    def _channel_power(self) -> Array:
+    def _channel_power(self, gains: Sequence[np.ndarray]) -> Array:
         """Find the squared gain of a typical source on each channel, as a field."""
         out = np.zeros((self.n_subjects, 1, self.n_channels))
-        for padded, gain in zip(out, self._host_gains, strict=True):
+        for padded, gain in zip(out, gains, strict=True):
             sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
             padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
         return self.xp.asarray(out) * self.factors**2
@@ -59,8 +66,8 @@ class Design:
     def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
         """Stack one (time, channel) array per subject on the device."""
         fields = np.zeros((self.n_subjects, max(map(len, data)), self.n_channels))
-        for padded, own in zip(fields, data, strict=True):
-            padded[: own.shape[0], : own.shape[1]] = own
+        for padded, own, count in zip(fields, data, self.channel_counts, strict=True):
+            padded[: len(own), :count] = own[:, :count]
         return self.xp.asarray(fields)
 
     def correlate(self, fields: Array) -> Array:

@@ -35,21 +35,25 @@ class Part:
     variance: float  # the sources' prior variance, relative to a component's
 
 
-def split_window(window: np.ndarray, components: np.ndarray) -> list[Part]:
+def split_window(
+    window: np.ndarray, components: np.ndarray, weights: np.ndarray | None = None
+) -> list[Part]:
     """Split (time, channel) into the span of its components, and the rest.
 
     The rest is mostly noise, but may hold a weak difference between conditions. So it
-    is not dropped: its sources get the variance of an average sample.
+    is not dropped: its sources get the variance of an average sample. ``weights`` are
+    the samples' noise variances, by default 1.
     """
+    weights = np.ones(len(window)) if weights is None else weights
     if len(window) == len(components):
-        return [Part(window, np.ones(len(window)), 1.0)]
+        return [Part(window, weights, 1.0)]
     basis = temporal_basis(window, components)
-    leading, leverage = basis @ (basis.T @ window), (basis**2).sum(axis=1)
+    leading = basis @ (basis.T @ window)
+    leverage = np.minimum((basis**2).sum(axis=1), weights)
+    share = min(len(components) / weights.sum(), 1)
     return [
         Part(leading, leverage, 1.0),
-        Part(
-            window - leading, np.maximum(1 - leverage, 0), len(components) / len(window)
-        ),
+        Part(window - leading, weights - leverage, share),
     ]
 
 

@@ -142,7 +142,13 @@ class RegionLasso:
             out.append(self._lam(alpha) * blocks.reshape(len(features), -1))
         return out
 
-    def gcv(self, alpha: float, solution: Solution, windows: list[np.ndarray]) -> float:
+    def gcv(
+        self,
+        alpha: float,
+        solution: Solution,
+        windows: list[np.ndarray],
+        n_independent: list[float],
+    ) -> float:
         """Estimate the mean squared error of predicting the full windows."""
         coefficients = self.coefficients(alpha, solution)
         norms = np.sqrt(self._per_region(coefficients))
@@ -150,7 +156,7 @@ class RegionLasso:
         # A region that is on costs 1, and the rest as far as it is unshrunk.
         shares = np.minimum(norms / np.maximum(self._ridge_norms, 1e-300), 1)
         dof = ((norms > 0) * (1 + (n_free - 1) * shares)).sum()
-        n_numbers = sum(own.size for own in windows)
+        n_numbers = np.dot(n_independent, [own.shape[1] for own in windows])
         residual = self._lam(alpha) ** 2 * float((solution.residual**2).sum())
         discarded = sum(
             (w**2).sum() - (d**2).sum() for w, d in zip(windows, self.data, strict=True)

@@ -19,7 +19,7 @@ FUNCTIONS = (
     "exp flatnonzero isfinite lexsort log logaddexp maximum median minimum multiply "
     "nonzero power repeat searchsorted sqrt stack trace unique where"
 ).split()
-LINALG = "inv norm solve".split()
+LINALG = "cholesky inv norm solve".split()
 
 for name in CREATORS + FUNCTIONS:
     globals()[name] = on_device(getattr(np, name))

@@ -26,7 +26,10 @@ class Reml:
 
 
 def reml(
-    data: np.ndarray, components: Sequence[np.ndarray], least_noise: float
+    data: np.ndarray,
+    components: Sequence[np.ndarray],
+    least_noise: float,
+    n_independent: float | None = None,
 ) -> Reml:
     """Fit the weights of covariance components, and the noise, to (time, channel).
 
@@ -35,11 +38,13 @@ def reml(
     16``. With ``P`` the Fisher information of ``h`` plus ``Pi``, the free energy is
 
         log N(Y | 0, C) - (h - m)' Pi (h - m) / 2 - log|P Pi^-1| / 2.
+
+    The data stand for ``n_independent`` samples, by default as many as they have.
     """
-    n_times, n_channels = data.shape
+    n_times, n_channels = n_independent or len(data), data.shape[1]
     matrices = [*components, np.eye(n_channels)]
     traces = np.array([np.trace(matrix) for matrix in matrices])
-    power = max(float(np.mean(data**2)), least_noise)
+    power = max(float(np.mean(data**2)) * len(data) / n_times, least_noise)
     units = power * n_channels / np.where(traces > 0, traces, 1)
 
     def invert(weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,0 +1,79 @@
+"""Noise that is filtered in time, and the independent samples that it leaves.
+
+Arrays along time come in a list, with one for each condition. The noise of different
+conditions is independent.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+WHITE = np.ones(1)
+_NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding
+_WHITE_SHARE = 0.8  # noise counts as white if so much of its variance is rough
+_OVERSAMPLING = 4
+
+
+def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
+    """Estimate the autocorrelation that some whitened channels have in common.
+
+    Parameters
+    ----------
+    noise : list of ndarray, shape (n_channels, n_times)
+        Channels that hold little but noise, of variance 1 if the covariance is right.
+
+    Returns
+    -------
+    autocorrelation : ndarray, shape (n_lags,)
+        From lag 0. It is ``[1]`` if the noise cannot be told from white noise.
+    """
+    products = _lagged_products(noise)
+    counts = _lagged_products([np.ones((1, own.shape[1])) for own in noise])
+    covariance = products / (counts * len(noise[0]))
+    if len(covariance) < 2 or covariance[0] < _NO_NOISE:
+        return WHITE
+    # A response that leaks in is smooth, and drops out of the differences.
+    order = min(2, len(covariance) - 1)
+    differences = np.hstack([np.diff(own, order) for own in noise])
+    rough = np.mean(differences**2) / (2, 6)[order - 1]
+    tolerance = np.exp(-2 * np.sqrt(4 / differences.size))  # two standard errors
+    if rough >= _WHITE_SHARE * tolerance * min(covariance[0], 1):
+        return WHITE
+    return np.clip(covariance / covariance[0], -1, 1)
+
+
+def peak_variance(autocorrelation: np.ndarray, tapers: Sequence[np.ndarray]) -> float:
+    """Find the largest variance of unit noise along a time course of norm 1.
+
+    The noise is weighted by the root of the tapers ``h``. With ``P`` its correlation
+    matrix, this is about the largest eigenvalue of ``h^1/2 P h^1/2``, whose leading
+    eigenvectors are nearly tapered sinusoids.
+    """
+    peaks = []
+    for taper in filter(np.any, tapers):
+        overlap = _lagged_products([taper[None]])[: len(autocorrelation)]
+        lagged = autocorrelation[: len(overlap)] * overlap / taper.sum()
+        spectrum = 2 * fft.rfft(lagged, _OVERSAMPLING * len(lagged)).real - lagged[0]
+        peaks.append(max(spectrum.max(), taper.max()))
+    return float(max(peaks))
+
+
+def count_for_variance(
+    autocorrelation: np.ndarray, tapers: Sequence[np.ndarray]
+) -> float:
+    """Count the independent samples that would estimate a variance as precisely.
+
+    This is ``tr(h P)^2 / tr(h P h P)``, after Satterthwaite.
+    """
+    overlap = _lagged_products([taper[None] for taper in tapers])
+    terms = overlap[: len(autocorrelation)] * autocorrelation[: len(overlap)] ** 2
+    return float(sum(map(np.sum, tapers)) ** 2 / (2 * terms.sum() - terms[0]))
+
+
+def _lagged_products(segments: Sequence[np.ndarray]) -> np.ndarray:
+    """Sum ``x[t] x[t + lag]`` over all rows and times of each (row, time)."""
+    n_lags = max(own.shape[1] for own in segments)
+    size = fft.next_fast_len(2 * n_lags, real=True)
+    power = sum((np.abs(fft.rfft(own, size)) ** 2).sum(axis=0) for own in segments)
+    return fft.irfft(power, size)[:n_lags]

@@ -1,0 +1,108 @@
+"""Learning the variances that the group shares."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backends import Array, Backend
+from .subject import PRIVATE_EVIDENCE, Slopes, Subject
+
+MAX_STEPS = 300
+_TOL = 0.05  # the share of a window's explained observations that a step may still move
+_N_GENTLE_STEPS = 3  # the first steps take the root of the update, and have no penalty
+_SPARSITY = 2.5  # the standard errors by which a component must be called for
+_NEGLIGIBLE = 1e-3  # of the observations that a window's main component accounts for
+_FIRST_TEST = 8  # the step from which a window must show a response
+# What it must gain for that, in nats. Errors of the covariances add to every subject's.
+_EVIDENCE, _EVIDENCE_PER_SUBJECT = 8.0, 0.5
+_TINY = 1e-100
+
+
+@dataclass
+class GroupFit:
+    """The shared variances, and how they were reached."""
+
+    variances: Array  # (window, component): g
+    evidence: np.ndarray  # (window,): the nats gained over a model with no response
+    n_steps: int
+    converged: bool
+
+
+def fit_group(
+    backend: Backend, subjects: Sequence[Subject], report: Callable[[int], None]
+) -> GroupFit:
+    """Update g by MacKay's rule, until every window has settled or proved empty.
+
+    ``report`` is told after each step how many windows have.
+    """
+    xp = backend.xp
+    counts = sum(own.counts for own in subjects)
+    n_present = sum(1.0 * (own.counts > 0) for own in subjects)
+    least_evidence = xp.maximum(
+        _EVIDENCE + _EVIDENCE_PER_SUBJECT * n_present, PRIVATE_EVIDENCE
+    )
+    penalty = 1 + _SPARSITY / xp.sqrt(counts)
+    variances = _start(xp, subjects, counts)
+    evidence = xp.zeros(len(counts))
+    windows, columns = xp.arange(len(counts)), xp.arange(variances.shape[1])
+    for step in range(1, MAX_STEPS + 1):
+        cells = windows[:, None], columns
+        old = variances[cells]
+        total = _sum_steps(
+            backend,
+            subjects,
+            windows,
+            old,
+            penalty[windows] ** (step > _N_GENTLE_STEPS),
+        )
+        if not bool(xp.isfinite(total.log_evidence).all()):
+            raise FloatingPointError("The whitened data overflow; check their units.")
+        evidence[windows] = total.log_evidence
+        ratios = total.observed / xp.maximum(total.expected, _TINY)
+        if step <= _N_GENTLE_STEPS:
+            variances[cells] = old * xp.sqrt(ratios)
+            continue
+        new = old * ratios
+        shares = new * total.expected
+        new *= shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True)
+        moved = (xp.abs(new - old) * total.expected).sum(axis=1)
+        variances[cells] = new
+        if step < _FIRST_TEST:
+            continue
+        has_response = total.log_evidence > least_evidence[windows]
+        variances[windows[~has_response]] = 0
+        windows = windows[has_response & (moved > _TOL * shares.sum(axis=1))]
+        report(len(counts) - len(windows))
+        if not len(windows):
+            break
+        alive = xp.flatnonzero((variances[windows] > 0).any(axis=0))
+        if len(alive) < 0.7 * len(columns):
+            columns = alive
+            for own in subjects:
+                own.select(columns)
+    return GroupFit(variances, backend.to_host(evidence), step, not len(windows))
+
+
+def _start(xp: Array, subjects: Sequence[Subject], counts: Array) -> Array:
+    """Give all components the same power at the sensors, and half of the signal's."""
+    traces = sum(own.counts[:, None] * own.traces for own in subjects)
+    power = sum(own.signal_power() for own in subjects)[:, None]
+    return (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, _TINY))
+
+
+def _sum_steps(
+    backend: Backend,
+    subjects: Sequence[Subject],
+    windows: Array,
+    variances: Array,
+    penalty: Array,
+) -> Slopes:
+    def step(part: slice) -> list[Array]:
+        total = [0.0, 0.0, 0.0]
+        for own in subjects[part]:
+            slopes = own.step(windows, variances, penalty)
+            total = [sum_ + term for sum_, term in zip(total, slopes, strict=True)]
+        return total
+
+    return Slopes(*map(sum, zip(*backend.map_slices(step, len(subjects)), strict=True)))

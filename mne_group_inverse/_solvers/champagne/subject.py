@@ -1,0 +1,293 @@
+"""One subject's share of the work. Only sums over subjects leave it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._backends import Array, Backend
+
+_TINY = 1e-100
+_NEGLIGIBLE_POWER = 0.01  # of the noise: what the roots of R may leave out
+_CONDITION = 1e-9  # the least noise, relative to the data's total power
+_N_BACKGROUND_STEPS = 30
+_SCALE_PRIOR = 3.0  # the group's amplitude counts as this many observations
+_PRESENCE_PRIOR = 1.0  # and its having a source as this many
+_N_PRESENCE_STEPS = 5
+PRIVATE_EVIDENCE = 16.0  # in nats: what a source that the group lacks must gain
+_N_PRIVATE_ROUNDS, _N_PRIVATE_STEPS, _N_CANDIDATES = 3, 12, 12
+
+
+class Slopes(NamedTuple):
+    """The log evidence, and the two terms of its gradient in the variances.
+
+    The gradient is ``(observed - expected) / 2``. Times its variance, ``expected`` is
+    the number of observations that a component accounts for.
+    """
+
+    log_evidence: Array  # (window,)
+    observed: Array  # (window, component): N <C^-1 R C^-1, Q>
+    expected: Array  # (window, component): N <C^-1, Q>
+
+
+@dataclass
+class SubjectVariances:
+    """A subject's fitted model, on the host."""
+
+    variances: np.ndarray  # (window, component)
+    background: np.ndarray  # (window,): b
+    noise: np.ndarray  # (window,): n
+    covariances: np.ndarray  # (window, axis, axis): C
+    log_likelihood: np.ndarray  # (window,), per independent sample
+
+
+def second_moment_roots(data: np.ndarray, tapers: np.ndarray) -> np.ndarray:
+    """Factor each window's weighted mean of ``y y'``, as (window, root, axis)."""
+    roots = []
+    for taper in tapers:
+        kept = taper > 0
+        weighted = data[kept] * np.sqrt(taper[kept, None] / (taper.sum() or 1))
+        _, singular, axes = np.linalg.svd(weighted, full_matrices=False)
+        remaining = np.cumsum(singular[::-1] ** 2)[::-1] / data.shape[1]
+        roots.append((singular[:, None] * axes)[remaining > _NEGLIGIBLE_POWER])
+    out = np.zeros((len(roots), max(1, *map(len, roots)), data.shape[1]))
+    for padded, own in zip(out, roots, strict=True):
+        padded[: len(own)] = own
+    return out
+
+
+class Subject:
+    """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of one subject's windows.
+
+    While the group is fitted, ``v_wj = a_w g_wj``.
+
+    Parameters
+    ----------
+    backend : Backend
+        The device.
+    components : ndarray, shape (n_components, n_axes * (n_axes + 1) / 2)
+        The lower triangle of each Q.
+    background : ndarray, shape (n_axes,)
+        The diagonal of B; the axes are its eigenvectors.
+    roots : ndarray, shape (n_windows, n_roots, n_axes)
+        Factors of R, in units of the noise.
+    counts : ndarray, shape (n_windows,)
+        N, the number of independent samples in R. It is 0 if there are no data.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        components: np.ndarray,
+        background: np.ndarray,
+        roots: np.ndarray,
+        counts: np.ndarray,
+    ) -> None:
+        self.backend, self.xp = backend, backend.xp
+        self.components, self.spectrum, self.roots, self.counts = map(
+            self.xp.asarray, (components, background, roots, counts)
+        )
+        self.diagonal = self.xp.asarray(
+            np.cumsum(np.arange(1, len(background) + 1)) - 1
+        )
+        self.traces = self.components.take(self.diagonal, axis=1).sum(axis=1)
+        self.powers = (self.roots**2).sum(axis=1)
+        self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
+        self.scale = self.xp.ones(len(roots))
+        self.columns = self.xp.arange(len(components))
+        self.active = self.components
+        self._fit_background()
+        self.background = self.resting[0] / 2
+        self.noise = 1 * self.least_noise
+
+    def _fit_background(self) -> None:
+        """Fit ``b B + n I`` alone, which is what a window with no response holds."""
+        xp = self.xp
+        b = xp.maximum(self.powers.sum(axis=1), 1) / self.spectrum.sum()
+        n = self.least_noise
+        for _ in range(_N_BACKGROUND_STEPS):
+            inverse = 1 / (b[:, None] * self.spectrum + n[:, None])
+            b, n = self._step_nuisance(b, n, self.powers * inverse**2, inverse)
+            n = xp.maximum(n, self.least_noise)
+        total = b[:, None] * self.spectrum + n[:, None]
+        self.resting = b, n
+        self.resting_likelihood = -0.5 * (xp.log(total) + self.powers / total).sum(
+            axis=1
+        )
+
+    def _step_nuisance(
+        self, b: Array, n: Array, observed: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        """Update b and n from the diagonals of ``C^-1 R C^-1`` and ``C^-1``."""
+        return (
+            b * (observed @ self.spectrum) / (expected @ self.spectrum),
+            n * observed.sum(axis=1) / expected.sum(axis=1),
+        )
+
+    def signal_power(self) -> Array:
+        """Estimate the power that each window has beyond its noise, times N."""
+        excess = self.powers.sum(axis=1) - len(self.spectrum)
+        return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
+
+    def select(self, columns: Array) -> None:
+        """Work with these components alone from now on."""
+        self.columns, self.active = columns, self.components.take(columns, axis=0)
+
+    def step(self, windows: Array, variances: Array, penalty: Array) -> Slopes:
+        """Update a, b and n, and tell what the group's variances would gain.
+
+        The log evidence is relative to that of a window with no response.
+        """
+        scale, counts = self.scale[windows, None], self.counts[windows]
+        slopes = self._slopes(windows, scale * variances, self.active)
+        observed, expected = scale * slopes.observed, scale * slopes.expected
+        observed /= penalty[:, None]
+        wanted = (scale[:, 0] * (observed * variances).sum(axis=1) + _SCALE_PRIOR) / (
+            (expected * variances).sum(axis=1) + _SCALE_PRIOR
+        )
+        # Half a step, since g corrects the size that all subjects share at once.
+        self.scale[windows] = self.xp.sqrt(scale[:, 0] * wanted)
+        gained = slopes.log_evidence - counts * self.resting_likelihood[windows]
+        return Slopes(gained, observed, expected)
+
+    def finish(
+        self, shared: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+    ) -> SubjectVariances:
+        """Depart from the group's variances where this subject's data demand it.
+
+        Parameters
+        ----------
+        shared : array, shape (n_windows, n_components)
+            g.
+        neighbors : sparse array, shape (n_components, n_components)
+            1 for components that lie near each other.
+        overlaps : ndarray, shape (n_windows, n_windows)
+            1 for windows that share samples.
+        """
+        xp, to_host = self.xp, self.backend.to_host
+        is_silent = ~(shared > 0).any(axis=1)
+        self.background = xp.where(is_silent, self.resting[0], self.background)
+        self.noise = xp.where(is_silent, self.resting[1], self.noise)
+        variances = self.scale[:, None] * shared
+        self._drop_absent(variances, neighbors, overlaps)
+        windows = xp.flatnonzero(self.counts)
+        for _ in range(_N_PRIVATE_ROUNDS):
+            if len(windows):
+                windows = self._add_private(variances, windows)
+        windows = xp.arange(len(variances))
+        columns = xp.flatnonzero((variances > 0).any(axis=0))
+        packed = self._covariances(
+            windows, variances[:, columns], self.components.take(columns, axis=0)
+        )
+        likelihood = self.backend.gaussian_slopes(packed, self.roots)[0]
+        rows, others = np.tril_indices(len(self.spectrum))
+        full = np.empty((len(windows), len(self.spectrum), len(self.spectrum)))
+        full[:, rows, others] = full[:, others, rows] = to_host(packed)
+        parts = variances, self.background, self.noise
+        return SubjectVariances(*map(to_host, parts), full, to_host(likelihood))
+
+    def _drop_absent(
+        self, variances: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+    ) -> None:
+        """Lower the variances of the group's sources that this subject lacks.
+
+        One subject cannot tell a source from its neighbours, so they move together.
+        """
+        xp = self.xp
+        columns = xp.flatnonzero((variances > 0).any(axis=0))
+        if not len(columns):
+            return
+        kept, windows = self.backend.to_host(columns), xp.arange(len(variances))
+        near = neighbors[kept][:, kept]
+        components, shared = (
+            self.components.take(columns, axis=0),
+            variances[:, columns],
+        )
+        presence = xp.ones(shared.shape)
+
+        def pool(values: Array) -> Array:
+            return xp.asarray(overlaps @ self.backend.to_host(values) @ near)
+
+        for _ in range(_N_PRESENCE_STEPS):
+            own = presence * shared
+            slopes = self._slopes(windows, own, components)
+            observed, expected = (
+                pool(own * slopes.observed),
+                pool(own * slopes.expected),
+            )
+            wanted = presence * observed + _PRESENCE_PRIOR
+            presence = xp.minimum(wanted / (expected + _PRESENCE_PRIOR), 1)
+        variances[:, columns] = presence * shared
+
+    def _add_private(self, variances: Array, windows: Array) -> Array:
+        """Try a source of this subject's own in some windows; tell which took one."""
+        xp = self.xp
+        fixed = self._signal(variances[windows])
+        before = self._slopes(
+            windows, fixed[:, :0], self.components[:0], fixed, self.components
+        )
+        ratios = before.observed / xp.maximum(before.expected, _TINY)
+        best = xp.maximum(ratios.max(axis=1), 1)
+        # What one dipole would gain, if it had that ratio. Patches gain a little more.
+        hopes = self.counts[windows] * (best - 1 - xp.log(best)) / 2
+        tried = xp.flatnonzero(hopes > PRIVATE_EVIDENCE / 3)
+        if not len(tried):
+            return tried
+        windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]
+        count = min(_N_CANDIDATES, ratios.shape[1])
+        picks = xp.argpartition(-ratios, count - 1, axis=1)[:, :count]
+        rows, columns = xp.arange(len(tried))[:, None], xp.unique(picks)
+        private = xp.zeros(ratios.shape)
+        expected = before.expected[tried] / self.counts[windows, None]
+        private[rows, picks] = (
+            xp.maximum(ratios - 1, 0) / xp.maximum(expected, _TINY) / count
+        )[rows, picks]
+        private, components = private[:, columns], self.components.take(columns, axis=0)
+        b, n = self.background[windows], self.noise[windows]
+        for _ in range(_N_PRIVATE_STEPS):
+            after = self._slopes(windows, private, components, fixed)
+            private *= after.observed / xp.maximum(after.expected, _TINY)
+        is_kept = after.log_evidence - before.log_evidence[tried] > PRIVATE_EVIDENCE
+        self.background[windows] = xp.where(is_kept, self.background[windows], b)
+        self.noise[windows] = xp.where(is_kept, self.noise[windows], n)
+        variances[windows[:, None], columns] += private * is_kept[:, None]
+        return windows[is_kept]
+
+    def _signal(self, variances: Array) -> Array:
+        columns = self.xp.flatnonzero((variances > 0).any(axis=0))
+        return variances[:, columns] @ self.components.take(columns, axis=0)
+
+    def _covariances(
+        self, windows: Array, variances: Array, components: Array
+    ) -> Array:
+        packed = variances @ components
+        packed[:, self.diagonal] += (
+            self.background[windows, None] * self.spectrum + self.noise[windows, None]
+        )
+        return packed
+
+    def _slopes(
+        self,
+        windows: Array,
+        variances: Array,
+        components: Array,
+        fixed: Array | float = 0.0,
+        probes: Array | None = None,
+    ) -> Slopes:
+        """Evaluate some windows, and move their b and n one step on."""
+        packed = self._covariances(windows, variances, components)
+        packed += fixed
+        likelihood, terms = self.backend.gaussian_slopes(packed, self.roots[windows])
+        b, n = self._step_nuisance(
+            self.background[windows],
+            self.noise[windows],
+            *terms.take(self.diagonal, axis=2),
+        )
+        self.background[windows] = b
+        self.noise[windows] = self.xp.maximum(n, self.least_noise[windows])
+        components = components if probes is None else probes
+        products = terms.reshape(2 * len(packed), -1) @ components.T
+        counts = self.counts[windows]
+        products = self.xp.maximum(products, 0).reshape(2, len(packed), -1)
+        return Slopes(counts * likelihood, *(products * counts[:, None]))
