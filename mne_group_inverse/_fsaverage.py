@@ -79,11 +79,11 @@ def make_shell(offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
-def eeg_head_model() -> mne.bem.ConductorModel:
-    """Solve a three-layer BEM, with MNE's default conductivities. Do not modify it."""
+def eeg_head_model(skull: float = 0.006) -> mne.bem.ConductorModel:
+    """Solve a three-layer BEM, by default with MNE's values. Do not modify it."""
     layers = (
         (FIFF.FIFFV_BEM_SURF_ID_HEAD, SCALP_OFFSET, 0.3),
-        (FIFF.FIFFV_BEM_SURF_ID_SKULL, 0.007, 0.006),
+        (FIFF.FIFFV_BEM_SURF_ID_SKULL, 0.007, skull),
         (FIFF.FIFFV_BEM_SURF_ID_BRAIN, 0.001, 0.3),
     )
     surfaces = []

@@ -108,7 +108,7 @@ def run_method(
         fit = fit_champagne(problem, tapers, **params)
     else:
         if is_samplewise:
-            tapers = [1.0 * own.any(axis=0, keepdims=True) for own in tapers]
+            tapers = [np.ceil(own.max(axis=0, keepdims=True)) for own in tapers]
         fit = fit_windows(METHODS[method], problem, tapers, params)
     if not is_auto:
         fit.params["window"] = (

@@ -1,6 +1,7 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from mne.utils import ProgressBar
@@ -18,6 +19,7 @@ from .._solvers.champagne import (
 from .._solvers.posterior import Posterior
 from .._utils import check_memory
 from .problem import Convergence, Fit, Problem, SubjectFit
+from .recording import Recording
 
 _MAX_AXES = 64
 
@@ -25,10 +27,7 @@ _MAX_AXES = 64
 def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
     """Learn where the group has sources in each window, and then each subject."""
     backend, n_windows = problem.backend, len(tapers[0])
-    counts = [
-        np.array([own.tapered(t).n_for_variance if t.any() else 0.0 for t in taper])
-        for own, taper in zip(problem.recordings, tapers, strict=True)
-    ]
+    recordings = problem.recordings
     # A sample's share of the independent ones does not depend on the windows.
     shares = [
         taper.sum(axis=1) * own.n_for_variance / len(own.times)
@@ -50,19 +49,16 @@ def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
     def make_prior(s: int) -> SourcePrior:
         return _make_prior(problem, s, blobs, len(spectra[s]))
 
-    def prepare(part: slice) -> list[Subject]:
-        return [
-            Subject(
-                backend,
-                make_prior(s).sensor_covariances(),
-                spectra[s],
-                second_moment_roots(data[s], tapers[s]),
-                counts[s],
-            )
-            for s in range(part.start, part.stop)
-        ]
+    def make_subject(s: int) -> Subject:
+        roots = second_moment_roots(data[s], tapers[s])
+        counts = _count_samples(recordings[s], tapers[s], roots)
+        components = make_prior(s).sensor_covariances()
+        return Subject(backend, components, spectra[s], roots, counts)
 
-    subjects = sum(backend.map_slices(prepare, len(tapers)), [])
+    def prepare(part: slice) -> list[Subject]:
+        return [make_subject(s) for s in range(part.start, part.stop)]
+
+    subjects = list(chain(*backend.map_slices(prepare, len(tapers))))
     with ProgressBar(n_windows, mesg="Windows") as bar:
         group = fit_group(backend, subjects, bar.update)
 
@@ -72,7 +68,7 @@ def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
             for own, taper in zip(subjects[part], tapers[part], strict=True)
         ]
 
-    fits = sum(backend.map_slices(finish, len(tapers)), [])
+    fits = list(chain(*backend.map_slices(finish, len(tapers))))
     return Fit(
         subjects=(
             _subject_fit(problem, s, make_prior(s), fits[s], data[s], tapers[s])
@@ -95,6 +91,28 @@ def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
             )
         ),
     )
+
+
+def _count_samples(
+    recording: Recording, tapers: np.ndarray, roots: np.ndarray
+) -> np.ndarray:
+    """Count each window's independent samples.
+
+    The brain's noise is slower than that on the weak axes. So filtered noise is
+    believed to have no more time courses than the typical window shows.
+    """
+    counts = np.array(
+        [recording.tapered(own).n_for_variance if own.any() else 0.0 for own in tapers]
+    )
+    powers = (roots**2).sum(axis=2)
+    known = powers.any(axis=1)
+    if recording.is_white or not known.any():
+        return counts
+    powers = powers[known] / powers[known].sum(axis=1, keepdims=True)
+    # N samples of n axes would give about 1 / N + 1 / n.
+    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / roots.shape[2]
+    excess = max(np.median(inverses * counts[known]), 1)
+    return np.maximum(counts / excess, counts > 0)
 
 
 def _spectrum(problem: Problem, subject: int) -> np.ndarray:
@@ -148,7 +166,7 @@ def _subject_fit(
         samples = np.flatnonzero(taper)
         weighted = precision @ data[samples].T * taper[samples]
         rows = cross.reshape(-1, len(precision))
-        cells = np.ix_(sources, range(n_orient), samples)
+        cells = np.ix_(sources, np.arange(n_orient), samples)
         mean[cells] += (rows @ weighted).reshape(len(sources), n_orient, len(samples))
         if spread is not None:
             known = (rows @ precision).reshape(cross.shape) @ cross.swapaxes(1, 2)

@@ -37,6 +37,11 @@ class Recording:
         return self.taper / peak_variance(self.autocorrelation, self._tapers)
 
     @property
+    def is_white(self) -> bool:
+        """Whether the samples' noise is independent."""
+        return len(self.autocorrelation) == 1
+
+    @property
     def n_independent(self) -> float:
         """The number of white samples that would hold as much noise."""
         return float(self.weights.sum())

@@ -84,7 +84,7 @@ def _match_noise(problem: Problem, model: SparseModel, noise_margin: float) -> f
     white = np.array([own.weights.max() for own in problem.recordings])
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
-    is_ideal = not problem.is_window and white.min() > 0.99
+    is_ideal = not problem.is_window and all(own.is_white for own in problem.recordings)
     slack = 1 if is_ideal else _COVARIANCE_SLACK
     if (slack * threshold + 3 * scatter) * typical(errors) > 1:
         excess = [
@@ -155,7 +155,7 @@ def _noise_threshold(problem: Problem, model: SparseModel) -> tuple[float, float
     design, rng = model.design, np.random.default_rng(0)
     # Draws go to subjects by the size of their data, which reordering them or negating
     # the data leaves alone.
-    sizes = [np.linalg.norm(own) for own in model.data]
+    sizes = [float(np.linalg.norm(own)) for own in model.data]
     if problem.is_window:  # all windows must agree, whichever comes first
         sizes = [own.size for own in problem.recordings]
     order = np.lexsort((sizes, design.channel_counts))

@@ -127,7 +127,7 @@ def _join_pieces(pieces: list[_Piece], has_timeless_map: bool) -> SubjectFit:
         total = np.zeros((len(sources), arrays[0].shape[1], len(tapers[0])))
         for own, values, taper in zip(rows, arrays, tapers, strict=True):
             kept = np.flatnonzero(taper)
-            total[np.ix_(own, range(total.shape[1]), kept)] += values * taper[kept]
+            total[np.ix_(own, np.arange(total.shape[1]), kept)] += values * taper[kept]
         return total
 
     joined = SubjectFit(sources, on_sources([fit.currents for fit in fits]))

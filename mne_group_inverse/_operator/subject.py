@@ -45,8 +45,8 @@ class SubjectModel:
     def n_strong_axes(self) -> int:
         """The number of leading axes that hold nearly all of the gain."""
         shares = np.cumsum(self.axis_powers) / self.axis_powers.sum()
-        count = max(1 + np.searchsorted(shares, _STRONG_SHARE), _MIN_STRONG_AXES)
-        return int(min(count, len(shares)))
+        count = max(1 + int(np.searchsorted(shares, _STRONG_SHARE)), _MIN_STRONG_AXES)
+        return min(count, len(shares))
 
     @property
     def moment_scales(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from ._localisation import (
     peak_label_distance,
     spatial_dispersion,
 )
+from ._study import score_study
 
 __all__ = [
     "close_far_auc",
@@ -27,5 +28,6 @@ __all__ = [
     "precision_recall_auc",
     "relative_energy",
     "resolution_matrix",
+    "score_study",
     "spatial_dispersion",
 ]

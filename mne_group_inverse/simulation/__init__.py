@@ -1,6 +1,17 @@
 """Group studies with known sources. They need nilearn, and no download."""
 
+from ._cohort import Cohort, make_cohort
 from ._heads import Heads, make_heads
+from ._realistic import RealisticStudy, simulate_realistic_study
 from ._study import Study, simulate_study
 
-__all__ = ["Heads", "Study", "make_heads", "simulate_study"]
+__all__ = [
+    "Cohort",
+    "Heads",
+    "RealisticStudy",
+    "Study",
+    "make_cohort",
+    "make_heads",
+    "simulate_realistic_study",
+    "simulate_study",
+]

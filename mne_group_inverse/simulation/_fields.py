@@ -4,6 +4,8 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
+from ._sensors import is_eeg
+
 _ERROR_RADIUS = 0.01
 
 
@@ -47,7 +49,7 @@ def noise_covariance(
     relative = (1 - background) * np.eye(len(deviations))
     if background:
         gain = normal_gain(forward) / deviations[:, None]
-        if "eeg" in forward["info"]:
+        if is_eeg(forward["info"]):
             gain -= gain.mean(axis=0)
         relative += background * len(gain) * gain @ gain.T / (gain**2).sum()
     return relative * np.outer(deviations, deviations)

@@ -59,7 +59,8 @@ def make_heads(
     sensors : str | list of str
         For all subjects or for each: ``"neuromag"`` (306 channels), ``"neuromag_grad"``
         (its 204 gradiometers), ``"ctf151"``, ``"ctf275"``, ``"opm"`` (85 radial
-        magnetometers on the scalp) or ``"eeg"`` (128 electrodes).
+        magnetometers on the scalp), ``"eeg"`` (128 electrodes), ``"eeg64"`` or
+        ``"eeg32"``.
     spacing : str
         The source space, from ``"ico2"`` to ``"ico5"``.
     random_state : int | numpy.random.Generator | None
@@ -88,9 +89,9 @@ def make_heads(
     generators = np.random.default_rng(random_state).spawn(n_subjects)
     for index in mne.utils.ProgressBar(range(n_subjects), mesg="Heads"):
         with mne.use_log_level("warning"):
-            src = _refold(heads.src, f"sub-{index + 1:02}", generators[index])
+            src = refold(heads.src, f"sub-{index + 1:02}", generators[index])
             info = make_info(arrays[index], generators[index])
-            is_eeg = arrays[index] == "eeg"
+            is_eeg = arrays[index].startswith("eeg")
             conductor = _fsaverage.eeg_head_model() if is_eeg else meg_head_model()
             forward = mne.make_forward_solution(
                 info, _fsaverage.read_trans(), src, conductor, mindist=2.0 * is_eeg
@@ -100,9 +101,10 @@ def make_heads(
     return heads
 
 
-def _refold(
+def refold(
     template: mne.SourceSpaces, subject: str, rng: np.random.Generator
 ) -> mne.SourceSpaces:
+    """Deform the template's cortex smoothly, into that of a new subject."""
     everywhere = np.vstack([space["rr"] for space in template])
     corner = everywhere.min(axis=0)
     shape = np.ceil(np.ptp(everywhere, axis=0) / _GRID).astype(int) + 1

@@ -7,7 +7,16 @@ from scipy.spatial.transform import Rotation
 
 from .. import _fsaverage
 
-SENSORS = ("neuromag", "neuromag_grad", "ctf151", "ctf275", "opm", "eeg")
+SENSORS = (
+    "neuromag",
+    "neuromag_grad",
+    "ctf151",
+    "ctf275",
+    "opm",
+    "eeg",
+    "eeg64",
+    "eeg32",
+)
 _SFREQ = 1000.0
 _N_OPMS, _OPM_STANDOFF = 85, 0.0065
 _LOWEST_OPM = -0.035  # MRI z, about the level of the ears
@@ -15,9 +24,10 @@ _LOWEST_OPM = -0.035  # MRI z, about the level of the ears
 
 def make_info(sensors: str, rng: np.random.Generator) -> mne.Info:
     """Describe an array; the head sits in a helmet a little differently each time."""
-    if sensors == "eeg":
-        montage = mne.channels.make_standard_montage("biosemi128")
-        info = mne.create_info(montage.ch_names, _SFREQ, "eeg").set_montage(montage)
+    if sensors.startswith("eeg"):
+        montage = mne.channels.make_standard_montage(f"biosemi{sensors[3:] or 128}")
+        info = mne.create_info(montage.ch_names, _SFREQ, "eeg")
+        info.set_montage(montage if sensors == "eeg" else "colin27_1005")
         carrier = mne.EvokedArray(np.zeros((len(montage.ch_names), 1)), info)
         return carrier.set_eeg_reference(projection=True).info
     if sensors == "opm":
@@ -35,6 +45,11 @@ def make_info(sensors: str, rng: np.random.Generator) -> mne.Info:
     pose[:3, 3] = shift + rng.normal(0, 0.003, 3)
     info["dev_head_t"] = mne.Transform("meg", "head", pose)
     return info
+
+
+def is_eeg(info: mne.Info) -> bool:
+    """Tell whether an array is of electrodes."""
+    return "eeg" in info.get_channel_types()
 
 
 def meg_head_model() -> mne.bem.ConductorModel:

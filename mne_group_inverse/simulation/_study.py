@@ -9,6 +9,7 @@ from .._operator.template import Template, make_space
 from .._utils import check_count, check_number, check_type
 from ._fields import noise_covariance, normal_gain, wrong_gain
 from ._heads import Heads
+from ._sensors import is_eeg
 from ._sources import draw_courses, draw_places
 
 _NAVE = 100
@@ -159,7 +160,7 @@ def simulate_study(
         columns = np.flatnonzero(patches.any(axis=0))
         gain = wrong_gain(forward, columns, noise[index], head_error, options_rng)
         signal = gain @ currents[columns]
-        signals.append(signal - signal.mean(axis=0) * ("eeg" in info))
+        signals.append(signal - signal.mean(axis=0) * is_eeg(info))
         vertices = [space["vertno"].copy() for space in forward["src"]]
         subject = forward["src"][0]["subject_his_id"]
         study.true_stcs.append(

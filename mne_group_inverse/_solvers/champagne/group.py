@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends import Array, Backend
-from .subject import PRIVATE_EVIDENCE, Slopes, Subject
+from .subject import CLEAR_EVIDENCE, Slopes, Subject
 
 MAX_STEPS = 300
 _TOL = 0.05  # the share of a window's explained observations that a step may still move
 _N_GENTLE_STEPS = 3  # the first steps take the root of the update, and have no penalty
 _SPARSITY = 2.5  # the standard errors by which a component must be called for
 _NEGLIGIBLE = 1e-3  # of the observations that a window's main component accounts for
-_FIRST_TEST = 8  # the step from which a window must show a response
-# What it must gain for that, in nats. Errors of the covariances add to every subject's.
-_EVIDENCE, _EVIDENCE_PER_SUBJECT = 8.0, 0.5
+_FIRST_TEST = 8  # from this step on, a window with no evidence is given up
+# Noise earns evidence where the covariances are wrong: at most so many nats for each
+# subject, and at most so many times what it earns in a typical window.
+_BIAS_PER_SUBJECT, _BIAS_RANGE = 1.5, 3.0
+_FURTHER_EVIDENCE = 4.0  # enough for a large group, in an epoch that holds a response
 _TINY = 1e-100
 
 
@@ -37,11 +39,7 @@ def fit_group(
     ``report`` is told after each step how many windows have.
     """
     xp = backend.xp
-    counts = sum(own.counts for own in subjects)
-    n_present = sum(1.0 * (own.counts > 0) for own in subjects)
-    least_evidence = xp.maximum(
-        _EVIDENCE + _EVIDENCE_PER_SUBJECT * n_present, PRIVATE_EVIDENCE
-    )
+    counts: Array = sum(own.counts for own in subjects)
     penalty = 1 + _SPARSITY / xp.sqrt(counts)
     variances = _start(xp, subjects, counts)
     evidence = xp.zeros(len(counts))
@@ -70,7 +68,7 @@ def fit_group(
         variances[cells] = new
         if step < _FIRST_TEST:
             continue
-        has_response = total.log_evidence > least_evidence[windows]
+        has_response = total.log_evidence > _FURTHER_EVIDENCE / 2
         variances[windows[~has_response]] = 0
         windows = windows[has_response & (moved > _TOL * shares.sum(axis=1))]
         report(len(counts) - len(windows))
@@ -81,13 +79,31 @@ def fit_group(
             columns = alive
             for own in subjects:
                 own.select(columns)
-    return GroupFit(variances, backend.to_host(evidence), step, not len(windows))
+    n_present: Array = sum(1.0 * (own.counts > 0) for own in subjects)
+    evidence, n_present = map(backend.to_host, (evidence, n_present))
+    variances *= xp.asarray(_has_response(evidence, n_present))[:, None]
+    return GroupFit(variances, evidence, step, not len(windows))
+
+
+def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:
+    """Decide which windows hold more than noise.
+
+    One must do so beyond doubt, even if most windows are noise. The others are then
+    judged against the quietest, which show how much evidence noise earns in these data.
+    """
+    typical, quiet = (
+        np.clip(_BIAS_RANGE * level, 0, _BIAS_PER_SUBJECT * n_subjects)
+        for level in np.quantile(evidence, [0.5, 0.1])
+    )
+    is_certain = evidence > CLEAR_EVIDENCE + typical
+    is_likely = evidence > _FURTHER_EVIDENCE + CLEAR_EVIDENCE / (1 + n_subjects) + quiet
+    return is_certain | (is_likely & is_certain.any())
 
 
 def _start(xp: Array, subjects: Sequence[Subject], counts: Array) -> Array:
     """Give all components the same power at the sensors, and half of the signal's."""
-    traces = sum(own.counts[:, None] * own.traces for own in subjects)
-    power = sum(own.signal_power() for own in subjects)[:, None]
+    traces: Array = sum(own.counts[:, None] * own.traces for own in subjects)
+    power = xp.stack([own.signal_power() for own in subjects]).sum(axis=0)[:, None]
     return (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, _TINY))
 
 

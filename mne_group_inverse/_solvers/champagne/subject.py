@@ -15,7 +15,7 @@ _N_BACKGROUND_STEPS = 30
 _SCALE_PRIOR = 3.0  # the group's amplitude counts as this many observations
 _PRESENCE_PRIOR = 1.0  # and its having a source as this many
 _N_PRESENCE_STEPS = 5
-PRIVATE_EVIDENCE = 16.0  # in nats: what a source that the group lacks must gain
+CLEAR_EVIDENCE = 16.0  # in nats: more than the best place in noise would gain
 _N_PRIVATE_ROUNDS, _N_PRIVATE_STEPS, _N_CANDIDATES = 3, 12, 12
 
 
@@ -184,8 +184,9 @@ class Subject:
         rows, others = np.tril_indices(len(self.spectrum))
         full = np.empty((len(windows), len(self.spectrum), len(self.spectrum)))
         full[:, rows, others] = full[:, others, rows] = to_host(packed)
-        parts = variances, self.background, self.noise
-        return SubjectVariances(*map(to_host, parts), full, to_host(likelihood))
+        parts = variances, self.background, self.noise, likelihood
+        variances, background, noise, likelihood = map(to_host, parts)
+        return SubjectVariances(variances, background, noise, full, likelihood)
 
     def _drop_absent(
         self, variances: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
@@ -231,7 +232,7 @@ class Subject:
         best = xp.maximum(ratios.max(axis=1), 1)
         # What one dipole would gain, if it had that ratio. Patches gain a little more.
         hopes = self.counts[windows] * (best - 1 - xp.log(best)) / 2
-        tried = xp.flatnonzero(hopes > PRIVATE_EVIDENCE / 3)
+        tried = xp.flatnonzero(hopes > CLEAR_EVIDENCE / 3)
         if not len(tried):
             return tried
         windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]
@@ -248,7 +249,7 @@ class Subject:
         for _ in range(_N_PRIVATE_STEPS):
             after = self._slopes(windows, private, components, fixed)
             private *= after.observed / xp.maximum(after.expected, _TINY)
-        is_kept = after.log_evidence - before.log_evidence[tried] > PRIVATE_EVIDENCE
+        is_kept = after.log_evidence - before.log_evidence[tried] > CLEAR_EVIDENCE
         self.background[windows] = xp.where(is_kept, self.background[windows], b)
         self.noise[windows] = xp.where(is_kept, self.noise[windows], n)
         variances[windows[:, None], columns] += private * is_kept[:, None]

@@ -1,0 +1,43 @@
+"""Finding a data set's files, or downloading them."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import mne
+import pooch
+from mne.utils import logger
+
+
+@dataclass
+class Source:
+    """Where a data set comes from."""
+
+    folder: str
+    origin: str
+    sha256: dict[str, str]  # by file name
+    credit: str
+
+    def fetch(self, path: str | os.PathLike | None, name: str, download: bool) -> Path:
+        """Get a file whose hash was checked."""
+        root = Path(mne.get_config("MNE_DATA", "~/mne_data") if path is None else path)
+        folder = root.expanduser()
+        if not any((folder / own).is_file() for own in self.sha256):
+            folder /= self.folder
+        file = folder / name
+        if file.exists():
+            # pooch would replace it, and it may be somebody's own.
+            if pooch.file_hash(str(file)) != self.sha256[name]:
+                raise ValueError(
+                    f"{file} is damaged or is another file: its hash is wrong. Move it "
+                    "away to have it downloaded again."
+                )
+        elif not download:
+            raise FileNotFoundError(
+                f"{file} is missing. Pass download=True to fetch it."
+            )
+        else:
+            logger.info("Downloading %s. %s", name, self.credit)
+            known = f"sha256:{self.sha256[name]}"
+            pooch.retrieve(self.origin + name, known, name, folder)
+        return file

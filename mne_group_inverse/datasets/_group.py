@@ -1,0 +1,92 @@
+"""Published EEG averages, made ready to localise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .. import _fsaverage
+
+_MONTAGE = "colin27_1005"
+_SHRINKAGE = 0.2  # a short, smooth baseline cannot determine a full covariance
+
+
+@dataclass(repr=False)
+class GroupEEG:
+    """A group's averages, with all that is needed to localise them.
+
+    Attributes
+    ----------
+    evokeds : list of mne.Evoked
+        Each person's average, with an average-reference projector.
+    noise_covs : list of mne.Covariance
+        The covariance of each average's baseline, times its ``nave``.
+    forward : mne.Forward
+        One forward for all, on a template head: the study has no MRIs.
+    credit : str
+        Whom to cite, and the licence.
+    """
+
+    evokeds: list[mne.Evoked]
+    noise_covs: list[mne.Covariance]
+    forward: mne.Forward
+    credit: str
+
+    @property
+    def infos(self) -> list[mne.Info]:
+        """Each person's measurement info."""
+        return [evoked.info for evoked in self.evokeds]
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"<{name} | {len(self.evokeds)} subjects | {self.credit}>"
+
+
+def make_evokeds(
+    microvolts: np.ndarray,
+    names: Sequence[str],
+    sfreq: float,
+    tmin: float,
+    comment: str,
+    nave: Sequence[int] | None = None,
+) -> list[mne.Evoked]:
+    """Wrap (person, channel, time), keeping the electrodes on the scalp."""
+    montage = mne.channels.make_standard_montage(_MONTAGE)
+    known = {name.lower(): name for name in montage.ch_names}
+    known |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
+    del known["a1"], known["a2"]
+    kept = [index for index, name in enumerate(names) if name.lower() in known]
+    info = mne.create_info([known[names[k].lower()] for k in kept], sfreq, "eeg")
+    info.set_montage(montage)
+    return [
+        mne.EvokedArray(1e-6 * own[kept], info, tmin, comment, count).set_eeg_reference(
+            projection=True, verbose=False
+        )
+        for own, count in zip(microvolts, nave or [1] * len(microvolts), strict=True)
+    ]
+
+
+def complete(
+    evokeds: list[mne.Evoked], baseline_end: float, spacing: str, credit: str
+) -> tuple[list[mne.Evoked], list[mne.Covariance], mne.Forward, str]:
+    """Add the covariances and the forward, as the fields of a ``GroupEEG``."""
+    forward = mne.make_forward_solution(
+        evokeds[0].info,
+        _fsaverage.read_trans(),
+        _fsaverage.make_source_space(spacing),
+        _fsaverage.eeg_head_model(),
+        verbose=False,
+    )
+    logger.info(credit)
+    covs = [_baseline_covariance(evoked, baseline_end) for evoked in evokeds]
+    return evokeds, covs, forward, credit
+
+
+def _baseline_covariance(evoked: mne.Evoked, end: float) -> mne.Covariance:
+    baseline = evoked.data[:, evoked.times < end]
+    matrix = evoked.nave * np.cov(baseline - baseline.mean(axis=0))
+    target = np.trace(matrix) / len(matrix) * np.eye(len(matrix))
+    matrix += _SHRINKAGE * (target - matrix)
+    return mne.Covariance(matrix, evoked.ch_names, [], [], baseline.shape[1] - 1)
