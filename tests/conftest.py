@@ -126,6 +126,29 @@ def mixed_study():
 
 
 @pytest.fixture(scope="session")
+def cohort():
+    return mgi.simulation.make_cohort(6, sensors="opm", spacing="ico3", random_state=0)
+
+
+@pytest.fixture(scope="session")
+def epochs_study(cohort):
+    """Two responses in a row, in whole epochs with filtered noise."""
+    return mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.1, 0.3], duration=0.05, prevalence=1, random_state=0
+    )
+
+
+@pytest.fixture(scope="session")
+def epochs_inv(epochs_study):
+    return make_inv(epochs_study, loose="auto")
+
+
+@pytest.fixture(scope="session")
+def noise_study(cohort):
+    return mgi.simulation.simulate_realistic_study(cohort, moment=0, random_state=0)
+
+
+@pytest.fixture(scope="session")
 def anatomy(tmp_path_factory, heads):
     """The cortices of ``heads`` as FreeSurfer subjects, each numbered its own way."""
     subjects_dir = tmp_path_factory.mktemp("subjects")

@@ -18,6 +18,7 @@ from . import _numba_kernels as kernels
 from ._interface import Blocks, T, Tiles
 from ._job import in_job, stop_if_cancelled
 
+_FEW_FIELDS = 6
 _blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
 
 
@@ -78,15 +79,14 @@ class NumbaBackend:
         self, gains: Sequence[np.ndarray], fields: np.ndarray, n_rows: int
     ) -> np.ndarray:
         out = np.empty((len(gains), n_rows, fields.shape[1]))
-        fields = np.ascontiguousarray(fields.swapaxes(1, 2))
 
         def run(subjects: slice) -> None:
             for s in range(subjects.start, subjects.stop):
-                own = fields[s, : gains[s].shape[1]]
-                if own.shape[1] == 1:
-                    kernels.mixed_matvec(gains[s], own.ravel(), out[s].ravel())
+                own = fields[s, :, : gains[s].shape[1]]
+                if len(own) <= _FEW_FIELDS:
+                    kernels.mixed_dots(gains[s], np.ascontiguousarray(own), out[s])
                 else:
-                    kernels.mixed_matmul(gains[s], own, out[s])
+                    kernels.mixed_matmul(gains[s], np.ascontiguousarray(own.T), out[s])
                 out[s, len(gains[s]) :] = 0
 
         self.map_slices(run, len(gains))

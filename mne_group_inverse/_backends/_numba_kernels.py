@@ -25,13 +25,22 @@ def mixed_matmul(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def mixed_matvec(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """Write ``left @ right`` for a vector, reading ``left`` in single precision."""
-    for row in range(len(left)):
-        total = 0.0
-        for k in range(left.shape[1]):
-            total += left[row, k] * right[k]
-        out[row] = total
+def mixed_dots(left: np.ndarray, fields: np.ndarray, out: np.ndarray) -> None:
+    """Write ``left @ fields.T`` for a few fields, for which BLAS is slow."""
+    last_row, last_field = len(left) - 1, len(fields) - 1
+    for i in range(0, len(left), 2):  # two by two, to use each load twice
+        j = min(i + 1, last_row)
+        upper, lower = left[i], left[j]
+        for m in range(0, len(fields), 2):
+            n = min(m + 1, last_field)
+            first, second = fields[m], fields[n]
+            a = b = c = d = 0.0
+            for k in range(len(upper)):
+                a += upper[k] * first[k]
+                b += upper[k] * second[k]
+                c += lower[k] * first[k]
+                d += lower[k] * second[k]
+            out[i, m], out[i, n], out[j, m], out[j, n] = a, b, c, d
 
 
 @kernel

@@ -39,7 +39,8 @@ class Problem:
     is_detailed: bool  # whether the group's map and uncertainties are wanted
     #: In one of several windows, the subjects of ``group`` that have samples there.
     subset: list[int] | None = None
-    penalty_factor: float = 1.0  # multiplies a penalty that is chosen from the data
+    #: In all windows but the strongest, what multiplies the penalty that suits them.
+    penalty_factor: float | None = None
     #: What the windows of one solve have in common; see ``once``.
     memory: dict[Hashable, Any] = field(default_factory=dict)
 

@@ -71,7 +71,7 @@ def fit_roi_lasso(
                 )
             )
         curve = {"alpha": _PATH.copy(), "gcv": np.array(errors)}
-        alpha = min(_PATH[np.argmin(errors)] * problem.penalty_factor, 1)
+        alpha = min(_PATH[np.argmin(errors)] * (problem.penalty_factor or 1), 1)
     alpha = float(alpha)
     # From scratch, so that the result depends on the parameters alone.
     solution = solve(alpha, None, TOL)

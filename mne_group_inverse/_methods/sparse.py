@@ -87,13 +87,11 @@ class SparseModel:
             else None
         )
 
-    def estimate(self, lam: float) -> Estimate:
-        """Solve from scratch, so that the result depends on the penalty alone."""
+    def estimate(self, lam: float, near: Estimate | None = None) -> Estimate:
+        """Solve from a sketch; or from scratch, to depend on the penalty alone."""
         if lam >= self.lam_max:
             return self._debias(lam, self.null_variances, None)
-        # The more that is explained, the less the noise depends on the data's size.
-        variances = self.null_variances ** (lam / self.lam_max)
-        solution = None
+        variances, solution = self._start(lam, near)
         for _ in range(_MAX_NOISE_UPDATES if self.learn_noise else 0):
             solution = self._solve(lam, variances, None, solution, ROUGH_TOL)
             variances, previous = self._variances(lam * solution.residual), variances
@@ -111,13 +109,17 @@ class SparseModel:
 
     def sketch(self, lam: float, near: Estimate | None) -> Estimate:
         """Solve roughly with q = 1, from the sketch at a penalty nearby."""
-        if near is None or near.solution is None:
-            variances, start = self.null_variances ** min(lam / self.lam_max, 1), None
-        else:
-            start = near.solution
-            variances = self._variances(near.lam * start.residual)
+        variances, start = self._start(lam, near)
         solution = self._solve(lam, variances, None, start, ROUGH_TOL)
         return self._debias(lam, variances, solution)
+
+    def _start(
+        self, lam: float, near: Estimate | None
+    ) -> tuple[np.ndarray, Solution | None]:
+        if near is not None and near.solution is not None:
+            return self._variances(near.lam * near.solution.residual), near.solution
+        # The more that is explained, the less the noise depends on the data's size.
+        return self.null_variances ** min(lam / self.lam_max, 1), None
 
     def _solve(
         self,

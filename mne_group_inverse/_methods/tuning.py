@@ -1,6 +1,5 @@
 """Choosing the penalty of a sparse method."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,20 @@ from scipy.stats import gmean
 
 from .._solvers.temporal import noise_edge
 from .._utils import check_auto, check_number, check_option, warn
+from .detection import is_like_noise, noise_threshold
 from .problem import NOISE_FLOOR, Problem
 from .sparse import Estimate, SparseModel
 
 _MIN_ALPHA = 0.002
-_N_NOISE_DRAWS = 6
 _MAX_STEPS = 12
 # The penalty for errors of the head model, in units of the one that just silences white
 # noise of the same size. They recur in every subject and would pile up in one place.
 _MODEL_ERROR_MARGIN = 1.35
 # The same in the windows of a group on one template head, whose errors are much alike.
 _TEMPLATE_ERROR_MARGIN = 2.0
-# Recorded noise looks this much more like sources than drawn noise does, since its
-# covariance is an estimate, and an epoch has many windows for that to show in.
-_COVARIANCE_SLACK = 1.15
+# Data are more than noise from so many times its edge. Filtered noise has its full
+# variance along one time course only, so it stays further below.
+_EXCESS, _FILTERED_EXCESS = 1.5, 1.3
 _MAX_WINDOW_ALPHA = 0.7  # a window that holds a response is not silenced
 
 
@@ -54,24 +53,28 @@ def tune(
     ``noise_margin`` is the penalty for noise that the covariance describes, in units of
     the one that just silences it. It is below 1, as what gets through does little harm.
     """
+    sketch = None
     if model.lam_max == 0:
         alpha = 1.0 if isinstance(alpha, str) else alpha
     elif n_sources is not None:
         return _match_count(model, n_sources)
     elif isinstance(alpha, str):
-        alpha = _match_noise(problem, model, noise_margin)
-        alpha = min(alpha * problem.penalty_factor, 1)
-    return float(alpha), model.estimate(alpha * model.lam_max)
+        alpha, sketch = _match_noise(problem, model, noise_margin)
+        alpha = min(alpha * (problem.penalty_factor or 1), 1)
+    # The alpha that is reported must repeat the solve without its sketch.
+    near = None if problem.penalty_factor is None else sketch
+    return float(alpha), model.estimate(alpha * model.lam_max, near)
 
 
-def _match_noise(problem: Problem, model: SparseModel, noise_margin: float) -> float:
+def _match_noise(
+    problem: Problem, model: SparseModel, noise_margin: float
+) -> tuple[float, Estimate | None]:
     """Find the penalty that suits the fit's own error on held-out sensors.
 
     Unlike the covariance, that error includes whatever is wrong with the head model.
+    The last rough solve is returned too.
     """
-    threshold, scatter = problem.once(
-        ("threshold", *map(len, model.data)), partial(_noise_threshold, problem, model)
-    )
+    threshold, _ = noise_threshold(problem, model)
     is_template = problem.is_window and not problem.has_own_anatomies
     margins = noise_margin, _TEMPLATE_ERROR_MARGIN if is_template else None
 
@@ -84,15 +87,17 @@ def _match_noise(problem: Problem, model: SparseModel, noise_margin: float) -> f
     white = np.array([own.weights.max() for own in problem.recordings])
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
-    is_ideal = not problem.is_window and all(own.is_white for own in problem.recordings)
-    slack = 1 if is_ideal else _COVARIANCE_SLACK
-    if (slack * threshold + 3 * scatter) * typical(errors) > 1:
+    if is_like_noise(problem, model, float(gmean(errors))):
         excess = [
             np.linalg.norm(data, 2) / noise_edge((n_times, data.shape[1]))
             for data, n_times in zip(model.data, model.n_independent, strict=True)
         ]
-        if np.median(excess) < 1.5 or problem.is_window:
-            return 1.0
+        is_white = all(own.is_white for own in problem.recordings)
+        if (
+            np.median(excess) < (_EXCESS if is_white else _FILTERED_EXCESS)
+            or problem.is_window
+        ):
+            return 1.0, None
         warn(
             "The data are larger than the noise covariance allows, but sources explain "
             "them hardly better than they would explain noise. Check the covariance, "
@@ -115,7 +120,7 @@ def _match_noise(problem: Problem, model: SparseModel, noise_margin: float) -> f
             alpha = (low * high) ** 0.5
         if abs(np.log(alpha / previous)) < 0.1:
             break
-    return _round(min(alpha, _MAX_WINDOW_ALPHA) if problem.is_window else alpha)
+    return _round(min(alpha, _MAX_WINDOW_ALPHA) if problem.is_window else alpha), sketch
 
 
 def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
@@ -148,30 +153,6 @@ def _with_margin(
     return np.minimum(
         np.sqrt(variances), np.where(errors < 1, _MODEL_ERROR_MARGIN * errors, np.inf)
     )
-
-
-def _noise_threshold(problem: Problem, model: SparseModel) -> tuple[float, float]:
-    """Find the mean and deviation of the penalty that silences unit white noise."""
-    design, rng = model.design, np.random.default_rng(0)
-    # Draws go to subjects by the size of their data, which reordering them or negating
-    # the data leaves alone.
-    sizes = [float(np.linalg.norm(own)) for own in model.data]
-    if problem.is_window:  # all windows must agree, whichever comes first
-        sizes = [own.size for own in problem.recordings]
-    order = np.lexsort((sizes, design.channel_counts))
-    thresholds = []
-    for _ in range(_N_NOISE_DRAWS):
-        noise = [np.empty(0)] * len(order)
-        for subject in order:
-            draw = rng.standard_normal(model.data[subject].shape)
-            noise[subject] = draw / np.sqrt(np.mean(draw**2))
-        thresholds.append(
-            model.solver.silencing_penalty(
-                design.pad_fields(noise), design.xp.ones(len(order))
-            )
-        )
-    mean = float(np.mean(thresholds))
-    return mean, max(float(np.std(thresholds, ddof=1)), 0.05 * mean)
 
 
 def _match_count(model: SparseModel, n_sources: float) -> tuple[float, Estimate]:

@@ -78,6 +78,8 @@ def test_launcher_honours_barriers():
         ("mwe", 0, {}),
         ("mtw", 0.2, {"alpha": 0.3, "q": 1}),
         ("mwe", 0, {"alpha": 0.3, "q": 1, "signed": True}),
+        ("mtw", 0, {"q": 1, "window": 0.004}),
+        ("champagne", 0.2, {"window": 0.004}),
         ("lasso", 0, {"q": 0.5}),
         ("group_lasso", 0.2, {"alpha": 0.4}),
         ("dirty", 0, {"alpha": 0.3}),
@@ -101,7 +103,7 @@ def test_solves_match_the_cpu(gpu, small, method, loose, params):
         mgi.fit_group_inverse(evokeds, inv, method, device=device, n_jobs=1, **params)
         for device in ("cuda", "cpu")
     )
-    assert found.converged and found.params["alpha"] == expected.params["alpha"]
+    assert found.converged and found.params.get("alpha") == expected.params.get("alpha")
     assert_same(
         [*found.stcs, found.group_stc], [*expected.stcs, expected.group_stc], 1e-5
     )

@@ -89,3 +89,21 @@ def test_log_sum_exp(backend):
         logsumexp(left[rows] + right[others], axis=1),
         1e-14,
     )
+
+
+def test_gaussian_slopes(backend):
+    rng = np.random.default_rng(0)
+    factors, roots = rng.normal(size=(3, 7, 9)), rng.normal(size=(3, 2, 7))
+    covariances, others = (
+        factors @ factors.swapaxes(1, 2),
+        np.cov(rng.normal(size=(7, 9))),
+    )
+    rows, columns = np.tril_indices(7)
+    inputs = np.ascontiguousarray(covariances[:, rows, columns]), roots
+    found = backend.gaussian_slopes(*map(backend.xp.asarray, inputs))
+    likelihood, terms = map(backend.to_host, found)
+    inverses, moments = np.linalg.inv(covariances), roots.swapaxes(1, 2) @ roots
+    misfits = np.linalg.slogdet(covariances)[1] + (inverses * moments).sum(axis=(1, 2))
+    assert_allclose(likelihood, -misfits / 2)
+    expected = np.array([inverses @ moments @ inverses, inverses]) * others
+    assert_allclose(terms @ others[rows, columns], expected.sum(axis=(2, 3)))

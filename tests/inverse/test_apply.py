@@ -23,7 +23,7 @@ def test_pick_ori(study, inv, loose_inv, quick_stcs):
     assert_same([solve(inv, "vector").project("normal", src)[0]], quick_stcs[:1], 1e-6)
 
 
-@pytest.mark.parametrize("method", ["mwe", "MNE"])
+@pytest.mark.parametrize("method", ["mwe", "champagne", "MNE"])
 @pytest.mark.parametrize("loose", [0, 0.2, 1])
 def test_prediction_and_residual_make_the_data(mixed_study, method, loose):
     inv = make_inv(mixed_study, loose=loose)

@@ -125,7 +125,9 @@ def test_gcv_by_hand():
     solution = model.solve(0.5, None, 1e-12)
     found = region.to_sources(model.coefficients(0.5, solution)[0], 1)
     assert_allclose(found.ravel(), [1.5, 2])
-    assert_allclose(model.gcv(0.5, solution, data), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2)
+    assert_allclose(
+        model.gcv(0.5, solution, data, [1]), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2
+    )
 
 
 def test_zero_data(study, inv, labels):

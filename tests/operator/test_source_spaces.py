@@ -289,6 +289,9 @@ def test_volume_and_mixed_spaces(study, kind):
     assert type(result.stcs[0]) is type(expected)
     barycenter = mgi.average_source_estimates(result.stcs, inv, "wasserstein")
     assert rms(barycenter).argmax() == rms(result.group_stc).argmax() == row
+    learned = mgi.fit_group_inverse(evokeds, inv, "champagne", pick_ori="vector")
+    assert type(learned.posterior_std[0]) is type(expected)
+    assert rms(learned.stcs[0]).argmax() == rms(learned.group_stc).argmax() == row
     with pytest.raises(ValueError, match="no normal"):
         mgi.apply_group_inverse(evokeds, inv, pick_ori="normal")
     with pytest.raises(ValueError, match="no normal"):

@@ -1,0 +1,83 @@
+"""The realistic studies that the benchmarks share, and how they are solved."""
+
+import time
+import warnings
+from functools import cache
+
+import mne
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+import mne_group_inverse as mgi
+
+#: The sensors, the number of subjects, and the moment of a response in A m.
+STUDIES = {
+    "MEG": ("neuromag", 16, 60e-9),
+    "EEG": ("eeg64", 24, 60e-9),
+    "Weak EEG": ("eeg64", 24, 20e-9),
+}
+
+
+@cache
+def make_cohort(
+    sensors: str, n_subjects: int, spacing: str = "ico4"
+) -> mgi.simulation.Cohort:
+    """Make heads, once."""
+    return mgi.simulation.make_cohort(
+        n_subjects, sensors=sensors, spacing=spacing, random_state=0
+    )
+
+
+def simulate(
+    name: str,
+    seed: int,
+    n_subjects: int | None = None,
+    spacing: str = "ico4",
+    **options: object,
+) -> tuple[mgi.simulation.RealisticStudy, mgi.GroupInverse]:
+    """Make one of ``STUDIES``, and its operator at the defaults."""
+    sensors, size, moment = STUDIES[name]
+    cohort = make_cohort(sensors, n_subjects or size, spacing)
+    study = mgi.simulation.simulate_realistic_study(
+        cohort, random_state=seed, **{"moment": moment} | options
+    )
+    inputs = study.infos, study.forwards, study.noise_covs, study.src
+    return study, mgi.make_group_inverse(*inputs)
+
+
+def make_regions(src: mne.SourceSpaces, count: int = 34) -> list[mne.Label]:
+    """Cut each hemisphere into compact regions that know nothing of the sources."""
+    labels = []
+    for space, hemi in zip(src, ("lh", "rh"), strict=True):
+        vertices = space["vertno"]
+        owners = kmeans2(space["rr"][vertices], count, minit="++", seed=0)[1]
+        labels += [mne.Label(vertices[owners == k], hemi=hemi) for k in range(count)]
+    return labels
+
+
+def solve(
+    study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str, **params: object
+) -> tuple[list, float, bool]:
+    """Solve at the defaults; get the estimates, the seconds, and whether it converged.
+
+    Methods are given the inputs that they have no default for, and samplers a seed.
+    """
+    if method == "roi_lasso":
+        params["labels"] = make_regions(study.src)
+    if method == "lcmv":
+        params["data_covs"] = study.data_covs
+    if method in ("dipoles", "lp"):
+        params["random_state"] = 0
+    if method == "lp":
+        params["n_samples"] = 100
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True) as record:
+        warnings.simplefilter("always")
+        stcs = mgi.apply_group_inverse(study.evokeds, inv, method, **params)
+    converged = not any("did not converge" in str(own.message) for own in record)
+    return stcs, time.perf_counter() - start, converged
+
+
+def errors(study: mgi.simulation.RealisticStudy, stcs: list) -> np.ndarray:
+    """Get the peak error of the group and of a subject, and the EMD, in mm."""
+    return 1e3 * np.array(list(mgi.metrics.score_study(study, stcs).values())[:3])

@@ -1,0 +1,141 @@
+import copy
+
+import mne
+import numpy as np
+import pytest
+from helpers import assert_same, make_inv, rms
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+import mne_group_inverse as mgi
+from mne_group_inverse._solvers.champagne import REACH, SourcePrior, group, make_blobs
+
+
+@pytest.fixture(scope="module")
+def result(epochs_study, epochs_inv):
+    return mgi.fit_group_inverse(epochs_study.evokeds, epochs_inv, "champagne")
+
+
+def near(study, stc, place, time):
+    points = np.vstack(
+        [s["rr"][v] for s, v in zip(study.src, stc.vertices, strict=True)]
+    )
+    column = stc.data[:, stc.time_as_index(time, use_rounding=True)[0]]
+    return np.abs(column[cdist([place], points)[0] < 0.02]).sum()
+
+
+def test_finds_the_responses(epochs_study, result):
+    scores = mgi.metrics.score_study(epochs_study, result.stcs)
+    assert scores["group_peak_error"] < 0.008 and scores["subject_peak_error"] < 0.01
+    assert scores["time_course_correlation"] > 0.95
+    assert len(result.windows) == 20 and result.converged and result.gap is None
+    assert not result.group_stc.copy().crop(None, 0).data.any()
+    assert all(stc.data.min() > 0 for stc in result.posterior_std)
+    assert_allclose(result.noise_scale, 1, atol=0.3)
+
+
+def test_subjects_help_each_other(cohort):
+    study = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.2], moment=2e-8, prevalence=1, random_state=2
+    )
+    joint = mgi.apply_group_inverse(study.evokeds, make_inv(study), "champagne")
+    alone = []
+    for inputs in zip(study.evokeds, study.forwards, study.noise_covs, strict=True):
+        inv = mgi.make_group_inverse(inputs[0].info, *inputs[1:], loose=0)
+        alone += mgi.apply_group_inverse(inputs[:1], inv, "champagne", verbose="error")
+    errors = [
+        mgi.metrics.score_study(study, own)["subject_peak_error"]
+        for own in (joint, alone)
+    ]
+    assert errors[0] < 0.6 * errors[1]
+
+
+def test_the_individual_survives(cohort, epochs_study, epochs_inv, noise_study):
+    """One subject lacks the group's responses, and has one of its own in between."""
+    extra = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.1], prevalence=1, noise=0, random_state=5
+    )
+    evokeds = list(epochs_study.evokeds)
+    evokeds[0] = noise_study.evokeds[0].copy()
+    evokeds[0].data += extra.evokeds[0].data
+    stcs = mgi.apply_group_inverse(evokeds, epochs_inv, "champagne")
+    own = [near(extra, stc, extra.positions[0, 0], 0.1) for stc in stcs]
+    assert 0.3 < own[0] / np.abs(extra.time_courses[0, 0]).max() < 1.5
+    assert max(own[1:]) < 0.1 * own[0]
+    shared = [near(extra, stc, epochs_study.positions[0, -1], 0.3) for stc in stcs]
+    assert shared[0] < 0.2 * np.mean(shared[1:])
+
+
+def test_posterior_std_falls_with_the_noise(study, inv):
+    louder = copy.deepcopy(study.evokeds)
+    for evoked in louder:
+        evoked.nave /= 25
+    quiet, loud = (
+        mgi.fit_group_inverse(own, inv, "champagne") for own in (study.evokeds, louder)
+    )
+    true = study.true_stcs[0]
+    row = rms(true).argmax()
+    assert rms(quiet.stcs[0]).argmax() == row
+    assert rms(quiet.posterior_std[0])[row] < rms(loud.posterior_std[0])[row]
+    errors = np.abs(quiet.stcs[0].data - true.data) / quiet.posterior_std[0].data
+    assert 0.2 < np.median(errors[rms(true) > 0]) < 3
+
+
+def test_free_energy_prefers_the_right_forward(study, inv):
+    wrong = make_inv(study, forwards=study.forwards[0], infos=study.infos[0])
+    right, other = (
+        mgi.fit_group_inverse(study.evokeds, own, "champagne", verbose="error")
+        for own in (inv, wrong)
+    )
+    assert right.free_energy > other.free_energy + 100
+
+
+def test_order_of_subjects_and_threads(small):
+    first = mgi.apply_group_inverse(
+        small.evokeds, make_inv(small), "champagne", n_jobs=1
+    )
+    turned = copy.copy(small)
+    for name in ("evokeds", "forwards", "noise_covs"):
+        setattr(turned, name, getattr(small, name)[::-1])
+    second = mgi.apply_group_inverse(
+        turned.evokeds, make_inv(turned), "champagne", n_jobs=2
+    )
+    assert_same(second[::-1], first, 1e-8)
+
+
+def test_stopping_early_warns(small, monkeypatch):
+    monkeypatch.setattr(group, "MAX_STEPS", 5)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        result = mgi.fit_group_inverse(small.evokeds, make_inv(small), "champagne")
+    assert not result.converged and result.n_iter == 5
+
+
+def test_zeros(small):
+    evokeds = [mne.EvokedArray(0 * own.data, own.info) for own in small.evokeds]
+    with pytest.warns(RuntimeWarning, match="empty for every subject"):
+        result = mgi.fit_group_inverse(evokeds, make_inv(small), "champagne")
+    assert np.isfinite(result.free_energy)
+
+
+def test_prior_against_dense_matrices():
+    rng = np.random.default_rng(0)
+    distances = cdist(*2 * [rng.uniform(0, 0.03, (12, 2))])
+    rows, columns = np.nonzero(distances <= REACH)
+    blobs = make_blobs(sparse.csr_array((distances[rows, columns], (rows, columns))))
+    anchors, gain = rng.integers(0, 12, 15), rng.normal(size=(15, 3, 5))
+    normals = rng.normal(size=(15, 3)) * (np.arange(15) > 2)[:, None]
+    prior = SourcePrior(blobs, anchors, gain, normals)
+    variances = rng.random(len(blobs.centres))
+
+    patches = (prior.patches.toarray()[:, :, None] * normals).reshape(12, -1)
+    dense = np.diag(np.repeat(variances @ prior.source_shares, 3))
+    dense += patches.T * (variances @ prior.patch_shares) @ patches
+    flat = gain.reshape(-1, 5)
+    expected = (flat.T @ dense @ flat)[np.tril_indices(5)]
+    assert_allclose(variances @ prior.sensor_covariances(), expected)
+    sources, within, cross = prior.covariances(variances)
+    assert_allclose(cross, (dense @ flat).reshape(gain.shape)[sources])
+    assert_allclose(
+        within, np.einsum("sisj->sij", dense.reshape(15, 3, 15, 3))[sources]
+    )
