@@ -29,12 +29,13 @@ def apply_group_inverse(
     ----------
     evokeds : list of mne.Evoked | list of list of mne.Evoked
         For each subject, in the operator's order, an Evoked or a list of conditions.
-        Sparse methods give a subject's conditions one set of sources. Time windows
-        may differ between subjects.
+        Sparse methods give a subject's conditions one set of sources. Epochs may
+        differ between subjects in their times and sampling rate.
     inv : GroupInverse
         The operator.
     method : str
-        In any letter case. The subjects' sources lie near each other for ``"mwe"``
+        In any letter case. ``"champagne"`` learns smooth variances that the group
+        shares. The subjects' sources lie near each other for ``"mwe"``
         (minimum Wasserstein estimates) and ``"mtw"`` (the same with fixed noise
         levels), at the same vertices for ``"group_lasso"``, partly so for ``"dirty"``,
         and in the same regions for ``"roi_lasso"``. ``"dipoles"`` learns where the
@@ -42,6 +43,11 @@ def apply_group_inverse(
         These do not relate the subjects: ``"lasso"``, ``"lp"``, ``"iid"``, ``"coh"``,
         ``"ebb"``, ``"cmem"``, ``"dipole_scan"``, ``"MNE"``, ``"dSPM"``, ``"sLORETA"``,
         ``"eLORETA"`` and ``"lcmv"``.
+    window : "auto" | None | float | list of tuple
+        The time windows, each of which gets its own sources: a length in seconds, a
+        list of ``(tmin, tmax)``, or None for the whole epoch at once. ``"auto"`` splits
+        epochs of over 120 ms, for the methods that this helps. Estimates fade from one
+        window to the next, and are zero outside them all. See :doc:`/epochs`.
     pick_ori : None | "normal" | "vector"
         None gives signed currents for fixed orientations, and magnitudes otherwise.
         ``"normal"`` gives the signed component normal to the cortex, and ``"vector"``
@@ -82,7 +88,8 @@ def apply_group_inverse(
 
     ``alpha`` : "auto" | float
         The penalty, as a fraction in (0, 1] of the smallest one that silences every
-        source. ``"auto"`` (default) finds it from the data.
+        source. ``"auto"`` (default) finds it from the data. With several windows it is
+        that of the strongest, and the others' penalties change in proportion.
     ``n_sources`` : float | None
         Chooses ``alpha`` to give this many active vertices per subject on average.
     ``spread`` : float
@@ -145,8 +152,8 @@ def apply_group_inverse(
 
     ``"msp"`` takes ``shared``, and ``n_patches`` per hemisphere (default 256).
     ``"gala"`` takes ``n_modes``, the spatial modes kept per subject (by default 1200
-    over the number of subjects, and at least 20). ``"iid"``, ``"coh"``, ``"ebb"``,
-    ``"cmem"`` and ``"dipole_scan"`` take nothing.
+    over the number of subjects, and at least 20). ``"champagne"``, ``"iid"``, ``"coh"``,
+    ``"ebb"``, ``"cmem"`` and ``"dipole_scan"`` take nothing.
 
     ``"lcmv"`` takes ``data_covs``, the covariance of single trials for each subject or
     for all, and ``reg`` (default 0.05), as in :func:`mne.beamformer.make_lcmv`. The
@@ -194,6 +201,8 @@ def fit_group_inverse(
         The operator.
     method : str
         The method.
+    window : "auto" | None | float | list of tuple
+        The time windows.
     pick_ori : None | "normal" | "vector"
         What to keep of the currents' orientations.
     device : "auto" | "cpu" | "cuda"

@@ -22,7 +22,7 @@ class GroupInverseResult:
         optimal transport plan and averaged. For ``"dipoles"`` it has one sample:
         the expected share of the subjects that have a dipole at each vertex. For other
         methods it is the mean magnitude. It is signed only with ``signed=True``. If the
-        subjects' time windows differ, it has one sample, from the RMS over each window.
+        subjects' times differ, it has one sample, from the RMS over each epoch.
         It is None if the operator has no template.
     residuals : list
         What is left of the projected data on the channels that were used, as Evokeds
@@ -68,7 +68,10 @@ class GroupInverseResult:
         ``"n_dipoles"``, and ``"disagreement"``: how far the chains differ, at worst, in
         the share of subjects that have a dipole within 15 mm of a place. For ``"lp"``,
         the draws of ``"p"``, as (n_subjects, n_draws). For variational ``"hmne"``, the
-        ``"free_energies"`` after each step.
+        ``"free_energies"`` after each step. For ``"champagne"``, each window's
+        ``"evidence"`` for a response, in nats.
+    windows : list of tuple
+        The ``(tmin, tmax)`` of each time window that was solved, in seconds.
     """
 
     method: str

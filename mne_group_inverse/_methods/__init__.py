@@ -80,7 +80,21 @@ UNITLESS_METHODS = ("dSPM", "sLORETA", "lcmv", "dipole_scan")
 
 
 #: The length of the windows, in seconds, for the methods that windows help.
-AUTO_WINDOWS = {"mwe": 0.06, "mtw": 0.06, "champagne": 0.03}
+AUTO_WINDOWS = {"champagne": 0.03} | dict.fromkeys(
+    (
+        "mwe",
+        "mtw",
+        "group_lasso",
+        "dirty",
+        "roi_lasso",
+        "lasso",
+        "dipoles",
+        "hmne",
+        "msp",
+        "cmem",
+    ),
+    0.06,
+)
 
 # These estimate each sample alone, so windows only say which samples to keep.
 _SAMPLEWISE_METHODS = (*UNITLESS_METHODS, "MNE", "eLORETA")

@@ -12,8 +12,9 @@ from .problem import LEAST_NOISE, Fit, Problem
 
 def fit_cmem(problem: Problem) -> Fit:
     """Estimate smooth parcels that are each on or off, in each subject alone."""
+    problem = problem.on_strong_axes()
     adjacency, modes = (
-        problem.inv._template.adjacency(),
+        problem.once("adjacency", problem.inv._template.adjacency),
         temporal_modes(problem),
     )
     smooth = smoother(adjacency)

@@ -27,6 +27,7 @@ def fit_dipoles(
 ) -> Fit:
     """Sample a few dipoles per subject, around places that the group shares."""
     params, seeds = check_sampling(n_chains, n_samples, random_state)
+    problem = problem.on_strong_axes()
     models = problem.inv._models
     check_memory(
         2 * len(models) * max(model.gain.nbytes for model in models),
@@ -34,7 +35,9 @@ def fit_dipoles(
         "Use a coarser source space, or fixed orientations.",
     )
     components = compress(problem.whitened, problem.n_independent)
-    distances = problem.inv._template.distance_matrix(REACH)
+    distances = problem.once(
+        "distances", partial(problem.inv._template.distance_matrix, REACH)
+    )
     scales = [model.moment_scales for model in models]
     model = make_model(
         [model.gain for model in models],

@@ -25,7 +25,7 @@ def fit_iid(problem: Problem) -> Fit:
 
 def fit_coh(problem: Problem) -> Fit:
     """Estimate a mixture of independent and locally coherent sources."""
-    smooth = smoother(problem.inv._template.adjacency())
+    smooth = smoother(problem.once("adjacency", problem.inv._template.adjacency))
     factors = [[_identity(len(own)), smooth[own]] for own in problem.anchors]
     return weigh_factors(problem, temporal_modes(problem), factors, {})
 
@@ -48,9 +48,12 @@ def fit_msp(problem: Problem, *, shared: bool = True, n_patches: int = 256) -> F
     """Estimate a few patches, chosen by the whole group or by each subject."""
     check_flag(shared, "shared")
     n_patches = check_count(n_patches, "n_patches")
+    problem = problem.on_strong_axes()
     template, modes = problem.inv._template, temporal_modes(problem)
     patches = bilateral_patches(
-        smoother(template.adjacency()), template.positions, n_patches
+        smoother(problem.once("adjacency", template.adjacency)),
+        template.positions,
+        n_patches,
     )
     own = [patches[anchors] for anchors in problem.anchors]
     groups = problem.groups(shared)

@@ -46,6 +46,7 @@ def fit_hmne(
     hint = "At 0 the posterior is improper."
     gamma0 = check_number(gamma0, "gamma0", 0, above=True, hint=hint)
     sampling, seeds = check_sampling(n_chains, n_samples, random_state)
+    problem = problem.on_strong_axes()
     models, modes = problem.inv._models, temporal_modes(problem)
     # The variance per source that would add 1 to a channel's, on average.
     filling = 1 / np.median(

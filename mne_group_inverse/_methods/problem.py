@@ -98,6 +98,12 @@ class Problem:
         recordings = [self.recordings[s].tapered(tapers[s]) for s in subset]
         return replace(self, recordings=recordings, subset=subset)
 
+    def on_strong_axes(self) -> "Problem":
+        """Leave out of a window the axes that sources hardly reach, to save time."""
+        if not self.is_window:
+            return self
+        return replace(self, group=self.once("strong", self.group._on_strong_axes))
+
     def by_sample(self) -> "Problem":
         """Give every sample unit noise, for a method that looks at one at a time."""
         recordings = [replace(own, autocorrelation=WHITE) for own in self.recordings]

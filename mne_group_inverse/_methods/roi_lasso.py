@@ -35,6 +35,7 @@ def fit_roi_lasso(
     given_ridge = check_auto(ridge, "ridge", 0)
     n_components = check_count(n_components, "n_components")
     l1_ratio = check_number(l1_ratio, "l1_ratio", 0, 0.99)
+    problem = problem.on_strong_axes()
     inside = _label_sources(problem.group, labels)
     regions = [
         [

@@ -57,6 +57,12 @@ class GroupInverse:
             )
         return self._optional_template
 
+    def _on_strong_axes(self) -> "GroupInverse":
+        cut = {model: model.on_strong_axes() for model in set(self._models)}
+        group = self._pick(list(range(len(self))))
+        group._models = [cut[model] for model in self._models]
+        return group
+
     def _pick(self, subjects: list[int]) -> "GroupInverse":
         return GroupInverse(
             [self._models[index] for index in subjects],

@@ -1,6 +1,6 @@
 """One subject's whitened, weighted gain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +53,12 @@ class SubjectModel:
         """What undoes the depth weighting, except where it levels off strong gains."""
         weights = self.depth_weights
         return 1 / np.maximum(weights, np.quantile(weights, 0.05))
+
+    def on_strong_axes(self) -> "SubjectModel":
+        """Keep only the axes that hold nearly all of the gain."""
+        count = self.n_strong_axes
+        gain = np.ascontiguousarray(self.gain[:, :count])
+        return replace(self, whitener=self.whitener[:count], gain=gain)
 
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Undo the weighting of (source, orient, time)."""
