@@ -21,22 +21,12 @@ study = mgi.datasets.load_auditory_eeg()
 inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
 
 # %%
-# Solve the N1 alone. Its two strongest sources lie near Heschl's gyri, in the Sylvian
-# fissure. A weaker one is on the midline.
+# Solve the whole epoch. At the N1, the sources lie near Heschl's gyri, in the Sylvian
+# fissure.
 
-n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
-result = mgi.fit_group_inverse(n1, inv)
+evokeds = study.evokeds
+result = mgi.fit_group_inverse(evokeds, inv, "champagne")
 print(result)
-mgi.viz.plot_group_map(result, inv)
-
-# %%
-# For time courses, solve a longer window. Beware that its few sources must now explain
-# several waves. Here the strongest lands on the midline, even at the N1: with 28
-# electrodes, one deep source looks much like a bilateral pair. Crop to the wave that
-# you want to localise.
-
-evokeds = [evoked.copy().crop(-0.05, 0.3) for evoked in study.evokeds]
-result = mgi.fit_group_inverse(evokeds, inv)
 mgi.viz.plot_group_map(result, inv, time=0.1)
 
 # %%
@@ -53,6 +43,6 @@ for space, hemi, x in zip(
 mgi.viz.plot_time_courses(result, inv, label=halves[0] + halves[1])
 
 # %%
-# Always look at the fit. One subject is explained far worse than the others.
+# Always look at the fit.
 
 mgi.viz.plot_fit(result, evokeds, inv)

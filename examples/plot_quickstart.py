@@ -6,55 +6,43 @@ Simulate an MEG study whose sources are known, solve all subjects together, and
 compare the result with eLORETA, which solves them one by one.
 """
 
-import numpy as np
-
 import mne_group_inverse as mgi
 
 # %%
-# Twelve subjects, each with its own cortical folding and head position. In a real
-# study these lists come from your pipeline.
+# Eight subjects, each with its own cortical folding. The epochs hold three responses in
+# a row, under the brain's own noise, and the forwards are a few millimetres wrong. In a
+# real study these lists come from your pipeline.
 
-heads = mgi.simulation.make_heads(12, random_state=0)
-study = mgi.simulation.simulate_study(heads, n_sources=3, n_times=50, random_state=0)
+cohort = mgi.simulation.make_cohort(8, sensors="opm", random_state=0)
+study = mgi.simulation.simulate_realistic_study(
+    cohort, latencies=[0.1, 0.17, 0.3], random_state=0
+)
 
 # %%
 # Two calls give one source estimate per subject.
 
-inv = mgi.make_group_inverse(
-    study.infos, study.forwards, study.noise_covs, study.src, loose=0
-)
+inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs, study.src)
 estimates = {
-    "MWE": mgi.apply_group_inverse(study.evokeds, inv),
-    "eLORETA": mgi.apply_group_inverse(study.evokeds, inv, "eLORETA"),
+    method: mgi.apply_group_inverse(study.evokeds, inv, method)
+    for method in ("champagne", "eLORETA")
 }
 
 # %%
-# Score each subject's estimate against its true sources.
+# The peak error is the distance from a true source to the nearest peak of the map. The
+# earth mover's distance is how far the whole map must move to become the truth.
 
-print(f"\n{'':8} PR-AUC (1 is best)   Earth mover's distance (0 is best)")
-for name, stcs in estimates.items():
-    scores = [
-        (
-            mgi.metrics.precision_recall_auc(true, stc),
-            mgi.metrics.earth_movers_distance(true, stc, study.src),
-        )
-        for true, stc in zip(study.true_stcs, stcs, strict=True)
-    ]
-    auc, distance = np.mean(scores, axis=0)
-    print(f"{name:8} {auc:<20.2f} {1e3 * distance:.1f} mm")
+print("\nIn mm:     Group's peak error   Subject's peak error   Earth mover's distance")
+for method, stcs in estimates.items():
+    group, subject, moved, *_ = mgi.metrics.score_study(study, stcs).values()
+    print(f"{method:10} {1e3 * group:18.1f} {1e3 * subject:22.1f} {1e3 * moved:24.1f}")
 
 # %%
-# Average each set of estimates on the template. First the truth:
+# The group's mean at the first response. The true sources are at these positions:
 
-truth = mgi.average_source_estimates(study.true_stcs, inv)
-mgi.viz.plot_group_map(truth, inv, show=False).suptitle("Truth")
-
-# %%
-# The joint estimate:
-
-mean = mgi.average_source_estimates(estimates["MWE"], inv)
-figure = mgi.viz.plot_group_map(mean, inv, show=False)
-figure.suptitle("Minimum Wasserstein estimates")
+print((1e3 * study.positions.mean(axis=0)[study.latencies == 0.1]).round())
+mean = mgi.average_source_estimates(estimates["champagne"], inv)
+figure = mgi.viz.plot_group_map(mean, inv, time=0.1, show=False)
+figure.suptitle("Champagne")
 figure.savefig("quickstart.png")
 print("Saved quickstart.png")
 
@@ -62,6 +50,5 @@ print("Saved quickstart.png")
 # And the subjects solved one by one:
 
 mean = mgi.average_source_estimates(estimates["eLORETA"], inv)
-mgi.viz.plot_group_map(mean, inv, threshold=0.4, show=False).suptitle("eLORETA")
-
-# sphinx_gallery_thumbnail_number = 2
+figure = mgi.viz.plot_group_map(mean, inv, time=0.1, threshold=0.4, show=False)
+figure.suptitle("eLORETA")

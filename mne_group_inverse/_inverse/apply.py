@@ -152,8 +152,8 @@ def apply_group_inverse(
 
     ``"msp"`` takes ``shared``, and ``n_patches`` per hemisphere (default 256).
     ``"gala"`` takes ``n_modes``, the spatial modes kept per subject (by default 1200
-    over the number of subjects, and at least 20). ``"champagne"``, ``"iid"``, ``"coh"``,
-    ``"ebb"``, ``"cmem"`` and ``"dipole_scan"`` take nothing.
+    over the number of subjects, and at least 20). ``"champagne"``, ``"iid"``,
+    ``"coh"``, ``"ebb"``, ``"cmem"`` and ``"dipole_scan"`` take nothing.
 
     ``"lcmv"`` takes ``data_covs``, the covariance of single trials for each subject or
     for all, and ``reg`` (default 0.05), as in :func:`mne.beamformer.make_lcmv`. The

@@ -66,4 +66,4 @@ def _draw_order(problem: Problem, model: SparseModel) -> np.ndarray:
     sizes = [float(np.linalg.norm(own)) for own in model.data]
     if problem.is_window:  # all windows must agree, whichever comes first
         sizes = [own.size for own in problem.recordings]
-    return np.lexsort((sizes, model.design.channel_counts))
+    return np.lexsort((np.array(sizes), model.design.channel_counts))

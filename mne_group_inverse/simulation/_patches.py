@@ -27,7 +27,7 @@ def draw_centres(
     ]
     visibility = np.mean([own / own.mean() for own in norms], axis=0)
     is_free = visibility > np.quantile(visibility, _HIDDEN_SHARE)
-    centres = []
+    centres: list[list[int]] = []
     for _ in range(n_responses):
         if not is_free.any():
             raise ValueError(f"Only {len(centres)} responses fit 35 mm apart.")

@@ -82,5 +82,5 @@ def test_scores_by_hand(cohort):
     ids=str,
 )
 def test_wrong_units(cohort, options):
-    with pytest.raises(ValueError, match="seconds|A m|metres"):
+    with pytest.raises(ValueError, match=r"seconds|A m|metres"):
         simulate_realistic_study(cohort, **{"latencies": [0.1]} | options)
