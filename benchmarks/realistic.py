@@ -4,9 +4,8 @@ import time
 import warnings
 from functools import cache
 
-import mne
 import numpy as np
-from scipy.cluster.vq import kmeans2
+from roi_lasso import make_labels
 
 import mne_group_inverse as mgi
 
@@ -45,16 +44,6 @@ def simulate(
     return study, mgi.make_group_inverse(*inputs)
 
 
-def make_regions(src: mne.SourceSpaces, count: int = 34) -> list[mne.Label]:
-    """Cut each hemisphere into compact regions that know nothing of the sources."""
-    labels = []
-    for space, hemi in zip(src, ("lh", "rh"), strict=True):
-        vertices = space["vertno"]
-        owners = kmeans2(space["rr"][vertices], count, minit="++", seed=0)[1]
-        labels += [mne.Label(vertices[owners == k], hemi=hemi) for k in range(count)]
-    return labels
-
-
 def solve(
     study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str, **params: object
 ) -> tuple[list, float, bool]:
@@ -63,7 +52,7 @@ def solve(
     Methods are given the inputs that they have no default for, and samplers a seed.
     """
     if method == "roi_lasso":
-        params["labels"] = make_regions(study.src)
+        params["labels"] = make_labels(study.src, np.inf, 34)
     if method == "lcmv":
         params["data_covs"] = study.data_covs
     if method in ("dipoles", "lp"):
