@@ -46,7 +46,7 @@ def main() -> None:
             continue
         scores, courses = [], []
         for seed in arguments.seeds:
-            case = Case(arguments.referee, seed, n_times=n_times)
+            case = Case(seed, n_times=n_times)
             inv = case.make_inverse()
             stcs = mgi.apply_group_inverse(case.evokeds, inv, method, **params)
             scores.append(case.score(stcs))

@@ -34,7 +34,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     given, true, agreed, in_noise = [], [], [], []
     for seed in range(100, 100 + arguments.studies):
-        case = Case(arguments.referee, seed)
+        case = Case(seed)
         inv, left = case.make_inverse(), case.src[0]
         mesh = mne.surface.mesh_dist(left["tris"], left["rr"])
         near = dijkstra(mesh, indices=left["vertno"], limit=0.01)[:, left["vertno"]]

@@ -10,12 +10,12 @@ from results import write_table
 from studies import parse_arguments
 
 BLOBS, GROUP = "_solvers.champagne.blobs.", "_solvers.champagne.group."
-SUBJECT, TUNING = "_solvers.champagne.subject.", "_methods.tuning."
+SUBJECT, TUNING = "_solvers.champagne.subject.", "_methods.common.tuning."
 #: What a constant is called here, and its names in the package or its default window.
 CONSTANTS = {
     "champagne": {
         "Window": 0.03,
-        "Blob width": [BLOBS + "BLOB_WIDTH", "_methods.champagne.REACH"],
+        "Blob width": [BLOBS + "BLOB_WIDTH", "_methods.champagne.BLOB_RADIUS"],
         "Sparsity factor": [GROUP + "_SPARSITY"],
         "Stopping tolerance": [GROUP + "_TOL"],
         "Evidence for a source": [GROUP + "CLEAR_EVIDENCE", SUBJECT + "CLEAR_EVIDENCE"],
@@ -23,7 +23,7 @@ CONSTANTS = {
     },
     "mwe": {
         "Window": 0.06,
-        "White noise's margin": ["_methods.wasserstein._NOISE_MARGIN"],
+        "White noise's margin": ["_methods.common.wasserstein._NOISE_MARGIN"],
         "Filtered noise's margin": [TUNING + "_MODEL_ERROR_MARGIN"],
         "Template's margin": [TUNING + "_TEMPLATE_ERROR_MARGIN"],
     },

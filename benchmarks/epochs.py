@@ -9,7 +9,7 @@ from studies import parse_arguments
 
 import mne_group_inverse as mgi
 
-METHODS = ("champagne", "mwe", "eLORETA")
+METHODS = ("champagne", "mwe", "dSPM")
 AWKWARD = {
     "Sustained: one response, 300 ms wide": {"latencies": [0.28], "duration": 0.3},
     "Widespread: patches of 40 mm radius": {

@@ -12,6 +12,7 @@ from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers.coordinate import CoordinateSolver, individual_groups
 from mne_group_inverse._solvers.design import Design
 
@@ -20,11 +21,11 @@ ALPHA, GAP = 0.05, 1e-6
 
 def compare(case: Case, rival: str, n_subjects: int) -> None:
     """Solve the same arrays to the same gap, relative to the optimum, with both."""
-    models = case.make_inverse()._models[:n_subjects]
+    models = group_of(case.make_inverse()).subjects[:n_subjects]
     gains = [model.gain for model in models]
     data = []
     for model, evoked in zip(models, case.evokeds, strict=False):
-        own = (model.whitener @ model.sensors.read(evoked)).T
+        own = (model.whitener @ model.read_evoked(evoked)).T
         data.append(own / (ALPHA * np.linalg.norm(model.gain @ own.T, axis=1).max()))
 
     def ours(n_threads: int | None) -> object:
@@ -76,11 +77,11 @@ def compare(case: Case, rival: str, n_subjects: int) -> None:
 
 def main() -> None:
     """Print a line per figure."""
-    arguments = parse_arguments(__doc__)
-    compare(Case(arguments.referee, 0), "celer", 16)
-    compare(Case(arguments.referee, 0, n_times=100), "MNE", 2)  # MNE is slow
+    parse_arguments(__doc__)
+    compare(Case(0), "celer", 16)
+    compare(Case(0, n_times=100), "MNE", 2)  # MNE is slow
 
-    case = Case(arguments.referee, 0, 20, 100, whole_cortex=True)
+    case = Case(0, 20, 100, whole_cortex=True)
     labels = make_labels(case.src, front=np.inf, per_hemisphere=34)
     methods = {
         "lasso": {},

@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 import mne
-from scale import in_new_process, longest_wait, peak_gb, watch_signals
+from scale import in_new_process, peak_gb
 from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
@@ -28,12 +28,11 @@ def measure(folder: Path, method: str, loose: float) -> None:
     )
     if method in ("lp", "gibbs"):
         params["n_samples"] = 40  # the time is proportional to it
-    start, ticks = time.perf_counter(), watch_signals()
+    start = time.perf_counter()
     result = mgi.fit_group_inverse(evokeds, inv, name, **params)
     print(
         f"{method}, loose={loose}: {time.perf_counter() - start:.0f} s, "
-        f"{peak_gb() - before:.2f} GB, converged: {result.converged}, "
-        f"longest wait for Ctrl-C {longest_wait(ticks):.2f} s",
+        f"{peak_gb() - before:.2f} GB, converged: {result.converged}",
         flush=True,
     )
 
@@ -45,7 +44,7 @@ def main() -> None:
         methods={"nargs": "+", "default": METHODS},
         loose={"type": float, "nargs": "+", "default": [0.2]},
     )
-    case = Case(arguments.referee, 0, 20, 100, whole_cortex=True)
+    case = Case(0, 20, 100, whole_cortex=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         mne.write_evokeds(folder / "study-ave.fif", case.evokeds, on_mismatch="ignore")

@@ -5,13 +5,11 @@ subjects are 20 heads under ten names each, all with different data.
 """
 
 import multiprocessing
-import signal
 import tempfile
 import time
 from pathlib import Path
 
 import mne
-import numpy as np
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
@@ -51,7 +49,6 @@ def measure(folder: Path, size: int, loose: float) -> None:
     mne.set_log_level("warning")
     evokeds = [mne.read_evokeds(folder / f"{size}-{k}-ave.fif", 0) for k in range(size)]
     before, start = peak_gb(), time.perf_counter()
-    ticks = watch_signals()
     inv = mgi.make_group_inverse(
         [evoked.info for evoked in evokeds],
         [folder / f"{index}-fwd.fif" for index in range(size)],
@@ -63,24 +60,9 @@ def measure(folder: Path, size: int, loose: float) -> None:
 
     print(
         f"{folder.name}, {size} subjects, loose={loose}: make {made - start:.0f} s, "
-        f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB, "
-        f"longest wait for Ctrl-C {longest_wait(ticks):.2f} s",
+        f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB",
         flush=True,
     )
-
-
-def watch_signals() -> list[float]:
-    """Note the times at which Python handles a frequent signal, as it would Ctrl-C."""
-    ticks: list[float] = []
-    signal.signal(signal.SIGALRM, lambda *_: ticks.append(time.perf_counter()))
-    signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
-    return ticks
-
-
-def longest_wait(ticks: list[float]) -> float:
-    """Stop the signals, and find the longest time without one."""
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    return np.diff(ticks).max()
 
 
 def peak_gb() -> float:

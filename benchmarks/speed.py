@@ -60,7 +60,7 @@ def main() -> None:
 
     times = []
     for seed in arguments.seeds:
-        case = Case(arguments.referee, seed)
+        case = Case(seed)
         solve = partial(
             mgi.apply_group_inverse,
             case.evokeds,
@@ -74,7 +74,7 @@ def main() -> None:
     print(f"one convex solve: {np.mean(times):.2f} s; by seed, {np.round(times, 2)}")
 
     for n_times in (1, 100):
-        case = Case(arguments.referee, 0, 20, n_times, whole_cortex=True)
+        case = Case(0, 20, n_times, whole_cortex=True)
         for loose in (0, "auto"):
             making = seconds(partial(case.make_inverse, loose), 1)
             inv = case.make_inverse(loose)

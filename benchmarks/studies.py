@@ -1,8 +1,4 @@
-"""The simulated studies that the benchmarks share.
-
-By default they come from ``mne_group_inverse.simulation``. With ``--referee`` they come
-from an independent package of that name, which must then be on ``PYTHONPATH``.
-"""
+"""The idealised studies that the benchmarks share, and their command line."""
 
 import argparse
 from functools import cache
@@ -16,7 +12,6 @@ import mne_group_inverse as mgi
 def parse_arguments(description: str, **extra: dict) -> argparse.Namespace:
     """Read the command line, and silence the log."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--referee", action="store_true", help="use its studies")
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
     for name, options in extra.items():
         parser.add_argument(f"--{name}", **options)
@@ -25,11 +20,7 @@ def parse_arguments(description: str, **extra: dict) -> argparse.Namespace:
 
 
 @cache
-def _heads(n_subjects: int, use_referee: bool) -> object:
-    if use_referee:
-        import referee
-
-        return referee.make_group(n_subjects)
+def _heads(n_subjects: int) -> mgi.simulation.Heads:
     return mgi.simulation.make_heads(n_subjects, random_state=0)
 
 
@@ -41,33 +32,17 @@ class Case:
 
     def __init__(
         self,
-        use_referee: bool,
         seed: int,
         n_subjects: int = 16,
         n_times: int = 1,
         whole_cortex: bool = False,
         **options: float,
     ) -> None:
-        heads = _heads(n_subjects, use_referee)
-        self.use_referee, self.src = use_referee, heads.src
-        self.subjects_dir = getattr(heads, "subjects_dir", None)
-        if use_referee:
-            import referee
-
-            changes = [options.pop(name, 0) for name in ("extent", "head_error")]
-            self.study = referee.simulate(
-                heads, seed, n_times=n_times, whole_cortex=whole_cortex, **options
-            )
-            if any(changes):
-                _change_sources(self.study, *changes, np.random.default_rng(seed))
-        else:
-            self.study = mgi.simulation.simulate_study(
-                heads if whole_cortex else _left_only(n_subjects),
-                n_times=n_times,
-                random_state=seed,
-                **options,
-            )
-        self.evokeds = self.study.evokeds
+        heads = _heads(n_subjects) if whole_cortex else _left_only(n_subjects)
+        self.study = mgi.simulation.simulate_study(
+            heads, n_times=n_times, random_state=seed, **options
+        )
+        self.src, self.evokeds = heads.src, self.study.evokeds
 
     def make_inverse(
         self, loose: float | str = 0, subjects: slice = slice(None)
@@ -80,21 +55,14 @@ class Case:
             study.noise_covs[subjects],
             self.src,
             loose=loose,
-            subjects_dir=self.subjects_dir,
         )
 
     def score(self, stcs: list) -> tuple[float, float]:
         """Average the PR-AUC, and the earth mover's distance in mm, over subjects."""
-        if self.use_referee:
-            import referee
-
-            return referee.score(self.study, stcs)
         return tuple(np.mean(score(self.study, stcs), axis=0))
 
     def truth(self, inv: mgi.GroupInverse) -> np.ndarray:
         """Get the true (subject, source, time) on the template's left hemisphere."""
-        if self.use_referee:
-            return self.study.truth
         aligned = mgi.morph_to_template(self.study.true_stcs, inv)
         return np.array([stc.lh_data for stc in aligned])
 
@@ -132,22 +100,4 @@ def left_only(heads: mgi.simulation.Heads) -> mgi.simulation.Heads:
 
 @cache
 def _left_only(n_subjects: int) -> mgi.simulation.Heads:
-    return left_only(_heads(n_subjects, False))
-
-
-def _change_sources(
-    study: object, extent: float, error: float, rng: np.random.Generator
-) -> None:
-    """Spread the referee's sources, and multiply its gains by 1 + error x noise."""
-    import referee
-
-    patches = referee.anatomy.geodesics("lh") <= 1e3 * extent
-    for s, evoked in enumerate(study.evokeds):
-        forward = mne.pick_types_forward(study.group.forwards[s], meg="grad")
-        gain = referee.protocol.left_gain(study.group, s, forward)
-        inside = patches & gain.any(axis=0)
-        evoked.data -= gain @ study.truth[s]
-        study.truth[s] = inside.T @ (
-            study.truth[s] / np.maximum(inside.sum(1), 1)[:, None]
-        )
-        evoked.data += gain * (1 + error * rng.normal(size=gain.shape)) @ study.truth[s]
+    return left_only(_heads(n_subjects))

@@ -1,5 +1,8 @@
 """Sphinx's settings. The build uses no network."""
 
+import os
+import sys
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -11,13 +14,23 @@ author = "The mne-group-inverse contributors"
 copyright = author
 release = mgi.__version__
 
+sys.path.insert(0, str(Path(__file__).parent / "sphinxext"))
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
     "numpydoc",
+    "sphinxcontrib.bibtex",
+    "method_pages",
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build"]
+bibtex_bibfiles = ["references.bib"]
+bibtex_default_style = "plain"
+# MNE's names become links if this is the path of a copy of its objects.inv.
+if inventory := os.environ.get("MNE_INVENTORY"):
+    intersphinx_mapping = {"mne": ("https://mne.tools/stable", inventory)}
+numpydoc_xref_param_type = True
 autodoc_typehints = "none"
 numpydoc_class_members_toctree = False
 numpydoc_validation_checks = {"PR01", "PR02", "PR03", "GL06", "GL07"}

@@ -7,6 +7,7 @@ from ._inverse import (
     apply_group_inverse,
     average_source_estimates,
     compare_methods,
+    describe_method,
     fit_group_inverse,
     morph_to_template,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "average_source_estimates",
     "compare_methods",
     "datasets",
+    "describe_method",
     "fit_group_inverse",
     "make_group_inverse",
     "metrics",

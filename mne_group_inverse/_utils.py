@@ -1,7 +1,8 @@
 """Checks and messages that every layer above the solvers uses."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from html import escape
 from numbers import Integral, Real
 from pathlib import Path
@@ -20,6 +21,22 @@ def warn(message: str) -> None:
     mne.utils.warn(
         message, module=__package__, ignore_namespaces=("mne", str(__package__))
     )
+
+
+def name_subject(index: int, subject: str | None) -> str:
+    """Refer to a subject in a message."""
+    return f"Subject {index}" + (f" ({subject})" if subject else "")
+
+
+@contextmanager
+def blame(index: int, subject: str | None) -> Iterator[None]:
+    """Put the subject in front of the message of any error about its inputs."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if type(error) in (ValueError, TypeError):
+            error.args = (f"{name_subject(index, subject)}: {error}",)
+        raise
 
 
 def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) -> None:
@@ -75,10 +92,23 @@ def check_count(value: Any, name: str, low: int = 1) -> int:
     return int(check_number(value, name, low))
 
 
-def check_length(value: Any, name: str, low: float, high: float) -> float:
+def check_seed(random_state: Any) -> int:
+    """Turn any ``random_state`` into an integer that repeats the run."""
+    kinds = (int, np.integer, np.random.Generator, np.random.RandomState, type(None))
+    check_type(random_state, kinds, "random_state", "an integer, a Generator or None")
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    elif not isinstance(random_state, int | np.integer):
+        random_state = np.random.default_rng(random_state).integers(2**31)
+    return check_count(random_state, "random_state", 0)
+
+
+def check_length(
+    value: Any, name: str, low: float, high: float, *, above: bool = False
+) -> float:
     """Return a length in metres, catching one given in millimetres."""
     hint = "Lengths are in metres: 20 mm is 0.02."
-    return check_number(value, name, low, high, above=low == 0, hint=hint)
+    return check_number(value, name, low, high, above=above, hint=hint)
 
 
 def check_memory(n_bytes: float, task: str, remedy: str) -> None:

@@ -22,7 +22,7 @@ threadpool_limits(1)
 os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 settings.register_profile(
     "quick",
-    max_examples=3,
+    max_examples=12,
     derandomize=True,
     deadline=None,
     database=None,

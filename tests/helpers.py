@@ -13,14 +13,18 @@ from mne_group_inverse import _fsaverage
 from mne_group_inverse._solvers.tiling import tile_distances
 from mne_group_inverse.simulation._sensors import meg_head_model
 
-#: Real recordings, which are not part of the repository.
+#: Real recordings are beside the repository, or where ``datasets`` downloads them.
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
-needs_real_data = pytest.mark.skipif(
-    not REAL_DATA.is_dir(), reason="no real recordings"
-)
+if not REAL_DATA.is_dir():
+    REAL_DATA = Path(mne.get_config("MNE_DATA", "~/mne_data")).expanduser()
 
 #: A quick solve, for tests that compare two ways of giving the same input.
 QUICK = {"alpha": 0.2, "q": 1, "method": "mtw"}
+
+
+def needs_real_data(*folders):
+    missing = [name for name in folders if not (REAL_DATA / name).is_dir()]
+    return pytest.mark.skipif(bool(missing), reason=f"no recordings in {missing}")
 
 
 def make_inv(study, **options):

@@ -15,8 +15,9 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._operator import group_of
 
-pytestmark = needs_real_data
+pytestmark = needs_real_data("sample_meg", "other_meg", "subjects")
 
 
 def sphere_forward(info, origin=(0, 0, 0.04)):
@@ -25,7 +26,6 @@ def sphere_forward(info, origin=(0, 0, 0.04)):
     return mne.make_forward_solution(info, None, src, sphere, eeg=False)
 
 
-@pytest.mark.filterwarnings("ignore:The data are larger")
 def test_each_ear_drives_the_opposite_hemisphere():
     folder = REAL_DATA / "sample_meg"
     evokeds = mne.read_evokeds(folder / "test-ave.fif.gz", [0, 1], baseline=(None, 0))
@@ -61,7 +61,7 @@ def test_maxwell_filtered(rank):
     evoked = mne.EvokedArray(field + noise / 10, raw.info, nave=100)
     inv = mgi.make_group_inverse(raw.info, forward, cov, rank=rank)
     n_projections = round(
-        len(raw.ch_names) - np.trace(inv._models[0].sensors.projector)
+        len(raw.ch_names) - np.trace(group_of(inv).subjects[0].sensors.projector)
     )
     assert 69 - n_projections <= inv.ranks[0]["meg"] <= 69
     (stc,) = mgi.apply_group_inverse([evoked], inv)

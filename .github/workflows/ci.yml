@@ -17,9 +17,16 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - name: Download the auditory study
-        continue-on-error: true  # its example is then skipped
+      - name: Download the real groups, for their tests and examples
         run: |
-          pip install .
-          python -c "import mne_group_inverse as mgi; mgi.datasets.fetch_auditory_eeg()"
+          pip install ".[datasets]"
+          python -c "
+          from mne_group_inverse import datasets
+          datasets.fetch_auditory_eeg()
+          datasets.load_errors_eeg(spacing='ico2')
+          datasets.load_words_eeg(spacing='ico2')"
+      - name: Fetch the inventory for links into MNE's manual
+        run: |
+          curl --fail --retry 3 -o "$RUNNER_TEMP/mne.inv" https://mne.tools/stable/objects.inv
+          echo "MNE_INVENTORY=$RUNNER_TEMP/mne.inv" >> "$GITHUB_ENV"
       - run: .ci/run

@@ -87,14 +87,14 @@ class CudaBackend:
         return out
 
     def scalings(
-        self, bases: Array, power: int, anchors: Array, n_sites: int
+        self, bases: Array, power: int, source_sites: Array, n_sites: int
     ) -> tuple[Array, Array]:
         raised = self.xp.empty(bases.shape)
         pooled = self.xp.zeros((*bases.shape[:2], n_sites))
         self._launch(
             "transport.raise_and_pool",
             (_n_blocks(bases.size, _THREADS),),
-            (bases, power, anchors, bases.size, *bases.shape[1:], n_sites),
+            (bases, power, source_sites, bases.size, *bases.shape[1:], n_sites),
             (raised, pooled),
         )
         return raised, pooled
@@ -166,16 +166,16 @@ class CudaBackend:
         ridge: float,
         active: Array,
         values: Array,
-        pull: Array,
+        correlation: Array,
         n_iterates: int,
         n_epochs: int,
     ) -> Array:
         xp = self.xp
         history = xp.empty((n_iterates + 1, *values.shape))
         history[0] = values
-        by_time = xp.ascontiguousarray(pull.swapaxes(1, 2))
+        by_time = xp.ascontiguousarray(correlation.swapaxes(1, 2))
         scratch = xp.empty(values.shape), xp.empty(len(values))
-        sizes = pull.shape[1], *values.shape[1:], n_epochs
+        sizes = correlation.shape[1], *values.shape[1:], n_epochs
         for iterate in range(1, len(history)):
             history[iterate] = history[iterate - 1]
             self._launch(
@@ -184,7 +184,7 @@ class CudaBackend:
                 (*blocks, *curvature, float(ridge), active, *sizes),
                 (history[iterate], *scratch, by_time),
             )
-        pull[...] = by_time.swapaxes(1, 2)
+        correlation[...] = by_time.swapaxes(1, 2)
         return history
 
     def _triangle(self, size: int) -> tuple[Array, Array, Array]:
@@ -229,7 +229,7 @@ class CudaBackend:
             xp.exp(self.log_sum_exp(xp.log(matrix), rows, 0 * matrix, rows)),
             xp.linalg.solve(matrix, matrix @ xp.full(2, 3.0)),
         )
-        if not np.allclose([self.to_host(own) for own in found], 3, 1e-12, 0):
+        if not np.allclose([self.to_host(sums) for sums in found], 3, 1e-12, 0):
             raise FloatingPointError("a sum came out wrong")
 
 

@@ -76,7 +76,7 @@ class Backend(Protocol):
         """
 
     def scalings(
-        self, bases: Array, power: int, anchors: Array, n_sites: int
+        self, bases: Array, power: int, source_sites: Array, n_sites: int
     ) -> tuple[Array, Array]:
         """Raise (subject, polarity, source) to a power, and also sum it per site.
 
@@ -112,12 +112,12 @@ class Backend(Protocol):
         ridge: float,
         active: Array,
         values: Array,
-        pull: Array,
+        correlation: Array,
         n_iterates: int,
         n_epochs: int,
     ) -> Array:
         """Update the active parts' groups in turn, ``n_epochs`` times per iterate.
 
         It returns (iterate, entry, orient, time), beginning with ``values``, and
-        updates ``pull``, which is ``L' residual`` as (subject, row, time).
+        updates ``correlation``, which is ``L' residual`` as (subject, row, time).
         """

@@ -82,11 +82,13 @@ class NumbaBackend:
 
         def run(subjects: slice) -> None:
             for s in range(subjects.start, subjects.stop):
-                own = fields[s, :, : gains[s].shape[1]]
-                if len(own) <= _FEW_FIELDS:
-                    kernels.mixed_dots(gains[s], np.ascontiguousarray(own), out[s])
+                unpadded = fields[s, :, : gains[s].shape[1]]
+                if len(unpadded) <= _FEW_FIELDS:
+                    kernels.mixed_dots(gains[s], np.ascontiguousarray(unpadded), out[s])
                 else:
-                    kernels.mixed_matmul(gains[s], np.ascontiguousarray(own.T), out[s])
+                    kernels.mixed_matmul(
+                        gains[s], np.ascontiguousarray(unpadded.T), out[s]
+                    )
                 out[s, len(gains[s]) :] = 0
 
         self.map_slices(run, len(gains))
@@ -110,13 +112,13 @@ class NumbaBackend:
         return out
 
     def scalings(
-        self, bases: np.ndarray, power: int, anchors: np.ndarray, n_sites: int
+        self, bases: np.ndarray, power: int, source_sites: np.ndarray, n_sites: int
     ) -> tuple[np.ndarray, np.ndarray]:
         raised = np.empty(bases.shape)
         pooled = np.zeros((*bases.shape[:2], n_sites))
         self.map_slices(
             lambda part: kernels.raise_and_pool(
-                bases[part], power, anchors[part], raised[part], pooled[part]
+                bases[part], power, source_sites[part], raised[part], pooled[part]
             ),
             len(bases),
         )
@@ -181,12 +183,12 @@ class NumbaBackend:
         ridge: float,
         active: np.ndarray,
         values: np.ndarray,
-        pull: np.ndarray,
+        correlation: np.ndarray,
         n_iterates: int,
         n_epochs: int,
     ) -> np.ndarray:
         history = np.repeat(values[None], n_iterates + 1, axis=0)
-        by_time, parts = pull.swapaxes(1, 2).copy(), np.flatnonzero(active)
+        by_time, parts = correlation.swapaxes(1, 2).copy(), np.flatnonzero(active)
 
         def run(share: slice) -> None:
             for part in parts[share]:
@@ -196,5 +198,5 @@ class NumbaBackend:
                 )
 
         self.map_slices(run, len(parts))
-        pull[...] = by_time.swapaxes(1, 2)
+        correlation[...] = by_time.swapaxes(1, 2)
         return history

@@ -33,31 +33,31 @@ def bound_curvatures(
 
 
 @kernel
-def _aim(
+def _propose(
     values: np.ndarray,
-    pull: np.ndarray,
+    correlation: np.ndarray,
     where: tuple[int, int, int],
     curvature: float,
     l1: float,
-    aims: np.ndarray,
+    proposals: np.ndarray,
 ) -> float:
-    """Write ``curvature * value + pull``, shrunk by ``l1``; return its norm."""
+    """Write ``curvature * value + correlation``, shrunk by ``l1``; return its norm."""
     entry, subject, row = where
     total = 0.0
     for orient in range(values.shape[1]):
         for time in range(values.shape[2]):
-            aim = (
+            proposal = (
                 curvature * values[entry, orient, time]
-                + pull[subject, time, row + orient]
+                + correlation[subject, time, row + orient]
             )
-            aims[entry, orient, time] = aim
-            total += aim * aim
+            proposals[entry, orient, time] = proposal
+            total += proposal * proposal
     norm = np.sqrt(total)
     if l1 > 0:
         shrink = 1 - l1 / norm if norm > l1 else 0.0
         for orient in range(values.shape[1]):
             for time in range(values.shape[2]):
-                aims[entry, orient, time] *= shrink
+                proposals[entry, orient, time] *= shrink
         norm *= shrink
     return norm
 
@@ -65,22 +65,24 @@ def _aim(
 @kernel
 def _move(
     values: np.ndarray,
-    pull: np.ndarray,
+    correlation: np.ndarray,
     where: tuple[int, int, int],
     gram: np.ndarray,
-    aims: np.ndarray,
+    proposals: np.ndarray,
     scale: float,
 ) -> None:
-    """Set an entry to ``scale`` times its aim, and update its subject's pull."""
+    """Set an entry to ``scale`` times its proposal, and update its correlations."""
     entry, subject, row = where
     for orient in range(values.shape[1]):
         for time in range(values.shape[2]):
-            new = scale * aims[entry, orient, time]
+            new = scale * proposals[entry, orient, time]
             change = new - values[entry, orient, time]
             if change != 0:
                 values[entry, orient, time] = new
                 for k in range(gram.shape[2]):
-                    pull[subject, time, k] -= change * gram[subject, row + orient, k]
+                    correlation[subject, time, k] -= (
+                        change * gram[subject, row + orient, k]
+                    )
 
 
 @kernel
@@ -118,13 +120,13 @@ def descend(
     groups: tuple[int, int],
     curvature: np.ndarray,
     ridge: float,
-    pull: np.ndarray,
+    correlation: np.ndarray,
     n_epochs: int,
     history: np.ndarray,
 ) -> None:
-    """Fill one part's history from its start; ``pull`` is (subject, time, row)."""
+    """Fill one part's history; ``correlation`` is (subject, time, row)."""
     alone, joint, ridged = curvature[0], curvature[1], curvature[1] + ridge
-    aims, norms = np.empty(history.shape[1:]), np.empty(len(subject))
+    proposals, norms = np.empty(history.shape[1:]), np.empty(len(subject))
     for iterate in range(1, len(history)):
         values = history[iterate]
         for e in range(group_start[groups[0]], group_start[groups[1]]):
@@ -136,16 +138,25 @@ def descend(
                 first, stop = group_start[group], group_start[group + 1]
                 for e in range(first, stop):
                     where = e, subject[e], row[e]
-                    norms[e] = _aim(values, pull, where, joint[e], l1[e], aims)
+                    norms[e] = _propose(
+                        values, correlation, where, joint[e], l1[e], proposals
+                    )
                 size = _group_norm(norms, ridged, first, stop, weight[group])
                 for e in range(first, stop):
                     scale = size / (ridged[e] * size + weight[group])
-                    _move(values, pull, (e, subject[e], row[e]), gram, aims, scale)
+                    _move(
+                        values,
+                        correlation,
+                        (e, subject[e], row[e]),
+                        gram,
+                        proposals,
+                        scale,
+                    )
                 # Alike sources hold each other back in a joint step. With the group's
                 # norm bounded by a parabola, each can take a full step of its own.
                 for e in range(first, stop):
                     if size > 0 and joint[e] > 1.5 * alone[e]:
                         where = e, subject[e], row[e]
-                        _aim(values, pull, where, alone[e], l1[e], aims)
+                        _propose(values, correlation, where, alone[e], l1[e], proposals)
                         scale = size / ((alone[e] + ridge) * size + weight[group])
-                        _move(values, pull, where, gram, aims, scale)
+                        _move(values, correlation, where, gram, proposals, scale)

@@ -65,7 +65,7 @@ def add_fields(
 def raise_and_pool(
     bases: np.ndarray,
     power: int,
-    anchors: np.ndarray,
+    source_sites: np.ndarray,
     raised: np.ndarray,
     pooled: np.ndarray,
 ) -> None:
@@ -78,7 +78,7 @@ def raise_and_pool(
         for polarity in range(n_polarities):
             base, value = bases[subject, polarity], raised[subject, polarity]
             for i in range(n_sources):
-                value[i] = base[i] if anchors[subject, i] >= 0 else 0.0
+                value[i] = base[i] if source_sites[subject, i] >= 0 else 0.0
             bit = top_bit // 2
             while bit:
                 if power & bit:
@@ -89,8 +89,8 @@ def raise_and_pool(
                         value[i] *= value[i]
                 bit //= 2
             for i in range(n_sources):
-                if anchors[subject, i] >= 0:
-                    pooled[subject, polarity, anchors[subject, i]] += value[i]
+                if source_sites[subject, i] >= 0:
+                    pooled[subject, polarity, source_sites[subject, i]] += value[i]
 
 
 @kernel

@@ -1,12 +1,14 @@
-"""The two public ways to solve, and the description of every method."""
+"""The two public ways to solve."""
 
 from typing import Any
 
 import mne
 
-from .._operator import GroupInverse
+from .._operator import GroupInverse, group_of
+from .evokeds import Evokeds, read_evokeds
+from .request import Request
 from .result import GroupInverseResult
-from .solve import Evokeds, solve
+from .solve import solve
 
 
 @mne.verbose
@@ -34,15 +36,8 @@ def apply_group_inverse(
     inv : GroupInverse
         The operator.
     method : str
-        In any letter case. ``"champagne"`` learns smooth variances that the group
-        shares. The subjects' sources lie near each other for ``"mwe"``
-        (minimum Wasserstein estimates) and ``"mtw"`` (the same with fixed noise
-        levels), at the same vertices for ``"group_lasso"``, partly so for ``"dirty"``,
-        and in the same regions for ``"roi_lasso"``. ``"dipoles"`` learns where the
-        group has sources, and ``"hmne"``, ``"msp"`` and ``"gala"`` their variances.
-        These do not relate the subjects: ``"lasso"``, ``"lp"``, ``"iid"``, ``"coh"``,
-        ``"ebb"``, ``"cmem"``, ``"dipole_scan"``, ``"MNE"``, ``"dSPM"``, ``"sLORETA"``,
-        ``"eLORETA"`` and ``"lcmv"``.
+        One of :doc:`/methods`, in any letter case. ``"champagne"`` is the most accurate
+        on whole epochs. The default is minimum Wasserstein estimates.
     window : "auto" | None | float | list of tuple
         The time windows, each of which gets its own sources: a length in seconds, a
         list of ``(tmin, tmax)``, or None for the whole epoch at once. ``"auto"`` splits
@@ -64,7 +59,7 @@ def apply_group_inverse(
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
     **method_params
-        The method's parameters; see Notes.
+        The method's parameters. :func:`describe_method` lists them.
 
     Returns
     -------
@@ -81,97 +76,32 @@ def apply_group_inverse(
     make_group_inverse
     fit_group_inverse
     average_source_estimates
+    describe_method
 
-    Notes
-    -----
-    ``"mwe"`` and ``"mtw"`` (Janati et al., 2020) take:
+    Examples
+    --------
+    Whole epochs, at the defaults:
 
-    ``alpha`` : "auto" | float
-        The penalty, as a fraction in (0, 1] of the smallest one that silences every
-        source. ``"auto"`` (default) finds it from the data. With several windows it is
-        that of the strongest, and the others' penalties change in proportion.
-    ``n_sources`` : float | None
-        Chooses ``alpha`` to give this many active vertices per subject on average.
-    ``spread`` : float
-        The distance, in metres, at which moving a source towards those of the other
-        subjects costs as much as creating it. The default is 0.02.
-    ``q`` : 0.5 | 1
-        The exponent of the penalty. 0.5 (default) is sparser; 1 is convex.
-    ``signed`` : bool
-        False (default) solves the whole window at once, for any orientations. True
-        solves each sample alone and asks subjects to agree in polarity, as in the
-        paper; it needs fixed orientations.
+    >>> stcs = mgi.apply_group_inverse(evokeds, inv, "champagne")
+    >>> len(stcs), stcs[0].subject
+    (3, 'sub-01')
 
-    ``"lasso"``, ``"group_lasso"`` and ``"dirty"`` take ``alpha``, ``n_sources`` and
-    ``q`` too. Their ``q`` is 1 by default. ``"dirty"`` also takes:
+    Two conditions of each subject, with the currents normal to the cortex:
 
-    ``beta`` : "auto" | float
-        The price of a source of one subject alone, as a fraction in (0, 1] of that of a
-        shared one. ``"auto"`` (default) is the inverse fourth root of the group's size.
-
-    ``"roi_lasso"`` (Lim et al., 2017) takes:
-
-    ``labels`` : list of mne.Label | list of list of mne.Label
-        The regions, on the template, or for each subject on its own surface and in the
-        same order. They may overlap. There is no activity outside them.
-    ``alpha`` : "auto" | float
-        As above. ``"auto"`` (default) minimises the generalised cross-validation error.
-    ``ridge`` : "auto" | float
-        The weight of a squared norm, relative to the mean squared gain.
-    ``n_components`` : int
-        The number of principal components per region. The default is 5.
-    ``l1_ratio`` : float
-        The share of the penalty, from 0 (default) to 0.99, that makes activity sparse
-        within a region. Above 0, sources take the place of the components.
-
-    The samplers (``"dipoles"``, ``"lp"``, and ``"hmne"`` with ``inference="gibbs"``)
-    take:
-
-    ``n_chains`` : int
-        The number of chains, which run in parallel: 4 for ``"dipoles"``, else 2.
-    ``n_samples`` : int
-        The draws kept per chain, after burn-in: 40, 1000 and 300 by default.
-    ``random_state`` : int | numpy.random.Generator | None
-        The seed. ``fit_group_inverse`` reports the one that was used.
-
-    ``"hmne"`` (Nummenmaa, 2008) takes:
-
-    ``shared`` : bool
-        Whether the group shares the precisions (default), or each subject has its own.
-    ``gamma0`` : float
-        The shape of their Gamma prior. The default, 0.01, is sparse; large values give
-        the minimum norm.
-    ``alpha0`` : "auto" | float
-        Their prior mean, in 1 / (A m)² per temporal component. With ``"auto"``, all
-        sources at rest together add a hundredth to the noise.
-    ``prior`` : source estimate | None
-        A non-negative map on the template, from fMRI say. It raises the prior variance,
-        up to 100 times at its peak; ``gamma0`` says how firmly.
-    ``inference`` : "vb" | "gibbs"
-        Variational Bayes (default), or Gibbs sampling.
-
-    ``"msp"`` takes ``shared``, and ``n_patches`` per hemisphere (default 256).
-    ``"gala"`` takes ``n_modes``, the spatial modes kept per subject (by default 1200
-    over the number of subjects, and at least 20). ``"champagne"``, ``"iid"``,
-    ``"coh"``, ``"ebb"``, ``"cmem"`` and ``"dipole_scan"`` take nothing.
-
-    ``"lcmv"`` takes ``data_covs``, the covariance of single trials for each subject or
-    for all, and ``reg`` (default 0.05), as in :func:`mne.beamformer.make_lcmv`. The
-    other linear methods take ``lambda2`` (default 1/9), as in
-    :func:`mne.minimum_norm.apply_inverse`.
+    >>> pairs = [[evoked, evoked.copy().crop(0.002)] for evoked in evokeds]
+    >>> stcs = mgi.apply_group_inverse(pairs, inv, pick_ori="normal")
+    >>> first, second = stcs[0]
     """
-    result = solve(
-        evokeds,
-        inv,
+    request = Request.of(
         method,
-        window,
-        pick_ori,
-        device,
-        n_jobs,
         method_params,
-        residuals=return_residual,
-        details=False,
+        window=window,
+        pick_ori=pick_ori,
+        device=device,
+        n_jobs=n_jobs,
+        wants_residuals=return_residual,
     )
+    result = solve(read_evokeds(evokeds, group_of(inv)), request)
     return (result.stcs, result.residuals) if return_residual else result.stcs
 
 
@@ -218,16 +148,22 @@ def fit_group_inverse(
     -------
     result : GroupInverseResult
         The estimates, the group's map, the residuals, and how the solve went.
+
+    Examples
+    --------
+    >>> result = mgi.fit_group_inverse(evokeds, inv)
+    >>> result.converged
+    True
+    >>> again = mgi.apply_group_inverse(evokeds, inv, **result.params)
     """
-    return solve(
-        evokeds,
-        inv,
+    request = Request.of(
         method,
-        window,
-        pick_ori,
-        device,
-        n_jobs,
         method_params,
-        residuals=True,
-        details=True,
+        window=window,
+        pick_ori=pick_ori,
+        device=device,
+        n_jobs=n_jobs,
+        wants_residuals=True,
+        is_detailed=True,
     )
+    return solve(read_evokeds(evokeds, group_of(inv)), request)

@@ -8,13 +8,13 @@ import mne
 import numpy as np
 from mne.utils import ProgressBar
 
-from .._operator import GroupInverse
-from .._operator.template import Template
+from .._backends import Backend
+from .._operator import GroupInverse, Template, group_of
 from .._solvers.sinkhorn import sinkhorn_barycenter
 from .._solvers.tiling import nearby_blocks
-from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, REACH, SHARPNESS
+from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS
 from .._utils import check_length, check_memory, check_option, warn
-from .device import select_backend
+from .device import check_device, select_backend
 from .estimates import Stc, TimeAxis, common_axis, make_stc
 from .morph import align_estimates
 
@@ -74,13 +74,19 @@ def average_source_estimates(
     each sample and hemisphere, and for positive and negative currents apart. It takes
     far longer for distributed estimates than for sparse ones, so crop those first. With
     over 1000 active vertices, nothing moves further than three times ``spread``.
+
+    Examples
+    --------
+    >>> stcs = mgi.apply_group_inverse(evokeds, inv)
+    >>> mgi.average_source_estimates(stcs, inv).subject
+    'fsaverage5'
     """
     check_option(mode, ("magnitude", "signed", "wasserstein"), "mode")
     spread = check_length(spread, "spread", 0.001, 0.1)
-    blur = check_length(blur, "blur", 0, 0.1)
-    check_option(device, ("auto", "cpu", "cuda"), "device")
-    nested = align_estimates(stcs, inv)
-    means = []
+    blur = check_length(blur, "blur", 0, 0.1, above=True)
+    check_device(device)
+    group = group_of(inv)
+    nested, conditions, axes = align_estimates(stcs, group), [], []
     for condition in zip(*nested.items, strict=True):
         axis = common_axis([TimeAxis.of(stc) for stc in condition])
         if axis is None:
@@ -95,45 +101,70 @@ def average_source_estimates(
             )
         if mode != "signed" and maps[0].ndim == 3:
             maps = [np.linalg.norm(data, axis=1) for data in maps]
-        if mode == "wasserstein":
-            mean = _barycenters(device, maps, inv._template, spread, blur)
-        else:
-            mean = reduce(np.add, map(np.abs, maps) if mode == "magnitude" else maps)
-            mean = mean / len(maps)
-        means.append(make_stc(mean, inv._template, axis))
-    return nested.restore_group(means)
+        conditions.append(maps)
+        axes.append(axis)
+    if mode == "wasserstein":
+        means = _barycenters(device, conditions, group.template, spread, blur)
+    else:
+        term = np.abs if mode == "magnitude" else np.asarray
+        means = [reduce(np.add, map(term, maps)) / len(maps) for maps in conditions]
+    pairs = zip(means, axes, strict=True)
+    return nested.restore_group([make_stc(m, group.template, a) for m, a in pairs])
 
 
 def _barycenters(
     device: str,
+    conditions: list[list[np.ndarray]],
+    template: Template,
+    spread: float,
+    blur: float,
+) -> list[np.ndarray]:
+    """Average each condition's list of (row, time) along the cortex."""
+    masks = [
+        np.any([data.any(axis=1) for data in maps], axis=0)[template.sites]
+        for maps in conditions
+    ]
+    counts = [mask.sum() for mask in masks]
+    n_bytes = max(80 * n * template.count_neighbors(_reach(n, spread)) for n in counts)
+    check_memory(
+        n_bytes,
+        f"The barycenter of {max(counts)} active sources",
+        "Set weak sources to zero first, or use a coarser template.",
+    )
+    with select_backend(device, None, "the barycenter", lambda: n_bytes) as backend:
+        return [
+            _barycenter(backend, maps, mask, template, spread, blur)
+            for maps, mask in zip(conditions, masks, strict=True)
+        ]
+
+
+def _reach(n_active: int, spread: float) -> float:
+    return np.inf if n_active <= _FEW_SOURCES else LONGEST_TRANSPORT * spread
+
+
+def _barycenter(
+    backend: Backend,
     maps: list[np.ndarray],
+    active: np.ndarray,
     template: Template,
     spread: float,
     blur: float,
 ) -> np.ndarray:
     mean, worst, sites = np.zeros(maps[0].shape), 0.0, template.sites
-    active = np.any([data.any(axis=1) for data in maps], axis=0)[sites]
     # The entropy depends on units, so masses are taken relative to each sample's peak.
     peaks = np.max([np.abs(data).max(axis=0) for data in maps], axis=0)
-    reach = np.inf if active.sum() <= _FEW_SOURCES else REACH * spread
-    n_bytes = 80 * active.sum() * template.count_neighbors(reach)
-    check_memory(
-        n_bytes,
-        f"The barycenter of {active.sum()} active sources",
-        "Set weak sources to zero first, or use a coarser template.",
-    )
+    reach = _reach(active.sum(), spread)
     blocks = list(nearby_blocks(template.distances, active, reach, _BLOCK_ROWS, np.inf))
     times = np.flatnonzero(peaks).tolist()
-    with select_backend(device, None, "the barycenter", n_bytes) as backend:
-        for time in ProgressBar(times, mesg="Barycenters") if len(times) > 1 else times:
-            values = np.array([data[sites, time] for data in maps]) / peaks[time]
-            for sign in (1, -1):
-                masses = np.maximum(sign * values, 0)
-                barycenter = sinkhorn_barycenter(
-                    backend, masses, blocks, blur, KAPPA * spread, _TOL
-                )
-                mean[sites, time] += sign * peaks[time] * barycenter.masses
-                worst = max(worst, barycenter.gap)
+    for time in ProgressBar(times, mesg="Barycenters") if len(times) > 1 else times:
+        values = np.array([data[sites, time] for data in maps]) / peaks[time]
+        for sign in (1, -1):
+            masses = np.maximum(sign * values, 0)
+            barycenter = sinkhorn_barycenter(
+                backend, masses, blocks, blur, KAPPA * spread, _TOL
+            )
+            mean[sites, time] += sign * peaks[time] * barycenter.masses
+            worst = max(worst, barycenter.gap)
     if worst > _TOL:
         warn(
             f"The barycenter did not converge (the duality gap is {worst:.1e}), so it "

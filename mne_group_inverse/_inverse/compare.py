@@ -9,18 +9,17 @@ import mne
 import numpy as np
 
 from .._backends import NumbaBackend
-from .._methods import Problem, Recording, find_method, run_method
-from .._methods.gaussian import estimate_free_energy
-from .._methods.scanning import read_data_covs
-from .._operator import GroupInverse
-from .._operator.folds import make_fold
+from .._methods import Problem, Recording, estimate_free_energy
+from .._operator import Group, GroupInverse, group_of, make_fold
 from .._parallel import run_jobs
 from .._utils import check_count, check_type
 from .comparison import MethodComparison
-from .device import count_cores, method_backend
+from .device import count_cores
 from .estimates import amplitude
+from .evokeds import Evokeds, GroupData, read_evokeds
 from .morph import check_estimates
-from .solve import Evokeds, read_evokeds, solve
+from .request import Request
+from .solve import solve
 
 Params = dict[str, Any]
 _ACTIVE = 0.1  # of a subject's peak
@@ -67,87 +66,67 @@ def compare_methods(
     --------
     metrics.free_energy
     viz.plot_comparison
+
+    Examples
+    --------
+    >>> comparison = mgi.compare_methods(evokeds, inv, ["champagne", "MNE"], n_folds=2)
+    >>> comparison.methods[comparison.held_out_error.argmin()]
+    'champagne'
     """
-    runs = _read_methods(methods)
-    _, recordings = read_evokeds(evokeds, inv)
-    least = min(len(model.whitener) for model in inv._models)
+    n_cores, group = count_cores(n_jobs), group_of(inv)
+    entries = _read_methods(methods)
+    requests = [_make_request(*entry, device, n_cores) for entry in entries]
+    data = read_evokeds(evokeds, group)
+    least = min(len(model.whitener) for model in group.subjects)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
     results, seconds = [], []
-    for name, params in runs:
+    for request in requests:
         start = time.perf_counter()
-        window, params = _split_window(params)
-        results.append(
-            solve(
-                evokeds,
-                inv,
-                name,
-                window,
-                None,
-                device,
-                n_jobs,
-                params,
-                residuals=False,
-                details=False,
-            )
-        )
+        results.append(solve(data, request))
         seconds.append(time.perf_counter() - start)
-    n_cores = count_cores(n_jobs)
-    jobs = [
-        (inv, recordings, runs, k, n_folds, device, n_cores) for k in range(n_folds)
-    ]
-    errors, totals, converged = map(
-        np.array,
-        zip(
-            *run_jobs(_try_fold, jobs, n_cores, progress="Folds", share_inputs=True),
-            strict=True,
-        ),
-    )
+    jobs = [(group, data.recordings, requests, k, n_folds) for k in range(n_folds)]
+    folds = run_jobs(_try_fold, jobs, n_cores, progress="Folds", share_inputs=True)
+    errors, totals, converged = map(np.array, zip(*folds, strict=True))
     shares = errors.sum(axis=0) / np.maximum(totals.sum(axis=0), 1e-300)
+    powers = [source_powers(result.stcs, group) for result in results]
     return MethodComparison(
-        methods=[_describe(*run) for run in runs],
-        free_energy=np.array(
-            [free_energies(r.stcs, evokeds, inv, n_jobs).sum() for r in results]
-        ),
+        methods=[
+            _describe(request.method.name, params)
+            for request, (_, params) in zip(requests, entries, strict=True)
+        ],
+        free_energy=free_energies(powers, data, n_cores).sum(axis=1),
         held_out_error=shares.mean(axis=1),
         explained_variance=np.array([r.explained_variance.mean() for r in results]),
-        n_sources=np.array([_count_sources(r.stcs, inv) for r in results]),
+        n_sources=np.array([np.mean(list(map(_count_sources, p))) for p in powers]),
         time=np.array(seconds),
         converged=np.vstack([converged, [r.converged for r in results]]).min(axis=0),
         stcs=[r.stcs for r in results],
     )
 
 
-def free_energies(
-    stcs: Any, evokeds: Evokeds, inv: GroupInverse, n_jobs: int | None
-) -> np.ndarray:
-    """Compute the free energy of each subject's estimate."""
-    _, recordings = read_evokeds(evokeds, inv)
-    problem = Problem(inv, recordings, NumbaBackend(count_cores(n_jobs)), False)
-    jobs = [
-        (model.gain, model.depth_weights, power[model.lead_field.rows], window, count)
-        for model, power, window, count in zip(
-            inv._models,
-            _powers(stcs, inv),
-            problem.whitened,
-            problem.n_independent,
-            strict=True,
-        )
-    ]
-    return np.array(list(problem.run_jobs(estimate_free_energy, jobs)))
-
-
-def _powers(stcs: Any, inv: GroupInverse) -> list[np.ndarray]:
+def source_powers(stcs: Any, group: Group) -> list[np.ndarray]:
+    """Sum the squares of each subject's sources over times and conditions."""
+    nested = check_estimates(stcs, group)
     return [
-        np.sum([amplitude(stc) ** 2 for stc in own], axis=0)
-        for own in check_estimates(stcs, inv).items
+        np.sum([amplitude(stc) ** 2 for stc in conditions], axis=0)[model.sources.rows]
+        for model, conditions in zip(group.subjects, nested.items, strict=True)
     ]
 
 
-def _count_sources(stcs: Any, inv: GroupInverse) -> float:
-    return float(
-        np.mean([(own > _ACTIVE**2 * own.max()).sum() for own in _powers(stcs, inv)])
-    )
+def free_energies(
+    powers: list[list[np.ndarray]], data: GroupData, n_jobs: int | None
+) -> np.ndarray:
+    """Compute the free energy of each (estimate, subject), from its source powers."""
+    backend = NumbaBackend(count_cores(n_jobs))
+    problem = Problem(data.group, data.recordings, backend, False)
+    jobs = [job for maps in powers for job in zip(problem.subjects, maps, strict=True)]
+    energies = list(problem.run_jobs(estimate_free_energy, jobs))
+    return np.reshape(energies, (len(powers), -1))
+
+
+def _count_sources(power: np.ndarray) -> int:
+    return int((power > _ACTIVE**2 * power.max()).sum())
 
 
 def _read_methods(methods: Any) -> list[tuple[str, Params]]:
@@ -162,14 +141,13 @@ def _read_methods(methods: Any) -> list[tuple[str, Params]]:
         for pair in pairs
     ):
         raise ValueError(f"methods must be {what}.")
-    return [
-        (find_method(name, _split_window(params)[1]), params) for name, params in pairs
-    ]
+    return pairs
 
 
-def _split_window(params: Params) -> tuple[Any, Params]:
-    rest = dict(params)
-    return rest.pop("window", "auto"), rest
+def _make_request(name: str, params: Params, device: str, n_jobs: int) -> Request:
+    params = dict(params)
+    window = params.pop("window", "auto")
+    return Request.of(name, params, window=window, device=device, n_jobs=n_jobs)
 
 
 def _describe(name: str, params: Params) -> str:
@@ -178,49 +156,41 @@ def _describe(name: str, params: Params) -> str:
 
 
 def _try_fold(
-    inv: GroupInverse,
+    group: Group,
     recordings: list[Recording],
-    runs: list[tuple[str, Params]],
+    requests: list[Request],
     index: int,
     n_folds: int,
-    device: str,
-    n_cores: int,
 ) -> tuple[np.ndarray, np.ndarray, list[bool]]:
     """Find the held-out error of each (method, subject), and the data's own energy."""
-    fold = make_fold(inv, index, n_folds)
-    data = [own.data for own in recordings]
+    fold = make_fold(group, index, n_folds)
     kept = [
-        replace(own, data=matrix @ own.data)
-        for matrix, own in zip(fold.kept, recordings, strict=True)
+        replace(recording, data=matrix @ recording.data)
+        for matrix, recording in zip(fold.kept, recordings, strict=True)
     ]
 
-    def energy(subject: int, fields: np.ndarray) -> float:
-        return float(
-            ((fold.held_out[subject] @ fields) ** 2 * recordings[subject].nave).sum()
-        )
+    def energy(subject: int, predicted: np.ndarray | float) -> float:
+        residual = fold.held_out[subject] @ (recordings[subject].data - predicted)
+        return float((residual**2 * recordings[subject].nave).sum())
 
-    errors, converged = np.zeros((len(runs), len(inv))), []
-    for row, (name, params) in zip(errors, runs, strict=True):
-        if "data_covs" in params:
-            matrices = read_data_covs(params["data_covs"], inv._models)
-            params = params | {
-                "data_covs": [
-                    mne.Covariance(
-                        turn @ own @ turn.T, model.sensors.ch_names, [], [], 1
+    errors, converged = [], []
+    for request in requests:
+        if adapt := request.method.fold:
+            whole = Problem(group, recordings, NumbaBackend(), False)
+            params = adapt(request.params, whole, fold.restrict_covariance)
+            request = replace(request, params=params)
+        of_subjects: list[float] = []
+        converged.append(True)
+        with request.run(fold.group, kept) as (_, fits):
+            for fit in fits:
+                converged[-1] &= fit.convergence.converged
+                for s, estimate in enumerate(fit.subjects, start=len(of_subjects)):
+                    fields = group.subjects[s].predict(
+                        estimate.sources, estimate.currents
                     )
-                    for turn, own, model in zip(
-                        fold.kept, matrices, fold.inv._models, strict=True
-                    )
-                ]
-            }
-        with method_backend(device, n_cores, name, fold.inv, kept) as backend:
-            problem = Problem(fold.inv, kept, backend, False)
-            fit, _ = run_method(name, problem, *_split_window(params))
-            for s, own in enumerate(fit.subjects):
-                row[s] = energy(
-                    s, data[s] - inv._models[s].predict(own.sources, own.currents)
-                )
-        converged.append(fit.convergence.converged)
+                    of_subjects.append(energy(s, fields))
+        errors.append(of_subjects)
     if not np.isfinite(errors).all():
         raise FloatingPointError("An estimate without some sensors is not finite.")
-    return errors, np.array([energy(*pair) for pair in enumerate(data)]), converged
+    totals = [energy(subject, 0.0) for subject in range(len(group))]
+    return np.array(errors), np.array(totals), converged

@@ -71,7 +71,7 @@ def whole_window(axes: Sequence[TimeAxis]) -> TimeAxis:
 
 
 def make_stc(data: np.ndarray, space: Any, axis: TimeAxis) -> Stc:
-    """Wrap data in the class for a LeadField's or Template's kind of source space."""
+    """Wrap data in the class for the kind of a ``Sources`` or a ``Template``."""
     surfaces = [kind == "surface" for kind in space.kinds]
     kind = "surface" if all(surfaces) else "mixed" if any(surfaces) else "volume"
     return _CLASSES[kind][data.ndim == 3](

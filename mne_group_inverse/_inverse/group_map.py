@@ -5,23 +5,23 @@ from typing import Any
 import numpy as np
 
 from .._methods import SubjectFit
-from .._operator import GroupInverse
+from .._operator import Group
 from .estimates import TimeAxis, common_axis, make_stc, split_conditions, whole_window
-from .morph import is_sparse, template_map
+from .morph import is_sparse
 from .nesting import Nested
 
 
 class GroupMap:
     """The mean of the subjects' maps on the template, taken as they arrive."""
 
-    def __init__(self, nested: Nested, inv: GroupInverse, timeless: bool) -> None:
-        self.nested, self.inv = nested, inv
+    def __init__(self, nested: Nested, group: Group, timeless: bool) -> None:
+        self.nested, self.group = nested, group
         self.axes = [
             [TimeAxis.of_evoked(evoked) for evoked in condition]
             for condition in zip(*nested.items, strict=True)
         ]
         self.common = [None if timeless else common_axis(axes) for axes in self.axes]
-        n_rows = inv._template.offsets[-1]
+        n_rows = group.template.n_rows
         self.sums = [
             np.zeros((n_rows, 1 if axis is None else axis.n_times))
             for axis in self.common
@@ -29,23 +29,23 @@ class GroupMap:
 
     def add(self, index: int, fit: SubjectFit, values: np.ndarray) -> None:
         """Add a subject, given the values that its estimates show."""
-        template, lead = self.inv._template, self.inv._models[index].lead_field
+        template, sources = self.group.template, self.group.subjects[index].sources
         if fit.on_template is None:
             magnitudes = np.linalg.norm(values, axis=1)
-            dense = not is_sparse(len(fit.sources), lead)
-            moved = template_map(lead, template, dense)[:, lead.rows[fit.sources]]
+            dense = not is_sparse(len(fit.sources), sources)
+            moved = sources.morph_matrix(template, dense)[:, sources.rows[fit.sources]]
             moved = moved @ magnitudes
         else:
-            moved = np.zeros((template.offsets[-1], values.shape[-1]))
+            moved = np.zeros((template.n_rows, values.shape[-1]))
             moved[template.sites] = fit.on_template()
         parts = split_conditions(moved, self.nested.items[index])
-        for total, own, axis in zip(self.sums, parts, self.common, strict=True):
-            total += own if axis else np.sqrt(np.mean(own**2, axis=1, keepdims=True))
+        for total, part, axis in zip(self.sums, parts, self.common, strict=True):
+            total += part if axis else np.sqrt(np.mean(part**2, axis=1, keepdims=True))
 
     def to_stcs(self) -> Any:
         """Get the mean, nested like one subject's conditions."""
         stcs = []
         for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
             axis = axis or whole_window(axes)
-            stcs.append(make_stc(total / len(self.inv), self.inv._template, axis))
+            stcs.append(make_stc(total / len(self.group), self.group.template, axis))
         return self.nested.restore_group(stcs)

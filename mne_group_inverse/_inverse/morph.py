@@ -5,12 +5,8 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy import sparse
 
-from .._operator import GroupInverse
-from .._operator.group_inverse import blame
-from .._operator.lead_field import LeadField
-from .._operator.template import Template
+from .._operator import Group, GroupInverse, Sources, group_of
 from .._utils import has_vertices
 from .estimates import STC_CLASSES, Stc, TimeAxis, amplitude, make_stc
 from .nesting import Nested, unnest
@@ -55,66 +51,53 @@ def morph_to_template(
     template. Sparse estimates (most sources zero in every subject) are added up there,
     which preserves the total current. Distributed ones are interpolated, which
     preserves their values.
+
+    Examples
+    --------
+    >>> aligned = mgi.morph_to_template(stcs, inv)
+    >>> {stc.subject for stc in aligned}
+    {'fsaverage5'}
     """
-    nested = align_estimates(stcs, inv)
+    nested = align_estimates(stcs, group_of(inv))
     return nested.restore(nested.items)
 
 
-def check_estimates(stcs: Any, inv: GroupInverse) -> Nested:
+def check_estimates(stcs: Any, group: Group) -> Nested:
     """Check that a user's estimates are on the subjects' own vertices."""
-    nested = unnest(stcs, inv, STC_CLASSES, "stcs", "a source estimate")
-    for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
-        with blame(index, model.lead_field.subject):
-            for stc in own:
-                _check_estimate(stc, model.lead_field)
+    nested = unnest(stcs, group, STC_CLASSES, "stcs", "a source estimate")
+    for index, conditions in enumerate(nested.items):
+        with group.blame(index):
+            for stc in conditions:
+                _check_estimate(stc, group.subjects[index].sources)
     return nested
 
 
-def align_estimates(stcs: Any, inv: GroupInverse) -> Nested:
+def align_estimates(stcs: Any, group: Group) -> Nested:
     """Check a user's estimates, and morph them."""
-    nested = check_estimates(stcs, inv)
-    leads = [model.lead_field for model in inv._models]
+    nested = check_estimates(stcs, group)
+    pairs = list(zip(group.subjects, nested.items, strict=True))
     dense = not all(
-        is_sparse(int(np.count_nonzero(amplitude(stc))), lead)
-        for lead, own in zip(leads, nested.items, strict=True)
-        for stc in own
+        is_sparse(int(np.count_nonzero(amplitude(stc))), model.sources)
+        for model, conditions in pairs
+        for stc in conditions
     )
-    for lead, own in zip(leads, nested.items, strict=True):
-        matrix = template_map(lead, inv._template, dense)
-        for position, stc in enumerate(own):
+    for model, conditions in pairs:
+        matrix = model.sources.morph_matrix(group.template, dense)
+        for position, stc in enumerate(conditions):
             data = matrix @ stc.data.reshape(len(stc.data), -1)
             data = data.reshape(-1, *stc.data.shape[1:])
-            own[position] = make_stc(data, inv._template, TimeAxis.of(stc))
+            conditions[position] = make_stc(data, group.template, TimeAxis.of(stc))
     return nested
 
 
-def is_sparse(n_active: int, lead: LeadField) -> bool:
+def is_sparse(n_active: int, sources: Sources) -> bool:
     """Tell a set of dipoles from samples of a continuous map."""
-    return n_active < len(lead.rows) / 2
+    return n_active < len(sources) / 2
 
 
-def template_map(lead: LeadField, template: Template, dense: bool) -> sparse.csr_array:
-    """Build the matrix from a subject's rows to the template's."""
-    n_rows = template.offsets[-1]
-    targets, origins, weights = lead.anchors, lead.rows, np.ones(len(lead.rows))
-    if dense:
-        counts = np.bincount(targets, minlength=n_rows)
-        empty = template.sites[(counts == 0)[template.sites]]
-        empty = empty[lead.donors[empty] >= 0]
-        weights = np.r_[1 / counts[targets], np.ones(len(empty))]
-        targets, origins = (
-            np.r_[targets, empty],
-            np.r_[origins, origins[lead.donors[empty]]],
-        )
-    shape = (n_rows, sum(map(len, lead.vertices)))
-    return sparse.csr_array((weights, (targets, origins)), shape)
-
-
-def _check_estimate(stc: Stc, lead: LeadField) -> None:
-    other_subject = (
-        None not in (stc.subject, lead.subject) and stc.subject != lead.subject
-    )
-    if other_subject or not has_vertices(stc, lead.vertices):
+def _check_estimate(stc: Stc, sources: Sources) -> None:
+    names = {stc.subject, sources.subject} - {None}
+    if len(names) > 1 or not has_vertices(stc, sources.vertices):
         raise ValueError(
             f"the estimate (of {stc.subject!r}) is not on the vertices of this "
             "subject's forward. Pass estimates that have not been morphed, in the "

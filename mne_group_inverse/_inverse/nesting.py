@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._operator import GroupInverse
-from .._operator.group_inverse import blame
+from .._operator import Group
 from .._utils import check_type
 
 
@@ -18,8 +17,8 @@ class Nested:
     def restore(self, items: list[list[Any]]) -> list[Any]:
         """Nest other items as the user did."""
         return [
-            own if is_list else own[0]
-            for own, is_list in zip(items, self.is_list, strict=True)
+            conditions if is_list else conditions[0]
+            for conditions, is_list in zip(items, self.is_list, strict=True)
         ]
 
     @property
@@ -33,16 +32,15 @@ class Nested:
 
 
 def unnest(
-    entries: Any, inv: GroupInverse, kind: type | tuple[type, ...], name: str, what: str
+    entries: Any, group: Group, kind: type | tuple[type, ...], name: str, what: str
 ) -> Nested:
     """Check that there is an item of some kind for each subject and condition."""
-    check_type(inv, GroupInverse, "inv", "the result of make_group_inverse")
     if isinstance(entries, kind):
         entries = [entries]
     check_type(entries, (list, tuple), name, f"a list with, for each subject, {what}")
-    if len(entries) != len(inv):
+    if len(entries) != len(group):
         raise ValueError(
-            f"The operator has {len(inv)} subjects, but the length of {name} is "
+            f"The operator has {len(group)} subjects, but the length of {name} is "
             f"{len(entries)}. Give one entry per subject, in the operator's order, "
             "with a subject's conditions in a list of their own."
         )
@@ -51,13 +49,13 @@ def unnest(
         list(entry) if nested else [entry]
         for entry, nested in zip(entries, is_list, strict=True)
     ]
-    for index, (own, subject) in enumerate(zip(items, inv.subjects, strict=True)):
-        with blame(index, subject):
-            if not own or len(own) != len(items[0]):
+    for index, conditions in enumerate(items):
+        with group.blame(index):
+            if not conditions or len(conditions) != len(items[0]):
                 raise ValueError(
-                    f"there are {len(own)} conditions. Give every subject the same "
-                    "number of conditions, and at least one."
+                    f"there are {len(conditions)} conditions. Give every subject the "
+                    "same number of conditions, and at least one."
                 )
-            for item in own:
+            for item in conditions:
                 check_type(item, kind, f"each item of {name}", what)
     return Nested(items, is_list)

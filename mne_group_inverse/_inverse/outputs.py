@@ -3,101 +3,97 @@
 from collections import defaultdict
 from typing import Any
 
-import mne
 import numpy as np
 
-from .._methods import Fit, Problem, SubjectFit, Window
-from .._methods.gaussian import estimate_free_energy
-from .._operator.group_inverse import name_subject
-from .._operator.lead_field import LeadField
-from .._operator.sensors import channel_indices
-from .._operator.subject import SubjectModel
+from .._methods import (
+    Convergence,
+    Fit,
+    Problem,
+    Recording,
+    SubjectFit,
+    estimate_free_energy,
+    join_subjects,
+)
+from .._operator import Sources, SubjectModel
 from .estimates import Stc, TimeAxis, make_stc, split_conditions, whole_window
+from .evokeds import GroupData
 from .group_map import GroupMap
-from .nesting import Nested
+from .request import Request
 from .result import GroupInverseResult
 
 
 class Outputs:
     """A result under construction."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        fit: Fit,
-        nested: Nested,
-        pick_ori: str | None,
-        wants_residuals: bool,
-    ) -> None:
-        self.problem, self.fit, self.nested = problem, fit, nested
-        self.pick_ori, self.wants_residuals = pick_ori, wants_residuals
+    def __init__(self, data: GroupData, problem: Problem, request: Request) -> None:
+        self.data, self.problem, self.request = data, problem, request
+        self.fits: list[Fit] = []
         self.lists: dict[str, list[Any]] = defaultdict(list)
         self.empty: list[int] = []
-        self.group_map = None
-        if problem.is_detailed and problem.inv._has_template:
-            self.group_map = GroupMap(nested, problem.inv, fit.has_timeless_map)
+        self.group_map: GroupMap | None = None
 
-    def add(self, index: int, own: SubjectFit) -> None:
-        """Convert the next subject's estimate."""
-        problem, lists, conditions = self.problem, self.lists, self.nested.items[index]
-        model, recording = problem.inv._models[index], problem.recordings[index]
-        lead, axes = model.lead_field, [TimeAxis.of_evoked(e) for e in conditions]
-        values = own.currents if own.statistics is None else own.statistics
-        if not all(np.isfinite(x).all() for x in (values, *(own.covariance or ()))):
-            subject = name_subject(index, lead.subject)
-            raise FloatingPointError(f"{subject}: the estimate is not finite.")
+    def add(self, fit: Fit) -> None:
+        """Convert the estimates of the next subjects, and let go of their arrays."""
+        group = self.data.group
+        if not self.fits and self.request.is_detailed and group.has_template:
+            self.group_map = GroupMap(self.data.nested, group, fit.has_timeless_map)
+        for estimate in fit.subjects:
+            self._add_subject(estimate, has_free_energy=fit.free_energy is not None)
+        fit.subjects = []
+        self.fits.append(fit)
+
+    def _add_subject(self, fit: SubjectFit, has_free_energy: bool) -> None:
+        lists, group, pick_ori = self.lists, self.data.group, self.request.pick_ori
+        index = len(lists["stcs"])
+        model, recording = group.subjects[index], self.data.recordings[index]
+        conditions = self.data.nested.items[index]
+        axes = [TimeAxis.of_evoked(evoked) for evoked in conditions]
+        values = fit.currents if fit.statistics is None else fit.statistics
+        if not all(np.isfinite(x).all() for x in (values, *(fit.covariance or ()))):
+            raise FloatingPointError(
+                f"{group.label(index)}: the estimate is not finite."
+            )
         if not values.any():
             self.empty.append(index)
 
         def to_stcs(joined: np.ndarray) -> list[Stc]:
             pairs = zip(split_conditions(joined, conditions), axes, strict=True)
-            return [_make_stc(lead, own.sources, *pair) for pair in pairs]
+            return [_make_stc(model.sources, fit.sources, *pair) for pair in pairs]
 
-        normals = lead.normals[own.sources, :, None]
-        lists["stcs"].append(to_stcs(_orient(values, normals, self.pick_ori)))
-        left = recording.data - model.predict(own.sources, own.currents)
-        lists["explained"].append(
-            _explained(model, recording.data, left, recording.nave)
-        )
-        if self.wants_residuals:
-            lists["residuals"].append(_make_residuals(model, left, conditions))
-        if own.label_time_courses is not None:
-            lists["courses"].append(
-                split_conditions(own.label_time_courses, conditions)
-            )
-        if own.covariance is not None:
-            variances = _orient_variances(own.covariance.terms, normals, self.pick_ori)
-            variances = np.tensordot(variances, own.covariance.weights, 1)
+        normals = model.sources.normals[fit.sources, :, None]
+        lists["stcs"].append(to_stcs(_orient(values, normals, pick_ori)))
+        residual = recording.data - model.predict(fit.sources, fit.currents)
+        lists["explained"].append(_explained(model, recording, residual))
+        if self.request.wants_residuals:
+            parts = split_conditions(residual, conditions)
+            lists["residuals"].append(list(map(model.to_evoked, parts, conditions)))
+        if (courses := fit.label_time_courses) is not None:
+            lists["courses"].append(split_conditions(courses, conditions))
+        if fit.covariance is not None:
+            variances = _orient_variances(fit.covariance.terms, normals, pick_ori)
+            variances = np.tensordot(variances, fit.covariance.weights, 1)
             lists["stds"].append(to_stcs(np.sqrt(np.maximum(variances, 0))))
-            if self.fit.free_energy is None:
-                power = np.zeros(len(lead.rows))
-                power[own.sources] = (values**2).sum(axis=(1, 2))
-                lists["energies"].append(
-                    estimate_free_energy(
-                        model.gain,
-                        model.depth_weights,
-                        power,
-                        problem.whitened[index],
-                        recording.n_independent,
-                    )
-                )
-        if own.probability is not None:
-            column = own.probability[:, None]
-            lists["chances"].append(
-                _make_stc(lead, own.sources, column, whole_window(axes))
-            )
+            if not has_free_energy:
+                power = np.zeros(len(model.sources))
+                power[fit.sources] = (values**2).sum(axis=(1, 2))
+                subject = self.problem.subjects[index]
+                lists["energies"].append(estimate_free_energy(subject, power))
+        if fit.probability is not None:
+            column, axis = fit.probability[:, None], whole_window(axes)
+            lists["chances"].append(_make_stc(model.sources, fit.sources, column, axis))
         if self.group_map is not None:
-            self.group_map.add(index, own, values)
+            self.group_map.add(index, fit, values)
 
-    def to_result(self, method: str, windows: list[Window]) -> GroupInverseResult:
-        """Finish, once every subject is in."""
-        fit, lists = self.fit, self.lists
+    def finish(self) -> tuple[GroupInverseResult, Convergence]:
+        """Assemble the result, once every subject is in."""
+        fit, lists = join_subjects(self.fits), self.lists
 
         def nest(name: str) -> Any:
-            return self.nested.restore(lists[name]) if lists[name] else None
+            return self.data.nested.restore(lists[name]) if lists[name] else None
 
-        return GroupInverseResult(
-            method=method,
+        energies = lists["energies"]
+        result = GroupInverseResult(
+            method=self.request.method.name,
             stcs=nest("stcs"),
             group_stc=self.group_map and self.group_map.to_stcs(),
             residuals=nest("residuals"),
@@ -110,13 +106,12 @@ class Outputs:
             label_time_courses=nest("courses"),
             tuning_curve=fit.tuning_curve,
             posterior_std=nest("stds"),
-            free_energy=sum(lists["energies"])
-            if lists["energies"]
-            else fit.free_energy,
+            free_energy=sum(energies) if energies else fit.free_energy,
             probability=lists["chances"] or None,
             diagnostics=fit.diagnostics,
-            windows=windows,
+            windows=fit.windows,
         )
+        return result, fit.convergence
 
 
 def _orient(
@@ -141,29 +136,18 @@ def _orient_variances(
 
 
 def _make_stc(
-    lead: LeadField, sources: np.ndarray, values: np.ndarray, axis: TimeAxis
+    sources: Sources, picks: np.ndarray, values: np.ndarray, axis: TimeAxis
 ) -> Stc:
-    full = np.zeros((sum(map(len, lead.vertices)), *values.shape[1:]))
-    full[lead.rows[sources]] = values
-    return make_stc(full, lead, axis)
+    full = np.zeros((sources.n_rows, *values.shape[1:]))
+    full[sources.rows[picks]] = values
+    return make_stc(full, sources, axis)
 
 
 def _explained(
-    model: SubjectModel, data: np.ndarray, residual: np.ndarray, nave: np.ndarray
+    model: SubjectModel, recording: Recording, residual: np.ndarray
 ) -> float:
-    total, left = (((model.whitener @ x) ** 2 * nave).sum() for x in (data, residual))
+    total, left = (
+        ((model.whitener @ data) ** 2 * recording.nave).sum()
+        for data in (recording.data, residual)
+    )
     return float(1 - left / total) if total else 0.0
-
-
-def _make_residuals(
-    model: SubjectModel, residual: np.ndarray, conditions: list[mne.Evoked]
-) -> list[mne.Evoked]:
-    names, evokeds = model.sensors.ch_names, []
-    parts = split_conditions(model.sensors.projector @ residual, conditions)
-    for own, evoked in zip(parts, conditions, strict=True):
-        used = [name for name in evoked.ch_names if name in names]
-        evoked = evoked.copy().pick(used, verbose=False)
-        evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
-        evoked.data = own[channel_indices(names, evoked.ch_names)]
-        evokeds.append(evoked)
-    return evokeds

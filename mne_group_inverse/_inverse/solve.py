@@ -1,105 +1,54 @@
 """One solve: from Evokeds to arrays, through a method, to a result."""
 
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing
-from typing import Any
-
-import mne
 import numpy as np
 from mne.utils import logger
 
-from .._methods import Fit, Problem, Recording, find_method, make_recording, run_method
-from .._operator import GroupInverse
-from .._operator.group_inverse import blame, find_swap, name_subject
-from .._operator.sensors import identify
-from .._utils import check_memory, check_number, check_option, warn
-from .device import method_backend
-from .nesting import Nested, unnest
+from .._methods import Convergence, Problem
+from .._utils import check_memory, check_option, warn
+from .evokeds import GroupData
 from .outputs import Outputs
+from .request import Request
 from .result import GroupInverseResult
 
 _QUIET = 0.25  # noise with less than this share of the covariance's power
 
-Evokeds = Sequence[mne.Evoked | Sequence[mne.Evoked]]
 
-
-def solve(
-    evokeds: Evokeds,
-    inv: GroupInverse,
-    method: str,
-    window: Any,
-    pick_ori: str | None,
-    device: str,
-    n_jobs: int | None,
-    params: dict[str, Any],
-    *,
-    residuals: bool,
-    details: bool,
-) -> GroupInverseResult:
-    """Solve; the residuals, and the group's map and uncertainties, may be left out."""
-    method = find_method(method, params)
-    nested, recordings = read_evokeds(evokeds, inv)
-    _check_output(nested, inv, pick_ori)
-    logger.info("Computing %s estimates for %d subjects", method, len(inv))
-    with ExitStack() as stack:
-        backend = method_backend(device, n_jobs, method, inv, recordings)
-        stack.enter_context(backend)
-        problem = Problem(inv, recordings, backend, details)
-        fit, windows = run_method(method, problem, window, params)
-        if isinstance(fit.subjects, Generator):
-            stack.enter_context(closing(fit.subjects))
-        outputs = Outputs(problem, fit, nested, pick_ori, residuals)
-        for index, own in enumerate(fit.subjects):
-            outputs.add(index, own)
-    result = outputs.to_result(method, windows)
-    _report(result, problem, fit, outputs.empty)
+def solve(data: GroupData, request: Request) -> GroupInverseResult:
+    """Solve, log the outcome, and warn of what is doubtful about it."""
+    group, name = data.group, request.method.name
+    _check_output(data, request.pick_ori)
+    logger.info("Computing %s estimates for %d subjects", name, len(group))
+    with request.run(group, data.recordings) as (problem, fits):
+        outputs = Outputs(data, problem, request)
+        for fit in fits:
+            outputs.add(fit)
+    result, convergence = outputs.finish()
+    _report(result, problem, convergence, outputs.empty)
     return result
 
 
-def _check_output(nested: Nested, inv: GroupInverse, pick_ori: str | None) -> None:
+def _check_output(data: GroupData, pick_ori: str | None) -> None:
     check_option(pick_ori, (None, "normal", "vector"), "pick_ori")
-    if pick_ori == "normal" and "volume" in inv._loose:
+    if pick_ori == "normal" and "volume" in data.group.loose:
         raise ValueError(
             'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
         )
     sizes = [
-        sum(map(len, model.lead_field.vertices)) * len(evoked.times)
-        for model, conditions in zip(inv._models, nested.items, strict=True)
-        for evoked in conditions
+        model.sources.n_rows * len(recording.times)
+        for model, recording in zip(data.group.subjects, data.recordings, strict=True)
     ]
     check_memory(
         8 * sum(sizes) * (3 if pick_ori == "vector" else 1),
-        f"Holding the estimates of {len(inv)} subjects",
+        f"Holding the estimates of {len(sizes)} subjects",
         "Crop or decimate the Evokeds.",
     )
 
 
-def read_evokeds(evokeds: Evokeds, inv: GroupInverse) -> tuple[Nested, list[Recording]]:
-    """Check a user's Evokeds; also get each subject's joined conditions."""
-    what = "an Evoked (such as epochs.average())"
-    nested = unnest(evokeds, inv, mne.Evoked, "evokeds", what)
-    recordings = []
-    for index, (model, own) in enumerate(zip(inv._models, nested.items, strict=True)):
-        with blame(index, model.lead_field.subject):
-            data = [model.sensors.read(evoked) for evoked in own]
-            nave = [check_number(evoked.nave, "nave", 0, above=True) for evoked in own]
-        times = [evoked.times for evoked in own]
-        tsteps = [1 / evoked.info["sfreq"] for evoked in own]
-        recordings.append(make_recording(data, nave, times, tsteps, model.whitener))
-    for condition in zip(*nested.items, strict=True):
-        identities = [identify(evoked.info) for evoked in condition]
-        if swap := find_swap(identities, inv._identities):
-            warn(
-                f"{name_subject(swap[0], inv.subjects[swap[0]])}: the Evoked has the "
-                f"{swap[2]} of subject {swap[1]}. Pass the subjects in the same order "
-                "as to make_group_inverse."
-            )
-            break
-    return nested, recordings
-
-
 def _report(
-    result: GroupInverseResult, problem: Problem, fit: Fit, empty: list[int]
+    result: GroupInverseResult,
+    problem: Problem,
+    convergence: Convergence,
+    empty: list[int],
 ) -> None:
     chosen = ", ".join(
         f"{name}={value!r}"
@@ -111,18 +60,20 @@ def _report(
         "    Explained variance: %.1f%% (median), from %.1f%% to %.1f%%",
         *(100 * np.quantile(result.explained_variance, [0.5, 0, 1])),
     )
+    for doubt in convergence.doubts:
+        warn(doubt)
     if not result.converged:
         gap = (
             "" if result.gap is None else f" (the last duality gap is {result.gap:.1e})"
         )
         warn(
             f"The {result.method} solver did not converge{gap}, so the estimate may be "
-            f"wrong. {fit.convergence.advice}"
+            f"wrong. {convergence.advice}"
         )
     if empty:
         who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
         advice = ""
-        if np.median(problem.powers[empty]) < _QUIET:
+        if np.median([problem.subjects[index].power for index in empty]) < _QUIET:
             advice = (
                 " The data are much smaller than the noise covariance says: check it, "
                 "nave and the units."

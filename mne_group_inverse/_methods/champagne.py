@@ -1,77 +1,93 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
-from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
 from mne.utils import ProgressBar
 
 from .._solvers.champagne import (
-    REACH,
+    BLOB_RADIUS,
     Blobs,
     SourcePrior,
-    Subject,
     SubjectVariances,
+    SubjectWindows,
     fit_group,
     make_blobs,
     second_moment_roots,
 )
+from .._solvers.estimator import GaussianEstimator
 from .._solvers.posterior import Posterior
 from .._utils import check_memory
-from .problem import Convergence, Fit, Problem, SubjectFit
-from .recording import Recording
+from .base import (
+    Convergence,
+    Fit,
+    Method,
+    Problem,
+    Recording,
+    Schedule,
+    Subject,
+    SubjectFit,
+)
 
 _MAX_AXES = 64
+_MOST_BLOBS = 3000
 
 
-def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
-    """Learn where the group has sources in each window, and then each subject."""
-    backend, n_windows = problem.backend, len(tapers[0])
-    recordings = problem.recordings
+def fit_champagne(problem: Problem) -> Fit:
+    """Learn where the group has sources in each window, and then each subject.
+
+    This is sparse Bayesian learning (Wipf et al., 2010 :footcite:`WipfEtAl2010`), with
+    variances that are smooth in space, change with time, and are shared by the group. A
+    subject may lack a source of the group, or have one of its own. See
+    :doc:`/champagne`.
+    """
+    backend, tapers = problem.backend, problem.tapers
+    recordings = [subject.recording for subject in problem.subjects]
     # A sample's share of the independent ones does not depend on the windows.
     shares = [
-        taper.sum(axis=1) * own.n_for_variance / len(own.times)
-        for own, taper in zip(problem.recordings, tapers, strict=True)
+        taper.sum(axis=1) * recording.n_for_variance / len(recording.times)
+        for recording, taper in zip(recordings, tapers, strict=True)
     ]
     problem = problem.by_sample()
-    blobs = make_blobs(problem.inv._template.distance_matrix(REACH))
-    spectra = [_spectrum(problem, s) for s in range(len(tapers))]
+    subjects, sites = problem.subjects, problem.source_sites
+    blobs = make_blobs(problem.template.distance_matrix(BLOB_RADIUS))
+    spectra = [subject.strong_axis_powers[:_MAX_AXES] for subject in subjects]
     check_memory(
-        4 * len(blobs.centres) * sum(len(own) ** 2 for own in spectra),
-        f'"champagne" on {len(tapers)} subjects',
+        4 * len(blobs.centres) * sum(len(spectrum) ** 2 for spectrum in spectra),
+        f'"champagne" on {len(subjects)} subjects',
         "Exclude regions that hold no sources.",
     )
-    data = [
-        own[:, : len(spectrum)]
-        for own, spectrum in zip(problem.whitened, spectra, strict=True)
-    ]
+    has_folds = problem.has_own_anatomies
 
+    # It is made twice for each subject, since keeping all would double the memory.
     def make_prior(s: int) -> SourcePrior:
-        return _make_prior(problem, s, blobs, len(spectra[s]))
+        return _make_prior(subjects[s], sites[s], blobs, len(spectra[s]), has_folds)
 
-    def make_subject(s: int) -> Subject:
-        roots = second_moment_roots(data[s], tapers[s])
+    def make_model(s: int) -> SubjectWindows:
+        roots = second_moment_roots(subjects[s].data[:, : len(spectra[s])], tapers[s])
         counts = _count_samples(recordings[s], tapers[s], roots)
         components = make_prior(s).sensor_covariances()
-        return Subject(backend, components, spectra[s], roots, counts)
+        return SubjectWindows(backend, components, spectra[s], roots, counts)
 
-    def prepare(part: slice) -> list[Subject]:
-        return [make_subject(s) for s in range(part.start, part.stop)]
+    def prepare(part: slice) -> list[SubjectWindows]:
+        return [make_model(s) for s in range(part.start, part.stop)]
 
-    subjects = list(chain(*backend.map_slices(prepare, len(tapers))))
-    with ProgressBar(n_windows, mesg="Windows") as bar:
-        group = fit_group(backend, subjects, bar.update)
+    models = list(chain(*backend.map_slices(prepare, len(subjects))))
+    with ProgressBar(len(tapers[0]), mesg="Windows") as bar:
+        group = fit_group(backend, models, bar.update, problem.peers)
 
     def finish(part: slice) -> list[SubjectVariances]:
         return [
-            own.finish(group.variances, blobs.neighbors, 1.0 * (taper @ taper.T > 0))
-            for own, taper in zip(subjects[part], tapers[part], strict=True)
+            model.finish(group.variances, blobs.neighbors, 1.0 * (taper @ taper.T > 0))
+            for model, taper in zip(models[part], tapers[part], strict=True)
         ]
 
-    fits = list(chain(*backend.map_slices(finish, len(tapers))))
+    fits = list(chain(*backend.map_slices(finish, len(subjects))))
     return Fit(
         subjects=(
-            _subject_fit(problem, s, make_prior(s), fits[s], data[s], tapers[s])
+            _subject_fit(
+                subjects[s], make_prior(s), fits[s], tapers[s], problem.is_detailed
+            )
             for s in range(len(fits))
         ),
         params={},
@@ -86,8 +102,8 @@ def fit_champagne(problem: Problem, tapers: Sequence[np.ndarray]) -> Fit:
         diagnostics={"evidence": group.evidence},
         free_energy=float(
             sum(
-                own @ (fit.log_likelihood - len(spectrum) * np.log(2 * np.pi) / 2)
-                for own, fit, spectrum in zip(shares, fits, spectra, strict=True)
+                share @ (fit.log_likelihood - len(spectrum) * np.log(2 * np.pi) / 2)
+                for share, fit, spectrum in zip(shares, fits, spectra, strict=True)
             )
         ),
     )
@@ -102,7 +118,10 @@ def _count_samples(
     believed to have no more time courses than the typical window shows.
     """
     counts = np.array(
-        [recording.tapered(own).n_for_variance if own.any() else 0.0 for own in tapers]
+        [
+            recording.tapered(taper).n_for_variance if taper.any() else 0.0
+            for taper in tapers
+        ]
     )
     powers = (roots**2).sum(axis=2)
     known = powers.any(axis=1)
@@ -115,64 +134,65 @@ def _count_samples(
     return np.maximum(counts / excess, counts > 0)
 
 
-def _spectrum(problem: Problem, subject: int) -> np.ndarray:
-    """Get the power of all sources together, on the axes that they reach most."""
-    model = problem.inv._models[subject]
-    powers = model.axis_powers[: min(model.n_strong_axes, _MAX_AXES)]
-    return powers * problem.factors[subject] ** 2
-
-
 def _make_prior(
-    problem: Problem, subject: int, blobs: Blobs, n_axes: int
+    subject: Subject, sites: np.ndarray, blobs: Blobs, n_axes: int, has_folds: bool
 ) -> SourcePrior:
-    model = problem.inv._models[subject]
-    scales = model.moment_scales * problem.factors[subject]
-    gain = model.gain[:, :n_axes].reshape(len(scales), -1, n_axes)
-    normals = model.lead_field.normals
-    if model.n_orient == 1:
-        normals = np.ones((len(scales), 1))
+    scales = subject.moment_scales * subject.gain_scale
+    gain = subject.gain[:, :n_axes].reshape(len(scales), -1, n_axes)
+    normals = subject.normals if subject.n_orient == 3 else np.ones((len(scales), 1))
     # Patches cancel as the cortex folds, which a template's folds do not tell.
-    is_oriented = (model.loose < 1) & problem.has_own_anatomies
+    is_oriented = (subject.loose < 1) & has_folds
     return SourcePrior(
-        blobs,
-        problem.anchors[subject],
-        gain * scales[:, None, None],
-        normals * is_oriented[:, None],
+        blobs, sites, gain * scales[:, None, None], normals * is_oriented[:, None]
     )
 
 
 def _subject_fit(
-    problem: Problem,
-    subject: int,
+    subject: Subject,
     prior: SourcePrior,
     fit: SubjectVariances,
-    data: np.ndarray,
     tapers: np.ndarray,
+    with_covariance: bool,
 ) -> SubjectFit:
     """Cross-fade the windows' posteriors."""
-    scales = problem.inv._models[subject].moment_scales
-    n_sources, n_orient, _ = prior.gain.shape
-    mean = np.zeros((n_sources, n_orient, len(data)))
-    spread = None
-    if problem.is_detailed:
+    scales, (n_sources, n_orient, n_axes) = subject.moment_scales, prior.gain.shape
+    mean, terms = np.zeros((n_sources, n_orient, len(subject.data))), None
+    if with_covariance:
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
-        spread = np.eye(n_orient)[..., None] * resting[:, None, None]
+        terms = np.eye(n_orient)[..., None] * resting[:, None, None]
     for window, taper in enumerate(tapers):
         if not (taper.any() and fit.variances[window].any()):
             continue
         sources, within, cross = prior.covariances(fit.variances[window])
-        precision = np.linalg.inv(fit.covariances[window])
+        estimator = GaussianEstimator.from_precision(
+            cross.reshape(-1, n_axes), np.linalg.inv(fit.covariances[window])
+        )
         samples = np.flatnonzero(taper)
-        weighted = precision @ data[samples].T * taper[samples]
-        rows = cross.reshape(-1, len(precision))
+        rows = estimator.mean(subject.data[samples, :n_axes] * taper[samples, None])
         cells = np.ix_(sources, np.arange(n_orient), samples)
-        mean[cells] += (rows @ weighted).reshape(len(sources), n_orient, len(samples))
-        if spread is not None:
-            known = (rows @ precision).reshape(cross.shape) @ cross.swapaxes(1, 2)
-            spread[sources, ..., window] += within - known
+        mean[cells] += rows.reshape(len(sources), n_orient, len(samples))
+        if terms is not None:
+            terms[sources, ..., window] += estimator.covariance(within)
     sources = np.arange(n_sources)
-    if spread is None:
+    if terms is None:
         sources = np.flatnonzero(mean.any(axis=(1, 2)))
-    posterior = Posterior(mean[sources], spread, tapers)
-    return problem.subject_fit(subject, sources, posterior, scales[sources])
+    posterior = Posterior(mean[sources], terms, tapers)
+    return subject.to_fit(posterior, sources, scales[sources])
+
+
+def _gpu_bytes(problem: Problem) -> float:
+    """Count each blob's triangle of axes, and a copy while the blobs are pruned."""
+    n_blobs = min(len(problem.template.sites), _MOST_BLOBS)
+    return 1.7 * 8 * len(problem.subjects) * n_blobs * _MAX_AXES * (_MAX_AXES + 1) / 2
+
+
+METHOD = Method(
+    name="champagne",
+    title="Group sparse Bayesian learning",
+    fit=fit_champagne,
+    shares="smooth variances that change with time",
+    schedule=Schedule.ALL_WINDOWS,
+    window_length=0.03,
+    gpu_bytes=_gpu_bytes,
+)

@@ -1,46 +1,35 @@
 """Coherent maximum entropy on the mean: "cmem"."""
 
 import numpy as np
-from scipy import sparse
 
-from .._solvers.evidence import Reml
 from .._solvers.mem import coherent_mem
-from .._solvers.mesh import smoother
-from .gaussian import finish_reml, temporal_modes
-from .problem import LEAST_NOISE, Fit, Problem
+from .base import LEAST_NOISE, WINDOW_LENGTH, Fit, Method, Problem
+from .common.gaussian import finish_reml, temporal_modes
 
 
 def fit_cmem(problem: Problem) -> Fit:
-    """Estimate smooth parcels that are each on or off, in each subject alone."""
+    """Estimate smooth parcels that are each on or off, in each subject alone.
+
+    This follows Chowdhury et al. (2013) :footcite:`ChowdhuryEtAl2013`. It grows the
+    parcels on the template, so it needs one. See :doc:`/bayesian`.
+    """
     problem = problem.on_strong_axes()
-    adjacency, modes = (
-        problem.once("adjacency", problem.inv._template.adjacency),
-        temporal_modes(problem),
+    (subject,), (sites,) = problem.subjects, problem.source_sites
+    prior, fit = coherent_mem(
+        subject.gain * np.float64(subject.gain_scale),
+        temporal_modes(problem)[0],
+        sites,
+        problem.template.adjacency,
+        problem.template.smoother,
+        LEAST_NOISE,
     )
-    smooth = smoother(adjacency)
-    jobs = [
-        (
-            model.gain,
-            problem.factors[s],
-            modes[s],
-            problem.anchors[s],
-            adjacency,
-            smooth,
-        )
-        for s, model in enumerate(problem.inv._models)
-    ]
-    priors, fits = zip(*problem.run_jobs(_solve, jobs, progress="Parcels"), strict=True)
-    return finish_reml(problem, modes, priors, fits, {})
+    return finish_reml(problem, [prior], [fit], {})
 
 
-def _solve(
-    gain: np.ndarray,
-    scale: float,
-    data: np.ndarray,
-    anchors: np.ndarray,
-    adjacency: sparse.csr_array,
-    smooth: sparse.csr_array,
-) -> tuple[sparse.csr_array, Reml]:
-    return coherent_mem(
-        gain * np.float64(scale), data, anchors, adjacency, smooth, LEAST_NOISE
-    )
+METHOD = Method(
+    name="cmem",
+    title="Coherent maximum entropy on the mean",
+    fit=fit_cmem,
+    is_separate=True,
+    window_length=WINDOW_LENGTH,
+)

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._solvers.dipoles import REACH, DipoleModel, Draws, make_model, run_chain
-from .._solvers.posterior import mixture_posterior, split_window
-from .._solvers.temporal import compress
+from .._solvers.dipoles import MAX_SCATTER, DipoleModel, Draws, make_model, run_chain
+from .._solvers.posterior import mixture_posterior
+from .._solvers.temporal import split_window
 from .._utils import check_memory
-from .problem import NOISE_FLOOR, Convergence, Fit, Problem, SubjectFit
-from .sampling import check_sampling, r_hat
+from .base import (
+    NOISE_FLOOR,
+    WINDOW_LENGTH,
+    Convergence,
+    Fit,
+    Method,
+    Problem,
+    SubjectFit,
+)
+from .common.sampling import chain_seeds, check_sampling, r_hat
 
 _NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
 _MAX_DISAGREEMENT = 2 / 3
@@ -25,29 +33,37 @@ def fit_dipoles(
     n_samples: int = 40,
     random_state: Any = None,
 ) -> Fit:
-    """Sample a few dipoles per subject, around places that the group shares."""
-    params, seeds = check_sampling(n_chains, n_samples, random_state)
+    """Sample a few dipoles per subject, around places that the group shares.
+
+    The result has the ``probability`` of a dipole at each vertex. The moments are
+    integrated out, as in Sommariva and Sorrentino (2014)
+    :footcite:`SommarivaSorrentino2014`; the model of the group is this package's. See
+    :doc:`/bayesian`.
+
+    Parameters
+    ----------
+    %(sampling)s
+    """
+    params = check_sampling(n_chains, n_samples, random_state)
     problem = problem.on_strong_axes()
-    models = problem.inv._models
+    subjects = problem.subjects
     check_memory(
-        2 * len(models) * max(model.gain.nbytes for model in models),
-        f"Sampling dipoles for {len(models)} subjects",
+        2 * len(subjects) * max(subject.gain.nbytes for subject in subjects),
+        f"Sampling dipoles for {len(subjects)} subjects",
         "Use a coarser source space, or fixed orientations.",
     )
-    components = compress(problem.whitened, problem.n_independent)
     distances = problem.once(
-        "distances", partial(problem.inv._template.distance_matrix, REACH)
+        "distances", partial(problem.template.distance_matrix, MAX_SCATTER)
     )
-    scales = [model.moment_scales for model in models]
     model = make_model(
-        [model.gain for model in models],
-        [own * factor for own, factor in zip(scales, problem.factors, strict=True)],
-        components,
-        problem.anchors,
+        [subject.gain for subject in subjects],
+        [subject.moment_scales * subject.gain_scale for subject in subjects],
+        problem.components,
+        problem.source_sites,
         distances,
         NOISE_FLOOR,
     )
-    jobs = [(model, n_samples, seed) for seed in seeds]
+    jobs = [(model, n_samples, seed) for seed in chain_seeds(params)]
     chains = list(
         problem.run_jobs(run_chain, jobs, progress="Chains", share_inputs=True)
     )
@@ -67,10 +83,7 @@ def fit_dipoles(
         "rough. Raise n_samples and n_chains."
     )
     return Fit(
-        subjects=(
-            _subject_fit(problem, model, draws, s, scales[s], components[s])
-            for s in range(len(models))
-        ),
+        subjects=(_subject_fit(problem, model, draws, s) for s in range(len(subjects))),
         params=params,
         noise_scale=np.sqrt((draws.noise + draws.background).mean(axis=0)),
         convergence=convergence,
@@ -84,31 +97,27 @@ def fit_dipoles(
 
 
 def _subject_fit(
-    problem: Problem,
-    model: DipoleModel,
-    draws: Draws,
-    subject: int,
-    scales: np.ndarray,
-    components: np.ndarray,
+    problem: Problem, model: DipoleModel, draws: Draws, index: int
 ) -> SubjectFit:
-    dipoles, gain = draws.dipoles[:, subject], model.gains[subject]
+    subject, dipoles = problem.subjects[index], draws.dipoles[:, index]
     sources = np.unique(dipoles[dipoles >= 0])
     places = np.where(dipoles >= 0, np.searchsorted(sources, dipoles), -1)
-    width = min(gain.shape[2], model.n_channels[subject])
-    noise = np.outer(draws.background[:, subject], model.background[subject, :width])
-    parts = split_window(
-        problem.whitened[subject], components, problem.recordings[subject].weights
-    )
+    width = min(model.gains.shape[3], model.n_channels[index])
+    noise = np.outer(draws.background[:, index], model.background[index, :width])
+    components, weights = problem.components[index], subject.recording.weights
+    parts = split_window(subject.data, components, weights)
     posterior = mixture_posterior(
-        gain[sources, :, :width].astype(float),
+        model.gains[index, sources, :, :width].astype(float),
         places,
-        noise + draws.noise[:, subject, None],
+        noise + draws.noise[:, index, None],
         draws.moment,
         [replace(part, data=part.data[:, :width]) for part in parts],
     )
-    fit = problem.subject_fit(subject, sources, posterior, scales[sources])
+    if not problem.is_detailed:
+        posterior.terms = None
+    fit = subject.to_fit(posterior, sources, subject.moment_scales[sources])
     fit.probability = _frequencies(places, len(sources))
-    sites = np.where(dipoles >= 0, model.sites[subject, dipoles], -1)
+    sites = np.where(dipoles >= 0, model.sites[index, dipoles], -1)
     fit.on_template = partial(_location_map, sites, len(model.scatter.norms))
     return fit
 
@@ -143,3 +152,12 @@ def _disagreement(
         visits = sparse.csr_array((np.ones(len(rows)), (rows, sites)), shape)
         shares.append((visits @ near > 0).mean(axis=0))
     return float(np.ptp(shares, axis=0).max())
+
+
+METHOD = Method(
+    name="dipoles",
+    title="Hierarchical multi-dipole model",
+    fit=fit_dipoles,
+    shares="a learned distribution of places",
+    window_length=WINDOW_LENGTH,
+)

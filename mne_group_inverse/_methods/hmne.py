@@ -6,7 +6,6 @@ import mne
 import numpy as np
 from scipy import sparse
 
-from .._operator.template import Template
 from .._solvers.evidence import GammaPrior, Optimum, RowModel, maximise
 from .._solvers.samplers import GibbsChain
 from .._utils import (
@@ -17,9 +16,17 @@ from .._utils import (
     check_type,
     has_vertices,
 )
-from .gaussian import ADVICE, posterior_fits, temporal_modes
-from .problem import LEAST_NOISE, Convergence, Fit, Problem
-from .sampling import check_sampling, sample_densely
+from .base import (
+    LEAST_NOISE,
+    WINDOW_LENGTH,
+    Convergence,
+    Fit,
+    Method,
+    Problem,
+    Template,
+)
+from .common.gaussian import ADVICE, adapt_to_sharing, posterior_fits, temporal_modes
+from .common.sampling import chain_seeds, check_sampling, sample_densely
 
 _TOL = 0.05  # per subject
 # By default, sources at their prior variance together add this share to the noise.
@@ -40,45 +47,51 @@ def fit_hmne(
     n_samples: int = 300,
     random_state: Any = None,
 ) -> Fit:
-    """Estimate Gaussian sources that each have a precision of their own."""
+    """Estimate Gaussian sources that each have a precision of their own.
+
+    This follows Sato et al. (2004) :footcite:`SatoEtAl2004` and Nummenmaa et al. (2007)
+    :footcite:`NummenmaaEtAl2007`; sharing the precisions is this package's addition.
+    See :doc:`/bayesian`.
+
+    Parameters
+    ----------
+    shared : bool
+        Whether the group shares the precisions, or each subject has its own.
+    gamma0 : float
+        The shape of their Gamma prior. Small values are sparse; large ones give the
+        minimum norm.
+    alpha0 : "auto" | float
+        Their prior mean, in 1 / (A m)² per temporal component. With ``"auto"``, all
+        sources at rest together add a hundredth to the noise.
+    prior : source estimate | None
+        A non-negative map on the template, from functional MRI say. It raises the prior
+        variance, up to 100 times at its peak; ``gamma0`` says how firmly.
+    inference : "vb" | "gibbs"
+        Variational Bayes, or Gibbs sampling. The remaining parameters are for sampling.
+    %(sampling)s
+    """
     check_flag(shared, "shared")
     check_option(inference, ("vb", "gibbs"), "inference")
     hint = "At 0 the posterior is improper."
     gamma0 = check_number(gamma0, "gamma0", 0, above=True, hint=hint)
-    sampling, seeds = check_sampling(n_chains, n_samples, random_state)
+    sampling = check_sampling(n_chains, n_samples, random_state)
     problem = problem.on_strong_axes()
-    models, modes = problem.inv._models, temporal_modes(problem)
-    # The variance per source that would add 1 to a channel's, on average.
-    filling = 1 / np.median(
-        [
-            factor**2 * np.einsum("ij,ij", model.gain, model.gain) / model.gain.shape[1]
-            for model, factor in zip(models, problem.factors, strict=True)
-        ]
-    )
+    subjects, n_orient = problem.subjects, problem.n_orient
+    gains = [subject.gain for subject in subjects]
+    scales = np.array([subject.gain_scale for subject in subjects])
+    # The variance per source at which all of them would equal the noise, on average.
+    powers = [np.einsum("ij,ij", gain, gain) / gain.shape[1] for gain in gains]
+    noise_equivalent = 1 / np.median(scales**2 * powers)
     alpha0 = check_auto(alpha0, "alpha0", 0, above=True) or float(
-        1 / (_RESTING_SHARE * filling * problem.unit**2)
+        1 / (_RESTING_SHARE * noise_equivalent * problem.unit**2)
     )
-    sites = [np.arange(count) for count in problem.n_sources]
-    contrast = np.ones(max(problem.n_sources))
-    if shared or prior is not None:
-        sites, contrast = problem.anchors, _read_prior(prior, problem.inv._template)
-    groups, jobs = problem.groups(shared), []
-    for group in groups:
-        # Alone, every source has a precision; in a group, every site.
-        owners = [sites[s] if shared else np.arange(len(sites[s])) for s in group]
-        own = contrast if shared else contrast[sites[group[0]]]
-        model = RowModel(
-            problem.backend,
-            [models[s].gain for s in group],
-            [np.repeat(indices, models[0].n_orient) for indices in owners],
-            problem.factors[group],
-            [modes[s] for s in group],
-        )
-        resting = own / (alpha0 * problem.unit**2)
-        jobs.append(
-            (model, _hyperprior(model, resting, gamma0), filling * own / own.mean())
-        )
-    optima = list(problem.run_jobs(_variational, jobs, progress="Precisions"))
+    owners, contrast = _assign_precisions(problem, shared, prior)
+    of_rows = [np.repeat(indices, n_orient) for indices in owners]
+    model = RowModel(problem.backend, gains, of_rows, scales, temporal_modes(problem))
+    hyperprior = _hyperprior(model, contrast / (alpha0 * problem.unit**2), gamma0)
+    best = _variational(
+        model, hyperprior, noise_equivalent * contrast / contrast.mean()
+    )
     params = {
         "shared": bool(shared),
         "gamma0": gamma0,
@@ -87,37 +100,35 @@ def fit_hmne(
         "inference": inference,
     }
     if inference == "gibbs":
-        chains = [
-            [
-                GibbsChain(
-                    model, hyper, best.weights, models[0].n_orient, LEAST_NOISE, seed
-                )
-                for seed in (parent.spawn(1)[0] for parent in seeds)
-            ]
-            for (model, hyper, _), best in zip(jobs, optima, strict=True)
-        ]
-        return sample_densely(problem, modes, chains, params | sampling)
-    priors = [
-        sparse.diags_array(
-            np.sqrt(best.weights[owners[:: models[0].n_orient]]), format="csr"
-        )
-        for (model, _, _), best in zip(jobs, optima, strict=True)
-        for owners in model.owners
-    ]
-    noise = np.concatenate([best.weights[-len(groups[0]) :] for best in optima])
-    length = max(len(best.trace) for best in optima)
-    trace = np.sum(
-        [np.pad(o.trace, (0, length - len(o.trace)), "edge") for o in optima], axis=0
-    )
-    converged = all(best.converged for best in optima)
+        start = model, hyperprior, best.weights, n_orient, LEAST_NOISE
+        seeds = chain_seeds(sampling, None if shared else subjects[0])
+        chains = [GibbsChain(*start, seed.spawn(1)[0]) for seed in seeds]
+        return sample_densely(problem, chains, params | sampling)
+    deviations, noise = np.sqrt(best.weights), best.weights[-len(subjects) :]
+    roots = [sparse.diags_array(deviations[i], format="csr") for i in owners]
     return Fit(
-        subjects=posterior_fits(problem, modes, priors, noise),
+        subjects=posterior_fits(problem, roots, noise),
         params=params,
         noise_scale=np.sqrt(noise),
-        convergence=Convergence(converged, n_iter=length - 1, advice=ADVICE),
-        diagnostics={"free_energies": trace},
-        free_energy=float(trace[-1]),
+        convergence=Convergence(best.converged, None, len(best.trace) - 1, ADVICE),
+        diagnostics={"free_energies": best.trace},
+        free_energy=float(best.trace[-1]),
     )
+
+
+def _assign_precisions(
+    problem: Problem, shared: bool, prior: Any
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Find each source's precision, and each precision's relative prior variance.
+
+    In a group, every site has a precision; in a subject alone, every source.
+    """
+    if shared:
+        return problem.source_sites, _read_prior(prior, problem.template)
+    sources = np.arange(problem.subjects[0].n_sources)
+    if prior is None:
+        return [sources], np.ones(len(sources))
+    return [sources], _read_prior(prior, problem.template)[problem.source_sites[0]]
 
 
 def _read_prior(prior: Any, template: Template) -> np.ndarray:
@@ -151,8 +162,18 @@ def _hyperprior(model: RowModel, resting: np.ndarray, gamma0: float) -> GammaPri
     )
 
 
-def _variational(model: RowModel, prior: GammaPrior, filling: np.ndarray) -> Optimum:
+def _variational(model: RowModel, prior: GammaPrior, start: np.ndarray) -> Optimum:
     power = max(np.median([np.mean(data**2) for data in model.data]), 1)
     ones = np.ones(len(model.data))
-    floor = np.r_[1e-6 * prior.scale[: len(filling)], LEAST_NOISE * ones]
-    return maximise(model, prior, np.r_[power * filling, ones], floor, _TOL * len(ones))
+    floor = np.r_[1e-6 * prior.scale[: len(start)], LEAST_NOISE * ones]
+    return maximise(model, prior, np.r_[power * start, ones], floor, _TOL * len(ones))
+
+
+METHOD = Method(
+    name="hmne",
+    title="Hierarchical minimum norm",
+    fit=fit_hmne,
+    shares="the variances of sources",
+    window_length=WINDOW_LENGTH,
+    adapt=adapt_to_sharing,
+)

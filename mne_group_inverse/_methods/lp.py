@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._solvers.samplers import LpChain
-from .gaussian import temporal_modes
-from .problem import LEAST_NOISE, Fit, Problem
-from .sampling import check_sampling, sample_densely
+from .base import LEAST_NOISE, Fit, Method, Problem
+from .common.gaussian import temporal_modes
+from .common.sampling import chain_seeds, check_sampling, sample_densely
 
 
 def fit_lp(
@@ -17,22 +17,22 @@ def fit_lp(
     n_samples: int = 1000,
     random_state: Any = None,
 ) -> Fit:
-    """Sample each subject's currents, with the order of the prior's norm unknown."""
-    params, seeds = check_sampling(n_chains, n_samples, random_state)
-    modes = temporal_modes(problem)
-    chains = [
-        [
-            LpChain(
-                model.gain, factor, data, model.n_orient, LEAST_NOISE, seed.spawn(1)[0]
-            )
-            for seed in seeds
-        ]
-        for model, factor, data in zip(
-            problem.inv._models, problem.factors, modes, strict=True
-        )
-    ]
-    fit = sample_densely(problem, modes, chains, params)
-    fit.diagnostics["p"] = np.array(
-        [np.concatenate([chain.traces["p"] for chain in own]) for own in chains]
-    )
+    """Sample each subject's currents, with the order of the prior's norm unknown.
+
+    The order lies between 1, the minimum current, and 2, the minimum norm, as in
+    Auranen et al. (2005) :footcite:`AuranenEtAl2005`. See :doc:`/bayesian`.
+
+    Parameters
+    ----------
+    %(sampling)s
+    """
+    params = check_sampling(n_chains, n_samples, random_state)
+    (subject,), (modes,) = problem.subjects, temporal_modes(problem)
+    model = subject.gain, subject.gain_scale, modes, subject.n_orient, LEAST_NOISE
+    chains = [LpChain(*model, seed) for seed in chain_seeds(params, subject)]
+    fit = sample_densely(problem, chains, params)
+    fit.diagnostics["p"] = np.concatenate([chain.traces["p"] for chain in chains])[None]
     return fit
+
+
+METHOD = Method(name="lp", title="Norm of unknown order", fit=fit_lp, is_separate=True)

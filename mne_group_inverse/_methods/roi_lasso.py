@@ -1,21 +1,19 @@
 """The group lasso on regions of interest: "roi_lasso"."""
 
+from functools import partial
 from typing import Any
 
 import mne
 import numpy as np
 from mne.utils import ProgressBar
 
-from .._operator import GroupInverse
-from .._operator.group_inverse import blame
-from .._operator.labels import rows_in_label
 from .._solvers.convex import Solution
 from .._solvers.regions import Region, RegionLasso, make_region
-from .._solvers.temporal import compress, temporal_basis
+from .._solvers.temporal import temporal_basis
 from .._utils import check_auto, check_count, check_number, check_type
-from .problem import Convergence, Fit, Problem, SubjectFit
-from .sparse import TOL
-from .tuning import check_alpha
+from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, Subject, SubjectFit
+from .common.sparse import TOL, sparse_gpu_bytes
+from .common.tuning import check_alpha
 
 _PATH = np.geomspace(1, 0.01, 30)
 _PATH_TOL = 1e-4
@@ -30,26 +28,45 @@ def fit_roi_lasso(
     n_components: int = 5,
     l1_ratio: float = 0.0,
 ) -> Fit:
-    """Find the few regions that are active in the group."""
+    """Find the few regions that are active in the group.
+
+    This is the method of Lim et al. (2017) :footcite:`LimEtAl2017`. A region is active
+    in all subjects or in none. The result has ``label_time_courses``. See
+    :doc:`/lasso`.
+
+    Parameters
+    ----------
+    labels : list of mne.Label | list of list of mne.Label
+        The regions, on the template, or for each subject on its own surface and in the
+        same order. They may overlap. There is no activity outside them. It is required.
+    alpha : "auto" | float
+        The penalty, as a fraction in (0, 1] of the smallest one that silences every
+        region. ``"auto"`` minimises the generalised cross-validation error.
+    ridge : "auto" | float
+        The weight of a squared norm, relative to the mean squared gain.
+    n_components : int
+        The number of principal components per region.
+    l1_ratio : float
+        The share of the penalty, from 0 to 0.99, that makes activity sparse within a
+        region. Above 0, sources take the place of the components.
+    """
     check_alpha(alpha)
     given_ridge = check_auto(ridge, "ridge", 0)
     n_components = check_count(n_components, "n_components")
     l1_ratio = check_number(l1_ratio, "l1_ratio", 0, 0.99)
     problem = problem.on_strong_axes()
-    inside = _label_sources(problem.group, labels)
+    inside = problem.epoch.once(
+        "labels", partial(_label_sources, problem.epoch, labels)
+    )
+    count = None if l1_ratio else n_components
     regions = [
         [
-            make_region(
-                sources,
-                problem.patterns(subject, sources),
-                None if l1_ratio else n_components,
-            )
-            for sources in own
+            make_region(sources, subject.patterns(sources), count)
+            for sources in inside[s]
         ]
-        for subject, own in enumerate(inside[member] for member in problem.members)
+        for subject, s in zip(problem.subjects, problem.members, strict=True)
     ]
-    block = problem.inv._models[0].n_orient if l1_ratio else 1
-    components = compress(problem.whitened, problem.n_independent)
+    block, components = problem.n_orient if l1_ratio else 1, problem.components
     model = RegionLasso(
         problem.backend, regions, components, block, l1_ratio, given_ridge
     )
@@ -64,12 +81,11 @@ def fit_roi_lasso(
     curve = None
     if isinstance(alpha, str):
         errors, solution = [], None
+        windows = [subject.data for subject in problem.subjects]
         for index in ProgressBar(range(len(_PATH)), mesg="Penalties"):
             solution = solve(_PATH[index], solution, _PATH_TOL)
             errors.append(
-                model.gcv(
-                    _PATH[index], solution, problem.whitened, problem.n_independent
-                )
+                model.gcv(_PATH[index], solution, windows, problem.n_independent)
             )
         curve = {"alpha": _PATH.copy(), "gcv": np.array(errors)}
         alpha = min(_PATH[np.argmin(errors)] * (problem.penalty_factor or 1), 1)
@@ -77,12 +93,10 @@ def fit_roi_lasso(
     # From scratch, so that the result depends on the parameters alone.
     solution = solve(alpha, None, TOL)
     convergence.gap = solution.gap
-    subjects = [
-        _subject_fit(
-            problem, subject, regions[subject], coefficients, components[subject]
-        )
-        for subject, coefficients in enumerate(model.coefficients(alpha, solution))
-    ]
+    coefficients = model.coefficients(alpha, solution)
+    subjects = list(
+        map(_subject_fit, problem.subjects, regions, coefficients, components)
+    )
     params = {
         "labels": labels,
         "alpha": alpha,
@@ -93,46 +107,39 @@ def fit_roi_lasso(
     return Fit(subjects, params, np.ones(len(subjects)), convergence, curve)
 
 
-def _label_sources(inv: GroupInverse, labels: Any) -> list[list[np.ndarray]]:
+def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
     """Find each subject's sources in each region."""
     what = "a list of Labels on the template, or one list of its own per subject"
     if labels is None:
         raise ValueError(f'Method "roi_lasso" needs labels: {what}.')
     check_type(labels, (list, tuple), "labels", what)
-    leads = [model.lead_field for model in inv._models]
+    subjects = problem.subjects
     if all(isinstance(label, mne.Label | mne.BiHemiLabel) for label in labels):
-        rows = [
-            rows_in_label(label, inv._template, "each of labels") for label in labels
-        ]
-        found = [
-            [np.flatnonzero(np.isin(lead.anchors, own)) for own in rows]
-            for lead in leads
-        ]
-    elif len(labels) != len(inv):
+        by_label = [problem.sources_in(label, "each of labels") for label in labels]
+        found = [[region[s] for region in by_label] for s in range(len(subjects))]
+    elif len(labels) != len(subjects):
         raise ValueError(
-            f"labels has {len(labels)} items for {len(inv)} subjects. Pass {what}."
+            f"labels has {len(labels)} items for {len(subjects)} subjects. Pass {what}."
         )
     else:
         found = []
-        for index, (lead, own) in enumerate(zip(leads, labels, strict=True)):
-            with blame(index, lead.subject):
+        for subject, given in zip(subjects, labels, strict=True):
+            with subject.blame():
                 check_type(
-                    own, (list, tuple), "each item of labels", "a list of Labels"
+                    given, (list, tuple), "each item of labels", "a list of Labels"
                 )
-                if len(own) != len(labels[0]):
+                if len(given) != len(labels[0]):
                     raise ValueError(
-                        f"there are {len(own)} labels, and {len(labels[0])} for the "
+                        f"there are {len(given)} labels, and {len(labels[0])} for the "
                         "first subject. Give all the same regions, in the same order."
                     )
-                rows = [rows_in_label(label, lead, "each of labels") for label in own]
-            found.append(
-                [np.flatnonzero(np.isin(lead.rows, inside)) for inside in rows]
+                found.append([subject.sources_in(x, "each of labels") for x in given])
+    sizes = np.array([list(map(len, regions)) for regions in found])
+    for subject, counts in zip(subjects, sizes, strict=True):
+        if not counts.any():
+            raise ValueError(
+                f"{subject.label}: no source lies in any label. Check the labels."
             )
-    sizes = np.array([[len(sources) for sources in own] for own in found])
-    for index, own in enumerate(sizes):
-        if not own.any():
-            with blame(index, leads[index].subject):
-                raise ValueError("no source lies in any label. Check the labels.")
     if empty := np.flatnonzero(~sizes.any(axis=0)).tolist():
         raise ValueError(
             f"No subject has a source in the labels at positions {empty}. Remove "
@@ -142,28 +149,36 @@ def _label_sources(inv: GroupInverse, labels: Any) -> list[list[np.ndarray]]:
 
 
 def _subject_fit(
-    problem: Problem,
-    subject: int,
+    subject: Subject,
     regions: list[Region],
     coefficients: np.ndarray,
     components: np.ndarray,
 ) -> SubjectFit:
-    model = problem.inv._models[subject]
-    basis = temporal_basis(problem.whitened[subject], components)
+    basis = temporal_basis(subject.data, components)
     ends = np.cumsum([len(region.features) for region in regions])
     sources = np.unique(np.concatenate([region.sources for region in regions]))
-    currents = np.zeros((len(sources), model.n_orient, len(basis)))
+    currents = np.zeros((len(sources), subject.n_orient, len(basis)))
     courses = np.zeros((len(regions), len(basis)))
-    for region, own, course in zip(
+    for region, of_region, course in zip(
         regions, np.split(coefficients, ends[:-1]), courses, strict=True
     ):
-        if not own.any():
+        if not of_region.any():
             continue
-        values = region.to_sources(own, model.n_orient) @ basis.T
-        share = problem.to_currents(subject, region.sources, values)
+        values = region.to_sources(of_region, subject.n_orient) @ basis.T
+        share = subject.to_currents(region.sources, values)
         currents[np.searchsorted(sources, region.sources)] += share
-        if model.n_orient == 3:
-            share = model.lead_field.normals[region.sources, None] @ share
+        if subject.n_orient == 3:
+            share = subject.normals[region.sources, None] @ share
         course[:] = share.mean(axis=(0, 1))
     active = currents.any(axis=(1, 2))
     return SubjectFit(sources[active], currents[active], label_time_courses=courses)
+
+
+METHOD = Method(
+    name="roi_lasso",
+    title="Group lasso on regions of interest",
+    fit=fit_roi_lasso,
+    shares="the same regions",
+    window_length=WINDOW_LENGTH,
+    gpu_bytes=sparse_gpu_bytes,
+)

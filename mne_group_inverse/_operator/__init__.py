@@ -1,7 +1,36 @@
-"""From forwards and covariances to aligned, whitened, weighted gains."""
+"""From forwards and covariances to aligned, whitened, weighted gains.
 
-from .group_inverse import GroupInverse
-from .io import read_group_inverse
+The layers above use these names alone. ``group_of`` opens the operator that users hold,
+and gives its subjects (``SubjectModel``) and their ``Template``.
+"""
+
+from .folds import Fold, make_fold
+from .for_mne import MneModel
+from .group import Group, find_swap
+from .group_inverse import GroupInverse, group_of, read_group_inverse
+from .labels import rows_in_label
 from .make import make_group_inverse
+from .reading import per_subject
+from .sensors import identify
+from .sources import Sources
+from .subject import SubjectModel
+from .template import Template, template_of
 
-__all__ = ["GroupInverse", "make_group_inverse", "read_group_inverse"]
+__all__ = [
+    "Fold",
+    "Group",
+    "GroupInverse",
+    "MneModel",
+    "Sources",
+    "SubjectModel",
+    "Template",
+    "find_swap",
+    "group_of",
+    "identify",
+    "make_fold",
+    "make_group_inverse",
+    "per_subject",
+    "read_group_inverse",
+    "rows_in_label",
+    "template_of",
+]

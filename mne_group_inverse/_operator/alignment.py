@@ -21,8 +21,8 @@ _MIN_FOLDING_CORRELATION = 0.4
 
 @dataclass
 class _Match:
-    anchors: np.ndarray  # per source, an index into the template's vertices
-    donors: np.ndarray | None = None  # see LeadField; None if vertices correspond
+    template_rows: np.ndarray  # per source, an index into the template's vertices
+    nearest_sources: np.ndarray | None = None  # None if the vertices correspond
 
 
 def spaces_in_mri(
@@ -45,7 +45,7 @@ def share_vertices(spaces: list[dict], others: list[dict]) -> bool:
 def align(
     spaces: list[dict], template: list[dict], subjects_dir: Path | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Compute a LeadField's ``anchors`` and ``donors``."""
+    """Compute the ``template_rows`` and ``nearest_sources`` of ``Sources``."""
     kinds = [[space["type"] == "surf" for space in side] for side in (spaces, template)]
     if kinds[0] != kinds[1]:
         types = [[s["type"] for s in side] for side in (spaces, template)]
@@ -53,7 +53,7 @@ def align(
             f"the forward's source spaces are {types[0]}, but those of src are "
             f"{types[1]}. Pass a template of the same kind."
         )
-    anchors, donors, n_sources, n_rows = [], [], 0, 0
+    template_rows, nearest_sources, n_sources, n_rows = [], [], 0, 0
     for index, (space, target) in enumerate(zip(spaces, template, strict=True)):
         if not len(space["vertno"]):
             match = _Match(np.empty(0, int))
@@ -63,14 +63,16 @@ def align(
             match = _match_surface(space, target, ("lh", "rh")[index], subjects_dir)
         else:
             match = _match_volume(space, target, subjects_dir)
-        own = (
-            np.full(len(target["vertno"]), -1) if match.donors is None else match.donors
+        nearest = (
+            np.full(len(target["vertno"]), -1)
+            if match.nearest_sources is None
+            else match.nearest_sources
         )
-        anchors.append(match.anchors + n_rows)
-        donors.append(np.where(own < 0, -1, own + n_sources))
+        template_rows.append(match.template_rows + n_rows)
+        nearest_sources.append(np.where(nearest < 0, -1, nearest + n_sources))
         n_sources += len(space["vertno"])
         n_rows += len(target["vertno"])
-    return np.concatenate(anchors), np.concatenate(donors)
+    return np.concatenate(template_rows), np.concatenate(nearest_sources)
 
 
 def _same_numbering(space: dict, other: dict) -> bool:
@@ -132,33 +134,33 @@ def _read_sphere(path: Path, space: dict) -> np.ndarray:
 
 
 def _match_on_mesh(space: dict, target: dict) -> _Match:
-    own, theirs = space["vertno"], target["vertno"]
-    if np.isin(own, theirs).all():
-        return _Match(np.searchsorted(theirs, own))
+    ours, theirs = space["vertno"], target["vertno"]
+    if np.isin(ours, theirs).all():
+        return _Match(np.searchsorted(theirs, ours))
     mesh = mesh_graph(target)
     options = {"min_only": True, "return_predecessors": True}
     gaps, _, nearest = dijkstra(mesh, indices=theirs, **options)
-    _check_covered(gaps[own], _spacing(target["rr"][theirs]))
-    back, _, donors = dijkstra(mesh, indices=own, **options)
-    close = back[theirs] < 1.5 * _spacing(target["rr"][own])
+    _check_covered(gaps[ours], _spacing(target["rr"][theirs]))
+    back, _, nearest_sources = dijkstra(mesh, indices=ours, **options)
+    close = back[theirs] < 1.5 * _spacing(target["rr"][ours])
     return _Match(
-        np.searchsorted(theirs, nearest[own]),
-        np.where(close, np.searchsorted(own, donors[theirs]), -1),
+        np.searchsorted(theirs, nearest[ours]),
+        np.where(close, np.searchsorted(ours, nearest_sources[theirs]), -1),
     )
 
 
 def _match_morphed(space: dict, target: dict) -> _Match | None:
     """Pair the triangles, which ``morph_source_spaces`` keeps in order."""
-    own, theirs = space.get("use_tris"), target.get("use_tris")
-    if own is None or theirs is None or not len(own) or own.shape != theirs.shape:
+    ours, theirs = space.get("use_tris"), target.get("use_tris")
+    if ours is None or theirs is None or not len(ours) or ours.shape != theirs.shape:
         return None
     origin = np.full(space["np"], -1)
-    origin[own] = theirs
+    origin[ours] = theirs
     origins = origin[space["vertno"]]
-    if (origin[own] != theirs).any() or not np.isin(origins, target["vertno"]).all():
+    if (origin[ours] != theirs).any() or not np.isin(origins, target["vertno"]).all():
         return None
     # A subject's own source space has the same triangles too, but in other places.
-    depths = _folding(space["rr"], own), _folding(target["rr"], theirs)
+    depths = _folding(space["rr"], ours), _folding(target["rr"], theirs)
     if not np.corrcoef(*depths)[0, 1] > _MIN_FOLDING_CORRELATION:
         return None
     return _Match(np.searchsorted(target["vertno"], origins))
@@ -186,11 +188,11 @@ def _match_volume(space: dict, target: dict, subjects_dir: Path | None) -> _Matc
     theirs = target["rr"][target["vertno"]]
     if _same_numbering(space, target):
         return _match_points(target["rr"][space["vertno"]], theirs)
-    own = space["rr"][space["vertno"]]
+    ours = space["rr"][space["vertno"]]
     if _subject(space) == _subject(target):
-        return _match_points(own, theirs)
+        return _match_points(ours, theirs)
     return _match_points(
-        _to_mni(own, _subject(space), subjects_dir),
+        _to_mni(ours, _subject(space), subjects_dir),
         _to_mni(theirs, _subject(target), subjects_dir),
     )
 
@@ -212,14 +214,16 @@ def _to_mni(
     )
 
 
-def _match_points(own: np.ndarray, theirs: np.ndarray) -> _Match:
-    gaps, anchors = KDTree(theirs).query(own)
+def _match_points(ours: np.ndarray, theirs: np.ndarray) -> _Match:
+    gaps, template_rows = KDTree(theirs).query(ours)
     spacing = _spacing(theirs)
     _check_covered(gaps, spacing)
-    if np.median(gaps) < 0.25 * spacing and _spacing(own) < 1.25 * spacing:
-        return _Match(anchors)
-    back, donors = KDTree(own).query(theirs)
-    return _Match(anchors, np.where(back < 1.5 * _spacing(own), donors, -1))
+    if np.median(gaps) < 0.25 * spacing and _spacing(ours) < 1.25 * spacing:
+        return _Match(template_rows)
+    back, nearest_sources = KDTree(ours).query(theirs)
+    return _Match(
+        template_rows, np.where(back < 1.5 * _spacing(ours), nearest_sources, -1)
+    )
 
 
 def _spacing(points: np.ndarray) -> float:

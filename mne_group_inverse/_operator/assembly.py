@@ -9,7 +9,7 @@ import numpy as np
 from .alignment import share_vertices
 from .labels import rows_in_label
 from .reading import Batch
-from .template import Template, make_space
+from .template import Template, template_of
 
 Label: TypeAlias = mne.Label | mne.BiHemiLabel
 
@@ -33,15 +33,20 @@ def merge_vertices(reference: list[dict], batches: list[Batch]) -> list[dict]:
     """Make a template of every vertex that some forward has, and relate them to it."""
     unions = [
         np.unique(np.concatenate(vertices))
-        for vertices in zip(*(batch.lead.vertices for batch in batches), strict=True)
+        for vertices in zip(
+            *(batch.lead.sources.vertices for batch in batches), strict=True
+        )
     ]
     offsets = np.cumsum([0, *map(len, unions)])
     for batch in batches:
-        parts = zip(unions, batch.lead.vertices, offsets, strict=False)
-        batch.lead.anchors = np.concatenate(
-            [np.searchsorted(union, own) + offset for union, own, offset in parts]
+        parts = zip(unions, batch.lead.sources.vertices, offsets, strict=False)
+        batch.lead.sources.template_rows = np.concatenate(
+            [
+                np.searchsorted(union, vertices) + offset
+                for union, vertices, offset in parts
+            ]
         )
-        batch.lead.donors = np.full(offsets[-1], -1)
+        batch.lead.sources.nearest_sources = np.full(offsets[-1], -1)
     return [
         space | {"vertno": union}
         for space, union in zip(reference, unions, strict=True)
@@ -52,21 +57,17 @@ def make_template(
     spaces: list[dict], batches: list[Batch], exclude: Label | Sequence[Label] | None
 ) -> Template:
     """Make the template, and drop the excluded sources from every lead field."""
-    template = Template(
-        subject=spaces[0].get("subject_his_id"),
-        spaces=[make_space(space, space["vertno"]) for space in spaces],
-        sites=np.empty(0, int),
-    )
-    allowed = np.ones(template.offsets[-1], bool)
+    template = template_of(spaces)
+    allowed = np.ones(template.n_rows, bool)
     if exclude is not None:
         for label in exclude if isinstance(exclude, list | tuple) else [exclude]:
             allowed[rows_in_label(label, template, "each item of exclude")] = False
     for batch in batches:
-        batch.lead = batch.lead.keep(allowed[batch.lead.anchors])
-        if not len(batch.lead.rows):
+        batch.lead = batch.lead.keep(allowed[batch.lead.sources.template_rows])
+        if not len(batch.lead.sources.rows):
             with batch.blame():
                 raise ValueError("exclude leaves no source. Exclude fewer labels.")
-    used = np.unique(np.concatenate([batch.lead.spaces for batch in batches]))
+    used = np.unique(np.concatenate([batch.lead.sources.spaces for batch in batches]))
     space_of_row = np.repeat(np.arange(len(spaces)), np.diff(template.offsets))
     template.sites = np.flatnonzero(allowed & np.isin(space_of_row, used))
     return template

@@ -7,40 +7,43 @@ sensors. The two parts' noise is independent.
 
 from dataclasses import dataclass, replace
 
+import mne
 import numpy as np
 from scipy.linalg import qr
 
-from .group_inverse import GroupInverse
+from .group import Group
 from .sensors import Sensors
 from .subject import SubjectModel, make_subject_model
 
 
 @dataclass
 class Fold:
-    """An operator on virtual sensors, and each subject's (virtual, real) matrices."""
+    """A group on virtual sensors, and each subject's (virtual, real) matrices."""
 
-    inv: GroupInverse
+    group: Group
     kept: list[np.ndarray]
     held_out: list[np.ndarray]
 
+    def restrict_covariance(self, subject: int, matrix: np.ndarray) -> mne.Covariance:
+        """Take a (channel, channel) of the real sensors to the virtual ones."""
+        kept, names = self.kept[subject], self.group.subjects[subject].ch_names
+        return mne.Covariance(kept @ matrix @ kept.T, names, [], [], nfree=1)
 
-def make_fold(inv: GroupInverse, index: int, n_folds: int) -> Fold:
+
+def make_fold(group: Group, index: int, n_folds: int) -> Fold:
     """Hold out one of ``n_folds`` equal shares of each subject's rank."""
-    distinct = {id(model): model for model in inv._models}
-    splits = {key: _split(inv, own, index, n_folds) for key, own in distinct.items()}
-    models, kept, held_out = map(
-        list, zip(*(splits[id(m)] for m in inv._models), strict=True)
-    )
-    parts = inv._optional_template, inv._identities, inv._loose, inv._depth
-    return Fold(GroupInverse(models, *parts), kept, held_out)
+    splits = {
+        model: _split(group, model, index, n_folds) for model in set(group.subjects)
+    }
+    models, kept, held_out = zip(*map(splits.__getitem__, group.subjects), strict=True)
+    return Fold(replace(group, subjects=list(models)), list(kept), list(held_out))
 
 
 def _split(
-    inv: GroupInverse, model: SubjectModel, index: int, n_folds: int
+    group: Group, model: SubjectModel, index: int, n_folds: int
 ) -> tuple[SubjectModel, np.ndarray, np.ndarray]:
     whitener, lead = model.whitener, model.lead_field
-    # At a reduced rank, most sensors follow from the others: deal out those that do
-    # not.
+    # At a reduced rank, most sensors follow from the others: deal out the rest.
     deviations = np.sqrt(np.diag(model.sensors.noise_cov))
     independent = np.sort(qr(whitener * deviations, pivoting=True)[2][: len(whitener)])
     channels = np.random.default_rng(0).permutation(independent)[index::n_folds]
@@ -59,4 +62,4 @@ def _split(
     )
     gain = np.tensordot(kept, lead.pick_gain(model.sensors.ch_names), 1)
     lead = replace(lead, ch_names=names, gain=gain.astype(np.float32))
-    return make_subject_model(sensors, lead, inv._loose, inv._depth), kept, held_out
+    return make_subject_model(sensors, lead, group.loose, group.depth), kept, held_out

@@ -1,15 +1,15 @@
 """The operator that users hold."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from html import escape
 from os import PathLike
+from typing import Any
 
 import mne
+from mne.utils import logger
 
-from .._utils import html_table
-from .subject import SubjectModel
-from .template import Template
+from .._utils import check_type, html_table
+from .group import Group
+from .schema import OPERATOR_FILE, decode_group, encode_group
 
 
 class GroupInverse:
@@ -20,57 +20,18 @@ class GroupInverse:
     ``len(inv)`` is the number of subjects.
     """
 
-    def __init__(
-        self,
-        models: list[SubjectModel],
-        template: Template | None,
-        identities: list[dict[str, str]],
-        loose: dict[str, float],
-        depth: float,
-    ) -> None:
-        self._models = models
-        self._optional_template = template
-        self._identities = identities
-        self._loose = loose
-        self._depth = depth
+    def __init__(self, group: Group) -> None:
+        self._group = group
 
     @property
     def subjects(self) -> list[str | None]:
         """The FreeSurfer subject of each forward."""
-        return [model.lead_field.subject for model in self._models]
+        return self._group.names
 
     @property
     def ranks(self) -> list[dict[str, int]]:
         """For each subject, the number of ``"meg"`` and ``"eeg"`` dimensions used."""
-        return [dict(model.sensors.rank) for model in self._models]
-
-    @property
-    def _has_template(self) -> bool:
-        return self._optional_template is not None
-
-    @property
-    def _template(self) -> Template:
-        if self._optional_template is None:
-            raise ValueError(
-                "This needs a template, but the operator was made with src=False. "
-                "Pass the template's source space as src to make_group_inverse."
-            )
-        return self._optional_template
-
-    def _on_strong_axes(self) -> "GroupInverse":
-        cut = {model: model.on_strong_axes() for model in set(self._models)}
-        group = self._pick(list(range(len(self))))
-        group._models = [cut[model] for model in self._models]
-        return group
-
-    def _pick(self, subjects: list[int]) -> "GroupInverse":
-        return GroupInverse(
-            [self._models[index] for index in subjects],
-            self._optional_template,
-            [self._identities[index] for index in subjects],
-            self._loose,
-            self._depth,
-        )
+        return [dict(model.sensors.rank) for model in self._group.subjects]
 
     @mne.verbose
     def save(
@@ -97,12 +58,10 @@ class GroupInverse:
         --------
         read_group_inverse
         """
-        from .io import write_group_inverse  # it imports this module
-
-        write_group_inverse(fname, self, overwrite)
+        OPERATOR_FILE.write(fname, encode_group(self._group), overwrite)
 
     def __len__(self) -> int:
-        return len(self._models)
+        return len(self._group)
 
     def __repr__(self) -> str:
         facts = " | ".join(f"{key}: {value}" for key, value in self._summary().items())
@@ -114,23 +73,22 @@ class GroupInverse:
             for key, value in self._summary().items()
         )
         rows = [["", "Subject", "Channels", "Rank", "Sources"]]
-        for index, model in enumerate(self._models):
-            sized: tuple = model.sensors.ch_names, model.whitener, model.lead_field.rows
-            rows.append(
-                [*map(str, (index, model.lead_field.subject, *map(len, sized)))]
-            )
+        for index, model in enumerate(self._group.subjects):
+            sized: tuple = model.ch_names, model.whitener, model.sources
+            rows.append([*map(str, (index, model.sources.subject, *map(len, sized)))])
         return (
             f'<table class="table mne-repr-table">{facts}</table>'
             f"<details><summary>Subjects</summary>{html_table(rows)}</details>"
         )
 
     def _summary(self) -> dict[str, str]:
-        counts = sorted({len(model.sensors.ch_names) for model in self._models})
-        template, values = self._optional_template, set(self._loose.values())
+        group = self._group
+        counts = sorted({len(model.ch_names) for model in group.subjects})
+        template, values = group.optional_template, set(group.loose.values())
         if values in ({0}, {1}):
             orientation = "fixed" if values == {0} else "free"
         else:
-            orientation = f"loose ({values.pop() if len(values) == 1 else self._loose})"
+            orientation = f"loose ({values.pop() if len(values) == 1 else group.loose})"
         return {
             "subjects": str(len(self)),
             "channels": " to ".join(map(str, sorted({counts[0], counts[-1]}))),
@@ -138,33 +96,40 @@ class GroupInverse:
             if template
             else "none",
             "orientation": orientation,
-            "depth": f"{self._depth:g}",
+            "depth": f"{group.depth:g}",
         }
 
 
-@contextmanager
-def blame(index: int, subject: str | None) -> Iterator[None]:
-    """Put the subject in front of the message of any error about its inputs."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if type(error) in (ValueError, TypeError):
-            error.args = (f"{name_subject(index, subject)}: {error}",)
-        raise
+def group_of(inv: Any) -> Group:
+    """Check that a user's argument is an operator, and open it."""
+    check_type(inv, GroupInverse, "inv", "the result of make_group_inverse")
+    return inv._group
 
 
-def name_subject(index: int, subject: str | None) -> str:
-    """Refer to a subject in a message."""
-    return f"Subject {index}" + (f" ({subject})" if subject else "")
+@mne.verbose
+def read_group_inverse(
+    fname: str | PathLike, *, verbose: bool | str | int | None = None
+) -> GroupInverse:
+    """Read a group inverse operator.
 
+    Parameters
+    ----------
+    fname : path-like
+        A file written by :meth:`GroupInverse.save`.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
 
-def find_swap(
-    given: list[dict[str, str]], expected: list[dict[str, str]]
-) -> tuple[int, int, str] | None:
-    """Find a subject that bears another's identity, that other, and the evidence."""
-    for index, (marks, own) in enumerate(zip(given, expected, strict=True)):
-        for key, mark in marks.items():
-            others = [other.get(key) for other in expected]
-            if own.get(key, mark) != mark and mark in others:
-                return index, others.index(mark), key
-    return None
+    Returns
+    -------
+    inv : GroupInverse
+        The operator.
+
+    Examples
+    --------
+    >>> inv.save("group-inv.h5")
+    >>> len(mgi.read_group_inverse("group-inv.h5"))
+    3
+    """
+    inv = GroupInverse(decode_group(OPERATOR_FILE.read(fname)))
+    logger.info("Read %r", inv)
+    return inv

@@ -6,11 +6,11 @@ import mne
 import numpy as np
 
 from .._utils import check_type
-from .lead_field import LeadField
+from .sources import Sources
 from .template import Template
 
 
-def rows_in_label(label: Any, space: Template | LeadField, name: str) -> np.ndarray:
+def rows_in_label(label: Any, space: Template | Sources, name: str) -> np.ndarray:
     """Find the rows that lie in a label, of an estimate on some vertices."""
     check_type(label, (mne.Label, mne.BiHemiLabel), name, "a Label")
     if space.kinds[0] != "surface":

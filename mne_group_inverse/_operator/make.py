@@ -9,10 +9,11 @@ import mne
 from mne.utils import logger
 
 from .._parallel import check_n_jobs, run_jobs
-from .._utils import check_memory, check_number, warn
+from .._utils import blame, check_memory, check_number, name_subject, warn
 from .alignment import spaces_in_mri
 from .assembly import Label, common_spaces, make_template, merge_vertices
-from .group_inverse import GroupInverse, blame, find_swap, name_subject
+from .group import Group, find_swap
+from .group_inverse import GroupInverse
 from .lead_field import LeadField
 from .rank import Rank
 from .reading import Batch, identity, load, per_subject, read_batch
@@ -88,6 +89,12 @@ def make_group_inverse(
     apply_group_inverse
     read_group_inverse
     mne.minimum_norm.make_inverse_operator
+
+    Examples
+    --------
+    >>> inv = mgi.make_group_inverse(infos, forwards, noise_covs, src)
+    >>> inv.subjects
+    ['sub-01', 'sub-02', 'sub-03']
     """
     inputs = per_subject(
         infos=infos, forwards=forwards, noise_covs=noise_covs, rank=rank
@@ -103,8 +110,8 @@ def make_group_inverse(
         template_spaces = spaces_in_mri(src, None)
     # Subjects that share a forward are prepared together, so that it is held once.
     sharers: dict[Any, dict[int, dict[str, Any]]] = {}
-    for index, own in enumerate(inputs):
-        sharers.setdefault(identity(own["forwards"]), {})[index] = own
+    for index, given in enumerate(inputs):
+        sharers.setdefault(identity(given["forwards"]), {})[index] = given
     batches: list[Batch] = []
     reference = None
     jobs = [(members, template_spaces, directory) for members in sharers.values()]
@@ -140,7 +147,7 @@ def make_group_inverse(
         models.append(model_of[id(owner[index].sensors[index])])
         models[-1].lead_field = owner[index].lead  # a worker process returns a copy
     identities = [owner[index].identities[index] for index in range(len(inputs))]
-    inv = GroupInverse(models, template, identities, orientations, depth)
+    inv = GroupInverse(Group(models, template, identities, orientations, depth))
     positions = [owner[index].forward_identity for index in range(len(inputs))]
     if swap := find_swap(identities, positions):
         warn(
@@ -167,7 +174,7 @@ def _check_size(batch: Batch, n_forwards: int, n_subjects: int) -> None:
 def _resolve_loose(
     loose: float | str | dict[str, float], batches: list[Batch]
 ) -> dict[str, float]:
-    kinds = sorted({kind for batch in batches for kind in batch.lead.kinds})
+    kinds = sorted({kind for batch in batches for kind in batch.lead.sources.kinds})
     fixed = [batch for batch in batches if batch.lead.is_fixed]
     if isinstance(loose, str) and loose == "auto":
         loose = 0.0 if fixed else 0.2 if kinds == ["surface"] else 1.0
@@ -192,5 +199,5 @@ def _resolve_loose(
 def _build_model(
     index: int, sensors: Sensors, lead: LeadField, loose: dict[str, float], depth: float
 ) -> Any:
-    with blame(index, lead.subject):
+    with blame(index, lead.sources.subject):
         return make_subject_model(sensors, lead, loose, depth)

@@ -8,9 +8,8 @@ from typing import Any
 
 import mne
 
-from .._utils import check_type
+from .._utils import blame, check_type
 from .alignment import align, spaces_in_mri
-from .group_inverse import blame
 from .lead_field import LeadField, make_lead_field
 from .sensors import Sensors, identify, make_sensors
 
@@ -27,7 +26,7 @@ class Batch:
 
     def blame(self) -> Any:
         """Attribute errors to the first of the subjects."""
-        return blame(min(self.sensors), self.lead.subject)
+        return blame(min(self.sensors), self.lead.sources.subject)
 
 
 def per_subject(**arguments: Any) -> list[dict[str, Any]]:
@@ -79,24 +78,29 @@ def read_batch(
         )
     subject = forward["src"][0].get("subject_his_id")
     sensors, identities, made = {}, {}, {}
-    for index, own in members.items():
-        key = (identity(own["infos"]), identity(own["noise_covs"]), id(own["rank"]))
+    for index, given in members.items():
+        key = (
+            identity(given["infos"]),
+            identity(given["noise_covs"]),
+            id(given["rank"]),
+        )
         if key not in made:
             with blame(index, subject):
-                info = load(own["infos"], mne.Info, mne.io.read_info, "the info")
+                info = load(given["infos"], mne.Info, mne.io.read_info, "the info")
                 cov = load(
-                    own["noise_covs"], mne.Covariance, mne.read_cov, "the covariance"
+                    given["noise_covs"], mne.Covariance, mne.read_cov, "the covariance"
                 )
                 made[key] = (
-                    make_sensors(info, forward, cov, own["rank"]),
+                    make_sensors(info, forward, cov, given["rank"]),
                     identify(info),
                 )
         sensors[index], identities[index] = made[key]
     with blame(first, subject):
-        names = sorted({name for own in sensors.values() for name in own.ch_names})
+        names = sorted({name for used in sensors.values() for name in used.ch_names})
         lead = make_lead_field(forward, names)
         spaces = spaces_in_mri(forward["src"], forward["mri_head_t"])
         if template_spaces is not None:
-            lead.anchors, lead.donors = align(spaces, template_spaces, subjects_dir)
+            rows, nearest = align(spaces, template_spaces, subjects_dir)
+            lead.sources.template_rows, lead.sources.nearest_sources = rows, nearest
             spaces = []
     return Batch(lead, sensors, identities, identify(forward["info"]), spaces)

@@ -1,12 +1,17 @@
 """One subject's whitened, weighted gain."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
+import mne
 import numpy as np
 
+from .._caching import cached_property
+from .for_mne import MneModel, make_mne_model
 from .lead_field import LeadField
-from .sensors import Sensors
+from .reading import load
+from .sensors import Sensors, channel_indices, read_covariance
+from .sources import Sources
 
 # Sources seen more than this many times more weakly than strong ones get no more help;
 # otherwise nearly silent ones would explain noise with huge currents.
@@ -20,16 +25,28 @@ _CHUNK = 512  # rows at a time: whole temporary gains cost more to allocate than
 class SubjectModel:
     """The model ``whitener @ data = sensitivity * gain.T @ x + unit noise``.
 
-    It holds for one trial. ``to_currents`` turns ``x`` into A m.
+    It holds for one trial. ``to_currents`` turns ``x`` into A m. The whitener's rows,
+    the *axes*, are the gain's principal components, strongest first. ``sensors`` and
+    ``lead_field`` are for this layer alone.
     """
 
     sensors: Sensors
     lead_field: LeadField
-    whitener: np.ndarray  # (rank, channel)
-    gain: np.ndarray  # (source * orient, rank); the median source has norm 1
+    whitener: np.ndarray  # (axis, channel)
+    gain: np.ndarray  # (source * orient, axis); the median source has norm 1
     sensitivity: float
     depth_weights: np.ndarray  # per source, with median 1
     loose: np.ndarray  # per source
+
+    @property
+    def sources(self) -> Sources:
+        """Where the sources lie."""
+        return self.lead_field.sources
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The channels that are used."""
+        return self.sensors.ch_names
 
     @property
     def n_orient(self) -> int:
@@ -63,7 +80,7 @@ class SubjectModel:
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Undo the weighting of (source, orient, time)."""
         if self.n_orient == 3:
-            normals = self.lead_field.normals[sources]
+            normals = self.sources.normals[sources]
             values = _orientation_weights(normals, self.loose[sources]) @ values
         return values * self.depth_weights[sources, None, None]
 
@@ -71,9 +88,32 @@ class SubjectModel:
         """Compute the unprojected sensor data of (source, orient, time) in A m."""
         gain = self.lead_field.pick_gain(self.sensors.ch_names)[:, sources]
         if gain.shape[2] > self.n_orient:
-            gain = np.einsum("csk,sk->cs", gain, self.lead_field.normals[sources])
+            gain = np.einsum("csk,sk->cs", gain, self.sources.normals[sources])
         flat = currents.reshape(-1, currents.shape[-1])
         return gain.reshape(len(gain), len(flat)) @ flat
+
+    def read_evoked(self, evoked: mne.Evoked) -> np.ndarray:
+        """Check that an Evoked agrees with the model, and get its (channel, time)."""
+        return self.sensors.read(evoked)
+
+    def read_covariance(self, cov: Any, what: str) -> np.ndarray:
+        """Get the (channel, channel) of a user's Covariance, or of its file."""
+        cov = load(cov, mne.Covariance, mne.read_cov, what)
+        return read_covariance(cov, self.ch_names, what)
+
+    def to_evoked(self, data: np.ndarray, like: mne.Evoked) -> mne.Evoked:
+        """Project (channel, time), and wrap it like the used channels of an Evoked."""
+        used = [name for name in like.ch_names if name in self.ch_names]
+        evoked = like.copy().pick(used, verbose=False)
+        evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
+        evoked.data = (
+            self.sensors.projector[channel_indices(self.ch_names, used)] @ data
+        )
+        return evoked
+
+    def to_mne(self) -> MneModel:
+        """Describe the subject to MNE."""
+        return make_mne_model(self.sensors, self.lead_field)
 
 
 def make_subject_model(
@@ -81,12 +121,13 @@ def make_subject_model(
 ) -> SubjectModel:
     """Whiten a gain, and weight it for orientation and depth."""
     whitener = sensors.compute_whitener()
-    own_loose = np.array([loose[kind] for kind in lead_field.kinds])[lead_field.spaces]
+    sources = lead_field.sources
+    of_sources = np.array([loose[kind] for kind in sources.kinds])[sources.spaces]
     raw = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)
     if any(loose.values()):
-        mixing = _orientation_weights(lead_field.normals, own_loose)
+        mixing = _orientation_weights(sources.normals, of_sources)
     else:
-        mixing = lead_field.normals[:, None]
+        mixing = sources.normals[:, None]
     n_orient = mixing.shape[1]
     gain = np.empty((len(raw), n_orient, len(whitener)))
     for part in _chunks(len(raw)):
@@ -114,7 +155,7 @@ def make_subject_model(
         gain=rotated,
         sensitivity=sensitivity,
         depth_weights=weights,
-        loose=own_loose,
+        loose=of_sources,
     )
 
 

@@ -1,5 +1,6 @@
 """The template's sources, and the distances between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from .._backends import Tiles
+from .._caching import cached_property
+from .._solvers.mesh import smoother
 from .._solvers.tiling import tile_distances
 from .._utils import check_memory
-from .lead_field import KIND_OF_TYPE
 
+KIND_OF_TYPE = {"surf": "surface", "vol": "volume", "discrete": "discrete"}
 _SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes
 _WAYPOINT_GAP = 0.005
 _N_NEIGHBORS = 6
@@ -64,12 +67,23 @@ class Template:
         return np.cumsum([0, *map(len, self.vertices)])
 
     @property
+    def n_rows(self) -> int:
+        """The number of rows of an estimate."""
+        return int(self.offsets[-1])
+
+    @property
     def positions(self) -> np.ndarray:
         """Where each site is, in MRI coordinates."""
         return np.vstack([space.positions for space in self.spaces])[self.sites]
 
+    @cached_property
+    def smoother(self) -> sparse.csr_array:
+        """The (site, site) that spreads each site over a few of its neighbours."""
+        return smoother(self.adjacency)
+
+    @cached_property
     def adjacency(self) -> sparse.csr_array:
-        """Link each site to its six nearest, as in a triangulation or a grid."""
+        """Links from each site to its six nearest, as in a triangulation or a grid."""
         probes = self.distances(np.linspace(0, len(self.sites) - 1, 16).astype(int))
         gaps = np.sort(probes, axis=1)[:, 1 : _N_NEIGHBORS + 1]
         near = self.distance_matrix(2 * gaps[np.isfinite(gaps)].max(initial=0)).tocoo()
@@ -85,8 +99,8 @@ class Template:
         rows, offsets = self.sites[sites], self.offsets
         out = np.full((len(rows), offsets[-1]), np.inf)
         for space, start, stop in zip(self.spaces, offsets, offsets[1:], strict=False):
-            if (own := (start <= rows) & (rows < stop)).any():
-                out[own, start:stop] = space.distances(rows[own] - start, limit)
+            if (inside := (start <= rows) & (rows < stop)).any():
+                out[inside, start:stop] = space.distances(rows[inside] - start, limit)
         return out if len(self.sites) == offsets[-1] else out[:, self.sites]
 
     def distance_matrix(self, reach: float) -> sparse.csr_array:
@@ -122,7 +136,18 @@ class Template:
         return tiles
 
 
-def make_space(space: dict, vertices: np.ndarray) -> Space:
+def template_of(
+    src: Sequence[dict], vertices: Sequence[np.ndarray] | None = None
+) -> Template:
+    """Get the geometry of MNE's source spaces, or of some of their vertices."""
+    if vertices is None:
+        vertices = [space["vertno"] for space in src]
+    spaces = list(map(_make_space, src, vertices))
+    sites = np.arange(sum(map(len, vertices)))
+    return Template(src[0].get("subject_his_id"), spaces, sites)
+
+
+def _make_space(space: dict, vertices: np.ndarray) -> Space:
     """Keep what distances need of one of MNE's source spaces."""
     is_surface = space["type"] == "surf" and len(vertices) > 0
     return Space(

@@ -29,13 +29,13 @@ def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
         From lag 0. It is ``[1]`` if the noise cannot be told from white noise.
     """
     products = _lagged_products(noise)
-    counts = _lagged_products([np.ones((1, own.shape[1])) for own in noise])
+    counts = _lagged_products([np.ones((1, segment.shape[1])) for segment in noise])
     covariance = products / (counts * len(noise[0]))
     if len(covariance) < 2 or covariance[0] < _NO_NOISE:
         return WHITE
     # A response that leaks in is smooth, and drops out of the differences.
     order = min(2, len(covariance) - 1)
-    differences = np.hstack([np.diff(own, order) for own in noise])
+    differences = np.hstack([np.diff(segment, order) for segment in noise])
     rough = np.mean(differences**2) / (2, 6)[order - 1]
     tolerance = np.exp(-2 * np.sqrt(4 / differences.size))  # two standard errors
     if rough >= _WHITE_SHARE * tolerance * min(covariance[0], 1):
@@ -73,7 +73,9 @@ def count_for_variance(
 
 def _lagged_products(segments: Sequence[np.ndarray]) -> np.ndarray:
     """Sum ``x[t] x[t + lag]`` over all rows and times of each (row, time)."""
-    n_lags = max(own.shape[1] for own in segments)
+    n_lags = max(segment.shape[1] for segment in segments)
     size = fft.next_fast_len(2 * n_lags, real=True)
-    power = sum((np.abs(fft.rfft(own, size)) ** 2).sum(axis=0) for own in segments)
+    power = sum(
+        (np.abs(fft.rfft(segment, size)) ** 2).sum(axis=0) for segment in segments
+    )
     return fft.irfft(power, size)[:n_lags]

@@ -1,7 +1,8 @@
 """What the sparse convex solvers have in common.
 
 Each minimises ``sum_s |Y_s - L_s X_s|^2 / (2 v_s) + penalty(X)``. The penalty has
-strength 1: to multiply it by ``lam``, divide the data by ``lam``.
+strength 1: to multiply it by ``lam``, divide the data by ``lam``. ``v`` is called
+``noise_levels``: the concomitant step sets it to each residual's RMS, not its square.
 """
 
 from dataclasses import dataclass
@@ -26,13 +27,13 @@ class Solution:
 class ConvexSolver(Protocol):
     """A penalty, and the means to minimise it on one Design."""
 
-    def silencing_penalty(self, data: Array, variances: Array) -> float:
+    def silencing_penalty(self, data: Array, noise_levels: Array) -> float:
         """Find the smallest number to divide the data by for an empty solution."""
 
     def solve(
         self,
         data: Array,
-        variances: Array,
+        noise_levels: Array,
         weights: Array | None,
         start: Solution | None,
         tol: float,
@@ -40,5 +41,5 @@ class ConvexSolver(Protocol):
         """Solve until the gap is ``tol``, or no more progress is possible.
 
         ``weights`` multiply the price of each mass. ``start`` may be the solution for
-        other data, variances or weights.
+        other data, noise levels or weights.
         """

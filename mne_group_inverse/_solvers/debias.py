@@ -1,9 +1,12 @@
 """Undoing the shrinkage of a sparse estimate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import orth
+
+from .estimator import GaussianEstimator, cross_validation_error, residual_share
+from .posterior import independent_posterior
+from .temporal import split_window
 
 _N_PASSES = 2
 
@@ -13,37 +16,40 @@ class Refit:
     """A linear estimator on a few sources, and how well it fits."""
 
     sources: np.ndarray
-    patterns: np.ndarray  # (source * orient, channel)
-    filters: np.ndarray  # the same shape
-    power: np.ndarray  # the prior variance of each row, summed over samples
-    noise: float
-    dof: float  # per sample
-
-    def unexplained(self, data: np.ndarray) -> float:
-        """Measure the RMS residual of (time, channel)."""
-        residual = data - data @ self.filters.T @ self.patterns
-        return float(np.sqrt(np.mean(residual**2)))
-
-    def extend(self, components: np.ndarray, window: np.ndarray) -> "Refit":
-        """Adapt a fit of a window's leading components to the whole window.
-
-        The rest of the window is nearly all noise, so weak sources get less of it.
-        """
-        if len(window) <= len(components) or not len(self.sources):
-            return self
-        basis = orth(components.T)
-        rest = window - window @ basis @ basis.T
-        noise = max(np.sqrt(np.mean(rest**2)), self.noise / np.sqrt(len(window)))
-        filters, _ = _wiener(self.patterns, self.power / len(window), noise)
-        return replace(
-            self, filters=filters + (self.filters - filters) @ basis @ basis.T
-        )
+    patterns: np.ndarray  # (source, orient, channel)
+    filters: np.ndarray  # (source * orient, channel)
+    variances: np.ndarray  # (source,): the prior variance of an orientation
+    noise: float  # its standard deviation
 
     @property
-    def freedom(self) -> float:
-        """The share of the channels' degrees of freedom that the fit leaves."""
-        n_channels = self.patterns.shape[1]
-        return max(n_channels - self.dof, 0.5) / n_channels
+    def dof(self) -> float:
+        """The degrees of freedom per sample: the trace of the hat matrix."""
+        return float(np.vdot(self.filters, self.patterns))
+
+    def held_out_error(self, data: np.ndarray) -> float:
+        """Estimate the RMS error on other sensors, from (time, channel)."""
+        n_channels = data.shape[1]
+        return cross_validation_error(self._misfit(data), self.dof, n_channels) ** 0.5
+
+    def noise_level(self, data: np.ndarray) -> float:
+        """Estimate the noise's standard deviation, from (time, channel)."""
+        return (self._misfit(data) / residual_share(self.dof, data.shape[1])) ** 0.5
+
+    def estimate(self, window: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """Estimate (source, orient, time) of a window, from a fit of its components."""
+        parts = split_window(window, components)
+        # The components' residual holds errors of the model, which the rest lacks. So
+        # the rest's noise is measured.
+        for rest in parts[1:]:
+            noise = max(np.mean(rest.data**2), self.noise**2 / len(window))
+            rest.variance *= self.noise**2 / noise
+        return independent_posterior(
+            self.patterns, self.variances, self.noise**2, parts, False
+        ).mean
+
+    def _misfit(self, data: np.ndarray) -> float:
+        gain = self.patterns.reshape(self.filters.shape)
+        return float(np.mean((data - data @ self.filters.T @ gain) ** 2))
 
 
 def refit(
@@ -62,7 +68,7 @@ def refit(
     ----------
     sources : ndarray of int, shape (n_sources,)
         The support.
-    patterns : ndarray, shape (n_sources * n_orient, n_channels)
+    patterns : ndarray, shape (n_sources, n_orient, n_channels)
         Its gain.
     amplitudes : ndarray, shape (n_sources,)
         The norm of each source's shrunk estimate.
@@ -71,31 +77,17 @@ def refit(
     noise : float
         The noise's standard deviation.
     """
-    if not len(sources):
-        return Refit(sources, patterns, patterns, amplitudes, noise, 0.0)
-    n_orient = len(patterns) // len(sources)
+    n_sources, n_orient, n_channels = patterns.shape
+    gain = patterns.reshape(-1, n_channels)
+    if not n_sources:
+        return Refit(sources, patterns, gain, amplitudes, noise)
     for _ in range(_N_PASSES):
-        power = np.repeat(
-            amplitudes * _pooled(patterns, amplitudes) / n_orient, n_orient
+        variances = amplitudes * _pooled(patterns, amplitudes) / (n_orient * len(data))
+        estimator = GaussianEstimator.independent(
+            gain, np.repeat(variances, n_orient), noise**2
         )
-        filters, dof = _wiener(patterns, power / len(data), noise)
-        amplitudes = np.linalg.norm(
-            (filters @ data.T).reshape(len(sources), -1), axis=1
-        )
-    return Refit(sources, patterns, filters, power, noise, dof)
-
-
-def _wiener(
-    patterns: np.ndarray, variances: np.ndarray, noise: float
-) -> tuple[np.ndarray, float]:
-    """Compute the posterior mean's filters, and their degrees of freedom."""
-    prior = np.sqrt(variances)[:, None]
-    scaled = prior * patterns / noise
-    if len(scaled) < scaled.shape[1]:
-        filters = np.linalg.solve(scaled @ scaled.T + np.eye(len(scaled)), scaled)
-    else:
-        filters = scaled @ np.linalg.inv(scaled.T @ scaled + np.eye(scaled.shape[1]))
-    return prior * filters / noise, float((filters * scaled).sum())
+        amplitudes = np.linalg.norm(estimator.mean(data).reshape(n_sources, -1), axis=1)
+    return Refit(sources, patterns, estimator.filters, variances, noise)
 
 
 def _pooled(patterns: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
@@ -103,11 +95,9 @@ def _pooled(patterns: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
 
     Sources with alike fields may be pieces of one, whose power is that of their sum.
     """
-    blocks = patterns.reshape(len(amplitudes), -1, patterns.shape[1])
-    norms = np.linalg.norm(blocks @ blocks.swapaxes(1, 2), axis=(1, 2))
-    unit = blocks / np.sqrt(np.maximum(norms, 1e-300))[:, None, None]
-    flat = unit.reshape(patterns.shape)
-    total = flat.T @ (flat * np.repeat(amplitudes, blocks.shape[1])[:, None])
-    return np.maximum(
-        ((flat @ total) * flat).reshape(len(amplitudes), -1).sum(axis=1), 0
-    )
+    norms = np.linalg.norm(patterns @ patterns.swapaxes(1, 2), axis=(1, 2))
+    unit = patterns / np.sqrt(np.maximum(norms, 1e-300))[:, None, None]
+    flat = unit.reshape(-1, patterns.shape[2])
+    total = flat.T @ (flat * np.repeat(amplitudes, patterns.shape[1])[:, None])
+    overlaps = ((flat @ total) * flat).reshape(len(amplitudes), -1)
+    return np.maximum(overlaps.sum(axis=1), 0)

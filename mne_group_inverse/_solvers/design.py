@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backends import Array, Backend
+from .peers import NO_PEERS, Peers
 
 
 class Design:
@@ -21,10 +22,10 @@ class Design:
         One per subject. Subjects that pass the same array share it.
     n_orient : int
         Orientations per source.
-    factors : ndarray, shape (n_subjects,) | None
+    gain_scales : ndarray, shape (n_subjects,) | None
         A number that multiplies each gain.
-    n_channels : list of int | None
-        The device gets only so many leading channels of each gain, and of each field.
+    peers : Peers
+        Who holds the group's other subjects.
     """
 
     def __init__(
@@ -32,22 +33,18 @@ class Design:
         backend: Backend,
         gains: Sequence[np.ndarray],
         n_orient: int,
-        factors: np.ndarray | None = None,
-        n_channels: Sequence[int] | None = None,
+        gain_scales: np.ndarray | None = None,
+        peers: Peers = NO_PEERS,
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
-        self._host_gains = gains
-        if n_channels is not None:
-            pairs = zip(gains, n_channels, strict=True)
-            cut = {id(gain): gain[:, :count] for gain, count in pairs}
-            gains = [cut[id(gain)] for gain in gains]
+        self.peers = peers
         uploaded = {
             key: backend.upload_gain(np.ascontiguousarray(gain, np.float32))
             for key, gain in {id(gain): gain for gain in gains}.items()
         }
         self.gains = [uploaded[id(gain)] for gain in gains]
-        self._host_factors = np.ones(len(gains)) if factors is None else factors
-        self.factors = self.xp.asarray(self._host_factors)[:, None, None]
+        gain_scales = np.ones(len(gains)) if gain_scales is None else gain_scales
+        self.gain_scales = self.xp.asarray(gain_scales)[:, None, None]
         self.n_subjects = len(gains)
         self.source_counts = np.array([len(gain) // n_orient for gain in gains])
         self.channel_counts = np.array([gain.shape[1] for gain in gains])
@@ -61,45 +58,35 @@ class Design:
         for padded, gain in zip(out, gains, strict=True):
             sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
             padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
-        return self.xp.asarray(out) * self.factors**2
+        return self.xp.asarray(out) * self.gain_scales**2
 
     def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
-        """Stack one (time, channel) array per subject on the device."""
+        """Stack each subject's (time, channel), on the channels of its gain."""
         fields = np.zeros((self.n_subjects, max(map(len, data)), self.n_channels))
-        for padded, own, count in zip(fields, data, self.channel_counts, strict=True):
-            padded[: len(own), :count] = own[:, :count]
+        for padded, given, count in zip(fields, data, self.channel_counts, strict=True):
+            padded[: len(given), :count] = given[:, :count]
         return self.xp.asarray(fields)
 
     def correlate(self, fields: Array) -> Array:
         """Compute ``L' fields``."""
         rows = self.backend.correlate(
-            self.gains, fields * self.factors, self.n_sources * self.n_orient
+            self.gains, fields * self.gain_scales, self.n_sources * self.n_orient
         )
         return rows.reshape(self.n_subjects, self.n_sources, self.n_orient, -1)
 
     def predict(self, currents: Array, scales: Array) -> Array:
         """Compute the fields of ``currents`` times ``scales`` (subject, source)."""
         fields = self.backend.predict(self.gains, currents, scales, self.n_channels)
-        return fields * self.factors
+        return fields * self.gain_scales
 
     def patterns(self, subjects: slice, sources: Array) -> Array:
         """Gather some sources' gains, as (subject, source * orient, channel)."""
-        out = self.xp.zeros((*sources.shape, self.n_orient, self.n_channels))
-        for padded, gain, own in zip(out, self.gains[subjects], sources, strict=True):
+        xp = self.xp
+        out = xp.zeros((*sources.shape, self.n_orient, self.n_channels))
+        for padded, gain, picks in zip(out, self.gains[subjects], sources, strict=True):
             blocks = gain.reshape(-1, self.n_orient, gain.shape[1])
             # Padding sources carry no current, so any gain will do for them.
-            padded[..., : gain.shape[1]] = blocks[self.xp.minimum(own, len(blocks) - 1)]
+            padded[..., : gain.shape[1]] = blocks[xp.minimum(picks, len(blocks) - 1)]
         out = out.reshape(len(sources), -1, self.n_channels)
-        out *= self.factors[subjects]
+        out *= self.gain_scales[subjects]
         return out
-
-    def host_patterns(self, subject: int, sources: np.ndarray) -> np.ndarray:
-        """Gather one subject's gains on the host, as (source * orient, channel)."""
-        rows = pick_sources(self._host_gains[subject], self.n_orient, sources)
-        return rows * self._host_factors[subject]
-
-
-def pick_sources(gain: np.ndarray, n_orient: int, sources: np.ndarray) -> np.ndarray:
-    """Copy some sources' rows of a gain, in double precision."""
-    blocks = gain.reshape(-1, n_orient, gain.shape[1])[sources]
-    return blocks.reshape(-1, gain.shape[1]).astype(float)

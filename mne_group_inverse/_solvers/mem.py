@@ -9,7 +9,7 @@ from .._backends import stop_if_cancelled
 from .evidence import Reml, reml
 from .evidence.rows import weighted_gram
 from .mesh import grow_parcels
-from .posterior import factor_fields
+from .posterior import root_fields
 from .scan import dipole_bases
 
 _EXPLAINED, _PARCEL_ORDER = 0.95, 4
@@ -19,41 +19,45 @@ _LEAST_CHANCE, _MOST_CHANCE = 1e-3, 0.99
 def coherent_mem(
     gain: np.ndarray,
     data: np.ndarray,
-    anchors: np.ndarray,
+    source_sites: np.ndarray,
     adjacency: sparse.csr_array,
     smooth: sparse.csr_array,
     least_noise: float,
 ) -> tuple[sparse.csr_array, Reml]:
     """Find the Gaussian prior whose posterior mean is the MEM estimate.
 
-    It returns the factor of that prior's covariance, and the fit of the noise and
+    It returns the root of that prior's covariance, and the fit of the noise and
     scale.
     """
-    scores = _subspace_scores(gain, data, len(anchors))
+    scores = _subspace_scores(gain, data, len(source_sites))
     at_sites = np.zeros(adjacency.shape[0])
-    np.maximum.at(at_sites, anchors, scores)
+    np.maximum.at(at_sites, source_sites, scores)
     parcels = grow_parcels(adjacency, at_sites, _PARCEL_ORDER)
-    numbers, own = np.arange(parcels.max() + 1), parcels[anchors]
-    sizes = np.bincount(own, minlength=len(numbers))
-    chances = np.where(sizes > 0, ndimage.median(scores, own, numbers), 0)
+    numbers, parcel_of_source = np.arange(parcels.max() + 1), parcels[source_sites]
+    sizes = np.bincount(parcel_of_source, minlength=len(numbers))
+    chances = np.where(sizes > 0, ndimage.median(scores, parcel_of_source, numbers), 0)
     chances = np.clip(chances, _LEAST_CHANCE, _MOST_CHANCE)
 
     plain = reml(data, [gain.T @ gain], least_noise)
-    power = ((gain @ (plain.precision @ data.T)).reshape(len(anchors), -1) ** 2).sum(
-        axis=1
+    power = (
+        (gain @ (plain.precision @ data.T)).reshape(len(source_sites), -1) ** 2
+    ).sum(axis=1)
+    variances = np.bincount(parcel_of_source, power, len(numbers)) / np.maximum(
+        sizes, 1
     )
-    variances = np.bincount(own, power, len(numbers)) / np.maximum(sizes, 1)
     within = smooth.tocoo(copy=True)
     within.data *= parcels[within.row] == parcels[within.col]
-    factor = within.tocsr()[anchors] @ sparse.diags_array(np.sqrt(variances[parcels]))
-    rows = factor_fields(factor, gain)
+    root = within.tocsr()[source_sites] @ sparse.diags_array(
+        np.sqrt(variances[parcels])
+    )
+    rows = root_fields(root, gain)
     owners = np.repeat(parcels, len(rows) // len(parcels))
 
     fit = reml(data, [weighted_gram(rows, chances[owners])], least_noise)
     rows *= np.sqrt(fit.weights[0])
     active, converged = solve_dual(rows, owners, chances, data, fit.noise)
     fit.converged &= converged
-    return factor @ sparse.diags_array(np.sqrt(fit.weights[0] * active[parcels])), fit
+    return root @ sparse.diags_array(np.sqrt(fit.weights[0] * active[parcels])), fit
 
 
 def _subspace_scores(gain: np.ndarray, data: np.ndarray, n_sources: int) -> np.ndarray:

@@ -1,82 +1,91 @@
 """Gaussian posteriors of every sample, from a model of the leading components."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
-from .temporal import temporal_basis
+from .estimator import GaussianEstimator
+from .temporal import Part
 
 _DRAWS_AT_ONCE = 64
 
 
 @dataclass
 class Posterior:
-    """The first two moments of some sources, in model units."""
+    """The first two moments of some sources, in model units.
+
+    The covariance at each time is a weighted sum of a few terms.
+    """
 
     mean: np.ndarray  # (source, orient, time)
-    spread: np.ndarray | None  # (source, orient, orient, term)
+    terms: np.ndarray | None = None  # (source, orient, orient, term)
     weights: np.ndarray | None = None  # (term, time), unless each time has its own term
 
     @property
     def covariance(self) -> np.ndarray | None:
         """Each source's, as (source, orient, orient, time)."""
-        if self.spread is None or self.weights is None:
-            return self.spread
-        return np.tensordot(self.spread, self.weights, 1)
+        if self.terms is None or self.weights is None:
+            return self.terms
+        return np.tensordot(self.terms, self.weights, 1)
 
 
-@dataclass
-class Part:
-    """A temporal subspace of a window."""
+def window_posterior(
+    parts: Sequence[Part],
+    make_estimator: Callable[[float], GaussianEstimator],
+    n_orient: int,
+    prior: np.ndarray | None = None,
+) -> Posterior:
+    """Estimate each part of a window, and add them up.
 
-    data: np.ndarray  # (time, channel): the window, projected on it
-    leverage: np.ndarray  # (time,): the diagonal of that projection
-    variance: float  # the sources' prior variance, relative to a component's
-
-
-def split_window(
-    window: np.ndarray, components: np.ndarray, weights: np.ndarray | None = None
-) -> list[Part]:
-    """Split (time, channel) into the span of its components, and the rest.
-
-    The rest is mostly noise, but may hold a weak difference between conditions. So it
-    is not dropped: its sources get the variance of an average sample. ``weights`` are
-    the samples' noise variances, by default 1.
+    Parameters
+    ----------
+    parts : list of Part
+        The data.
+    make_estimator : callable
+        Makes the estimator of a component, with its noise variance multiplied by the
+        argument. That gives the same mean as a prior so many times smaller.
+    n_orient : int
+        Orientations per source.
+    prior : ndarray, shape (n_sources, n_orient, n_orient) | None
+        Each source's covariance in a component, if the posterior's is wanted.
     """
-    weights = np.ones(len(window)) if weights is None else weights
-    if len(window) == len(components):
-        return [Part(window, weights, 1.0)]
-    basis = temporal_basis(window, components)
-    leading = basis @ (basis.T @ window)
-    leverage = np.minimum((basis**2).sum(axis=1), weights)
-    share = min(len(components) / weights.sum(), 1)
-    return [
-        Part(leading, leverage, 1.0),
-        Part(window - leading, weights - leverage, share),
-    ]
+    means, terms = [], []
+    for part in parts:
+        estimator = make_estimator(1 / part.variance)
+        means.append(estimator.mean(part.data))
+        if prior is not None:
+            terms.append(part.variance * estimator.covariance(prior))
+    mean = reduce(np.add, means)
+    mean = mean.reshape(*mean.shape[:-2], -1, n_orient, mean.shape[-1])
+    if prior is None:
+        return Posterior(mean)
+    leverages = np.array([part.leverage for part in parts])
+    return Posterior(mean, np.stack(terms, axis=-1), leverages)
 
 
-def factor_fields(factor: sparse.csr_array, gain: np.ndarray) -> np.ndarray:
+def root_fields(root: sparse.csr_array, gain: np.ndarray) -> np.ndarray:
     """Compute the fields of (source, k)'s columns, as (k * orient, channel)."""
-    fields = factor.T @ gain.reshape(factor.shape[0], -1)
+    fields = root.T @ gain.reshape(root.shape[0], -1)
     return fields.reshape(-1, gain.shape[1])
 
 
 def gaussian_posterior(
     gain: np.ndarray,
-    factor: sparse.csr_array,
+    root: sparse.csr_array,
     noise: float,
     parts: list[Part],
     with_covariance: bool,
 ) -> Posterior:
-    """Condition sources on the data.
+    """Condition correlated sources on the data.
 
     Parameters
     ----------
     gain : ndarray, shape (n_sources * n_orient, n_channels)
-        L.
-    factor : sparse array, shape (n_sources, any)
+        L'.
+    root : sparse array, shape (n_sources, any)
         F. Each orientation has the prior covariance ``F F'``, independently.
     noise : float
         The variance of the white noise.
@@ -85,24 +94,18 @@ def gaussian_posterior(
     with_covariance : bool
         Whether to compute each source's covariance too.
     """
-    variances, n_times = (factor**2).sum(axis=1), len(parts[0].data)
-    n_orient, rows = len(gain) // len(variances), factor_fields(factor, gain)
-    powers, axes = np.linalg.eigh(rows.T @ rows)
-    cross = (factor @ rows.reshape(factor.shape[1], -1)).reshape(gain.shape) @ axes
-    blocks = cross.reshape(len(variances), n_orient, -1)
-    fields, spreads = np.zeros((len(axes), n_times)), []
-    for part in parts:
-        shrink = part.variance / (part.variance * np.maximum(powers, 0) + noise)
-        fields += shrink[:, None] * (part.data @ axes).T
-        if with_covariance:
-            known = (blocks * shrink) @ blocks.swapaxes(1, 2)
-            prior = variances[:, None, None] * np.eye(n_orient)
-            spreads.append(part.variance * (prior - known))
-    mean = (cross @ fields).reshape(len(variances), n_orient, n_times)
-    if not with_covariance:
-        return Posterior(mean, None)
-    leverages = np.array([part.leverage for part in parts])
-    return Posterior(mean, np.stack(spreads, axis=-1), leverages)
+    n_orient, fields = len(gain) // root.shape[0], root_fields(root, gain)
+    cross = (root @ fields.reshape(root.shape[1], -1)).reshape(gain.shape)
+    signal = fields.T @ fields
+
+    def make_estimator(noise_factor: float) -> GaussianEstimator:
+        covariance = signal + noise_factor * noise * np.eye(len(signal))
+        return GaussianEstimator.from_precision(cross, np.linalg.inv(covariance))
+
+    prior = (root**2).sum(axis=1)[:, None, None] * np.eye(n_orient)
+    return window_posterior(
+        parts, make_estimator, n_orient, prior if with_covariance else None
+    )
 
 
 def mixture_posterior(
@@ -127,33 +130,55 @@ def mixture_posterior(
     parts : list of Part
         The data.
     """
-    (n_sources, n_orient, n_channels), n_times = patterns.shape, len(parts[0].data)
+    (n_sources, n_orient, _), n_times = patterns.shape, len(parts[0].data)
     first = np.zeros((n_sources, n_orient, n_times))
     second = np.zeros((n_sources, n_orient, n_orient, n_times))
     places = places[:, (places >= 0).any(axis=0)]
     for start in range(0, len(places) if n_sources else 0, _DRAWS_AT_ONCE):
         batch = slice(start, start + _DRAWS_AT_ONCE)
-        own = places[batch]
+        drawn = places[batch]
         # Dipoles at one source act as one, with the sum of their variances.
-        used = np.diff(own, axis=1, prepend=-1) > 0
-        counts = (own[:, :, None] == own[:, None]).sum(axis=2) * used
-        rows = patterns[own].reshape(len(own), -1, n_channels)
-        weighted = rows / noise[batch, None]
-        gram = weighted @ rows.swapaxes(1, 2)
-        mean, spread = np.zeros((*rows.shape[:2], n_times)), 0.0
-        for part in parts:
-            roots = np.sqrt(part.variance * variances[batch, None] * counts)
-            roots = np.repeat(roots, n_orient, axis=1)
-            prior = roots[:, :, None] * roots[:, None]
-            inverse = prior * np.linalg.inv(prior * gram + np.eye(roots.shape[1]))
-            mean += inverse @ weighted @ part.data.T
-            blocks = inverse.reshape(len(own), *2 * (own.shape[1], n_orient))
-            spread = (
-                spread
-                + np.einsum("dkikj->dkij", blocks)[used, ..., None] * part.leverage
-            )
-        mean = mean.reshape(*own.shape, n_orient, n_times)[used]
-        np.add.at(first, own[used], mean)
-        np.add.at(second, own[used], spread + mean[:, :, None] * mean[:, None])
+        used = np.diff(drawn, axis=1, prepend=-1) > 0
+        counts = (drawn[:, :, None] == drawn[:, None]).sum(axis=2) * used
+        posterior = independent_posterior(
+            patterns[drawn], variances[batch, None] * counts, noise[batch], parts, True
+        )
+        assert posterior.covariance is not None
+        mean, covariance = posterior.mean[used], posterior.covariance[used]
+        np.add.at(first, drawn[used], mean)
+        np.add.at(second, drawn[used], covariance + mean[:, :, None] * mean[:, None])
     first /= len(places)
     return Posterior(first, second / len(places) - first[:, :, None] * first[:, None])
+
+
+def independent_posterior(
+    patterns: np.ndarray,
+    variances: np.ndarray,
+    noise: np.ndarray | float,
+    parts: list[Part],
+    with_covariance: bool,
+) -> Posterior:
+    """Condition a few independent sources on the data; or a batch of such sets.
+
+    Parameters
+    ----------
+    patterns : ndarray, shape (n_sources, n_orient, n_channels)
+        Their gain.
+    variances : ndarray, shape (n_sources,)
+        The prior variance of each of their orientations.
+    noise : float | ndarray, shape (n_channels,)
+        The noise's variance.
+    parts : list of Part
+        The data.
+    with_covariance : bool
+        Whether to compute each source's covariance too.
+    """
+    *batch, n_sources, n_orient, n_channels = patterns.shape
+    gain = patterns.reshape(*batch, n_sources * n_orient, n_channels)
+    of_rows = np.repeat(variances, n_orient, axis=-1)
+    return window_posterior(
+        parts,
+        lambda factor: GaussianEstimator.independent(gain, of_rows, factor * noise),
+        n_orient,
+        variances[..., None, None] * np.eye(n_orient) if with_covariance else None,
+    )

@@ -10,6 +10,7 @@ from .._backends import Backend
 from .convex import Solution
 from .coordinate import CoordinateSolver, Groups
 from .design import Design
+from .estimator import GaussianEstimator, cross_validation_error
 
 
 @dataclass
@@ -17,9 +18,7 @@ class Region:
     """One subject's part of a region."""
 
     sources: np.ndarray
-    basis: (
-        np.ndarray | None
-    )  # (feature, source * orient); None for the sources themselves
+    basis: np.ndarray | None  # (feature, source * orient); None for the sources
     features: np.ndarray  # (feature, channel)
 
     def to_sources(self, coefficients: np.ndarray, n_orient: int) -> np.ndarray:
@@ -31,7 +30,11 @@ class Region:
 def make_region(
     sources: np.ndarray, patterns: np.ndarray, n_components: int | None
 ) -> Region:
-    """Describe a region by its principal components, or (None) by its sources."""
+    """Describe a region by its principal components, or (None) by its sources.
+
+    ``patterns`` is their (source, orient, channel).
+    """
+    patterns = patterns.reshape(-1, patterns.shape[-1])
     if n_components is None:
         return Region(sources, None, patterns)
     if not len(sources):
@@ -80,28 +83,32 @@ class RegionLasso:
         ridge: float | None,
     ) -> None:
         self.backend, self.data, self.block = backend, data, block
-        self.features = [np.vstack([part.features for part in own]) for own in regions]
+        self.features = [
+            np.vstack([part.features for part in parts]) for parts in regions
+        ]
         self.owners = [
-            np.repeat(np.arange(len(own)), [len(part.features) for part in own])
-            for own in regions
+            np.repeat(np.arange(len(parts)), [len(part.features) for part in parts])
+            for parts in regions
         ]
         self.n_regions = len(regions[0])
         powers = self._per_region(self.features)
         counts = np.bincount(np.concatenate(self.owners))
         unit = powers.sum() / counts.sum()
         if ridge is None:
-            n_numbers = sum(own.size for own in data)
+            n_numbers = sum(modes.size for modes in data)
             signal = max(
-                sum((own**2).sum() for own in data) - n_numbers, n_numbers**0.5
+                sum((modes**2).sum() for modes in data) - n_numbers, n_numbers**0.5
             )
             ridge = float(powers.mean() * max(map(len, data)) / signal / unit)
         self.ridge = ridge
 
         subject = np.concatenate(
-            [np.full(len(own) // block, s) for s, own in enumerate(self.owners)]
+            [np.full(len(owners) // block, s) for s, owners in enumerate(self.owners)]
         )
-        source = np.concatenate([np.arange(len(own) // block) for own in self.owners])
-        region = np.concatenate([own[::block] for own in self.owners])
+        source = np.concatenate(
+            [np.arange(len(owners) // block) for owners in self.owners]
+        )
+        region = np.concatenate([owners[::block] for owners in self.owners])
         order = np.argsort(region, kind="stable")
         self.groups = Groups(
             subject=subject[order],
@@ -137,8 +144,10 @@ class RegionLasso:
             zip(self.features, self.data, strict=True)
         ):
             blocks = np.zeros((len(features) // self.block, self.block, len(data)))
-            own = self.groups.subject[entries] == subject
-            blocks[self.groups.source[entries[own]]] = values[own, :, : len(data)]
+            is_of_subject = self.groups.subject[entries] == subject
+            blocks[self.groups.source[entries[is_of_subject]]] = values[
+                is_of_subject, :, : len(data)
+            ]
             out.append(self._lam(alpha) * blocks.reshape(len(features), -1))
         return out
 
@@ -152,32 +161,32 @@ class RegionLasso:
         """Estimate the mean squared error of predicting the full windows."""
         coefficients = self.coefficients(alpha, solution)
         norms = np.sqrt(self._per_region(coefficients))
-        n_free = self._per_region([1.0 * (own != 0) for own in coefficients])
+        n_free = self._per_region([1.0 * (values != 0) for values in coefficients])
         # A region that is on costs 1, and the rest as far as it is unshrunk.
         shares = np.minimum(norms / np.maximum(self._ridge_norms, 1e-300), 1)
         dof = ((norms > 0) * (1 + (n_free - 1) * shares)).sum()
-        n_numbers = np.dot(n_independent, [own.shape[1] for own in windows])
+        n_numbers = np.dot(n_independent, [window.shape[1] for window in windows])
         residual = self._lam(alpha) ** 2 * float((solution.residual**2).sum())
         discarded = sum(
             (w**2).sum() - (d**2).sum() for w, d in zip(windows, self.data, strict=True)
         )
         error = (residual + max(discarded, 0)) / n_numbers
-        return float(error / max(1 - dof / n_numbers, 1e-6) ** 2)
+        return float(cross_validation_error(error, dof, n_numbers))
 
     def _lam(self, alpha: float) -> float:
-        return (
-            alpha * self.lam_max * (1 + 1e-12) or 1.0
-        )  # alpha = 1 is silent despite rounding
+        # The margin keeps alpha = 1 silent despite rounding.
+        return alpha * self.lam_max * (1 + 1e-12) or 1.0
 
     def _per_region(self, arrays: list[np.ndarray]) -> np.ndarray:
         """Sum the squares of each subject's (feature, ...) by region."""
-        rows = np.concatenate([(own**2).sum(axis=1) for own in arrays])
+        rows = np.concatenate([(array**2).sum(axis=1) for array in arrays])
         return np.bincount(np.concatenate(self.owners), rows, self.n_regions)
 
     def _ridge_estimates(self) -> list[np.ndarray]:
         estimates = []
         for features, data in zip(self.features, self.data, strict=True):
-            gram = features.T @ features
-            gram += max(self.groups.ridge, 1e-12 * np.trace(gram)) * np.eye(len(gram))
-            estimates.append(features @ np.linalg.solve(gram, data.T))
+            ridge = max(self.groups.ridge, 1e-12 * (features**2).sum())
+            ones = np.ones(len(features))
+            estimator = GaussianEstimator.independent(features, ones, ridge)
+            estimates.append(estimator.mean(data))
         return estimates

@@ -4,7 +4,7 @@ import numpy as np
 
 # An orientation whose field is this much weaker than the best is silent, as the radial
 # one is in a sphere.
-_SILENT = 1e-3
+SILENT = 1e-3
 
 
 def dipole_bases(gain: np.ndarray, n_sources: int) -> tuple[np.ndarray, np.ndarray]:
@@ -15,7 +15,7 @@ def dipole_bases(gain: np.ndarray, n_sources: int) -> tuple[np.ndarray, np.ndarr
     """
     blocks = gain.reshape(n_sources, -1, gain.shape[1])
     powers, axes = np.linalg.eigh(blocks @ blocks.swapaxes(1, 2))
-    audible = powers > _SILENT**2 * powers[:, -1:]
+    audible = powers > SILENT**2 * powers[:, -1:]
     to_moments = axes * (audible / np.sqrt(np.where(audible, powers, 1)))[:, None]
     return to_moments.swapaxes(1, 2) @ blocks, to_moments
 

@@ -1,8 +1,8 @@
 """The unbalanced Wasserstein barycenter, by generalised Sinkhorn iterations.
 
-It is the ``q`` that minimises the sum over subjects of
+It is the ``b`` that minimises the sum over subjects of
 
-    min_P  <P, C> + blur sum P (log P - 1) + g KL(P 1 | a_s) + g KL(P' 1 | q)
+    min_P  <P, C> + blur sum P (log P - 1) + g KL(P 1 | a_s) + g KL(P' 1 | b)
 
 (Chizat et al., 2018; algorithm 1 of Janati et al., 2020). The scalings are kept as
 logarithms, so nothing overflows however small the blur, and a zero mass is -inf.
@@ -162,10 +162,10 @@ class _Sinkhorn:
         xp = self.xp
         out = xp.full(logs.shape, -np.inf)
         for origins, targets, kernel, log_kernel_t in blocks:
-            own = logs[:, origins]
-            needed = xp.isfinite(own).any(axis=1, keepdims=True)
+            at_origins = logs[:, origins]
+            needed = xp.isfinite(at_origins).any(axis=1, keepdims=True)
             needed = needed if wanted is None else needed & wanted[:, targets]
-            part = self._log_product(own, kernel, log_kernel_t, needed)
+            part = self._log_product(at_origins, kernel, log_kernel_t, needed)
             out[:, targets] = xp.logaddexp(out[:, targets], part)
         return out
 

@@ -1,12 +1,24 @@
-"""Reducing a time window to its few components."""
+"""Reducing a time window to its few components, and what becomes of the rest."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from .peers import NO_PEERS, Peers
+
+MAX_COMPONENTS = 32
 _EXPLAINED = 0.99
-_MAX_COMPONENTS = 32
 _MIN_BULK = 16  # with fewer components, even the median one may be signal
+
+
+@dataclass
+class Part:
+    """A temporal subspace of a window."""
+
+    data: np.ndarray  # (time, channel): the window, projected on it
+    leverage: np.ndarray  # (time,): the diagonal of that projection
+    variance: float  # the sources' prior variance, relative to a component's
 
 
 def noise_edge(shape: tuple[float, int]) -> float:
@@ -15,32 +27,54 @@ def noise_edge(shape: tuple[float, int]) -> float:
 
 
 def compress(
-    data: Sequence[np.ndarray], n_independent: Sequence[float] | None = None
+    windows: Sequence[np.ndarray],
+    n_independent: Sequence[float] | None = None,
+    peers: Peers = NO_PEERS,
 ) -> list[np.ndarray]:
     """Project each whitened (time, channel) array on its leading temporal components.
 
     A subject needs enough of them for 99% of the variance that stands out of the
-    noise. All keep as many as three quarters of the subjects need, so that their
-    residuals can be compared. ``n_independent`` is the number of white samples that
-    each array stands for, by default its length.
+    noise. Subjects that are solved together keep as many as three quarters of them
+    need, so that their residuals can be compared. ``n_independent`` is the number of
+    white samples that each array stands for, by default its length.
     """
     components, counts = [], []
-    for own, n_times in zip(data, n_independent or map(len, data), strict=True):
-        _, singular, patterns = np.linalg.svd(own, full_matrices=False)
+    for data, n_times in zip(windows, n_independent or map(len, windows), strict=True):
+        _, singular, patterns = np.linalg.svd(data, full_matrices=False)
         components.append(singular[:, None] * patterns)
-        shape = n_times, own.shape[1]
-        edge = noise_edge(shape) * max(
-            _bulk_level(singular[: round(n_times)], shape), 1
-        )
-        signal = np.cumsum(singular[singular > edge] ** 2)
+        shape = n_times, data.shape[1]
+        level = max(_bulk_level(singular[: round(n_times)], shape), 1)
+        signal = np.cumsum(singular[singular > level * noise_edge(shape)] ** 2)
         counts.append(1 + (signal < _EXPLAINED * signal.max(initial=0)).sum())
-    count = min(int(np.quantile(counts, 0.75, method="higher")), _MAX_COMPONENTS)
-    return [own[:count] for own in components]
+    count = int(np.quantile(peers.gather(counts), 0.75, method="higher"))
+    return [ordered[: min(count, MAX_COMPONENTS)] for ordered in components]
 
 
 def temporal_basis(window: np.ndarray, components: np.ndarray) -> np.ndarray:
     """Find the (time, component) that takes components back to the window."""
     return window @ np.linalg.pinv(components, 1e-10)
+
+
+def split_window(
+    window: np.ndarray, components: np.ndarray, weights: np.ndarray | None = None
+) -> list[Part]:
+    """Split (time, channel) into the span of its components, and any rest.
+
+    The rest is mostly noise, but may hold a weak difference between conditions. So it
+    is not dropped: its sources get the variance of an average sample. ``weights`` are
+    the samples' noise variances, by default 1.
+    """
+    weights = np.ones(len(window)) if weights is None else weights
+    if len(window) == len(components):
+        return [Part(window, weights, 1.0)]
+    basis = temporal_basis(window, components)
+    leading = basis @ (basis.T @ window)
+    leverage = np.minimum((basis**2).sum(axis=1), weights)
+    share = min(len(components) / weights.sum(), 1)
+    return [
+        Part(leading, leverage, 1.0),
+        Part(window - leading, weights - leverage, share),
+    ]
 
 
 def _bulk_level(singular: np.ndarray, shape: tuple[float, int]) -> float:

@@ -29,8 +29,8 @@ def tile_distances(distances: Distances, n_sites: int, reach: float) -> Tiles:
     rows, columns, values = zip(*blocks, strict=True)
     return Tiles(
         *_flatten(rows),
-        *_flatten([own.astype(np.uint32) for own in columns]),
-        *_flatten([own.ravel() for own in values]),
+        *_flatten([indices.astype(np.uint32) for indices in columns]),
+        *_flatten([block.ravel() for block in values]),
     )
 
 

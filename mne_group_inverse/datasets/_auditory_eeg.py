@@ -60,6 +60,10 @@ def fetch_auditory_eeg(
     -------
     folder : pathlib.Path
         The folder with ``ad-sta.set`` and ``ad-nov.set``, whose hashes were checked.
+
+    Examples
+    --------
+    >>> folder = mgi.datasets.fetch_auditory_eeg()  # doctest: +SKIP
     """
     files = [SOURCE.fetch(path, name, download) for name in SOURCE.sha256]
     return files[0].parent
@@ -95,6 +99,10 @@ def load_auditory_eeg(
     -------
     study : AuditoryEEG
         The Evokeds, noise covariances and forward.
+
+    Examples
+    --------
+    >>> study = mgi.datasets.load_auditory_eeg()  # doctest: +SKIP
     """
     check_option(condition, _FILES, "condition")
     file = SOURCE.fetch(path, _FILES[condition], download)

@@ -58,6 +58,10 @@ def load_errors_eeg(
     -------
     study : GroupEEG
         The Evokeds, noise covariances and forward.
+
+    Examples
+    --------
+    >>> study = mgi.datasets.load_errors_eeg()  # doctest: +SKIP
     """
     check_option(condition, _CONDITIONS, "condition")
     table = loadmat(SOURCE.fetch(path, _FILE, download), simplify_cells=True)["erp"]

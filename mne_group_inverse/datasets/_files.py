@@ -22,7 +22,7 @@ class Source:
         """Get a file whose hash was checked."""
         root = Path(mne.get_config("MNE_DATA", "~/mne_data") if path is None else path)
         folder = root.expanduser()
-        if not any((folder / own).is_file() for own in self.sha256):
+        if not any((folder / name).is_file() for name in self.sha256):
             folder /= self.folder
         file = folder / name
         if file.exists():

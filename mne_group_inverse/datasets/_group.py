@@ -61,10 +61,12 @@ def make_evokeds(
     info = mne.create_info([known[names[k].lower()] for k in kept], sfreq, "eeg")
     info.set_montage(montage)
     return [
-        mne.EvokedArray(1e-6 * own[kept], info, tmin, comment, count).set_eeg_reference(
-            projection=True, verbose=False
+        mne.EvokedArray(
+            1e-6 * average[kept], info, tmin, comment, count
+        ).set_eeg_reference(projection=True, verbose=False)
+        for average, count in zip(
+            microvolts, nave or [1] * len(microvolts), strict=True
         )
-        for own, count in zip(microvolts, nave or [1] * len(microvolts), strict=True)
     ]
 
 

@@ -55,6 +55,10 @@ def load_words_eeg(
     -------
     study : GroupEEG
         The Evokeds, noise covariances and forward.
+
+    Examples
+    --------
+    >>> study = mgi.datasets.load_words_eeg()  # doctest: +SKIP
     """
     check_option(condition, _CONDITIONS, "condition")
     if find_spec("rdata") is None:

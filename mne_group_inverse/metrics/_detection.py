@@ -9,7 +9,7 @@ import numpy as np
 from mne.simulation.metrics import roc_auc_score, source_estimate_quantification
 
 from .._inverse.estimates import Stc, kinds_of
-from .._operator.labels import rows_in_label
+from .._operator import rows_in_label
 from ._maps import amplitudes, as_template, checked_amplitude, distances
 
 
@@ -27,6 +27,11 @@ def precision_recall_auc(stc_true: Stc, stc_est: Stc) -> float:
     -------
     auc : float
         The average precision: 1 if exactly the true vertices come first.
+
+    Examples
+    --------
+    >>> mgi.metrics.precision_recall_auc(stc_true, stc_true)
+    1.0
     """
     from sklearn.metrics import average_precision_score
 
@@ -56,6 +61,11 @@ def close_far_auc(
         The area against the inactive sources that are nearest along the cortex.
     far : float
         The area against the strongest of the others. Chance is below 0.5.
+
+    Examples
+    --------
+    >>> mgi.metrics.close_far_auc(stc_true, stc_true, src)
+    (1.0, 1.0)
     """
     true, found = amplitudes(stc_true, stc_est)
     active = np.flatnonzero(true)
@@ -88,6 +98,11 @@ def relative_energy(stc_true: Stc, stc_est: Stc) -> float:
     -------
     share : float
         From 0 to 1; 0 for an empty estimate.
+
+    Examples
+    --------
+    >>> round(mgi.metrics.relative_energy(stc_true, stc_true), 6)
+    1.0
     """
     true, found = amplitudes(stc_true, stc_est)
     return float((found[true > 0] ** 2).sum() / ((found**2).sum() or 1))
@@ -108,6 +123,11 @@ def mean_squared_error(stc_true: Stc, stc_est: Stc) -> float:
     -------
     error : float
         In (A m)².
+
+    Examples
+    --------
+    >>> mgi.metrics.mean_squared_error(stc_true, stc_true)
+    0.0
     """
     amplitudes(stc_true, stc_est)
     if stc_true.data.shape != stc_est.data.shape or not np.allclose(
@@ -137,6 +157,12 @@ def resolution_matrix(stcs: Sequence[Stc], labels: Sequence[mne.Label]) -> np.nd
     matrix : ndarray, shape (n_labels, n_labels)
         Entry ``(i, j)`` is the mean power in label ``i`` of estimate ``j``, relative to
         that estimate's peak. A perfect method gives a diagonal matrix.
+
+    Examples
+    --------
+    >>> labels = [mne.Label(range(80), hemi="lh"), mne.Label(range(80), hemi="rh")]
+    >>> mgi.metrics.resolution_matrix(stcs[:2], labels).shape
+    (2, 2)
     """
     if len(stcs) != len(labels):
         raise ValueError(f"There are {len(stcs)} estimates for {len(labels)} labels.")

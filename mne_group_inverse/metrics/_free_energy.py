@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import mne
 import numpy as np
 
-from .._inverse.compare import free_energies
+from .._inverse.compare import free_energies, source_powers
 from .._inverse.estimates import Stc
-from .._inverse.solve import Evokeds
-from .._operator import GroupInverse
+from .._inverse.evokeds import Evokeds, read_evokeds
+from .._operator import GroupInverse, group_of
 
 
 @mne.verbose
@@ -45,5 +45,11 @@ def free_energy(
     See Also
     --------
     mne_group_inverse.compare_methods
+
+    Examples
+    --------
+    >>> mgi.metrics.free_energy(stcs, evokeds, inv).shape
+    (3,)
     """
-    return free_energies(stcs, evokeds, inv, None)
+    data = read_evokeds(evokeds, group_of(inv))
+    return free_energies([source_powers(stcs, data.group)], data, None)[0]

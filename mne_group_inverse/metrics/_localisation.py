@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._inverse.estimates import Stc
-from .._operator.labels import rows_in_label
+from .._operator import rows_in_label
 from ._maps import amplitudes, as_template, checked_amplitude, distances
 
 
@@ -28,6 +28,11 @@ def earth_movers_distance(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) ->
     -------
     distance : float
         The mean distance moved, in metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.earth_movers_distance(stc_true, stc_est, src) < 0.02
+    True
     """
     import ot
 
@@ -67,6 +72,11 @@ def dipole_localization_error(
     -------
     distance : float
         In metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.dipole_localization_error(stc_true, stc_est, src) < 0.02
+    True
     """
     found, gaps = _gaps(stc_true, stc_est, src)
     return float(gaps[found.argmax()])
@@ -88,6 +98,11 @@ def spatial_dispersion(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) -> fl
     -------
     dispersion : float
         In metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.spatial_dispersion(stc_true, stc_est, src) < 0.02
+    True
     """
     found, gaps = _gaps(stc_true, stc_est, src)
     return float(np.sqrt(np.average(gaps**2, weights=found**2)))
@@ -109,6 +124,11 @@ def peak_label_distance(stc: Stc, label: mne.Label, src: mne.SourceSpaces) -> fl
     -------
     distance : float
         In metres; infinite if the peak is in the wrong hemisphere.
+
+    Examples
+    --------
+    >>> label = mne.Label([0, 1, 2], hemi="lh")
+    >>> metres = mgi.metrics.peak_label_distance(stc_est, label, src)
     """
     found = checked_amplitude(stc, "stc")
     if not found.any():

@@ -1,11 +1,13 @@
 """Checking estimates, and reducing them to maps of amplitude."""
 
+from dataclasses import replace
+
 import mne
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._inverse.estimates import STC_CLASSES, Stc, amplitude
-from .._operator.template import Template, make_space
+from .._operator import Template, template_of
 from .._utils import check_type, has_vertices
 
 
@@ -38,14 +40,13 @@ def as_template(stc: Stc, src: mne.SourceSpaces) -> Template:
     """Get the geometry of an estimate's vertices."""
     check_type(src, mne.SourceSpaces, "src", "an mne.SourceSpaces")
     if len(src) != len(stc.vertices) or not all(
-        np.isin(own, space["vertno"]).all()
-        for own, space in zip(stc.vertices, src, strict=True)
+        np.isin(vertices, space["vertno"]).all()
+        for vertices, space in zip(stc.vertices, src, strict=True)
     ):
         raise ValueError(
             "src lacks vertices of the estimates. Pass their source space."
         )
-    spaces = list(map(make_space, src, stc.vertices))
-    return Template(stc.subject, spaces, np.arange(len(stc.data)))
+    return replace(template_of(src, stc.vertices), subject=stc.subject)
 
 
 def distances(template: Template, origins: np.ndarray) -> np.ndarray:

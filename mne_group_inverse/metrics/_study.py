@@ -51,6 +51,14 @@ def score_study(
         ``"invented"``
             The estimate near a source in the subjects that lack it, as a share of that
             in the others. It is left out if every subject has every source.
+
+    Examples
+    --------
+    >>> cohort = mgi.simulation.make_cohort(2, sensors="opm", spacing="ico2")
+    >>> study = mgi.simulation.simulate_realistic_study(cohort)
+    >>> inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs)
+    >>> stcs = mgi.apply_group_inverse(study.evokeds, inv, "eLORETA")
+    >>> metres = mgi.metrics.score_study(study, stcs)["subject_peak_error"]
     """
     check_type(study, RealisticStudy, "study", "the result of simulate_realistic_study")
     sizes = np.abs(study.time_courses)
@@ -72,8 +80,8 @@ def score_study(
             moved.append(_moved(found, points, np.abs(true.data[:, sample]), places))
     near = np.array(
         [
-            (cdist(centres, points) < _NEAR) @ own
-            for centres, own in zip(study.positions, maps, strict=True)
+            (cdist(centres, points) < _NEAR) @ magnitudes
+            for centres, magnitudes in zip(study.positions, maps, strict=True)
         ]
     )
     has = sizes.any(axis=2)
@@ -91,7 +99,7 @@ def score_study(
         "time_course_correlation": correlations,
         "invented": np.minimum(invented, 1).tolist(),
     }
-    return {name: float(np.mean(own)) for name, own in scores.items() if own}
+    return {name: float(np.mean(values)) for name, values in scores.items() if values}
 
 
 class _PeakFinder:
@@ -124,7 +132,9 @@ class _PeakFinder:
 
 
 def _positions(src: mne.SourceSpaces, vertices: list[np.ndarray]) -> np.ndarray:
-    return np.vstack([s["rr"][own] for s, own in zip(src, vertices, strict=True)])
+    return np.vstack(
+        [s["rr"][numbers] for s, numbers in zip(src, vertices, strict=True)]
+    )
 
 
 def _magnitudes(
@@ -139,7 +149,9 @@ def _magnitudes(
     for stc, evoked in zip(stcs, study.evokeds, strict=True):
         check_type(stc, mne.SourceEstimate, "each of stcs", "an mne.SourceEstimate")
         pairs = zip(study.src, stc.vertices, strict=True)
-        kept = np.concatenate([np.isin(space["vertno"], own) for space, own in pairs])
+        kept = np.concatenate(
+            [np.isin(space["vertno"], numbers) for space, numbers in pairs]
+        )
         if stc.data.shape != (kept.sum(), len(evoked.times)):
             raise ValueError(
                 "stcs must cover the whole epoch, on the study's vertices."

@@ -95,15 +95,16 @@ def make_cohort(
     See Also
     --------
     simulate_realistic_study
+
+    Examples
+    --------
+    >>> mgi.simulation.make_cohort(2, sensors="opm", spacing="ico2")
+    <Cohort | 2 subjects>
     """
     n_subjects = check_count(n_subjects, "n_subjects")
     check_option(sensors, SENSORS, "sensors")
     check_option(spacing, ("ico2", "ico3", "ico4"), "spacing")
-    error = (
-        check_length(coregistration_error, "coregistration_error", 1e-9, 0.02)
-        if coregistration_error
-        else 0.0
-    )
+    error = check_length(coregistration_error, "coregistration_error", 0, 0.02)
     has_eeg = sensors.startswith("eeg")
     template_head = has_eeg if template_head is None else template_head
     check_flag(template_head, "template_head")
@@ -113,14 +114,16 @@ def make_cohort(
     for index in mne.utils.ProgressBar(range(n_subjects), mesg="Heads"):
         rng = generators[index]
         with mne.use_log_level("warning"):
-            own = refold(src, f"sub-{index + 1:02}", rng)
+            cortex = refold(src, f"sub-{index + 1:02}", rng)
             info = make_info(sensors, rng)
             if has_eeg and template_head and index:
                 forward = cohort.forwards[0]
             else:
                 conductor = _fsaverage.eeg_head_model() if has_eeg else meg_head_model()
-                forward = _make_forward(info, src if template_head else own, conductor)
-            gain = _true_gain(_misplace(info, error, rng), own, index, rng)
+                forward = _make_forward(
+                    info, src if template_head else cortex, conductor
+                )
+            gain = _true_gain(_misplace(info, error, rng), cortex, index, rng)
         cohort.infos.append(info)
         cohort.forwards.append(forward)
         cohort.true_gains.append(gain)

@@ -35,7 +35,7 @@ def wrong_gain(
 
     near = KDTree(positions).query_ball_point(positions[columns], _ERROR_RADIUS)
     free = forward["sol"]["data"].reshape(forward["nchan"], -1, 3)
-    others = free[:, [rng.choice(own) for own in near]]
+    others = free[:, [rng.choice(candidates) for candidates in near]]
     smooth = (others * rng.standard_normal((len(columns), 3))).sum(axis=2)
     rough = gain * rng.standard_normal(gain.shape)
     both = smooth / norms(smooth) + rough / norms(rough)

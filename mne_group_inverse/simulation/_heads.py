@@ -76,6 +76,12 @@ def make_heads(
     See Also
     --------
     simulate_study
+
+    Examples
+    --------
+    >>> heads = mgi.simulation.make_heads(2, sensors="opm", spacing="ico2")
+    >>> heads.forwards[0]["nchan"]
+    85
     """
     n_subjects = check_count(n_subjects, "n_subjects")
     arrays = (

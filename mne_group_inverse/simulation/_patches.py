@@ -3,18 +3,12 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._operator.template import Template, make_space
+from .._operator import Template
 from ._cohort import Cohort
 
 _SEPARATION = 0.035  # between the centres of two sources, in a straight line
 _HIDDEN_SHARE = 0.35  # of the cortex, which the sensors see too poorly to study
 _EDGE = 0.002  # a patch's current falls off over about this distance
-
-
-def true_template(cohort: Cohort) -> Template:
-    """Get the geometry of the true sources."""
-    spaces = [make_space(space, space["vertno"]) for space in cohort.true_src]
-    return Template(None, spaces, np.arange(cohort.true_gains[0].shape[1]))
 
 
 def draw_centres(
@@ -25,7 +19,7 @@ def draw_centres(
         np.linalg.norm(gain / noise.sensors[:, None], axis=0)
         for gain, noise in zip(cohort.true_gains, cohort._noise, strict=True)
     ]
-    visibility = np.mean([own / own.mean() for own in norms], axis=0)
+    visibility = np.mean([norm / norm.mean() for norm in norms], axis=0)
     is_free = visibility > np.quantile(visibility, _HIDDEN_SHARE)
     centres: list[list[int]] = []
     for _ in range(n_responses):

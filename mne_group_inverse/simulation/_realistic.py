@@ -8,10 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .. import _fsaverage
+from .._operator import template_of
 from .._utils import check_number, check_type
 from ._cohort import Cohort
 from ._noise import LOWPASS, estimate_covariance
-from ._patches import draw_centres, draw_patches, true_template
+from ._patches import draw_centres, draw_patches
 from ._study import Study
 
 SFREQ = 200.0
@@ -99,6 +100,13 @@ def simulate_realistic_study(
     See Also
     --------
     mne_group_inverse.metrics.score_study
+
+    Examples
+    --------
+    >>> cohort = mgi.simulation.make_cohort(2, sensors="opm", spacing="ico2")
+    >>> study = mgi.simulation.simulate_realistic_study(cohort, latencies=[0.1, 0.3])
+    >>> len(study.evokeds)
+    2
     """
     check_type(cohort, Cohort, "cohort", "the result of make_cohort")
     seconds, metres = "Times are in seconds.", "Lengths are in metres."
@@ -109,12 +117,12 @@ def simulate_realistic_study(
         check_number(duration, "duration", 0.01, 1, hint=seconds)
     check_number(moment, "moment", 0, 1e-4, hint="It is in A m: 60 nA m is 60e-9.")
     check_type(radius, (tuple, list), "radius", "the least and the largest radius")
-    low, high = (check_number(own, "radius", 0, 0.1, hint=metres) for own in radius)
+    low, high = (check_number(limit, "radius", 0, 0.1, hint=metres) for limit in radius)
     check_number(jitter, "jitter", 0, 0.1, hint=metres)
     check_number(prevalence, "prevalence", 0, 1)
     check_number(noise, "noise", 0)
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    template, n_subjects = true_template(cohort), len(cohort.infos)
+    template, n_subjects = template_of(cohort.true_src), len(cohort.infos)
     if centres is None:
         sites = draw_centres(cohort, template.positions, len(peaks), rng)
     elif np.shape(centres) == (len(peaks), 3) and np.abs(centres).max() < 0.2:
@@ -123,9 +131,9 @@ def simulate_realistic_study(
         raise ValueError("centres must have a row of x, y, z in metres per latency.")
 
     shapes, waves = [], []
-    for latency, own in zip(peaks, sites, strict=True):
+    for latency, of_response in zip(peaks, sites, strict=True):
         wave = _draw_waves(latency, duration, n_subjects, rng)
-        for site in own:
+        for site in of_response:
             size = rng.uniform(low, high)
             shapes.append(draw_patches(template, site, n_subjects, size, jitter, rng))
             heights = rng.lognormal(0, 0.3, n_subjects) * moment
@@ -145,7 +153,7 @@ def simulate_realistic_study(
         true_stcs.append(
             mne.SourceEstimate(
                 patch.T[np.concatenate(active)] @ course,
-                [own[kept] for own, kept in zip(vertices, active, strict=True)],
+                [numbers[kept] for numbers, kept in zip(vertices, active, strict=True)],
                 _TIMES[0],
                 1 / SFREQ,
                 _fsaverage.SUBJECT,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from .._operator.template import Template, make_space
+from .._operator import Template, template_of
 from .._utils import check_count, check_number, check_type
 from ._fields import noise_covariance, normal_gain, wrong_gain
 from ._heads import Heads
@@ -116,6 +116,12 @@ def simulate_study(
     -------
     study : Study
         The inputs of the inverse problem, and its answer.
+
+    Examples
+    --------
+    >>> heads = mgi.simulation.make_heads(2, sensors="opm", spacing="ico2")
+    >>> mgi.simulation.simulate_study(heads, n_sources=2, n_times=50)
+    <Study | 2 subjects>
     """
     check_type(heads, Heads, "heads", "the result of make_heads")
     n_sources, n_times = (
@@ -131,22 +137,17 @@ def simulate_study(
     rng = np.random.default_rng(random_state)
     # With a generator of their own, the options leave a seed's sources and noise alone.
     (options_rng,) = rng.spawn(1)
-    spaces = [make_space(space, space["vertno"]) for space in heads.src]
-    template = Template(
-        heads.src[0].get("subject_his_id"),
-        spaces,
-        np.arange(sum(len(s.vertices) for s in spaces)),
-    )
+    template = template_of(heads.src)
     rows = [_template_rows(template, forward) for forward in heads.forwards]
     noise = [
         np.sqrt(mne.make_ad_hoc_cov(info, verbose=False).data) for info in heads.infos
     ]
     visibility = np.zeros((len(rows), len(template.sites)))
-    for own, forward, deviations, seen in zip(
+    for of_subject, forward, deviations, seen in zip(
         rows, heads.forwards, noise, visibility, strict=True
     ):
         norms = np.linalg.norm(normal_gain(forward) / deviations[:, None], axis=0)
-        seen[own] = norms / norms.mean()
+        seen[of_subject] = norms / norms.mean()
     places = draw_places(template, visibility, label, n_sources, jitter, rng)
     courses = draw_courses(len(rows), n_sources, n_times, rng)
 
@@ -188,5 +189,8 @@ def simulate_study(
 def _template_rows(template: Template, forward: mne.Forward) -> np.ndarray:
     parts = zip(template.vertices, forward["src"], template.offsets, strict=False)
     return np.concatenate(
-        [offset + np.searchsorted(known, own["vertno"]) for known, own, offset in parts]
+        [
+            offset + np.searchsorted(known, space["vertno"])
+            for known, space, offset in parts
+        ]
     )

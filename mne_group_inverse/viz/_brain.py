@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import _fsaverage
-from .._operator.template import Template
+from .._operator import Template
 from ._figure import Axes, make_axes
 
 _HEMIS = {"lh": "left", "rh": "right"}
@@ -81,12 +81,12 @@ class Cortex:
     def mark(self, rows: np.ndarray, sizes: np.ndarray, colors: np.ndarray) -> None:
         """Put markers on rows of the template, each in the view that faces it."""
         for ax, (index, view) in zip(self.axes, self.views, strict=True):
-            own = (self.offsets[index] <= rows) & (rows < self.offsets[index + 1])
-            vertices = self.vertices[index][rows[own] - self.offsets[index]]
+            in_hemi = (self.offsets[index] <= rows) & (rows < self.offsets[index + 1])
+            vertices = self.vertices[index][rows[in_hemi] - self.offsets[index]]
             points, triangles = self.meshes[index]
             corners = np.repeat(self._facing(index, view), 3)
             seen = np.bincount(triangles.ravel(), corners)[vertices] > 0
-            shifts = _offsets(rows)[own][seen]
+            shifts = _offsets(rows)[in_hemi][seen]
             # nilearn centres the mesh.
             x, y, z = (points[vertices[seen]] - points.mean(axis=0)).T
             ax.set_autoscale_on(False)
@@ -94,8 +94,8 @@ class Cortex:
                 x,
                 y + shifts[:, 0],
                 z + shifts[:, 1],
-                s=sizes[own][seen],
-                c=colors[own][seen],
+                s=sizes[in_hemi][seen],
+                c=colors[in_hemi][seen],
                 depthshade=False,
                 **_MARKER,
             )
@@ -110,13 +110,13 @@ class Cortex:
 
     def _fill(self, index: int, values: np.ndarray) -> np.ndarray:
         """Give each vertex the largest value around it, or its nearest source's."""
-        own = values[self.offsets[index] : self.offsets[index + 1]]
+        of_hemi = values[self.offsets[index] : self.offsets[index + 1]]
         points = self.meshes[index][0]
         sources = KDTree(points[self.vertices[index]])
         spacing = np.median(sources.query(sources.data, [2])[0])
-        gaps, near = sources.query(points, range(1, min(len(own), 24) + 1))
+        gaps, near = sources.query(points, range(1, min(len(of_hemi), 24) + 1))
         radii = np.maximum(np.minimum(gaps[:, :1], 2 * spacing), _SPOT_RADIUS)
-        around = own[near] * (gaps <= radii)
+        around = of_hemi[near] * (gaps <= radii)
         return around[np.arange(len(around)), np.abs(around).argmax(axis=1)]
 
 

@@ -7,11 +7,9 @@ import numpy as np
 
 from .._inverse import GroupInverseResult, MethodComparison
 from .._inverse.estimates import TimeAxis, common_axis
+from .._inverse.evokeds import Evokeds, read_evokeds
 from .._inverse.morph import align_estimates, check_estimates
-from .._inverse.solve import Evokeds, read_evokeds
-from .._operator import GroupInverse
-from .._operator.labels import rows_in_label
-from .._operator.sensors import channel_indices
+from .._operator import GroupInverse, group_of, rows_in_label
 from .._utils import check_type
 from ._figure import (
     Axes,
@@ -59,17 +57,22 @@ def plot_time_courses(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_time_courses(result, inv)
     """
     stcs, factor, unit = unpack(estimates, unit)
-    nested = (check_estimates if label is None else align_estimates)(stcs, inv)
+    group = group_of(inv)
+    nested = (check_estimates if label is None else align_estimates)(stcs, group)
     rows: Any = slice(None)
     if label is not None and not len(
-        rows := rows_in_label(label, inv._template, "label")
+        rows := rows_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
     figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
     for index, ax in enumerate(panels):
-        condition, courses = [own[index] for own in nested.items], []
+        condition, courses = [conditions[index] for conditions in nested.items], []
         marker = "o" if len(condition[0].times) == 1 else None
         for stc, color in zip(condition, subject_colors(len(inv)), strict=True):
             data = stc.data[rows].reshape(len(stc.data[rows]), -1, len(stc.times))
@@ -130,29 +133,29 @@ def plot_fit(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_fit(result, evokeds, inv)
     """
     check_type(result, GroupInverseResult, "result", _A_RESULT)
-    given, left = (
-        read_evokeds(own, inv)[0].items for own in (evokeds, result.residuals)
-    )
-    shapes = [[[len(e.times) for e in own] for own in group] for group in (given, left)]
+    group = group_of(inv)
+    given, left = read_evokeds(evokeds, group), read_evokeds(result.residuals, group)
+    shapes = [[[x.shape for x in arrays] for arrays in y.arrays] for y in (given, left)]
     if shapes[0] != shapes[1]:
         raise ValueError("evokeds are not the data that the result was fitted to.")
     figure, panels = make_axes(axes, len(inv), 4, (2.7, 2.0))
     styles = {"Data": ("k", "-"), "Prediction": ("C3", "--"), "Residual": ("C0", "-")}
     for s, (ax, name) in enumerate(zip(panels, subject_names(inv), strict=True)):
-        model = inv._models[s]
-        for pair in zip(given[s], left[s], strict=True):
-            data, residual = (
-                model.whitener
-                @ own.data[channel_indices(own.ch_names, model.sensors.ch_names)]
-                for own in pair
-            )
-            times = 1e3 * pair[0].times
+        for evoked, *pair in zip(
+            given.nested.items[s], given.arrays[s], left.arrays[s], strict=True
+        ):
+            data, residual = group.subjects[s].whitener @ np.array(pair)
+            times = 1e3 * evoked.times
             for fields, (color, style) in zip(
                 (data, data - residual, residual), styles.values(), strict=True
             ):
-                power = np.sqrt(pair[0].nave * np.mean(fields**2, axis=0))
+                power = np.sqrt(evoked.nave * np.mean(fields**2, axis=0))
                 ax.plot(
                     times,
                     power,
@@ -203,6 +206,10 @@ def plot_tuning_curve(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_tuning_curve(result)
     """
     check_type(result, GroupInverseResult, "result", _A_RESULT)
     if (curve := result.tuning_curve) is None:
@@ -239,6 +246,11 @@ def plot_comparison(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> comparison = mgi.compare_methods(evokeds, inv, ["iid", "MNE"], n_folds=2)
+    >>> fig = mgi.viz.plot_comparison(comparison)
     """
     check_type(
         comparison, MethodComparison, "comparison", "the result of compare_methods"

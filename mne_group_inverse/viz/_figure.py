@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._inverse import GroupInverseResult
-from .._methods import UNITLESS_METHODS
+from .._methods import find_method
 from .._operator import GroupInverse
 
 #: Matplotlib is optional, so its classes are not named in annotations.
@@ -51,7 +51,7 @@ def finish(figure: Figure, show: bool) -> Figure:
 def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
     """Get a result's estimates, or those given, with a factor and its unit."""
     if isinstance(estimates, GroupInverseResult):
-        if unit is None and estimates.method in UNITLESS_METHODS:
+        if unit is None and find_method(estimates.method).is_unitless:
             unit = estimates.method
         estimates = estimates.stcs
     return estimates, 1e9 if unit is None else 1.0, literal(unit or "nAm")

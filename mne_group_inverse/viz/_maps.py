@@ -7,7 +7,7 @@ import numpy as np
 from .._inverse import GroupInverseResult
 from .._inverse.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.morph import align_estimates
-from .._operator import GroupInverse
+from .._operator import GroupInverse, group_of
 from .._utils import check_count, check_number, check_type, has_vertices
 from ._brain import make_brain
 from ._figure import (
@@ -64,12 +64,15 @@ def plot_group_map(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_group_map(result, inv, time=0.1)  # doctest: +SKIP
     """
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    check_type(inv, GroupInverse, "inv", "the result of make_group_inverse")
-    template = inv._template
+    template = group_of(inv).template
     stc: Stc = group
     threshold = check_number(threshold, "threshold", 0, 1)
     if isinstance(group, GroupInverseResult):
@@ -142,6 +145,10 @@ def plot_foci(
     -------
     fig : matplotlib.figure.Figure
         The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_foci(result, inv, n_foci=2)  # doctest: +SKIP
     """
     from matplotlib.lines import Line2D
 
@@ -149,10 +156,16 @@ def plot_foci(
         check_count(n_foci, "n_foci"),
         check_number(threshold, "threshold", 0, 1),
     )
-    aligned, template = align_estimates(unpack(estimates, None)[0], inv), inv._template
+    group = group_of(inv)
+    aligned, template = (
+        align_estimates(unpack(estimates, None)[0], group),
+        group.template,
+    )
     foci = []
-    for subject, own in enumerate(aligned.items):
-        sizes = np.linalg.norm([amplitude(stc) for stc in own], axis=0)[template.sites]
+    for subject, conditions in enumerate(aligned.items):
+        sizes = np.linalg.norm([amplitude(stc) for stc in conditions], axis=0)[
+            template.sites
+        ]
         sizes /= sizes.max() or 1
         blocked, found = np.zeros(len(sizes), bool), 0
         while found < n_foci and (left := sizes * ~blocked).max() > threshold:

@@ -8,8 +8,8 @@ import mne
 import numpy as np
 
 from .._inverse import GroupInverseResult
-from .._inverse.solve import Evokeds, read_evokeds
-from .._operator import GroupInverse
+from .._inverse.evokeds import Evokeds, read_evokeds
+from .._operator import GroupInverse, group_of
 from .._utils import check_type, html_table
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
 from ._figure import subject_names
@@ -44,14 +44,21 @@ def add_to_report(
         Tags to filter the report by.
     replace : bool
         Whether to replace what an earlier call added under this title.
+
+    Examples
+    --------
+    >>> report = mne.Report()
+    >>> mgi.viz.add_to_report(report, result, evokeds, inv)  # doctest: +SKIP
+    >>> report.save("report.html")  # doctest: +SKIP
     """
     import matplotlib.pyplot as plt
 
     check_type(report, mne.Report, "report", "an mne.Report")
     check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
-    nested = read_evokeds(evokeds, inv)[0]
+    group = group_of(inv)
+    nested = read_evokeds(evokeds, group).nested
     plots = {}
-    if inv._has_template:
+    if group.has_template:
         for index in range(nested.n_conditions):
             name = "Group map" + f", condition {index}" * (nested.n_conditions > 1)
             plots[name] = partial(plot_group_map, result, inv, condition=index)

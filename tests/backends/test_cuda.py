@@ -15,6 +15,7 @@ from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import CudaBackend
+from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers import sinkhorn
 from mne_group_inverse._solvers.coordinate import CoordinateSolver
 from mne_group_inverse._solvers.wasserstein import WassersteinSolver
@@ -144,7 +145,7 @@ def test_only_a_few_numbers_cross(
     inv = make_inv(small)
     fake_gpu.transfers.clear()
     stcs = mgi.apply_group_inverse(small.evokeds, inv, method, alpha=0.4, q=1)
-    for model in inv._models:
+    for model in group_of(inv).subjects:
         assert fake_gpu.transfers.count(("up", model.gain.size)) == 1
     mgi.average_source_estimates(
         [s.crop(0.004, 0.004) for s in stcs], inv, "wasserstein"

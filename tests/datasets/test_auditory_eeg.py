@@ -55,7 +55,7 @@ def test_wrong_content_is_refused(origin, tmp_path):
     assert (origin / "ad-sta.set").read_text() == "tampered"
 
 
-@needs_real_data
+@needs_real_data("auditory_eeg")
 def test_auditory_responses_come_from_auditory_cortex():
     study = mgi.datasets.load_auditory_eeg(REAL_DATA, spacing="ico3", download=False)
     assert len(study.evokeds) == 32 and "GPL-3" in study.credit
@@ -69,9 +69,14 @@ def test_auditory_responses_come_from_auditory_cortex():
 
     inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
     n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
-    amplitude = np.mean([rms(stc) for stc in mgi.apply_group_inverse(n1, inv)], axis=0)
     to_mri = mne.transforms.invert_transform(study.forward["mri_head_t"])
     positions = mne.transforms.apply_trans(to_mri, study.forward["source_rr"])
     heschl = np.array([[-0.046, -0.022, 0.008], [0.048, -0.020, 0.008]])
-    shares = (np.linalg.norm(positions - heschl[:, None], axis=2) < 0.025) @ amplitude
-    assert shares.sum() > 0.4 * amplitude.sum() and shares.min() > 0.1 * amplitude.sum()
+    is_near = np.linalg.norm(positions - heschl[:, None], axis=2) < 0.025
+    shares = {}
+    for method in ("mwe", "champagne", "lasso"):
+        amplitude = sum(map(rms, mgi.apply_group_inverse(n1, inv, method)))
+        shares[method] = is_near @ amplitude / amplitude.sum()
+    # Sparsity alone must not be enough.
+    assert shares.pop("lasso").sum() < 0.55
+    assert all(pair.sum() > 0.55 and pair.min() > 0.15 for pair in shares.values())

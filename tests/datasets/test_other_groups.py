@@ -6,7 +6,7 @@ from helpers import REAL_DATA, needs_real_data
 from mne_group_inverse import datasets
 
 
-@needs_real_data
+@needs_real_data("errors_eeg", "words_eeg")
 @pytest.mark.parametrize(
     ("load", "shape", "channel", "window"),
     [

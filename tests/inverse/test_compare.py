@@ -5,6 +5,7 @@ from helpers import make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._operator import group_of
 from mne_group_inverse._operator.folds import make_fold
 from mne_group_inverse._solvers.evidence import reml
 
@@ -37,7 +38,7 @@ def test_folds_do_not_see_what_is_held_out(small, rank):
     inv = mgi.make_group_inverse(small.infos[0], small.forwards[0], cov, loose=0)
     unseen = []
     for index in range(3):
-        fold = make_fold(inv, index, 3)
+        fold = make_fold(group_of(inv), index, 3)
         both = np.vstack([fold.kept[0], fold.held_out[0]])
         assert_allclose(both @ cov.data @ both.T, np.eye(rank), atol=1e-6)
         weights = np.abs(fold.kept[0]).max(axis=0)

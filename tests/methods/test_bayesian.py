@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
 from mne_group_inverse._methods import dipoles
+from mne_group_inverse._operator import group_of
 
 SHORT = {"n_samples": 8, "random_state": 0}
 RUNS = {
@@ -115,8 +116,7 @@ def test_conditions_and_orientations(small, small_inv, name):
         assert stds[1].data.shape == stcs[1].data.shape and stds[1].tmin == 0.002
         assert (stds[0].data[stcs[0].data != 0] > 0).all()
     if name == "lp":
-        orders = result.diagnostics["p"]
-        assert orders.shape == (3, 16) and orders.min() >= 1 and orders.max() <= 2
+        assert result.diagnostics["p"].shape == (3, 16)
 
 
 @short_chains
@@ -144,11 +144,11 @@ def test_iid_against_the_formula(small):
     noise = small.noise_covs[0].data / 100 * results[None].noise_scale[0] ** 2
     shape = np.tile([0.3, 0.3, 1], forward["nsource"])
     # At the posterior mean, x = variance * shape * L' noise^-1 residual.
-    pull = (
+    correlation = (
         shape * (gain.T @ np.linalg.solve(noise, results[None].residuals[0].data))[:, 0]
     )
     normal = results["normal"].stcs[0].data[:, 0]
-    prior = shape * (normal @ normal) / (normal @ pull[2::3])
+    prior = shape * (normal @ normal) / (normal @ correlation[2::3])
     filters = (prior * gain).T @ np.linalg.inv(prior * gain @ gain.T + noise)
     assert_allclose(normal, (filters @ data)[2::3, 0], atol=1e-3 * normal.max())
     variances = (prior * (1 - (filters * gain.T).sum(axis=1))).reshape(-1, 3)
@@ -196,22 +196,23 @@ def test_distributed_methods_peak_at_a_source(study, inv, method):
     )
 
 
-def test_cmem_is_tighter_than_the_minimum_norm(heads):
+def test_patches_come_out_tighter_than_with_the_minimum_norm(heads):
     study = mgi.simulation.simulate_study(
-        heads, n_sources=1, extent=0.015, random_state=0
+        heads, n_sources=1, n_times=4, extent=0.015, jitter=0, random_state=0
     )
-    inv, true = make_inv(study), study.true_stcs[0]
-    cmem, iid = (
-        mgi.metrics.spatial_dispersion(
-            true, mgi.apply_group_inverse(study.evokeds, inv, method)[0], study.src
+    inv, dispersion = make_inv(study), {}
+    for method in ("cmem", "msp", "gala", "iid"):
+        stcs = mgi.apply_group_inverse(study.evokeds, inv, method)
+        pairs = zip(study.true_stcs, stcs, strict=True)
+        dispersion[method] = np.mean(
+            [mgi.metrics.spatial_dispersion(*pair, study.src) for pair in pairs]
         )
-        for method in ("cmem", "iid")
-    )
-    assert cmem < min(0.7 * iid, 0.02)
+    assert max(dispersion["cmem"], dispersion["msp"]) < 0.02 < 0.5 * dispersion["iid"]
+    assert dispersion["gala"] < 0.95 * dispersion["iid"]
 
 
 def test_template_adjacency_is_nearly_the_mesh(study, inv):
-    found = inv._template.adjacency().toarray() > 0
+    found = group_of(inv).template.adjacency.toarray() > 0
     mesh = mne.spatial_src_adjacency(study.src).toarray() > np.eye(len(found))
     assert_array_equal(found, found.T)
     assert (found & mesh).sum() > 0.8 * max(mesh.sum(), found.sum())

@@ -9,7 +9,12 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers.champagne import REACH, SourcePrior, group, make_blobs
+from mne_group_inverse._solvers.champagne import (
+    BLOB_RADIUS,
+    SourcePrior,
+    group,
+    make_blobs,
+)
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +126,7 @@ def test_zeros(small):
 def test_prior_against_dense_matrices():
     rng = np.random.default_rng(0)
     distances = cdist(*2 * [rng.uniform(0, 0.03, (12, 2))])
-    rows, columns = np.nonzero(distances <= REACH)
+    rows, columns = np.nonzero(distances <= BLOB_RADIUS)
     blobs = make_blobs(sparse.csr_array((distances[rows, columns], (rows, columns))))
     anchors, gain = rng.integers(0, 12, 15), rng.normal(size=(15, 3, 5))
     normals = rng.normal(size=(15, 3)) * (np.arange(15) > 2)[:, None]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers.coordinate import (
     CoordinateSolver,
     individual_groups,
@@ -90,7 +91,7 @@ def test_lasso_equals_mixed_norm(study, loose):
     expected[np.r_[sparse.vertices[0], 642 + sparse.vertices[1]]] = rms(sparse)
 
     inv = mgi.make_group_inverse(evoked.info, forward, cov, **options)
-    (model,) = inv._models
+    (model,) = group_of(inv).subjects
     design = Design(NumbaBackend(), [model.gain], model.n_orient)
     descent = CoordinateSolver(design, individual_groups(np.ones(1), design.n_sources))
     data = design.pad_fields(

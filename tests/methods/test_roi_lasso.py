@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers.regions import RegionLasso, make_region
 
 
@@ -15,12 +16,15 @@ def labels(study, inv):
     centres = [*np.flatnonzero(rms(study.true_stcs[0]))]
     for _ in range(4):
         centres.append(
-            inv._template.distances(np.array(centres), 0.2).min(axis=0).argmax()
+            group_of(inv)
+            .template.distances(np.array(centres), 0.2)
+            .min(axis=0)
+            .argmax()
         )
     return [
         mne.Label(np.flatnonzero(near < 0.02) % 642, hemi=("lh", "rh")[centre // 642])
         for centre, near in zip(
-            centres, inv._template.distances(np.array(centres)), strict=True
+            centres, group_of(inv).template.distances(np.array(centres)), strict=True
         )
     ]
 
@@ -119,7 +123,7 @@ def test_sparsity_within_regions(study, inv, labels):
 def test_gcv_by_hand():
     # One region with orthonormal features shrinks (3, 4) by alpha: half of the ridge
     # estimate is left, so 1 + (2 - 1) / 2 degrees of freedom are used, of 4.
-    region = make_region(np.arange(2), np.eye(4)[:2], 5)
+    region = make_region(np.arange(2), np.eye(4)[:2, None], 5)
     data = [np.array([[3.0, 4, 1, 1]])]
     model = RegionLasso(NumbaBackend(), [[region]], data, 1, 0.0, 0.0)
     solution = model.solve(0.5, None, 1e-12)

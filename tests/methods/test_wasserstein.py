@@ -1,7 +1,7 @@
 import mne
 import numpy as np
 import pytest
-from helpers import QUICK, assert_same, make_inv, recovered, rms
+from helpers import QUICK, assert_same, make_inv, meg_head_model, recovered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
@@ -26,12 +26,19 @@ def test_finds_known_sources(study, result):
 @pytest.mark.parametrize("loose", [0.2, 1])
 def test_loose_and_free_orientations(study, loose):
     stcs = mgi.apply_group_inverse(study.evokeds, make_inv(study, loose=loose))
-    for stc, true in zip(stcs, study.true_stcs, strict=True):
+    for stc, true, forward in zip(stcs, study.true_stcs, study.forwards, strict=True):
         assert stc.data.min() == 0
-        # MEG misses the radial part of a free current, so amplitudes are too low.
-        for row in np.flatnonzero(rms(true)):
+        rows = np.flatnonzero(rms(true))
+        for row in rows:
             assert np.corrcoef(stc.data[row], np.abs(true.data[row]))[0, 1] > 0.95
-            assert rms(stc)[row] > 0.25 * rms(true)[row]
+        # MEG misses the radial part of a free current; loose restores some of it.
+        normals = np.vstack([s["nn"][s["vertno"]] for s in forward["src"]])[rows]
+        radii = forward["source_rr"][rows] - meg_head_model()["r0"]
+        seen = np.linalg.norm(np.cross(normals, radii), axis=1)
+        seen /= np.linalg.norm(radii, axis=1)
+        found = recovered(stc, true, forward)
+        assert (seen - 0.1 < found).all()
+        assert (found < (seen + 0.1 if loose == 1 else 1.1)).all()
 
 
 @pytest.mark.parametrize(("method", "q"), [("mwe", 0.5), ("mtw", 1)])

@@ -1,4 +1,5 @@
 import pickle
+import re
 from pathlib import Path
 
 import h5io
@@ -9,6 +10,7 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
+from mne_group_inverse._operator import group_of
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -38,12 +40,24 @@ def test_version_1_still_opens():
     # Two subjects on one forward of five volume sources, 8 electrodes each.
     inv = mgi.read_group_inverse(DATA / "version-1-inv.h5")
     assert inv.subjects == ["tiny", "tiny"] and inv.ranks == [{"eeg": 7}, {"eeg": 6}]
-    lead = inv._models[0].lead_field
-    assert lead is inv._models[1].lead_field
+    lead = group_of(inv).subjects[0].lead_field
+    assert lead is group_of(inv).subjects[1].lead_field
     info = mne.create_info(lead.ch_names, 100.0, "eeg")
     evoked = mne.EvokedArray(lead.gain[:, 2] @ [[0], [2e-7], [0]], info, nave=100)
     for stc in mgi.apply_group_inverse([evoked] * 2, inv, pick_ori="vector", alpha=0.1):
         np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
+
+
+def test_the_keys_are_those_of_version_1(saved):
+    def keys(path):
+        with h5py.File(path) as file:
+            names = []
+            file.visit(names.append)
+        # The first subject stands for all. Only a surface has a graph.
+        varies = r"idx_[1-9]|key_(graph|rank|loose|identities)/"
+        return {name for name in names if not re.search(varies, name)}
+
+    assert keys(saved) == keys(DATA / "version-1-inv.h5")
 
 
 def test_overwrite(inv, loose_inv, saved):

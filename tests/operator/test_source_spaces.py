@@ -20,7 +20,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
-from mne_group_inverse._operator import template
+from mne_group_inverse._operator import group_of, template
 
 
 def restrict(forward, kept):
@@ -90,10 +90,10 @@ def test_own_source_spaces(study, anatomy, own):
     inv = make_inv(study, forwards=own, subjects_dir=subjects_dir, loose=0.2)
     # A source's true place on the template is its number before the renumbering.
     sphere = _fsaverage.read_surface("sphere", "lh")[0]
-    for model, forward, order in zip(inv._models, own, orders, strict=True):
+    for model, forward, order in zip(group_of(inv).subjects, own, orders, strict=True):
         places = sphere[np.argsort(order[0])[forward["src"][0]["vertno"]]]
         gaps = np.linalg.norm(places[:, None] - sphere[study.src[0]["vertno"]], axis=2)
-        anchors = model.lead_field.anchors[: len(places)]
+        anchors = model.sources.template_rows[: len(places)]
         assert_allclose(
             gaps[np.arange(len(places)), anchors], gaps.min(axis=1), atol=0.02
         )
@@ -142,8 +142,8 @@ def test_one_forward_for_all_is_held_once(study):
     inv = mgi.make_group_inverse(
         [*infos, infos[0]], study.forwards[0], study.noise_covs[0], loose=0
     )
-    assert len({id(model.lead_field) for model in inv._models}) == 1
-    assert inv._models[0] is inv._models[3]
+    assert len({id(model.lead_field) for model in group_of(inv).subjects}) == 1
+    assert group_of(inv).subjects[0] is group_of(inv).subjects[3]
     for stc in mgi.apply_group_inverse([study.evokeds[0]] * 4, inv):
         assert_allclose(
             recovered(stc, study.true_stcs[0], study.forwards[0]), 1, atol=0.2
@@ -222,11 +222,9 @@ def test_distances_along_a_fine_mesh(study, monkeypatch):
     space = study.src[0]
     mesh = mne.surface.mesh_dist(space["tris"], space["rr"])
     exact = dijkstra(mesh, indices=space["vertno"][:50])[:, space["vertno"]]
-    assert_allclose(
-        template.make_space(space, space["vertno"]).distances(np.arange(50)), exact
-    )
+    assert_allclose(template.template_of([space]).distances(np.arange(50)), exact)
     monkeypatch.setattr(template, "_SMALL_MESH", 0)
-    coarse = template.make_space(space, space["vertno"]).distances(np.arange(50))
+    coarse = template.template_of([space]).distances(np.arange(50))
     errors = coarse[exact > 0] / exact[exact > 0] - 1
     assert errors.min() > -1e-9 and errors.mean() < 0.02 and errors.max() < 0.15
 

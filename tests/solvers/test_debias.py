@@ -9,7 +9,7 @@ def test_strong_sources_come_out_as_least_squares():
     rng = np.random.default_rng(0)
     patterns = rng.normal(size=(2, 30))
     data = np.array([[50.0, -80.0]]) @ patterns + rng.normal(size=(1, 30))
-    fit = refit(np.arange(2), patterns, np.array([10.0, 20.0]), data, 1.0)
+    fit = refit(np.arange(2), patterns[:, None], np.array([10.0, 20.0]), data, 1.0)
     assert_allclose(fit.filters @ data.T, np.linalg.lstsq(patterns.T, data.T)[0], 1e-3)
     assert_allclose(fit.dof, 2, 1e-3)
 
@@ -17,7 +17,11 @@ def test_strong_sources_come_out_as_least_squares():
 def test_pieces_of_one_source_add_up_to_it():
     pattern = np.random.default_rng(0).normal(size=(1, 30)) / np.sqrt(30)
     fit = refit(
-        np.arange(200), pattern.repeat(200, 0), np.full(200, 0.05), 20 * pattern, 1
+        np.arange(200),
+        pattern.repeat(200, 0)[:, None],
+        np.full(200, 0.05),
+        20 * pattern,
+        1,
     )
     assert_allclose((fit.filters @ pattern.T * 20).sum(), 20, 0.01)
 

@@ -8,7 +8,8 @@ from scipy.special import digamma, logsumexp
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._solvers import evidence, mem, mesh
 from mne_group_inverse._solvers.gala import Gala
-from mne_group_inverse._solvers.posterior import gaussian_posterior, split_window
+from mne_group_inverse._solvers.posterior import gaussian_posterior
+from mne_group_inverse._solvers.temporal import split_window
 
 
 def ring(size):

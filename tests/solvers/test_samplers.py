@@ -7,11 +7,12 @@ from scipy import sparse, stats
 from scipy.special import gammaln
 
 from mne_group_inverse._backends import NumbaBackend
-from mne_group_inverse._methods.sampling import r_hat
+from mne_group_inverse._methods.common.sampling import r_hat
 from mne_group_inverse._solvers.dipoles import chain, likelihood, make_model, model
 from mne_group_inverse._solvers.evidence import GammaPrior, RowModel
-from mne_group_inverse._solvers.posterior import mixture_posterior, split_window
+from mne_group_inverse._solvers.posterior import mixture_posterior
 from mne_group_inverse._solvers.samplers import GibbsChain, LpChain, pool_posteriors
+from mne_group_inverse._solvers.temporal import split_window
 
 SEED = np.random.SeedSequence(0)
 N_PRIOR, N_SWEEPS = 200_000, 3000
@@ -181,6 +182,18 @@ def test_lp(n_orient):
     check_moments(sampler, currents, weights)
     assert_allclose(np.mean(sampler.traces["p"]), weights @ order.ravel(), atol=0.02)
     assert_allclose(np.mean(sampler.traces["noise"]), weights @ noise, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "low", "high"), [("laplace", 1, 1.25), ("normal", 1.6, 2)]
+)
+def test_lp_learns_the_order(kind, low, high):
+    """Each source has a sensor of its own, so the data show their distribution."""
+    data = 10 * getattr(np.random.default_rng(0), kind)(size=(1, 300))
+    sampler = LpChain(np.eye(300, dtype=np.float32), 1.0, data, 1, 0.5, SEED)
+    sampler.noise_bounds, sampler.log_noise = np.log([0.5, 2]), 0.0
+    sampler.advance(100, False).advance(200, True)
+    assert low < np.mean(sampler.traces["p"]) < high
 
 
 def test_gibbs():

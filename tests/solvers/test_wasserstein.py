@@ -7,7 +7,7 @@ from helpers import point_tiles
 from numpy.testing import assert_allclose
 
 from mne_group_inverse._backends import NumbaBackend
-from mne_group_inverse._methods.sparse import SparseModel
+from mne_group_inverse._methods.common.sparse import SparseModel
 from mne_group_inverse._solvers.design import Design
 from mne_group_inverse._solvers.wasserstein import Transport, WassersteinSolver, newton
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
 def currents_of(solver, solution):
-    shapes, scales = solver._factor_currents(solution.state)
+    shapes, scales = solver._split_currents(solution.state)
     return shapes * scales[..., None, None]
 
 
@@ -127,15 +127,15 @@ def test_optimum(options, weighted):
 
 @pytest.mark.parametrize("signed", [False, True])
 def test_learned_noise_solves_the_concomitant_problem(signed, monkeypatch):
-    monkeypatch.setattr("mne_group_inverse._methods.sparse._NOISE_TOL", 1e-4)
-    monkeypatch.setattr("mne_group_inverse._methods.sparse.ROUGH_TOL", 1e-10)
+    monkeypatch.setattr("mne_group_inverse._methods.common.sparse._NOISE_TOL", 1e-4)
+    monkeypatch.setattr("mne_group_inverse._methods.common.sparse.ROUGH_TOL", 1e-10)
     monkeypatch.setattr(SparseModel, "_debias", lambda self, *solved: solved)
     toy = Toy(signed, seed=3)
     model = SparseModel(
         toy.design,
         toy.solver,
         toy.data,
-        list(map(len, toy.data)),
+        patterns=[],
         q=1,
         learn_noise=True,
     )

@@ -13,6 +13,7 @@ from PIL import Image
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage, viz
+from mne_group_inverse._operator import group_of
 
 plt.switch_backend("agg")
 
@@ -62,7 +63,7 @@ def test_projections(small, own_inv, fitted):
     _, axes = plt.subplots(1, 3)
     figure = viz.plot_group_map(fitted, own_inv, time=0.003, axes=axes)
     assert figure is axes[0].figure and figure.axes[-1].get_ylabel() == "3 ms (nAm)"
-    peak = own_inv._template.positions[fitted.group_stc.data[:, 3].argmax()]
+    peak = group_of(own_inv).template.positions[fitted.group_stc.data[:, 3].argmax()]
     assert_allclose(axes[2].collections[1].get_offsets()[-1], 1e3 * peak[:2])
     markers = viz.plot_foci(small.true_stcs, own_inv).axes[0].collections[-1]
     assert len(markers.get_offsets()) == 6
@@ -108,7 +109,9 @@ def test_comparison():
 def test_report_keeps_text_as_text(small, own_inv, fitted, tmp_path):
     inv, evokeds = copy.deepcopy(own_inv), [evoked.copy() for evoked in small.evokeds]
     result, report = copy.deepcopy(fitted), mne.Report()
-    inv._models[0].lead_field.subject = result.stcs[0].subject = "<b>Ann</b> & $x^$"
+    group_of(inv).subjects[0].sources.subject = result.stcs[0].subject = (
+        "<b>Ann</b> & $x^$"
+    )
     evokeds[1].comment = "<script>alert(1)</script>"
     with pytest.raises(ValueError, match="not the data"):
         viz.add_to_report(report, result, [e.copy().crop(0.002) for e in evokeds], inv)

@@ -10,13 +10,13 @@ extern "C" __global__ void bound_curvatures(
   if (group >= n_groups) return;
   const long long first = group_start[group], stop = group_start[group + 1];
   for (long long entry = first; entry < stop; ++entry) {
-    const double* own = gram + subject[entry] * n_rows * n_rows;
+    const double* of_subject = gram + subject[entry] * n_rows * n_rows;
     for (long long other = first; other < stop; ++other) {
       if (subject[other] != subject[entry]) continue;
       double total = 0;
       for (long long i = row[entry]; i < row[entry] + n_orient; ++i) {
         for (long long j = row[other]; j < row[other] + n_orient; ++j) {
-          total += own[i * n_rows + j] * own[i * n_rows + j];
+          total += of_subject[i * n_rows + j] * of_subject[i * n_rows + j];
         }
       }
       out[group_start[n_groups] + entry] += sqrt(total);
@@ -31,46 +31,46 @@ struct Descent {
   const long long *subject, *row;
   const double* l1;
   long long n_rows, n_orient, n_times;
-  double *values, *aims;  // (entry, orient, time)
-  double* pull;           // (subject, time, row)
+  double *values, *proposals;  // (entry, orient, time)
+  double* correlation;           // (subject, time, row)
 
-  // Write `curvature * value + pull`, shrunk by l1, as the aim; return its norm.
-  __device__ double aim(long long entry, double curvature) const {
+  // Write `curvature * value + correlation`, shrunk by l1; return its norm.
+  __device__ double propose(long long entry, double curvature) const {
     const long long size = n_orient * n_times;
-    const double* own = pull + subject[entry] * n_times * n_rows + row[entry];
+    const double* of_subject = correlation + subject[entry] * n_times * n_rows + row[entry];
     double total = 0;
     for (long long k = 0; k < size; ++k) {
       const double value = curvature * values[entry * size + k] +
-                           own[k % n_times * n_rows + k / n_times];
-      aims[entry * size + k] = value;
+                           of_subject[k % n_times * n_rows + k / n_times];
+      proposals[entry * size + k] = value;
       total += value * value;
     }
     const double norm = sqrt(total);
     if (!(l1[entry] > 0)) return norm;
     const double shrink = norm > l1[entry] ? 1 - l1[entry] / norm : 0;
-    for (long long k = 0; k < size; ++k) aims[entry * size + k] *= shrink;
+    for (long long k = 0; k < size; ++k) proposals[entry * size + k] *= shrink;
     return norm * shrink;
   }
 
-  // Set an entry to `scale` times its aim, and leave the change in the aim's place.
+  // Set an entry to `scale` times its proposal, and leave the change in its place.
   __device__ void move(long long entry, double scale) const {
     const long long size = n_orient * n_times;
     for (long long k = entry * size; k < (entry + 1) * size; ++k) {
-      const double moved = scale * aims[k];
-      aims[k] = moved - values[k];
+      const double moved = scale * proposals[k];
+      proposals[k] = moved - values[k];
       values[k] = moved;
     }
   }
 
-  // Subtract a change from the pull. Each thread keeps to its own (time, row), so
+  // Subtract a change from the correlation. A thread keeps to its own (time, row), so
   // entries of one subject can follow each other with no barrier.
-  __device__ void spread(long long entry) const {
+  __device__ void update_correlation(long long entry) const {
     const double* lines = gram + (subject[entry] * n_rows + row[entry]) * n_rows;
-    double* own = pull + subject[entry] * n_times * n_rows;
+    double* of_subject = correlation + subject[entry] * n_times * n_rows;
     for (long long k = threadIdx.x; k < n_times * n_rows; k += blockDim.x) {
       for (long long orient = 0; orient < n_orient; ++orient) {
-        const double change = aims[(entry * n_orient + orient) * n_times + k / n_rows];
-        if (change != 0) own[k] -= change * lines[orient * n_rows + k % n_rows];
+        const double change = proposals[(entry * n_orient + orient) * n_times + k / n_rows];
+        if (change != 0) of_subject[k] -= change * lines[orient * n_rows + k % n_rows];
       }
     }
   }
@@ -99,23 +99,23 @@ __device__ double group_norm(
 }
 
 // One block per part, as groups must take turns. It advances `values` by `n_epochs`.
-// `aims` and `norms` are scratch space.
+// `proposals` and `norms` are scratch space.
 extern "C" __global__ void descend(
     const double* gram, const long long* subject, const long long* row, const double* l1,
     const long long* group_start, const double* weight, const long long* part_start,
     const double* alone, const double* joint, double ridge, const bool* active,
     long long n_rows, long long n_orient, long long n_times, long long n_epochs,
-    double* values, double* aims, double* norms, double* pull) {
+    double* values, double* proposals, double* norms, double* correlation) {
   __shared__ double shared_size;
   const long long part = blockIdx.x;
   if (!active[part]) return;
   const Descent descent{gram,     subject, row,    l1,   n_rows,
-                        n_orient, n_times, values, aims, pull};
+                        n_orient, n_times, values, proposals, correlation};
   for (long long epoch = 0; epoch < n_epochs; ++epoch) {
     for (long long group = part_start[part]; group < part_start[part + 1]; ++group) {
       const long long first = group_start[group], stop = group_start[group + 1];
       for (long long e = first + threadIdx.x; e < stop; e += blockDim.x) {
-        norms[e] = descent.aim(e, joint[e]);
+        norms[e] = descent.propose(e, joint[e]);
       }
       __syncthreads();
       if (threadIdx.x == 0) {
@@ -128,16 +128,16 @@ extern "C" __global__ void descend(
         descent.move(e, size / ((joint[e] + ridge) * size + weight[group]));
       }
       __syncthreads();
-      for (long long e = first; e < stop; ++e) descent.spread(e);
+      for (long long e = first; e < stop; ++e) descent.update_correlation(e);
       __syncthreads();
       for (long long e = first; e < stop && size > 0; ++e) {
         if (!(joint[e] > 1.5 * alone[e])) continue;
         if (threadIdx.x == 0) {
-          descent.aim(e, alone[e]);
+          descent.propose(e, alone[e]);
           descent.move(e, size / ((alone[e] + ridge) * size + weight[group]));
         }
         __syncthreads();
-        descent.spread(e);
+        descent.update_correlation(e);
         __syncthreads();
       }
     }

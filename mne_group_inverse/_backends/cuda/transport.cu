@@ -7,13 +7,13 @@ constexpr int REDUCE_THREADS = 64;  // log_sum_exp; a power of two
 
 // One thread per (subject, polarity, source). `pooled` must start at zero.
 extern "C" __global__ void raise_and_pool(
-    const double* bases, long long power, const long long* anchors, long long size,
+    const double* bases, long long power, const long long* source_sites, long long size,
     long long n_polarities, long long n_sources, long long n_sites, double* raised,
     double* pooled) {
   const long long index = (long long)blockIdx.x * blockDim.x + threadIdx.x;
   if (index >= size) return;
   const long long map = index / n_sources;
-  const long long site = anchors[map / n_polarities * n_sources + index % n_sources];
+  const long long site = source_sites[map / n_polarities * n_sources + index % n_sources];
   if (site < 0) {
     raised[index] = 0;
     return;

@@ -3,17 +3,17 @@
 The model and the symbols used here are in doc/champagne.rst.
 """
 
-from .blobs import REACH, Blobs, SourcePrior, make_blobs
+from .blobs import BLOB_RADIUS, Blobs, SourcePrior, make_blobs
 from .group import GroupFit, fit_group
-from .subject import Subject, SubjectVariances, second_moment_roots
+from .subject import SubjectVariances, SubjectWindows, second_moment_roots
 
 __all__ = [
-    "REACH",
+    "BLOB_RADIUS",
     "Blobs",
     "GroupFit",
     "SourcePrior",
-    "Subject",
     "SubjectVariances",
+    "SubjectWindows",
     "fit_group",
     "make_blobs",
     "second_moment_roots",

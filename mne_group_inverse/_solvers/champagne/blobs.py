@@ -12,7 +12,7 @@ PATCH_WIDTH = 0.006  # that of the current in a coherent patch
 _INCOHERENT = 0.6  # the variance of single sources, relative to that of patches
 _CUT = 2.5  # Gaussians end at this many standard deviations
 _SPACING = 1.3  # no site is further than this many blob widths from a blob's centre
-REACH = _CUT * max(BLOB_WIDTH, PATCH_WIDTH)
+BLOB_RADIUS = _CUT * max(BLOB_WIDTH, PATCH_WIDTH)
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Blobs:
 
 
 def make_blobs(distances: sparse.csr_array) -> Blobs:
-    """Cover the sites with blobs, given the distances up to ``REACH``."""
+    """Cover the sites with blobs, given the distances up to ``BLOB_RADIUS``."""
     is_covered, centres = np.zeros(distances.shape[0], bool), []
     for site in range(len(is_covered)):
         if not is_covered[site]:
@@ -54,7 +54,7 @@ class SourcePrior:
     ----------
     blobs : Blobs
         The template's.
-    anchors : ndarray of int, shape (n_sources,)
+    source_sites : ndarray of int, shape (n_sources,)
         The site of each source.
     gain : ndarray, shape (n_sources, n_orient, n_axes)
         L.
@@ -63,12 +63,16 @@ class SourcePrior:
     """
 
     def __init__(
-        self, blobs: Blobs, anchors: np.ndarray, gain: np.ndarray, normals: np.ndarray
+        self,
+        blobs: Blobs,
+        source_sites: np.ndarray,
+        gain: np.ndarray,
+        normals: np.ndarray,
     ) -> None:
         self.gain, self.normals = gain, normals
-        self.source_shares = _INCOHERENT * _unit_sums(blobs.shapes[:, anchors])
+        self.source_shares = _INCOHERENT * _unit_sums(blobs.shapes[:, source_sites])
         is_oriented = sparse.diags_array(1.0 * normals.any(axis=1))
-        self.patches = _unit_sums(blobs.patches[:, anchors] @ is_oriented)
+        self.patches = _unit_sums(blobs.patches[:, source_sites] @ is_oriented)
         self.patch_fields = self.patches @ np.einsum("so,soc->sc", normals, gain)
         exists = sparse.diags_array(1.0 * self.patch_fields.any(axis=1))
         self.patch_shares = _unit_sums(blobs.shapes @ exists)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends import Array, Backend
-from .subject import CLEAR_EVIDENCE, Slopes, Subject
+from ..peers import NO_PEERS, Peers
+from .subject import CLEAR_EVIDENCE, Slopes, SubjectWindows
 
 MAX_STEPS = 300
 _TOL = 0.05  # the share of a window's explained observations that a step may still move
@@ -32,28 +33,27 @@ class GroupFit:
 
 
 def fit_group(
-    backend: Backend, subjects: Sequence[Subject], report: Callable[[int], None]
+    backend: Backend,
+    subjects: Sequence[SubjectWindows],
+    report: Callable[[int], None],
+    peers: Peers = NO_PEERS,
 ) -> GroupFit:
     """Update g by MacKay's rule, until every window has settled or proved empty.
 
     ``report`` is told after each step how many windows have.
     """
     xp = backend.xp
-    counts: Array = sum(own.counts for own in subjects)
+    counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
     penalty = 1 + _SPARSITY / xp.sqrt(counts)
-    variances = _start(xp, subjects, counts)
+    # All components begin with the same power at the sensors: half of the signal's.
+    variances = (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, _TINY))
     evidence = xp.zeros(len(counts))
     windows, columns = xp.arange(len(counts)), xp.arange(variances.shape[1])
     for step in range(1, MAX_STEPS + 1):
         cells = windows[:, None], columns
         old = variances[cells]
-        total = _sum_steps(
-            backend,
-            subjects,
-            windows,
-            old,
-            penalty[windows] ** (step > _N_GENTLE_STEPS),
-        )
+        prices = penalty[windows] ** (step > _N_GENTLE_STEPS)
+        total = Slopes(*peers.sum(_sum_steps(backend, subjects, windows, old, prices)))
         if not bool(xp.isfinite(total.log_evidence).all()):
             raise FloatingPointError("The whitened data overflow; check their units.")
         evidence[windows] = total.log_evidence
@@ -77,9 +77,8 @@ def fit_group(
         alive = xp.flatnonzero((variances[windows] > 0).any(axis=0))
         if len(alive) < 0.7 * len(columns):
             columns = alive
-            for own in subjects:
-                own.select(columns)
-    n_present: Array = sum(1.0 * (own.counts > 0) for own in subjects)
+            for subject in subjects:
+                subject.select(columns)
     evidence, n_present = map(backend.to_host, (evidence, n_present))
     variances *= xp.asarray(_has_response(evidence, n_present))[:, None]
     return GroupFit(variances, evidence, step, not len(windows))
@@ -100,24 +99,27 @@ def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:
     return is_certain | (is_likely & is_certain.any())
 
 
-def _start(xp: Array, subjects: Sequence[Subject], counts: Array) -> Array:
-    """Give all components the same power at the sensors, and half of the signal's."""
-    traces: Array = sum(own.counts[:, None] * own.traces for own in subjects)
-    power = xp.stack([own.signal_power() for own in subjects]).sum(axis=0)[:, None]
-    return (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, _TINY))
+def _sum_starts(subjects: Sequence[SubjectWindows]) -> tuple[Array, ...]:
+    """Add up each window's N, its subjects, N tr(Q), and N times the signal's power."""
+    return (
+        sum(subject.counts for subject in subjects),
+        sum(1.0 * (subject.counts > 0) for subject in subjects),
+        sum(subject.counts[:, None] * subject.traces for subject in subjects),
+        sum(subject.signal_power()[:, None] for subject in subjects),
+    )
 
 
 def _sum_steps(
     backend: Backend,
-    subjects: Sequence[Subject],
+    subjects: Sequence[SubjectWindows],
     windows: Array,
     variances: Array,
     penalty: Array,
 ) -> Slopes:
     def step(part: slice) -> list[Array]:
         total = [0.0, 0.0, 0.0]
-        for own in subjects[part]:
-            slopes = own.step(windows, variances, penalty)
+        for subject in subjects[part]:
+            slopes = subject.step(windows, variances, penalty)
             total = [sum_ + term for sum_, term in zip(total, slopes, strict=True)]
         return total
 

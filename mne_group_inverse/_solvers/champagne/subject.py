@@ -52,12 +52,12 @@ def second_moment_roots(data: np.ndarray, tapers: np.ndarray) -> np.ndarray:
         remaining = np.cumsum(singular[::-1] ** 2)[::-1] / data.shape[1]
         roots.append((singular[:, None] * axes)[remaining > _NEGLIGIBLE_POWER])
     out = np.zeros((len(roots), max(1, *map(len, roots)), data.shape[1]))
-    for padded, own in zip(out, roots, strict=True):
-        padded[: len(own)] = own
+    for padded, root in zip(out, roots, strict=True):
+        padded[: len(root)] = root
     return out
 
 
-class Subject:
+class SubjectWindows:
     """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of one subject's windows.
 
     While the group is fitted, ``v_wj = a_w g_wj``.
@@ -211,11 +211,11 @@ class Subject:
             return xp.asarray(overlaps @ self.backend.to_host(values) @ near)
 
         for _ in range(_N_PRESENCE_STEPS):
-            own = presence * shared
-            slopes = self._slopes(windows, own, components)
+            lowered = presence * shared
+            slopes = self._slopes(windows, lowered, components)
             observed, expected = (
-                pool(own * slopes.observed),
-                pool(own * slopes.expected),
+                pool(lowered * slopes.observed),
+                pool(lowered * slopes.expected),
             )
             wanted = presence * observed + _PRESENCE_PRIOR
             presence = xp.minimum(wanted / (expected + _PRESENCE_PRIOR), 1)
@@ -231,8 +231,8 @@ class Subject:
         ratios = before.observed / xp.maximum(before.expected, _TINY)
         best = xp.maximum(ratios.max(axis=1), 1)
         # What one dipole would gain, if it had that ratio. Patches gain a little more.
-        hopes = self.counts[windows] * (best - 1 - xp.log(best)) / 2
-        tried = xp.flatnonzero(hopes > CLEAR_EVIDENCE / 3)
+        expected_gains = self.counts[windows] * (best - 1 - xp.log(best)) / 2
+        tried = xp.flatnonzero(expected_gains > CLEAR_EVIDENCE / 3)
         if not len(tried):
             return tried
         windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]

@@ -16,14 +16,14 @@ def group_norms(xp: Any, groups: Groups, entry_squares: Array) -> Array:
     return xp.sqrt(xp.bincount(groups.group, entry_squares, len(groups.weight)))
 
 
-def violations(xp: Any, groups: Groups, pull_squares: Array) -> Array:
-    """Compare the pull on each group with its weight: at the optimum, at most 1.
+def violations(xp: Any, groups: Groups, gradient_squares: Array) -> Array:
+    """Divide each group's gradient norm by its weight: at the optimum, at most 1.
 
-    An entry's pull is ``L' residual - ridge Z``.
+    ``gradient_squares`` is each entry's ``|L' residual - ridge Z|^2``.
     """
     if groups.l1.any():
-        pull_squares = xp.maximum(xp.sqrt(pull_squares) - groups.l1, 0) ** 2
-    return group_norms(xp, groups, pull_squares) / groups.weight
+        gradient_squares = xp.maximum(xp.sqrt(gradient_squares) - groups.l1, 0) ** 2
+    return group_norms(xp, groups, gradient_squares) / groups.weight
 
 
 def penalties(

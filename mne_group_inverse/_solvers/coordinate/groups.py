@@ -32,15 +32,17 @@ def individual_groups(weights: np.ndarray, n_sources: int) -> Groups:
     return Groups(subject, source, group, 0.0 * group, weights[subject], subject)
 
 
-def site_groups(anchors: list[np.ndarray]) -> Groups:
+def site_groups(source_sites: list[np.ndarray]) -> Groups:
     """Make the group lasso: the sources at one site of the template are a group."""
-    subject = np.repeat(np.arange(len(anchors)), [len(own) for own in anchors])
-    source = np.concatenate([np.arange(len(own)) for own in anchors])
+    subject = np.repeat(
+        np.arange(len(source_sites)), [len(sites) for sites in source_sites]
+    )
+    source = np.concatenate([np.arange(len(sites)) for sites in source_sites])
     _, group, sizes = np.unique(
-        np.concatenate(anchors), return_inverse=True, return_counts=True
+        np.concatenate(source_sites), return_inverse=True, return_counts=True
     )
     order = np.argsort(group, kind="stable")
-    weight = np.sqrt(sizes / len(anchors))
+    weight = np.sqrt(sizes / len(source_sites))
     return Groups(
         subject[order], source[order], group[order], 0.0 * order, weight, 0 * sizes
     )

@@ -50,13 +50,15 @@ class CoordinateSolver:
         part_of_subject[groups.subject] = groups.part[groups.group]
         self._part_of_subject = self.xp.asarray(part_of_subject)
 
-    def silencing_penalty(self, data: Array, variances: Array) -> float:
+    def silencing_penalty(self, data: Array, noise_levels: Array) -> float:
         """Find the penalty at which zero just satisfies every group's bound."""
         xp, groups = self.xp, self.groups
-        pulls = self._pull_squares(
-            self.design.correlate(data / variances[:, None, None])
+        gradient_squares = self._entry_squares(
+            self.design.correlate(data / noise_levels[:, None, None])
         )
-        highest = float((group_norms(xp, groups, pulls) / groups.weight).max())
+        highest = float(
+            (group_norms(xp, groups, gradient_squares) / groups.weight).max()
+        )
         if not np.isfinite(highest):
             raise FloatingPointError("The whitened data overflow; check their units.")
         if highest == 0 or not groups.l1.any():
@@ -64,7 +66,11 @@ class CoordinateSolver:
 
         def excess(fraction: float) -> float:
             return (
-                float(violations(xp, groups, pulls / (fraction * highest) ** 2).max())
+                float(
+                    violations(
+                        xp, groups, gradient_squares / (fraction * highest) ** 2
+                    ).max()
+                )
                 - 1
             )
 
@@ -73,14 +79,17 @@ class CoordinateSolver:
     def solve(
         self,
         data: Array,
-        variances: Array,
+        noise_levels: Array,
         weights: Array | None = None,
         start: Solution | None = None,
         tol: float = 1e-6,
     ) -> Solution:
         """Solve one problem; see ``ConvexSolver``."""
         xp, design, groups = self.xp, self.design, self.groups
-        variances, data_norm = variances[:, None, None], float(xp.linalg.norm(data))
+        noise_levels, data_norm = (
+            noise_levels[:, None, None],
+            float(xp.linalg.norm(data)),
+        )
         if weights is not None:
             groups = groups._replace(weight=groups.weight * weights.ravel())
         entries = xp.zeros(0, int)
@@ -92,18 +101,18 @@ class CoordinateSolver:
 
         n_epochs = 0
         for remaining in range(_MAX_ITER, -1, -1):
-            correlation = design.correlate(residual / variances)
-            pulls = self._pull_squares(correlation)
-            own = correlation[groups.subject[entries], groups.source[entries]]
-            pulls[entries] = squares(own - groups.ridge * values)
-            excess = violations(xp, groups, pulls)
-            sizes = xp.zeros(len(pulls))
+            correlation = design.correlate(residual / noise_levels)
+            gradient_squares = self._entry_squares(correlation)
+            at_entries = correlation[groups.subject[entries], groups.source[entries]]
+            gradient_squares[entries] = squares(at_entries - groups.ridge * values)
+            excess = violations(xp, groups, gradient_squares)
+            sizes = xp.zeros(len(gradient_squares))
             sizes[entries] = squares(values)
             norms, ridge = penalties(xp, groups, sizes, self.n_parts)
             objective, gaps = duality_gaps(
                 xp,
-                self._per_part(residual**2 / variances) + ridge,
-                self._per_part(residual * data / variances),
+                self._per_part(residual**2 / noise_levels) + ridge,
+                self._per_part(residual * data / noise_levels),
                 norms,
                 excess.reshape(self.n_parts, -1).max(axis=1),
             )
@@ -111,11 +120,11 @@ class CoordinateSolver:
                 raise FloatingPointError("The coordinate descent overflowed.")
             if (gaps <= tol * objective).all() or not remaining:
                 break
-            selected = self._select(groups, sizes, pulls, excess)
+            selected = self._select(groups, sizes, gradient_squares, excess)
             widened = xp.zeros((len(selected), *values.shape[1:]))
             widened[xp.searchsorted(selected, entries)] = values
             chosen, parts = _restrict(xp, groups, selected)
-            working_set = WorkingSet(design, chosen, data, variances)
+            working_set = WorkingSet(design, chosen, data, noise_levels)
             targets = xp.maximum(0.5 * tol * objective, _PROGRESS * gaps)
             targets = xp.where(gaps <= tol * objective, np.inf, targets)
             values, count = working_set.minimise(widened, targets[parts])
@@ -137,7 +146,7 @@ class CoordinateSolver:
             state=support,
         )
 
-    def _pull_squares(self, correlation: Array) -> Array:
+    def _entry_squares(self, correlation: Array) -> Array:
         norms = self.xp.einsum("siot,siot->si", correlation, correlation)
         return norms[self.groups.subject, self.groups.source]
 
@@ -147,9 +156,9 @@ class CoordinateSolver:
         )
 
     def _select(
-        self, groups: Groups, sizes: Array, pulls: Array, excess: Array
+        self, groups: Groups, sizes: Array, gradient_squares: Array, excess: Array
     ) -> Array:
-        """Choose the entries that are in use, and the most promising others."""
+        """Choose the entries that are in use, and the others that violate most."""
         xp = self.xp
         in_use = group_norms(xp, groups, sizes) > 0
         quota = xp.maximum(in_use.reshape(self.n_parts, -1).sum(axis=1), _NEW_GROUPS)
@@ -159,14 +168,16 @@ class CoordinateSolver:
         selected = in_use[groups.group]
         if groups.l1.any():
             waiting = xp.flatnonzero(
-                selected & (sizes == 0) & (pulls > (_NEARLY * groups.l1) ** 2)
+                selected
+                & (sizes == 0)
+                & (gradient_squares > (_NEARLY * groups.l1) ** 2)
             )
             cells = (
                 groups.group[waiting] * self.design.n_subjects + groups.subject[waiting]
             )
             # A group that is still off may need all of them to overcome its weight.
             is_off = (group_norms(xp, groups, sizes) == 0) & (excess > 1)
-            ranks = _rank_within(xp, cells, pulls[waiting])
+            ranks = _rank_within(xp, cells, gradient_squares[waiting])
             selected = sizes > 0
             strongest = is_off & (excess == xp.where(is_off, excess, 0).max())
             selected[
@@ -185,8 +196,15 @@ class CoordinateSolver:
         return currents, used
 
     def _amplitudes(self, support: Support) -> Array:
-        currents, _ = self._currents(support.entries, support.values)
-        return self.xp.sqrt(self.xp.einsum("siot,siot->si", currents, currents))
+        """Compute the (subject, source) norms of X, the sum of a source's entries."""
+        xp, groups, design = self.xp, self.groups, self.design
+        cells = groups.subject * design.n_sources + groups.source
+        cells, slots = xp.unique(cells[support.entries], return_inverse=True)
+        currents = xp.zeros((len(cells), *support.values.shape[1:]))
+        xp.add.at(currents, slots, support.values)
+        amplitudes = xp.zeros(design.n_subjects * design.n_sources)
+        amplitudes[cells] = xp.sqrt(squares(currents))
+        return amplitudes.reshape(design.n_subjects, -1)
 
 
 def _rank_within(xp: Any, segments: Array, scores: Array) -> Array:

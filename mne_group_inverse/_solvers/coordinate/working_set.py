@@ -22,12 +22,12 @@ class WorkingSet:
         The chosen entries. Their groups and parts are numbered without gaps.
     data : array, shape (n_subjects, n_times, n_channels)
         Y.
-    variances : array, shape (n_subjects, 1, 1)
+    noise_levels : array, shape (n_subjects, 1, 1)
         v.
     """
 
     def __init__(
-        self, design: Design, groups: Groups, data: Array, variances: Array
+        self, design: Design, groups: Groups, data: Array, noise_levels: Array
     ) -> None:
         self.design, self.groups, self.xp = design, groups, design.xp
         xp, n_orient = self.xp, design.n_orient
@@ -40,15 +40,15 @@ class WorkingSet:
         self.sources = xp.zeros((design.n_subjects, int(slots.max()) + 1), int)
         self.sources[owners, slots] = keys % design.n_sources
         self.patterns = design.patterns(slice(None), self.sources)
-        gram = self.patterns @ self.patterns.swapaxes(1, 2) / variances
-        self.drive = self.patterns @ data.swapaxes(1, 2) / variances
+        gram = self.patterns @ self.patterns.swapaxes(1, 2) / noise_levels
+        self.data_correlation = self.patterns @ data.swapaxes(1, 2) / noise_levels
         self.part = groups.part[groups.group]
         self.n_parts = int(groups.part[-1]) + 1
 
         part_of_subject = xp.full(design.n_subjects, self.n_parts)
         part_of_subject[groups.subject] = self.part
 
-        energies = (data**2 / variances).sum(axis=(1, 2))
+        energies = (data**2 / noise_levels).sum(axis=(1, 2))
         self.energy = xp.bincount(part_of_subject, energies)[: self.n_parts]
         self.blocks = Blocks(
             gram=gram,
@@ -76,38 +76,41 @@ class WorkingSet:
         """Descend until each part's gap is its target; also count the epochs."""
         xp, backend = self.xp, self.design.backend
         curvature = backend.curvatures(self.blocks, self.design.n_orient)
-        is_tiny = values.size * self.drive.shape[1] < _TINY
+        is_tiny = values.size * self.data_correlation.shape[1] < _TINY
         stride = _TINY_EPOCHS_PER_ITERATE if is_tiny else _EPOCHS_PER_ITERATE
         active, n_epochs = xp.isfinite(targets), 0
         for _ in range(_MAX_ROUNDS):
-            pull = self._pull(values)
+            correlation = self._correlate(values)
             history = backend.descend(
                 self.blocks,
                 curvature,
                 self.groups.ridge,
                 active,
                 values,
-                pull,
+                correlation,
                 _MEMORY,
                 stride,
             )
             n_epochs += _MEMORY * stride
             values = history[-1]
-            objective, gaps = self._certify(values, pull)
-            # A leap leaves small values in place of zeros, so a part never ends on one.
+            objective, gaps = self._certify(values, correlation)
+            # Extrapolation leaves small values for zeros, so no part ends on it.
             active &= gaps > targets
             if not active.any():
                 break
-            leap = self._extrapolate(history)
-            better = active & (self._certify(leap, self._pull(leap))[0] < objective)
-            values = xp.where(better[self.part, None, None], leap, values)
+            extrapolated = self._extrapolate(history)
+            better = active & (
+                self._certify(extrapolated, self._correlate(extrapolated))[0]
+                < objective
+            )
+            values = xp.where(better[self.part, None, None], extrapolated, values)
         return values, n_epochs
 
     def _rows(self, values: Array) -> Array:
-        return self.currents(values).reshape(self.drive.shape)
+        return self.currents(values).reshape(self.data_correlation.shape)
 
-    def _pull(self, values: Array) -> Array:
-        return self.drive - self.blocks.gram @ self._rows(values)
+    def _correlate(self, values: Array) -> Array:
+        return self.data_correlation - self.blocks.gram @ self._rows(values)
 
     def _at_entries(self, rows: Array) -> Array:
         blocks = rows.reshape(*self.sources.shape, self.design.n_orient, -1)
@@ -120,16 +123,18 @@ class WorkingSet:
         sums = self.xp.bincount(cells.ravel(), values.ravel())
         return sums.reshape(self.n_parts, *values.shape[1:])
 
-    def _certify(self, values: Array, pull: Array) -> tuple[Array, Array]:
+    def _certify(self, values: Array, correlation: Array) -> tuple[Array, Array]:
         xp, groups = self.xp, self.groups
-        pull = self._at_entries(pull)
+        correlation = self._at_entries(correlation)
         norms, ridge = penalties(xp, groups, squares(values), self.n_parts)
         explained = self._per_part(
-            (values * self._at_entries(self.drive)).sum(axis=(1, 2))
+            (values * self._at_entries(self.data_correlation)).sum(axis=(1, 2))
         )
         alignment = self.energy - explained
-        misfit = alignment - self._per_part((values * pull).sum(axis=(1, 2))) + ridge
-        excess = violations(xp, groups, squares(pull - groups.ridge * values))
+        misfit = (
+            alignment - self._per_part((values * correlation).sum(axis=(1, 2))) + ridge
+        )
+        excess = violations(xp, groups, squares(correlation - groups.ridge * values))
         worst = xp.zeros(self.n_parts)
         xp.maximum.at(worst, groups.part, excess)
         return duality_gaps(xp, misfit, alignment, norms, worst)

@@ -8,6 +8,6 @@ posterior of this model exactly invariant.
 """
 
 from .chain import Chain, Draws, run_chain
-from .model import REACH, DipoleModel, make_model
+from .model import MAX_SCATTER, DipoleModel, make_model
 
-__all__ = ["REACH", "Chain", "DipoleModel", "Draws", "make_model", "run_chain"]
+__all__ = ["MAX_SCATTER", "Chain", "DipoleModel", "Draws", "make_model", "run_chain"]

@@ -170,8 +170,8 @@ def weigh_sources(
             count += sites[s, source] >= 0 and site_mask[sites[s, source]]
         if count == 0:
             continue
-        own = data[s, : n_times[s]]
-        rows = _explain(gains[s], own, dipoles[s], precision[s], variance)[0]
+        unpadded = data[s, : n_times[s]]
+        rows = _explain(gains[s], unpadded, dipoles[s], precision[s], variance)[0]
         _log_ratios(
             gains[s],
             sources[:count],

@@ -9,7 +9,7 @@ from scipy import sparse
 
 #: A dipole is at its cluster's centre, or scattered with one of these deviations (m).
 WIDTHS = (0.005, 0.010)
-REACH = 0.025
+MAX_SCATTER = 0.025
 PRESENCES = np.array([0.25, 0.5, 0.75, 0.95])  # equally likely
 CLUSTER_ODDS = 0.75  # P(m + 1 clusters) / P(m clusters)
 MAX_CLUSTERS, MAX_DIPOLES = 24, 16  # per group, and per subject
@@ -60,7 +60,7 @@ def make_model(
     gains: Sequence[np.ndarray],
     scales: Sequence[np.ndarray],
     data: Sequence[np.ndarray],
-    anchors: Sequence[np.ndarray],
+    source_sites: Sequence[np.ndarray],
     distances: sparse.csr_array,
     noise_floor: float,
 ) -> DipoleModel:
@@ -74,29 +74,32 @@ def make_model(
         What multiplies each source's gain.
     data : list of ndarray, shape (n_times, n_channels)
         Temporal components.
-    anchors : list of ndarray of int, shape (n_sources,)
+    source_sites : list of ndarray of int, shape (n_sources,)
         The site of each source.
     distances : sparse array, shape (n_sites, n_sites)
-        Distances up to ``REACH``, with the diagonal's zeros stored.
+        Distances up to ``MAX_SCATTER``, with the diagonal's zeros stored.
     noise_floor : float
         The least standard deviation of the noise.
     """
-    n_times, n_channels = np.array([own.shape for own in data]).T
-    shape, width = (len(data), max(map(len, anchors))), n_channels.max()
-    n_orient = len(gains[0]) // len(anchors[0])
+    n_times, n_channels = np.array([modes.shape for modes in data]).T
+    shape, width = (len(data), max(map(len, source_sites))), n_channels.max()
+    n_orient = len(gains[0]) // len(source_sites[0])
     fields = np.zeros((len(data), n_times.max(), width))
     background = np.zeros((len(data), width))
     sites, shares = np.full(shape, -1), np.zeros(shape)
-    for s, (gain, own) in enumerate(zip(gains, anchors, strict=True)):
+    for s, (gain, places) in enumerate(zip(gains, source_sites, strict=True)):
         fields[s, : n_times[s], : n_channels[s]] = data[s]
         power = np.einsum("ij,ij->j", gain, gain)
         background[s, : n_channels[s]] = power / power.mean()
-        sites[s, : len(own)], shares[s, : len(own)] = own, 1 / np.bincount(own)[own]
-    power = np.array([np.mean(own**2) for own in data])
+        sites[s, : len(places)] = places
+        shares[s, : len(places)] = 1 / np.bincount(places)[places]
+    power = np.array([np.mean(modes**2) for modes in data])
     low = np.maximum(noise_floor**2, power / _MAX_SNR**2)
     high = 10 * np.maximum(power, low)
     # Sources hardly reach the weaker half of the axes, so these show the noise.
-    level = np.maximum([np.mean(own[:, own.shape[1] // 2 :] ** 2) for own in data], low)
+    level = np.maximum(
+        [np.mean(modes[:, modes.shape[1] // 2 :] ** 2) for modes in data], low
+    )
     least = _MIN_VARIANCE * np.median(level)
     bounds = {
         "noise": (low, high),
@@ -107,9 +110,9 @@ def make_model(
     kept = max(int((beyond > _NEGLIGIBLE_ENERGY).sum(axis=1).max()), (width + 2) // 3)
     kept = min(-(-kept // 8) * 8, width)  # whole SIMD registers
     padded = np.zeros((*shape, n_orient, kept), np.float32)
-    for own, gain, scale in zip(padded, gains, scales, strict=True):
+    for row, gain, scale in zip(padded, gains, scales, strict=True):
         blocks = gain.reshape(len(scale), n_orient, -1)[..., :kept]
-        own[: len(scale), :, : blocks.shape[2]] = blocks * scale[:, None, None]
+        row[: len(scale), :, : blocks.shape[2]] = blocks * scale[:, None, None]
     return DipoleModel(
         gains=padded,
         data=fields[..., :kept].copy(),

@@ -84,7 +84,7 @@ def maximise(
     floor: np.ndarray,
     tol: float,
 ) -> Optimum:
-    """Climb until a step on all weights promises less than ``tol``.
+    """Climb until a step on all weights is predicted to gain less than ``tol``.
 
     MacKay's step multiplies each weight by ``up / down``. That points uphill, so some
     power of it, the stride, always gains. Weights stay above their floor.
@@ -107,10 +107,10 @@ def maximise(
     here = evaluate(weights, None)
     trace = [here.value]
     while len(trace) < _MAX_ITER:
-        promise = (here.up - here.down) * direction(here) / 2
-        if promise.sum() < tol:
+        predicted_gain = (here.up - here.down) * direction(here) / 2
+        if predicted_gain.sum() < tol:
             return Optimum(weights, np.array(trace), True)
-        moving = _choose(promise, here.down - prior(weights).down)
+        moving = _choose(predicted_gain, here.down - prior(weights).down)
         for _ in range(1 if moving is None else _STEPS_PER_SET):
             logs = direction(here) * (1 if moving is None else moving)
             while True:
@@ -119,7 +119,9 @@ def maximise(
                 if (there := evaluate(trial, moving)).value >= here.value:
                     break
                 if (stride := stride / 3) < _MIN_STRIDE:  # rounding hides any gain
-                    return Optimum(weights, np.array(trace), promise.sum() < 100 * tol)
+                    return Optimum(
+                        weights, np.array(trace), predicted_gain.sum() < 100 * tol
+                    )
             gained, stride = there.value - here.value, min(1.3 * stride, _MAX_STRIDE)
             weights, here = trial, there
             trace.append(here.value)
@@ -130,10 +132,10 @@ def maximise(
     return Optimum(weights, np.array(trace), False)
 
 
-def _choose(promise: np.ndarray, freedom: np.ndarray) -> np.ndarray | None:
-    """Pick the weights that fit something or promise to, if that spares most others."""
-    order = np.argsort(promise)
-    idle = order[np.cumsum(promise[order]) < 0.02 * promise.sum()]
-    moving = np.ones(len(promise), bool)
-    moving[idle] = freedom[idle] > 0.02
+def _choose(predicted_gain: np.ndarray, dof: np.ndarray) -> np.ndarray | None:
+    """Pick the weights that fit something or would gain, if that spares most others."""
+    order = np.argsort(predicted_gain)
+    idle = order[np.cumsum(predicted_gain[order]) < 0.02 * predicted_gain.sum()]
+    moving = np.ones(len(predicted_gain), bool)
+    moving[idle] = dof[idle] > 0.02
     return moving if len(moving) > 20 and moving.mean() < 0.5 else None

@@ -57,11 +57,14 @@ def reml(
 
     def likelihood(weights: np.ndarray, _: np.ndarray | None) -> Slopes:
         precision, log_det = invert(weights)
-        pull = data @ precision
-        misfit = np.vdot(pull, data) + n_times * (
+        weighted_data = data @ precision
+        misfit = np.vdot(weighted_data, data) + n_times * (
             log_det + n_channels * np.log(2 * np.pi)
         )
-        up = [max(np.vdot(pull @ matrix, pull), 0) for matrix in matrices]
+        up = [
+            max(np.vdot(weighted_data @ matrix, weighted_data), 0)
+            for matrix in matrices
+        ]
         down = [max(n_times * np.vdot(precision, matrix), 0) for matrix in matrices]
         return Slopes(-float(misfit) / 2, weights * units * up, weights * units * down)
 

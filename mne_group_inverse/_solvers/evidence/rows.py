@@ -80,10 +80,10 @@ class RowModel:
         factor = np.linalg.cholesky(signal + weights[noise] * np.eye(len(signal)))
         whitener = np.linalg.inv(factor)
         whitened = data @ whitener.T
-        pull = whitened @ whitener
+        weighted_data = whitened @ whitener
         # The slopes only steer the steps, so single precision will do for them.
         for total, right, count in zip(
-            slopes, (pull, whitener), (1, len(data)), strict=True
+            slopes, (weighted_data, whitener), (1, len(data)), strict=True
         ):
             products = rows @ right.T.astype(np.float32)
             squares = np.einsum("ij,ij->i", products, products)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import gammainc, gammaincinv
 
+from ..estimator import GaussianEstimator
 from ..evidence import GammaPrior, RowModel
 from ..evidence.rows import weighted_gram
 from .record import DenseChain
@@ -72,6 +73,7 @@ class GibbsChain(DenseChain):
         covariance = weighted_gram(rows, scale**2 * variances) + noise * np.eye(
             data.shape[1]
         )
-        pull = np.linalg.solve(covariance, misfit.T)
-        currents += scale * variances[:, None] * (rows @ pull.astype(np.float32))
-        return currents, error + noise * pull.T
+        precision = np.linalg.inv(covariance)
+        cross = (scale * variances[:, None]).astype(np.float32) * rows
+        currents += GaussianEstimator.from_precision(cross, precision).mean(misfit)
+        return currents, error + noise * misfit @ precision

@@ -133,10 +133,10 @@ def _sweep(
                 high = np.sqrt(max(scale**2 * level ** (2 / order) - total, 0) + now**2)
                 low, left = -high, residual[time]
                 if square > 0:
-                    pull = 0.0
+                    correlation = 0.0
                     for channel in range(len(field)):
-                        pull += field[channel] * left[channel]
-                    offset = pull * gain_scale / square
+                        correlation += field[channel] * left[channel]
+                    offset = correlation * gain_scale / square
                     drop = drops[source, orient, time, 1]
                     radius = np.sqrt(offset**2 + 2 * drop * noise / square)
                     low, high = (

@@ -20,8 +20,10 @@ class DenseChain(ABC):
         self.currents, self.rng = currents, np.random.default_rng(seed)
         self.traces: dict[str, list] = defaultdict(list)
         self.n_kept = 0
-        self.sums = [np.zeros(own.shape) for own in currents]
-        self.products = [0 * own[:, :, None] * own[:, None] for own in currents]
+        self.sums = [np.zeros(values.shape) for values in currents]
+        self.products = [
+            0 * values[:, :, None] * values[:, None] for values in currents
+        ]
 
     @abstractmethod
     def step(self) -> dict[str, float | np.ndarray]:
@@ -36,9 +38,9 @@ class DenseChain(ABC):
                 self.n_kept += 1
                 for name, value in traced.items():
                     self.traces[name].append(value)
-                for s, own in enumerate(self.currents):
-                    self.sums[s] += own
-                    self.products[s] += own[:, :, None] * own[:, None]
+                for s, values in enumerate(self.currents):
+                    self.sums[s] += values
+                    self.products[s] += values[:, :, None] * values[:, None]
         return self
 
 

@@ -3,13 +3,13 @@
 The model, the dual and the symbols used here are in doc/wasserstein.rst.
 """
 
-from .dual import DEFAULT_SPREAD, KAPPA, REACH, SHARPNESS, Transport
+from .dual import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS, Transport
 from .newton import WassersteinSolver
 
 __all__ = [
     "DEFAULT_SPREAD",
     "KAPPA",
-    "REACH",
+    "LONGEST_TRANSPORT",
     "SHARPNESS",
     "Transport",
     "WassersteinSolver",

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends import Array, Backend, Tiles
+from ..peers import NO_PEERS, Peers
 
 DEFAULT_SPREAD = 0.02
 SHARPNESS = 25  # lam / tau, which is also spread / blur
 KAPPA = 4  # g / lam
 DELTA = 0.3  # delta / lam
-REACH = 3.0  # longest transport / spread; exp(-REACH * SHARPNESS) fits in float32
+LONGEST_TRANSPORT = 3.0  # in spreads; exp(-3 * SHARPNESS) fits in single precision
 
 # Nearer than this to the edge of the domain, exp(u / tau) would overflow.
 _MIN_SLACK = 2e-3
@@ -31,30 +32,33 @@ class Transport:
         The device.
     distances : Tiles
         Distances between sites. No mass moves between sites that it leaves out.
-    anchors : list of ndarray of int
+    source_sites : list of ndarray of int
         For each subject, the site of each source.
     spread : float
         The distance at which moving a source costs as much as creating it.
+    peers : Peers
+        Who holds the group's other subjects.
     """
 
     def __init__(
         self,
         backend: Backend,
         distances: Tiles,
-        anchors: list[np.ndarray],
+        source_sites: list[np.ndarray],
         spread: float,
+        peers: Peers = NO_PEERS,
     ) -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend, self.xp, self.peers = backend, backend.xp, peers
+        self.group_size = peers.sum(len(source_sites))
         self.n_sites = len(distances.rows)
-        padded = np.full((len(anchors), max(map(len, anchors))), -1)
-        for row, own in zip(padded, anchors, strict=True):
-            row[: len(own)] = own
-        self.anchors = self.xp.asarray(padded)
+        padded = np.full((len(source_sites), max(map(len, source_sites))), -1)
+        for row, sites in zip(padded, source_sites, strict=True):
+            row[: len(sites)] = sites
+        self.source_sites = self.xp.asarray(padded)
         tiles = Tiles(*map(self.xp.asarray, distances))
         values = tiles.values * np.float32(-SHARPNESS / spread)
-        self.kernel = tiles._replace(
-            values=self.xp.exp(values, out=values)
-        )  # exp(-C / tau)
+        self.xp.exp(values, out=values)
+        self.kernel = tiles._replace(values=values)  # exp(-C / tau)
 
     def convolve(self, maps: Array) -> Array:
         """Multiply (..., site) by the kernel."""
@@ -65,8 +69,8 @@ class Transport:
         """Read (subject, polarity, site) at each source's site."""
         return self.xp.stack(
             [
-                own.take(sites, axis=1)
-                for own, sites in zip(maps, self.anchors, strict=True)
+                values.take(sites, axis=1)
+                for values, sites in zip(maps, self.source_sites, strict=True)
             ]
         )
 
@@ -79,7 +83,7 @@ class Potentials:
     slope: Array  # u'
     scaling: Array  # exp(u / tau)
     arrival: Array  # exp(h / tau)
-    share: Array  # w / q
+    share: Array  # the share of the barycenter that the subject receives
     log_barycenter: Array  # H / tau, of shape (polarity, site)
 
 
@@ -112,12 +116,12 @@ class Penalty:
         """Evaluate the dual's transport term, or return None outside its domain."""
         xp, transport = self.xp, self.transport
         slack = self._edge - strength
-        if not slack.min() > _MIN_SLACK * self.g:
+        if not transport.peers.max(-float(slack.min())) < -_MIN_SLACK * self.g:
             return None
         slope = xp.divide(self.g, slack, out=slack)
         power = KAPPA * SHARPNESS  # exp(u / tau) is u' ** (g / tau)
         scaling, pooled = transport.backend.scalings(
-            slope, power, transport.anchors, transport.n_sites
+            slope, power, transport.source_sites, transport.n_sites
         )
         arrival = transport.convolve(pooled)
         share = xp.empty_like(arrival)
@@ -128,21 +132,27 @@ class Penalty:
             share[part] *= arrival[part] > _TINY  # no source within reach
 
         transport.backend.map_slices(take_roots, len(share))
-        mean = xp.maximum(share.mean(axis=0), _TINY)
+        mean = xp.maximum(
+            transport.peers.sum(share.sum(axis=0)) / transport.group_size, _TINY
+        )
         share /= mean
         log_barycenter = (power + 1) * xp.log(mean)
         return Potentials(strength, slope, scaling, arrival, share, log_barycenter)
 
     def value(self, log_barycenter: Array) -> Array:
-        """Compute ``tau S sum(q)`` along the last axis, saturating before overflow."""
+        """Compute ``tau S sum(b)`` along the last axis, saturating before overflow."""
         barycenter = self.xp.exp(self.xp.clip(log_barycenter, -500, 500))
-        return self.tau * len(self.transport.anchors) * barycenter.sum(axis=-1)
+        return self.tau * self.transport.group_size * barycenter.sum(axis=-1)
+
+    def site_scalings(self, potentials: Potentials) -> Array:
+        """Compute Sinkhorn's scaling of each (subject, polarity, site)."""
+        barycenter = self.xp.exp(potentials.log_barycenter)
+        return barycenter * potentials.share / potentials.arrival
 
     def masses(self, potentials: Potentials) -> Array:
         """Take the second half step, back to the sources."""
-        barycenter = self.xp.exp(potentials.log_barycenter)
-        pull = barycenter * potentials.share / potentials.arrival
-        masses = self.transport.at_sources(self.transport.convolve(pull))
+        departure = self.transport.convolve(self.site_scalings(potentials))
+        masses = self.transport.at_sources(departure)
         masses *= potentials.scaling
         masses *= potentials.slope
         return masses

@@ -34,9 +34,9 @@ class _Block:
 
     schur: Array
     schur_rhs: Array
-    pull: Array  # B y + V xi at xi = 0
-    pull_change: Callable[[Array], Array]  # what xi adds to it
-    bearings: Array  # d
+    mass_change: Array  # B y + V xi at xi = 0
+    coupled_change: Callable[[Array], Array]  # what xi adds to it
+    directions: Array  # d: the derivative of c in L' Theta, per source
     damped_patterns: Array  # L' M^-1
     damped_gradient: Array
 
@@ -51,18 +51,20 @@ class NewtonSystem:
         self,
         design: Design,
         penalty: Penalty,
-        variances: Array,
+        noise_levels: Array,
         correlation: Array,
         potentials: Potentials,
         masses: Array,
         max_sources: int,
     ) -> None:
-        self.design, self.penalty, self.variances = design, penalty, variances
+        self.design, self.penalty, self.noise_levels = design, penalty, noise_levels
         self.correlation, self.potentials = correlation, potentials
         self.xp = xp = design.xp
         self.masses, self.max_sources = masses.reshape(len(masses), -1), max_sources
         barycenter = xp.exp(potentials.log_barycenter).ravel()
-        light = _LIGHT_SITE * penalty.tau * float(variances.min())
+        light = (
+            _LIGHT_SITE * penalty.tau * -design.peers.max(-float(noise_levels.min()))
+        )
         count = min(max(int((barycenter > light).sum()), 1), 2 * max_sources)
         self.heavy = xp.argpartition(-barycenter, count - 1)[:count]
         self.barycenter = xp.maximum(barycenter[self.heavy], 1e-200)
@@ -86,21 +88,24 @@ class NewtonSystem:
 
         parts = self.design.backend.map_slices(eliminate, len(gradient))
         blocks = [block for part in parts for block in part]
-        schur = sum((block.schur for block in blocks), xp.eye(len(self.heavy)))
-        coupling = xp.linalg.solve(schur, sum(block.schur_rhs for block in blocks))
-        directions = []
+        schur, schur_rhs = self.design.peers.sum(
+            (sum(b.schur for b in blocks), sum(b.schur_rhs for b in blocks))
+        )
+        coupling = xp.linalg.solve(schur + xp.eye(len(self.heavy)), schur_rhs)
+        steps = []
         for block in blocks:
-            pull = block.pull + block.pull_change(coupling)
-            currents = pull[..., None, None] * block.bearings
-            currents = currents.reshape(len(pull), -1, currents.shape[-1])
+            mass_change = block.mass_change + block.coupled_change(coupling)
+            currents = mass_change[..., None, None] * block.directions
+            currents = currents.reshape(len(currents), -1, currents.shape[-1])
             correction = _transpose(currents) @ block.damped_patterns
-            directions.append(-block.damped_gradient - correction)
-        return xp.concatenate(directions)
+            steps.append(-block.damped_gradient - correction)
+        return xp.concatenate(steps)
 
     def _eliminate(self, part: slice, gradient: Array) -> _Block:
+        """Solve some subjects' blocks, and find their terms of the Schur complement."""
         xp, design = self.xp, self.design
-        masses, variances = self.masses[part], self.variances[part]
-        light = _LIGHT_SOURCE * self.penalty.tau * variances[:, 0]
+        masses, noise_levels = self.masses[part], self.noise_levels[part]
+        light = _LIGHT_SOURCE * self.penalty.tau * noise_levels[:, 0]
         count = min(max(int((masses > light).sum(axis=1).max()), 1), self.max_sources)
         picks = xp.argpartition(-masses, count - 1, axis=1)[:, :count]
         subjects = xp.arange(part.start, part.stop)[:, None]
@@ -111,53 +116,59 @@ class NewtonSystem:
         )
         patterns = design.patterns(part, sources)
         diagonal = xp.arange(count)
-        # The channels are the gain's principal axes, so dust adds about a diagonal.
-        dust = _LIGHT_SOURCE_SHARE * (
+        # The channels are the gain's principal axes, so light sources add a diagonal.
+        light_mass = _LIGHT_SOURCE_SHARE * (
             self.masses[part].sum(axis=1) - masses.sum(axis=1)
         )
-        dust *= (1 / self.penalty.tau / gradient.shape[1] + 1 / DELTA) / design.n_orient
-        variances = variances + dust[:, None, None] * design.channel_power[part]
-        damped, damped_gradient = patterns / variances, gradient / variances
+        light_mass *= (
+            1 / self.penalty.tau / gradient.shape[1] + 1 / DELTA
+        ) / design.n_orient
+        noise_levels = (
+            noise_levels + light_mass[:, None, None] * design.channel_power[part]
+        )
+        damped, damped_gradient = patterns / noise_levels, gradient / noise_levels
         if self.penalty.signed:
-            bearings = (1.0 - 2.0 * polarities)[..., None, None]
+            directions = (1.0 - 2.0 * polarities)[..., None, None]
         else:
             strength = self.potentials.strength[subjects, 0, sources]
-            bearings = self.correlation[subjects, sources] / strength[..., None, None]
-            bending = masses / strength  # the norm adds this times (I - d d')
-            if bearings.shape[2:] == (1, 1):  # then I - d d' is a multiple of d d'
+            directions = self.correlation[subjects, sources] / strength[..., None, None]
+            norm_curvature = masses / strength  # the norm adds this times (I - d d')
+            if directions.shape[2:] == (1, 1):  # then I - d d' is a multiple of d d'
                 within[:, diagonal, diagonal] += (
-                    bending
+                    norm_curvature
                     * (self.penalty.delta / strength) ** 2
-                    / xp.maximum(bearings[..., 0, 0] ** 2, 1e-12)
+                    / xp.maximum(directions[..., 0, 0] ** 2, 1e-12)
                 )
             else:
-                within[:, diagonal, diagonal] -= bending
+                within[:, diagonal, diagonal] -= norm_curvature
                 damped, damped_gradient = self._damp(
-                    patterns, gradient, bending, variances
+                    patterns, gradient, norm_curvature, noise_levels
                 )
 
-        flat = bearings.reshape(len(bearings), -1, bearings.shape[-1])
+        flat = directions.reshape(len(directions), -1, directions.shape[-1])
         gram = patterns @ _transpose(damped)
         gram *= (
             flat * _transpose(flat) if flat.shape[2] == 1 else flat @ _transpose(flat)
         )
         if design.n_orient > 1:
             gram = _sum_orients(gram, design.n_orient)
-        drive = (patterns @ _transpose(damped_gradient)) * flat
-        drive = drive.reshape(len(drive), count, -1).sum(axis=2, keepdims=True)
+        right_side = (patterns @ _transpose(damped_gradient)) * flat
+        right_side = right_side.reshape(len(right_side), count, -1).sum(
+            axis=2, keepdims=True
+        )
         system = gram @ within
         system[:, diagonal, diagonal] += 1
-        solved = xp.linalg.solve(system, xp.concatenate([gram, drive], axis=2))
+        solved = xp.linalg.solve(system, xp.concatenate([gram, right_side], axis=2))
         response, free = solved[..., :-1] @ between, solved[..., -1:]
         stacked = between.reshape(-1, between.shape[-1]).T
         return _Block(
             schur=stacked @ response.reshape(stacked.T.shape),
             schur_rhs=-(stacked @ free.ravel()),
-            pull=-(within @ free)[..., 0],
-            pull_change=lambda xi: (
+            mass_change=-(within @ free)[..., 0],
+            coupled_change=lambda xi: (
                 between @ xi - (within @ (response @ xi)[..., None])[..., 0]
             ),
-            bearings=bearings,
+            directions=directions,
             damped_patterns=damped,
             damped_gradient=damped_gradient,
         )
@@ -165,20 +176,25 @@ class NewtonSystem:
     def _transport_curvature(
         self, subjects: Array, polarities: Array, sources: Array, masses: Array
     ) -> tuple[Array, Array]:
-        """Build B and V."""
+        """Compute the transport term's Hessian in c, ``blockdiag(B_s) + V V'``.
+
+        The arguments are (subject, heavy source). It returns B, within each subject, as
+        (subject, source, source), and V, which couples the subjects through the heavy
+        sites, as (subject, source, site).
+        """
         xp, penalty, potentials = self.xp, self.penalty, self.potentials
-        n_subjects, n_sites = self.design.n_subjects, penalty.transport.n_sites
+        n_subjects, n_sites = penalty.transport.group_size, penalty.transport.n_sites
         tau, g = penalty.tau, penalty.g
         layers, sites = self.heavy // n_sites, self.heavy % n_sites
         slope = potentials.slope[subjects, polarities, sources]
         scaling = potentials.scaling[subjects, polarities, sources]
         received = potentials.share[subjects, layers, sites] * self.barycenter
-        kernel = self.kernel[penalty.transport.anchors[subjects, sources]]
+        kernel = self.kernel[penalty.transport.source_sites[subjects, sources]]
         kernel = kernel.take(self.slots, axis=-1)
         if penalty.signed:
             kernel *= polarities[..., None] == layers
-        pull = xp.sqrt(received) / potentials.arrival[subjects, layers, sites]
-        routes = kernel * pull[:, None]
+        site_weights = xp.sqrt(received) / potentials.arrival[subjects, layers, sites]
+        routes = kernel * site_weights[:, None]
         routes *= (scaling * slope)[..., None]
         routes += 1e-100  # keeps denormals, which are slow, out of the products
         within = routes @ _transpose(routes)
@@ -194,20 +210,22 @@ class NewtonSystem:
         return within, routes
 
     def _damp(
-        self, patterns: Array, gradient: Array, bending: Array, diagonal: Array
+        self, patterns: Array, gradient: Array, norm_curvature: Array, diagonal: Array
     ) -> tuple[Array, Array]:
-        """Multiply both by the inverse of ``M = diagonal + L diag(bending) L'``."""
+        """Multiply both by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
         xp = self.xp
         n_rows, n_channels = patterns.shape[1:]
-        bending = xp.repeat(bending, self.design.n_orient, axis=1)[..., None]
+        norm_curvature = xp.repeat(norm_curvature, self.design.n_orient, axis=1)[
+            ..., None
+        ]
         if n_rows >= n_channels:
-            system = _transpose(patterns) @ (bending * patterns)
+            system = _transpose(patterns) @ (norm_curvature * patterns)
             inverse = xp.linalg.inv(system + diagonal * xp.eye(n_channels))
             return patterns @ inverse, gradient @ inverse
         scaled = patterns / diagonal
-        system = (scaled @ _transpose(patterns)) * _transpose(bending)
+        system = (scaled @ _transpose(patterns)) * _transpose(norm_curvature)
         damped = xp.linalg.inv(system + xp.eye(n_rows)) @ scaled
-        correction = (gradient @ _transpose(scaled)) @ (bending * damped)
+        correction = (gradient @ _transpose(scaled)) @ (norm_curvature * damped)
         return damped, gradient / diagonal - correction
 
 

@@ -1,5 +1,6 @@
 """Newton's method on the dual, stopped by the duality gap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 from ..._backends import Array
 from ..convex import Solution
 from ..design import Design
+from ..peers import Peers
 from .dual import SHARPNESS, Penalty, Potentials, Transport
 from .hessian import NewtonSystem
 from .line_search import Line, Trial
@@ -43,15 +45,16 @@ class WassersteinSolver:
     """
 
     def __init__(self, design: Design, transport: Transport, signed: bool) -> None:
-        self.design, self.xp = design, design.xp
+        self.design, self.xp, self.peers = design, design.xp, design.peers
         self.penalty = Penalty(transport, signed)
 
-    def silencing_penalty(self, data: Array, variances: Array) -> float:
+    def silencing_penalty(self, data: Array, noise_levels: Array) -> float:
         """Find the penalty at which the barycenter's peak potential, H, is zero.
 
-        Entropy leaves dust at any penalty, but from there on it dies exponentially.
+        Entropy leaves tiny masses at any penalty, but above this one they fall
+        exponentially.
         """
-        correlation = self.design.correlate(data / variances[:, None, None])
+        correlation = self.design.correlate(data / noise_levels[:, None, None])
         peak = self._peak(correlation)
         if peak == 0:
             return 0.0
@@ -76,16 +79,16 @@ class WassersteinSolver:
     def solve(
         self,
         data: Array,
-        variances: Array,
+        noise_levels: Array,
         weights: Array | None = None,
         start: Solution | None = None,
         tol: float = 1e-6,
     ) -> Solution:
         """Solve one problem; see ``ConvexSolver``."""
         penalty = replace(self.penalty, weights=weights)
-        problem = _Quadratic(data, variances[:, None, None])
+        problem = _Quadratic(data, noise_levels[:, None, None], self.peers)
         if start is None:
-            theta = data / problem.variances
+            theta = data / problem.noise_levels
             point = self._rescale(penalty, problem, theta, self.design.correlate(theta))
         elif (point := start.state).penalty.weights is not weights:
             point = self._rescale(penalty, problem, point.theta, point.correlation)
@@ -96,27 +99,26 @@ class WassersteinSolver:
     ) -> list[sparse.csr_array]:
         """Tell which share of some sources' mass goes to each site."""
         point, transport, xp = solution.state, self.penalty.transport, self.xp
-        potentials, backend = point.potentials, transport.backend
-        pull = xp.exp(potentials.log_barycenter) * potentials.share / potentials.arrival
+        backend = transport.backend
+        scalings = self.penalty.site_scalings(point.potentials)
         plans = []
         for subject, support in enumerate(map(xp.asarray, supports)):
             if not len(support):
                 plans.append(sparse.csr_array((0, transport.n_sites)))
                 continue
             sites, slots = xp.unique(
-                transport.anchors[subject, support], return_inverse=True
+                transport.source_sites[subject, support], return_inverse=True
             )
             kernel = backend.dense_columns(transport.kernel, sites).T[slots]
-            plan = (
-                kernel * pull[subject, point.masses[subject][:, support].argmax(axis=0)]
-            )
+            polarities = point.masses[subject][:, support].argmax(axis=0)
+            plan = kernel * scalings[subject, polarities]
             plan *= plan > 1e-4 * plan.max(axis=1, keepdims=True)
             plan /= plan.sum(axis=1, keepdims=True)
             plans.append(sparse.csr_array(backend.to_host(plan)))
         return plans
 
     def _peak(self, correlation: Array) -> float:
-        peak = float(self._norms(correlation).max())
+        peak = self.peers.max(float(self._norms(correlation).max()))
         if not np.isfinite(peak):
             raise FloatingPointError("The whitened data overflow; check their units.")
         return peak
@@ -124,7 +126,8 @@ class WassersteinSolver:
     def _norms(self, blocks: Array) -> Array:
         return self.xp.sqrt(self.xp.einsum("siot,siot->si", blocks, blocks))
 
-    def _factor_currents(self, point: DualPoint) -> tuple[Array, Array]:
+    def _split_currents(self, point: DualPoint) -> tuple[Array, Array]:
+        """Give X as (subject, source, orient, time) times (subject, source)."""
         if self.penalty.signed:
             scales = point.masses[:, 0] - point.masses[:, 1]
             return self.xp.ones(point.correlation.shape), scales
@@ -150,17 +153,19 @@ class WassersteinSolver:
         design, penalty = self.design, point.penalty
         value = problem.along(point.theta, point.theta)[-1]
         value += float(penalty.value(point.potentials.log_barycenter.ravel()))
-        size, step, dust = _FIRST_SIZE, 0.0625, 1e-4
+        size, step, least_mass = _FIRST_SIZE, 0.0625, 1e-4
+        group_size = penalty.transport.group_size
         gaps: list[float] = []
         previous: tuple[Array, Array, Array] | None = None
         while True:
-            residual, gradient, gap = self._gradient(problem, point, dust)
+            residual, gradient, gap = self._gradient(problem, point, least_mass)
             if gap <= tol * abs(value):  # the certificate leaves nothing out
                 residual, gradient, gap = self._gradient(problem, point, 0.0)
             if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
                 break
             gaps.append(gap)
-            dust = 1e-4 * float((gradient**2).sum() / len(gradient)) ** 0.5
+            mean_square = problem.inner(gradient, gradient) / group_size
+            least_mass = 1e-4 * mean_square**0.5
             is_near = gap < 0.1 * abs(value)
             is_slow = len(gaps) % 4 == 0 and gap > 0.1 * max(gaps[-5:-3])
             if is_slow and (is_near or len(gaps) > 24):
@@ -168,15 +173,15 @@ class WassersteinSolver:
             newton = NewtonSystem(
                 design,
                 penalty,
-                problem.variances,
+                problem.noise_levels,
                 point.correlation,
                 point.potentials,
                 point.masses,
                 size,
             ).solve(gradient)
-            direction = (
-                newton if previous is None else _conjugate(gradient, newton, *previous)
-            )
+            direction = newton
+            if previous is not None:
+                direction = _conjugate(problem.inner, gradient, newton, *previous)
             previous = gradient, newton, direction
             change = design.correlate(direction)
             quadratic = problem.along(point.theta, direction)
@@ -184,7 +189,7 @@ class WassersteinSolver:
             best = line.minimise(
                 Trial(0.0, value, point.potentials),
                 1.0 if is_near else min(1.0, 4 * step),
-                float((gradient * direction).sum()),
+                problem.inner(gradient, direction),
             )
             if best.step == 0:  # rounding hides any further descent
                 residual, gradient, gap = self._gradient(problem, point, 0.0)
@@ -197,7 +202,7 @@ class WassersteinSolver:
             point = DualPoint(penalty, theta, change, best.potentials, masses)
         if not np.isfinite(gap + value):
             raise FloatingPointError("The Wasserstein solver overflowed.")
-        shapes, scales = self._factor_currents(point)
+        shapes, scales = self._split_currents(point)
         return Solution(
             amplitudes=self._norms(shapes) * self.xp.abs(scales),
             masses=point.masses,
@@ -209,27 +214,32 @@ class WassersteinSolver:
         )
 
     def _gradient(
-        self, problem: "_Quadratic", point: DualPoint, dust: float
+        self, problem: "_Quadratic", point: DualPoint, least_mass: float
     ) -> tuple[Array, Array, float]:
-        """Compute the residual, gradient and gap, skipping masses up to ``dust``."""
-        shapes, scales = self._factor_currents(point)
-        scales *= point.masses.sum(axis=1) > dust
+        """Compute the residual, gradient and gap from the masses above the least."""
+        shapes, scales = self._split_currents(point)
+        scales *= point.masses.sum(axis=1) > least_mass
         residual = problem.data - self.design.predict(shapes, scales)
-        gradient = problem.variances * point.theta - residual
-        return residual, gradient, float((gradient**2 / problem.variances).sum()) / 2
+        gradient = problem.noise_levels * point.theta - residual
+        return (
+            residual,
+            gradient,
+            problem.inner(gradient, gradient / problem.noise_levels) / 2,
+        )
 
 
 def _conjugate(
-    gradient: Array, newton: Array, old_gradient: Array, old_newton: Array, old: Array
+    inner: Callable[[Array, Array], float],
+    gradient: Array,
+    newton: Array,
+    old_gradient: Array,
+    old_newton: Array,
+    old_direction: Array,
 ) -> Array:
     """Make up for the Hessian's missing part, by Polak and Ribiere's formula."""
-    weight = (newton * (gradient - old_gradient)).sum() / (
-        old_newton * old_gradient
-    ).sum()
-    mixed = newton + max(float(weight), 0) * old
-    return (
-        mixed if (mixed * gradient).sum() < 0.5 * (newton * gradient).sum() else newton
-    )
+    weight = inner(newton, gradient - old_gradient) / inner(old_newton, old_gradient)
+    mixed = newton + max(weight, 0) * old_direction
+    return mixed if inner(mixed, gradient) < 0.5 * inner(newton, gradient) else newton
 
 
 @dataclass
@@ -237,12 +247,18 @@ class _Quadratic:
     """The dual's data term, ``sum_s v_s |Theta_s|^2 / 2 - <Theta_s, Y_s>``."""
 
     data: Array
-    variances: Array
+    noise_levels: Array
+    peers: Peers
+
+    def inner(self, fields: Array, others: Array) -> float:
+        """Take the inner product over the whole group."""
+        return self.peers.sum(float((fields * others).sum()))
 
     def along(self, theta: Array, direction: Array) -> list[float]:
         """Expand it as a polynomial in the step, highest power first."""
-        return [
-            float((self.variances * direction**2).sum()) / 2,
-            float(((self.variances * theta - self.data) * direction).sum()),
-            float(((self.variances * theta / 2 - self.data) * theta).sum()),
-        ]
+        terms = (
+            self.noise_levels * direction**2 / 2,
+            (self.noise_levels * theta - self.data) * direction,
+            (self.noise_levels * theta / 2 - self.data) * theta,
+        )
+        return list(self.peers.sum(tuple(float(term.sum()) for term in terms)))

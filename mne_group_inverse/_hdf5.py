@@ -1,0 +1,112 @@
+"""Files of plain data, written atomically and checked when they are read."""
+
+import hashlib
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5io
+import h5py
+import numpy as np
+from mne.utils import logger
+
+from ._utils import check_type
+
+# h5io can rebuild arbitrary objects; a file that asks for more than these is not ours.
+_PLAIN_TYPES = {"dict", "list", "ndarray", "unicode", "int", "float", "None"}
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """One kind of HDF5 file."""
+
+    title: str  # of the group that holds the data
+    version: int  # the one that is written; older ones are read too
+    what: str  # for messages: what the file holds,
+    writer: str  # which function writes it,
+    remedy: str  # and what to do if it is damaged
+
+    def write(
+        self, fname: str | os.PathLike, plain: dict[str, Any], overwrite: bool
+    ) -> None:
+        """Write nested dicts and lists of arrays, numbers and text."""
+        path = _to_path(fname)
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+        # In the same folder, since only a rename within one file system is atomic.
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
+            draft = Path(folder) / "draft.h5"
+            h5io.write_hdf5(draft, plain, title=self.title)
+            with h5py.File(draft, "r+") as file:
+                file.attrs["format_version"] = self.version
+                file.attrs["sha256"] = _checksum(file[self.title])
+            with draft.open("rb+") as stream:
+                os.fsync(stream.fileno())
+            draft.replace(path)
+        logger.info("Wrote %s", path)
+
+    def read(self, fname: str | os.PathLike) -> dict[str, Any]:
+        """Read what was written, or say what is wrong with the file."""
+        path = _to_path(fname)
+        path.open("rb").close()  # a missing or forbidden file is not a damaged one
+        try:
+            with h5py.File(path, "r") as file:
+                is_ours = self.title in file
+                version = file.attrs.get("format_version") if is_ours else None
+                intact = version == self.version and (
+                    file.attrs.get("sha256") == _checksum(file[self.title])
+                )
+        except (OSError, KeyError, RuntimeError, TypeError) as error:
+            raise ValueError(
+                f"{path} is truncated, or is not {self.what}. {self.remedy}"
+            ) from error
+        if not isinstance(version, int | np.integer):
+            raise ValueError(
+                f"{path} is not {self.what}. Pass a file written by {self.writer}."
+            )
+        if version > self.version:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to "
+                f"{self.version}. Upgrade mne-group-inverse."
+            )
+        if not intact:
+            raise ValueError(
+                f"{path} is damaged: its checksum does not match. {self.remedy}"
+            )
+        return h5io.read_hdf5(path, title=self.title)
+
+
+def to_keys(instance: Any, attribute_of_key: dict[str, str]) -> dict[str, Any]:
+    """Put an object's attributes under the file's keys."""
+    return {key: getattr(instance, name) for key, name in attribute_of_key.items()}
+
+
+def from_keys(
+    stored: dict[str, Any], attribute_of_key: dict[str, str]
+) -> dict[str, Any]:
+    """Put a file's values under the names of the attributes."""
+    return {name: stored[key] for key, name in attribute_of_key.items()}
+
+
+def _to_path(fname: str | os.PathLike) -> Path:
+    check_type(fname, (str, os.PathLike), "fname", "a path")
+    return Path(fname).expanduser().resolve()
+
+
+def _checksum(root: h5py.Group) -> str:
+    digest = hashlib.sha256()
+
+    def add(name: str, node: Any) -> None:
+        if node.attrs["TITLE"] not in _PLAIN_TYPES:
+            raise TypeError(f"{name} is not plain data")
+        digest.update(name.encode())
+        if isinstance(node, h5py.Dataset):
+            digest.update(np.ascontiguousarray(node[()]).tobytes())
+
+    add("", root)
+    root.visititems(add)
+    return digest.hexdigest()

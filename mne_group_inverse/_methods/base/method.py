@@ -1,0 +1,110 @@
+"""The record of one method."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+import mne
+import numpy as np
+
+from .docs import fill_doc
+from .fit import Fit
+from .problem import Problem
+
+Params = dict[str, Any]
+#: Takes a subject's index and a (channel, channel) to the sensors that a fold keeps.
+Restriction = Callable[[int, np.ndarray], mne.Covariance]
+
+
+class Schedule(Enum):
+    """How a method meets the time windows."""
+
+    EACH_WINDOW = auto()  # it is called for each
+    ALL_WINDOWS = auto()  # it is called once, and reads ``Problem.tapers``
+    EACH_SAMPLE = auto()  # windows only say which samples to keep
+
+
+class UnknownParameterError(TypeError, ValueError):
+    """A keyword that the chosen method does not take."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that the package knows of a method.
+
+    Attributes
+    ----------
+    name : str
+        What users call it.
+    title : str
+        The name, spelled out.
+    fit : callable
+        Takes a ``Problem`` and the user's parameters, which are keyword-only and have
+        defaults; checks them; and returns a ``Fit``. Its numpydoc is the method's page
+        in the manual, and cites its references.
+    shares : str | None
+        What the subjects have in common, if anything.
+    is_separate : bool
+        Whether ``fit`` is called for one subject at a time. A method that shares
+        nothing needs this if it chooses anything from the data.
+    schedule : Schedule
+        How it meets windows.
+    window_length : float | None
+        What ``window="auto"`` stands for, in seconds, if windows help the method.
+    is_unitless : bool
+        Whether its estimates are statistics, not currents.
+    gpu_bytes : callable | None
+        Estimates the GPU memory for a ``Problem``, if it can run on a GPU.
+    adapt : callable | None
+        Gives the traits above that some parameters change, as a dict.
+    fold : callable | None
+        Adapts the parameters to a subset of the sensors, given them, the ``Problem``
+        on all sensors, and a ``Restriction``.
+    """
+
+    name: str
+    title: str
+    fit: Callable[..., Fit]
+    shares: str | None = None
+    is_separate: bool = False
+    schedule: Schedule = Schedule.EACH_WINDOW
+    window_length: float | None = None
+    is_unitless: bool = False
+    gpu_bytes: Callable[[Problem], float] | None = None
+    adapt: Callable[[Params], dict[str, Any]] | None = None
+    fold: Callable[[Params, Problem, Restriction], Params] | None = None
+
+    @property
+    def defaults(self) -> Params:
+        """The parameters, with their default values."""
+        return {
+            parameter.name: parameter.default
+            for parameter in inspect.signature(self.fit).parameters.values()
+            if parameter.kind is parameter.KEYWORD_ONLY
+        }
+
+    @property
+    def doc(self) -> str:
+        """The numpydoc."""
+        return fill_doc(inspect.getdoc(self.fit) or "")
+
+    @property
+    def references(self) -> list[str]:
+        """The keys, in the manual's bibliography, of what the numpydoc cites."""
+        return list(dict.fromkeys(re.findall(r":footcite:`(\w+)`", self.doc)))
+
+    def check_names(self, params: Params) -> None:
+        """Refuse a parameter that the method does not have."""
+        if unknown := sorted(params.keys() - self.defaults.keys()):
+            raise UnknownParameterError(
+                f"Method {self.name!r} has no parameter {unknown[0]!r}. Its parameters "
+                f"are {', '.join(self.defaults) or 'none'}."
+            )
+
+    def with_params(self, params: Params) -> "Method":
+        """Get the traits that hold with these parameters."""
+        changes = self.adapt(self.defaults | params) if self.adapt else {}
+        return replace(self, **changes)

@@ -1,0 +1,197 @@
+"""What a method is given. It is a method's only way to the operator and the data."""
+
+from collections.abc import Callable, Generator, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._backends import Backend
+from ..._caching import cached_property
+from ..._operator import Group, Template, per_subject, rows_in_label
+from ..._parallel import run_jobs
+from ..._solvers.autocorrelation import WHITE
+from ..._solvers.design import Design
+from ..._solvers.peers import NO_PEERS, Peers
+from ..._solvers.temporal import compress
+from .recording import Recording
+from .subject import Subject
+
+T = TypeVar("T")
+
+
+@dataclass
+class Problem:
+    """A group's data, checked against the operator.
+
+    ``subjects`` are those at hand. A joint method that may be spread over several
+    processes learns of the others only through ``peers``.
+    """
+
+    _group: Group
+    _recordings: list[Recording]
+    backend: Backend
+    is_detailed: bool  # whether the group's map and uncertainties are wanted
+    peers: Peers = NO_PEERS
+    #: For a method that takes all windows at once, each subject's (window, time).
+    tapers: list[np.ndarray] = field(default_factory=list)
+    #: In all windows but the strongest, what multiplies the penalty that suits them.
+    penalty_factor: float | None = None
+    _epoch: "Problem | None" = None  # if this is one of its windows
+    _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
+
+    @cached_property
+    def subjects(self) -> list[Subject]:
+        """Each subject's data and gain."""
+        parts = self._group.numbers, self._group.subjects, self._recordings
+        scales = self._sensitivities / self._median_sensitivity
+        return [
+            Subject(number, model, recording, scale, self.unit)
+            for number, model, recording, scale in zip(*parts, scales, strict=True)
+        ]
+
+    @property
+    def template(self) -> Template:
+        """The common source space, and the distances on it."""
+        return self._group.template
+
+    @cached_property
+    def source_sites(self) -> list[np.ndarray]:
+        """For each subject, the template's site of each source."""
+        return [model.sources.sites(self.template) for model in self._group.subjects]
+
+    @property
+    def n_orient(self) -> int:
+        """The number of orientations per source."""
+        return self._group.subjects[0].n_orient
+
+    @property
+    def weighting(self) -> tuple[dict[str, float], float]:
+        """The operator's ``loose`` for each kind of source space, and its ``depth``."""
+        return self._group.loose, self._group.depth
+
+    @property
+    def unit(self) -> float:
+        """The model unit of current, in A m, for the median depth."""
+        return 1 / self._median_sensitivity
+
+    @property
+    def n_independent(self) -> list[float]:
+        """The number of samples of white noise that each subject's data stand for."""
+        return [recording.n_independent for recording in self._recordings]
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the noise of all subjects is independent between samples."""
+        return bool(self.peers.gather([r.is_white for r in self._recordings]).all())
+
+    @property
+    def has_own_anatomies(self) -> bool:
+        """Whether the forwards are of the subjects' own heads, not all of one."""
+        return len(set(self.peers.gather(list(map(str, self.epoch._group.names))))) > 1
+
+    @cached_property
+    def components(self) -> list[np.ndarray]:
+        """Each subject's leading temporal components, as (component, axis)."""
+        data = [subject.data for subject in self.subjects]
+        return compress(data, self.n_independent, self.peers)
+
+    @property
+    def design(self) -> Design:
+        """The scaled gains, on the device."""
+
+        def upload() -> Design:
+            subjects = self.on_strong_axes().subjects
+            gains = [subject.gain for subject in subjects]
+            scales = np.array([subject.gain_scale for subject in subjects])
+            return Design(self.backend, gains, self.n_orient, scales, self.peers)
+
+        return self.once(("design", self.is_window), upload)
+
+    @property
+    def is_window(self) -> bool:
+        """Whether this is a part of the user's data."""
+        return self._epoch is not None
+
+    @property
+    def epoch(self) -> "Problem":
+        """The problem that this is a window of, or else itself."""
+        return self._epoch or self
+
+    @property
+    def members(self) -> list[int]:
+        """The place of each subject in ``epoch.subjects``."""
+        return list(map(self.epoch._group.numbers.index, self._group.numbers))
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something for the first window with these subjects, and keep it."""
+        key = key, *self._group.numbers
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    def alone(self, index: int) -> "Problem":
+        """Pose one subject's problem, as if the user had passed no other."""
+        group, recordings = self._group.pick([index]), [self._recordings[index]]
+        return Problem(group, recordings, self.backend, self.is_detailed)
+
+    def tapered(self, tapers: Sequence[np.ndarray]) -> "Problem":
+        """Keep the samples of a window, and the subjects that have any."""
+        present = [index for index, taper in enumerate(tapers) if taper.any()]
+        return replace(
+            self,
+            _group=self._group.pick(present),
+            _recordings=[self._recordings[s].tapered(tapers[s]) for s in present],
+            _epoch=self,
+        )
+
+    def on_strong_axes(self) -> "Problem":
+        """Leave out of a window the axes that sources hardly reach, to save time."""
+        if not self.is_window:
+            return self
+        return replace(self, _group=self.once("strong", self._group.on_strong_axes))
+
+    def by_sample(self) -> "Problem":
+        """Give every sample unit noise, for a method that looks at one at a time."""
+        recordings = [replace(r, autocorrelation=WHITE) for r in self._recordings]
+        return replace(self, _recordings=recordings)
+
+    def per_subject(self, name: str, value: Any) -> list[Any]:
+        """Read a parameter that has an item for each subject, or one for all."""
+        items = per_subject(subjects=self.epoch.subjects, **{name: value})
+        return [items[member][name] for member in self.members]
+
+    def sources_in(self, label: Any, name: str) -> list[np.ndarray]:
+        """Find each subject's sources in a label on the template."""
+        rows = rows_in_label(label, self.template, name)
+        return [
+            np.flatnonzero(np.isin(model.sources.template_rows, rows))
+            for model in self._group.subjects
+        ]
+
+    def check_same_length(self, reason: str) -> None:
+        """Refuse subjects with different numbers of samples."""
+        lengths = self.peers.gather([len(r.times) for r in self._recordings])
+        if np.ptp(lengths):
+            raise ValueError(
+                f"{reason}, but the subjects have from {min(lengths)} to "
+                f"{max(lengths)} samples. Crop or resample them to one length."
+            )
+
+    def run_jobs(
+        self, function: Callable[..., T], jobs: Sequence[tuple], **options: Any
+    ) -> Generator[T, None, None]:
+        """Run independent jobs on the cores, or on the cluster, that the user gave."""
+        # Jobs would only compete for a GPU, and peers must all keep to one order.
+        if self.backend.xp is not np or self.peers.size > 1:
+            options["sequential"] = True
+        return run_jobs(function, jobs, self.backend.n_threads, **options)
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        single = np.array([model.sensitivity for model in self._group.subjects])
+        return single * np.sqrt([r.mean_nave for r in self._recordings])
+
+    @cached_property
+    def _median_sensitivity(self) -> float:
+        return float(np.median(self.peers.gather(self._sensitivities)))

@@ -1,0 +1,97 @@
+"""One subject's data, and how much each sample counts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._caching import cached_property
+from ..._solvers.autocorrelation import (
+    count_for_variance,
+    estimate_autocorrelation,
+    peak_variance,
+)
+
+
+@dataclass
+class Recording:
+    """A subject's conditions, joined along time. Arrays run along it."""
+
+    data: np.ndarray  # (channel, time) in SI units
+    nave: np.ndarray
+    times: np.ndarray  # in seconds
+    tsteps: np.ndarray  # the sampling period
+    conditions: np.ndarray  # the index of the sample's condition
+    taper: np.ndarray  # the weight of the sample in this window, above 0 and up to 1
+    autocorrelation: np.ndarray  # of the noise, by lag
+    mean_nave: float  # over the whole epoch
+    size: float  # of its noise: a mark of the subject that no window changes
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The noise variance that each sample is given.
+
+        Filtering gathers the noise in a few time courses. These weights leave the
+        noisiest with variance 1, so the data can pass for ``n_independent`` samples of
+        white noise.
+        """
+        return self.taper / peak_variance(self.autocorrelation, self._tapers)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the samples' noise is independent."""
+        return len(self.autocorrelation) == 1
+
+    @property
+    def n_independent(self) -> float:
+        """The number of white samples that would hold as much noise."""
+        return float(self.weights.sum())
+
+    @property
+    def n_for_variance(self) -> float:
+        """The number of white samples that would estimate a variance as precisely."""
+        return count_for_variance(self.autocorrelation, self._tapers)
+
+    def tapered(self, taper: np.ndarray) -> "Recording":
+        """Keep the samples where a taper is above 0."""
+        kept = taper > 0
+        return replace(
+            self,
+            data=self.data[:, kept],
+            nave=self.nave[kept],
+            times=self.times[kept],
+            tsteps=self.tsteps[kept],
+            conditions=self.conditions[kept],
+            taper=taper[kept],
+        )
+
+    @property
+    def _tapers(self) -> list[np.ndarray]:
+        return np.split(self.taper, np.flatnonzero(np.diff(self.conditions)) + 1)
+
+
+def make_recording(
+    data: list[np.ndarray],
+    nave: list[float],
+    times: list[np.ndarray],
+    tsteps: list[float],
+    whitener: np.ndarray,
+) -> Recording:
+    """Join a subject's conditions; the whitener's rows are the gain's principal axes.
+
+    Sources hardly reach the weaker half of those axes, so the noise is read there.
+    """
+    weak, lengths = whitener[len(whitener) // 2 :], [len(axis) for axis in times]
+    noise = [
+        weak @ values * count**0.5 for values, count in zip(data, nave, strict=True)
+    ]
+    return Recording(
+        data=np.hstack(data),
+        nave=np.repeat(nave, lengths),
+        times=np.concatenate(times),
+        tsteps=np.repeat(tsteps, lengths),
+        conditions=np.repeat(np.arange(len(data)), lengths),
+        taper=np.ones(sum(lengths)),
+        autocorrelation=estimate_autocorrelation(noise),
+        mean_nave=float(np.average(nave, weights=lengths)),
+        size=float(np.linalg.norm(np.hstack(noise))),
+    )

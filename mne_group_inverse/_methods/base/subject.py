@@ -1,0 +1,140 @@
+"""One subject, as a method sees it."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ..._caching import cached_property
+from ..._operator import MneModel, SubjectModel, rows_in_label
+from ..._solvers.posterior import Posterior
+from ..._utils import blame, name_subject
+from .fit import SourceCovariance, SubjectFit
+from .recording import Recording
+
+# The least noise that is believed, relative to the covariance. Without a floor, data
+# with no noise would be fitted ever more closely.
+NOISE_FLOOR = 0.1
+LEAST_NOISE = NOISE_FLOOR**2  # as a variance
+
+
+class Subject:
+    """The model ``data = gain_scale * x' gain + unit noise``, in *model units*.
+
+    One unit of current for the whole group makes the gain of the median source of the
+    median subject have norm 1. The channels are the gain's principal *axes*, strongest
+    first. Conditions are joined along time.
+
+    Attributes
+    ----------
+    recording : Recording
+        The data as they were given, and what each sample counts for.
+    gain : ndarray, shape (n_sources * n_orient, n_axes)
+        Whitened and weighted, in single precision.
+    gain_scale : float
+        What multiplies it. It is kept apart, since subjects may share a gain.
+    normals : ndarray, shape (n_sources, 3)
+        In head coordinates.
+    loose, depth_weights : ndarray, shape (n_sources,)
+        What the gain was weighted by.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        model: SubjectModel,
+        recording: Recording,
+        gain_scale: float,
+        unit: float,
+    ) -> None:
+        self._number, self._model, self._unit = number, model, unit
+        self.recording, self.gain, self.gain_scale = recording, model.gain, gain_scale
+        self.normals, self.kinds = model.sources.normals, model.sources.kinds
+        self.loose, self.depth_weights = model.loose, model.depth_weights
+        self.n_sources, self.n_orient = len(model.sources), model.n_orient
+
+    @property
+    def label(self) -> str:
+        """How a message refers to the subject."""
+        return name_subject(self._number, self._model.sources.subject)
+
+    def blame(self) -> AbstractContextManager:
+        """Put the subject in front of the message of any error about its inputs."""
+        return blame(self._number, self._model.sources.subject)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """The whitened (time, axis)."""
+        given = self.recording
+        whitened = self._model.whitener @ given.data
+        return np.ascontiguousarray((whitened * np.sqrt(given.nave * given.weights)).T)
+
+    @property
+    def power(self) -> float:
+        """The data's mean square, relative to that of the noise."""
+        n_numbers = self.data.shape[1] * self.recording.n_independent
+        return float((self.data**2).sum() / n_numbers)
+
+    @property
+    def strong_axis_powers(self) -> np.ndarray:
+        """The power of all sources together, on the axes that hold nearly all of it."""
+        powers = self._model.axis_powers[: self._model.n_strong_axes]
+        return powers * self.gain_scale**2
+
+    @property
+    def moment_scales(self) -> np.ndarray:
+        """What undoes each source's depth weighting."""
+        return self._model.moment_scales
+
+    def patterns(self, sources: np.ndarray) -> np.ndarray:
+        """Get some sources' scaled gain, as (source, orient, axis)."""
+        blocks = self.gain.reshape(self.n_sources, self.n_orient, -1)
+        return blocks[sources].astype(float) * self.gain_scale
+
+    def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Convert (source, orient, time) from model units to A m."""
+        return self._model.to_currents(sources, values * self._sample_units)
+
+    def to_fit(
+        self,
+        posterior: Posterior,
+        sources: np.ndarray | None = None,
+        scales: np.ndarray | float = 1.0,
+    ) -> SubjectFit:
+        """Convert the posterior of some sources, or of all, times scales, to A m."""
+        picks = np.arange(self.n_sources) if sources is None else sources
+        units = self._sample_units
+
+        def unweight(values: np.ndarray) -> np.ndarray:
+            scaled = values * np.reshape(scales, (-1, 1, 1))
+            return self._model.to_currents(picks, scaled)
+
+        fit = SubjectFit(picks, unweight(posterior.mean * units))
+        if (terms := posterior.terms) is not None:
+            for _ in range(2):  # its rows, then its columns
+                terms = np.stack(list(map(unweight, np.moveaxis(terms, 2, 0))), axis=1)
+            weights = posterior.weights
+            weights = np.eye(len(units)) if weights is None else weights
+            fit.covariance = SourceCovariance(terms, weights * units**2)
+        return fit
+
+    def sources_in(self, label: Any, name: str) -> np.ndarray:
+        """Find the sources in a label on the subject's own surface."""
+        sources = self._model.sources
+        rows = rows_in_label(label, sources, name)
+        return np.flatnonzero(np.isin(sources.rows, rows))
+
+    def read_covariance(self, cov: Any, what: str) -> np.ndarray:
+        """Order a user's Covariance like the channels of ``recording.data``."""
+        with self.blame():
+            return self._model.read_covariance(cov, what)
+
+    def to_mne(self) -> MneModel:
+        """Describe the sensors and the forward to MNE."""
+        return self._model.to_mne()
+
+    @property
+    def _sample_units(self) -> np.ndarray:
+        """The model unit of current at each sample, in A m."""
+        given = self.recording
+        return np.sqrt(given.mean_nave / (given.nave * given.weights)) * self._unit

@@ -1,0 +1,184 @@
+"""Solving one window at a time, and joining the estimates."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .fit import Convergence, Fit, SourceCovariance, SubjectFit
+from .problem import Problem
+
+_WORST_OF = ("r_hat", "disagreement")  # diagnostics that any one window can spoil
+
+
+@dataclass
+class _Piece:
+    """A subject's estimate in one window."""
+
+    fit: SubjectFit
+    taper: np.ndarray  # over all of the subject's samples
+    noise_scale: float
+
+
+def fit_windows(
+    method: Callable[..., Fit],
+    problem: Problem,
+    tapers: Sequence[np.ndarray],
+    params: dict[str, Any],
+) -> Fit:
+    """Fit a method to each window, and add up the estimates, weighted by the tapers.
+
+    The strongest window goes first, and the others take over its parameters. Only a
+    penalty is chosen anew in each, since it must suit that window's own errors.
+    """
+    is_whole = [len(taper) == 1 and (taper == 1).all() for taper in tapers]
+    if problem.peers.gather(is_whole).all():
+        return method(problem, **params)
+    windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
+    lead = max(range(len(windows)), key=lambda index: _strength(windows[index]))
+    leading = _solve(method, windows[lead], params)
+    shared, factor = dict(leading.params), 1.0
+    if "alpha" in shared and len(windows) > 1:
+        factor = _penalty_factor(method, windows[lead], params, leading)
+        shared["alpha"] = "auto" if np.isfinite(factor) else 1.0
+    jobs = [
+        (method, replace(window, penalty_factor=factor), shared)
+        for window in windows[:lead] + windows[lead + 1 :]
+    ]
+    with closing(
+        problem.run_jobs(_solve, jobs, progress="Windows", share_inputs=True)
+    ) as solved:
+        fits = list(solved)
+    fits.insert(lead, leading)
+
+    pieces: list[list[_Piece]] = [[] for _ in tapers]
+    for index, (window, fit) in enumerate(zip(windows, fits, strict=True)):
+        for subject, estimate, scale in zip(
+            window.members, fit.subjects, fit.noise_scale, strict=True
+        ):
+            pieces[subject].append(_Piece(estimate, tapers[subject][index], scale))
+        fit.subjects = []
+    return _join_fits(leading, fits, pieces)
+
+
+def _strength(window: Problem) -> tuple[int, float]:
+    """Rank a window by its subjects, and then by their typical power over the noise."""
+    powers = window.peers.gather([subject.power for subject in window.subjects])
+    return len(powers), float(np.median(powers))
+
+
+def _solve(method: Callable[..., Fit], window: Problem, params: dict[str, Any]) -> Fit:
+    fit = method(window, **params)
+    fit.subjects = list(fit.subjects)
+    return fit
+
+
+def _penalty_factor(
+    method: Callable[..., Fit], window: Problem, params: dict[str, Any], fit: Fit
+) -> float:
+    """Find how many times the automatic penalty the user's is; infinite for silence."""
+    if params.get("alpha", "auto") == "auto" and params.get("n_sources") is None:
+        return 1.0
+    automatic = method(window, **fit.params | {"alpha": "auto"}).params["alpha"]
+    if fit.params["alpha"] == 1 and automatic < 1:
+        return np.inf
+    return fit.params["alpha"] / automatic
+
+
+def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit:
+    convergence = Convergence()
+    for fit in fits:
+        convergence += fit.convergence
+    variances = [
+        np.average(
+            [piece.noise_scale**2 for piece in of_subject],
+            weights=[piece.taper.sum() for piece in of_subject],
+        )
+        for of_subject in pieces
+    ]
+    worst = {
+        name: max(fit.diagnostics[name] for fit in fits)
+        for name in _WORST_OF
+        if name in leading.diagnostics
+    }
+    energies = [fit.free_energy for fit in fits if fit.free_energy is not None]
+
+    def subjects() -> Iterator[SubjectFit]:
+        while pieces:  # dense estimates are large, so let go of them early
+            yield _join_pieces(pieces.pop(0), leading.has_timeless_map)
+
+    return replace(
+        leading,
+        subjects=subjects(),
+        noise_scale=np.sqrt(variances),
+        convergence=convergence,
+        diagnostics=leading.diagnostics | worst,
+        free_energy=sum(energies) if energies else None,
+    )
+
+
+def _join_pieces(pieces: list[_Piece], has_timeless_map: bool) -> SubjectFit:
+    fits: list[Any] = [piece.fit for piece in pieces]
+    tapers = [piece.taper for piece in pieces]
+    sources = np.unique(np.concatenate([fit.sources for fit in fits]))
+    rows = [np.searchsorted(sources, fit.sources) for fit in fits]
+
+    def on_sources(arrays: list[np.ndarray]) -> np.ndarray:
+        total = np.zeros((len(sources), arrays[0].shape[1], len(tapers[0])))
+        for picks, values, taper in zip(rows, arrays, tapers, strict=True):
+            kept = np.flatnonzero(taper)
+            total[np.ix_(picks, np.arange(total.shape[1]), kept)] += (
+                values * taper[kept]
+            )
+        return total
+
+    joined = SubjectFit(sources, on_sources([fit.currents for fit in fits]))
+    if fits[0].statistics is not None:
+        joined.statistics = on_sources([fit.statistics for fit in fits])
+    if fits[0].label_time_courses is not None:
+        courses = [fit.label_time_courses for fit in fits]
+        joined.label_time_courses = _cross_fade(courses, tapers)
+    if fits[0].on_template is not None:
+        maps = [fit.on_template for fit in fits]
+        joined.on_template = partial(_join_maps, maps, tapers, has_timeless_map)
+    if fits[0].probability is not None:
+        joined.probability = np.zeros(len(sources))
+        for picks, fit in zip(rows, fits, strict=True):
+            np.maximum.at(joined.probability, picks, fit.probability)
+    if fits[0].covariance is not None:
+        covariances = [fit.covariance for fit in fits]
+        joined.covariance = _join_covariances(covariances, rows, len(sources), tapers)
+    return joined
+
+
+def _cross_fade(arrays: list[np.ndarray], tapers: list[np.ndarray]) -> np.ndarray:
+    """Add up the windows' (row, time)."""
+    total = np.zeros((len(arrays[0]), len(tapers[0])))
+    for values, taper in zip(arrays, tapers, strict=True):
+        total[:, taper > 0] += values * taper[taper > 0]
+    return total
+
+
+def _join_maps(
+    maps: list[Callable[[], np.ndarray]], tapers: list[np.ndarray], is_timeless: bool
+) -> np.ndarray:
+    arrays = [compute() for compute in maps]
+    return np.max(arrays, axis=0) if is_timeless else _cross_fade(arrays, tapers)
+
+
+def _join_covariances(
+    covariances: list[SourceCovariance],
+    rows: list[np.ndarray],
+    n_sources: int,
+    tapers: list[np.ndarray],
+) -> SourceCovariance:
+    """Cross-fade covariances: windows that overlap share their data and its errors."""
+    terms, weights = [], []
+    for covariance, picks, taper in zip(covariances, rows, tapers, strict=True):
+        terms.append(np.zeros((n_sources, *covariance.terms.shape[1:])))
+        terms[-1][picks] = covariance.terms
+        weights.append(_cross_fade([covariance.weights], [taper]))
+    return SourceCovariance(np.concatenate(terms, axis=-1), np.vstack(weights))

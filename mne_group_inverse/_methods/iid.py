@@ -1,0 +1,21 @@
+"""Independent and identically distributed sources: "iid"."""
+
+from .base import Fit, Method, Problem
+from .common.gaussian import independent_root, weigh_roots
+
+
+def fit_iid(problem: Problem) -> Fit:
+    """Estimate independent sources of one variance: a minimum norm that tunes itself.
+
+    That variance and the noise are learned by restricted maximum likelihood, as in
+    Friston et al. (2008) :footcite:`FristonEtAl2008`. See :doc:`/bayesian`.
+    """
+    return weigh_roots(problem, [[independent_root(problem.subjects[0])]], {})
+
+
+METHOD = Method(
+    name="iid",
+    title="Independent and identically distributed sources",
+    fit=fit_iid,
+    is_separate=True,
+)

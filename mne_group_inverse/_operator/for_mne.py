@@ -1,0 +1,79 @@
+"""A subject as MNE's own objects, for the methods that MNE computes."""
+
+from typing import NamedTuple
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+
+from .lead_field import LeadField
+from .sensors import Sensors
+from .template import KIND_OF_TYPE
+
+
+class MneModel(NamedTuple):
+    """The arguments that MNE's inverse operators and beamformers have in common."""
+
+    info: mne.Info
+    forward: mne.Forward
+    noise_cov: mne.Covariance
+    rank: dict[str, int]
+
+
+def make_mne_model(sensors: Sensors, lead_field: LeadField) -> MneModel:
+    """Describe a subject to MNE. Its sources are numbered from 0 in each space."""
+    info, noise_cov = sensors.to_mne()
+    return MneModel(info, _forward(lead_field, info), noise_cov, sensors.rank_for_mne)
+
+
+def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:
+    """Rebuild as much of a Forward as MNE's inverse methods read."""
+    sources, fixed = lead_field.sources, lead_field.is_fixed
+    gain = lead_field.pick_gain(info.ch_names).reshape(len(info.ch_names), -1).copy()
+    type_of_kind = {kind: name for name, kind in KIND_OF_TYPE.items()}
+    spaces = []
+    for index, kind in enumerate(sources.kinds):
+        inside = sources.spaces == index
+        count = int(inside.sum())
+        spaces.append(
+            {
+                "type": type_of_kind[kind],
+                "np": count,
+                "nuse": count,
+                "vertno": np.arange(count),
+                "inuse": np.ones(count, int),
+                "rr": sources.positions[inside],
+                "nn": sources.normals[inside],
+                "coord_frame": FIFF.FIFFV_COORD_HEAD,
+                "subject_his_id": sources.subject,
+            }
+        )
+    orientation = FIFF.FIFFV_MNE_FIXED_ORI if fixed else FIFF.FIFFV_MNE_FREE_ORI
+    axes = sources.normals if fixed else np.tile(np.eye(3), (len(sources), 1))
+    solution = {
+        "data": gain,
+        "nrow": gain.shape[0],
+        "ncol": gain.shape[1],
+        "row_names": list(info.ch_names),
+        "col_names": [],
+    }
+    return mne.Forward(
+        {
+            "info": info.copy(),
+            "src": mne.SourceSpaces(spaces),
+            "sol": solution,
+            "sol_grad": None,
+            "source_ori": orientation,
+            "surf_ori": fixed,
+            "source_rr": sources.positions,
+            "source_nn": axes,
+            "nsource": len(sources),
+            "nchan": len(gain),
+            "coord_frame": FIFF.FIFFV_COORD_HEAD,
+            "mri_head_t": mne.Transform("mri", "head"),
+            # MNE has no public way to make a Forward from a gain, and converts
+            # orientations from these. No other private key of MNE's is used.
+            "_orig_sol": gain,
+            "_orig_source_ori": orientation,
+        }
+    )

@@ -1,0 +1,85 @@
+"""The subjects of an operator, and the template that ties them together."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+
+from .._utils import blame, name_subject
+from .subject import SubjectModel
+from .template import Template
+
+
+@dataclass(eq=False)
+class Group:
+    """What a ``GroupInverse`` holds, or some of its subjects.
+
+    Subjects with the same forward and sensors share one ``SubjectModel``.
+    """
+
+    subjects: list[SubjectModel]
+    optional_template: Template | None
+    identities: list[dict[str, str]]  # see ``identify``
+    loose: dict[str, float]
+    depth: float
+    #: Each subject's place in the user's lists.
+    numbers: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.numbers = self.numbers or list(range(len(self.subjects)))
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    @property
+    def has_template(self) -> bool:
+        """Whether the subjects' sources are related."""
+        return self.optional_template is not None
+
+    @property
+    def template(self) -> Template:
+        """The common source space."""
+        if self.optional_template is None:
+            raise ValueError(
+                "This needs a template, but the operator was made with src=False. "
+                "Pass the template's source space as src to make_group_inverse."
+            )
+        return self.optional_template
+
+    @property
+    def names(self) -> list[str | None]:
+        """The FreeSurfer subject of each forward."""
+        return [model.sources.subject for model in self.subjects]
+
+    def label(self, index: int) -> str:
+        """Refer to a subject in a message."""
+        return name_subject(self.numbers[index], self.subjects[index].sources.subject)
+
+    def blame(self, index: int) -> AbstractContextManager:
+        """Put a subject in front of the message of any error about its inputs."""
+        return blame(self.numbers[index], self.subjects[index].sources.subject)
+
+    def pick(self, indices: Sequence[int]) -> "Group":
+        """Keep some subjects."""
+        return replace(
+            self,
+            subjects=[self.subjects[index] for index in indices],
+            identities=[self.identities[index] for index in indices],
+            numbers=[self.numbers[index] for index in indices],
+        )
+
+    def on_strong_axes(self) -> "Group":
+        """Keep, of each subject, the axes that hold nearly all of the gain."""
+        reduced = {model: model.on_strong_axes() for model in set(self.subjects)}
+        return replace(self, subjects=[reduced[model] for model in self.subjects])
+
+
+def find_swap(
+    given: list[dict[str, str]], expected: list[dict[str, str]]
+) -> tuple[int, int, str] | None:
+    """Find a subject that bears another's identity, that other, and the evidence."""
+    for index, (marks, rightful) in enumerate(zip(given, expected, strict=True)):
+        for key, mark in marks.items():
+            others = [other.get(key) for other in expected]
+            if rightful.get(key, mark) != mark and mark in others:
+                return index, others.index(mark), key
+    return None

@@ -1,0 +1,139 @@
+"""The operator's file format, which doc/inputs.rst describes.
+
+The keys here are the file's, and never change within a format version. Each table says
+which attribute a key is read into, so attributes can be renamed freely.
+"""
+
+import json
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._hdf5 import FileFormat, from_keys, to_keys
+from .group import Group
+from .lead_field import LeadField
+from .sensors import Sensors
+from .sources import Sources
+from .subject import SubjectModel
+from .template import Space, Template
+
+OPERATOR_FILE = FileFormat(
+    title="mne_group_inverse",
+    version=1,
+    what="a group inverse operator",
+    writer="GroupInverse.save",
+    remedy="Copy it again, or make the operator again with make_group_inverse.",
+)
+
+_SOURCES = {
+    "subject": "subject",
+    "kinds": "kinds",
+    "vertices": "vertices",
+    "rows": "rows",
+    "positions": "positions",
+    "normals": "normals",
+    "anchors": "template_rows",
+    "donors": "nearest_sources",
+}
+_SENSORS = {
+    "compensation_grade": "compensation_grade",
+    "projections": "projections",
+    "noise_projections": "noise_projections",
+    "noise_cov": "noise_cov",
+    "rank": "rank",
+}
+_MODEL = {
+    "whitener": "whitener",
+    "gain": "gain",
+    "sensitivity": "sensitivity",
+    "depth_weights": "depth_weights",
+    "loose": "loose",
+}
+_SPACE = {"kind": "kind", "vertices": "vertices", "positions": "positions"}
+_TEMPLATE = {"subject": "subject", "sites": "sites"}
+_GROUP = {"identities": "identities", "loose": "loose", "depth": "depth"}
+
+
+def encode_group(group: Group) -> dict[str, Any]:
+    """Reduce a group to arrays, numbers and text. What subjects share is kept once."""
+    models = list(dict.fromkeys(group.subjects))
+    leads = list(dict.fromkeys(model.lead_field for model in models))
+    return to_keys(group, _GROUP) | {
+        "lead_fields": [_encode_lead_field(lead) for lead in leads],
+        "models": [
+            to_keys(model, _MODEL)
+            | {
+                "sensors": _encode_sensors(model.sensors),
+                "lead_field": leads.index(model.lead_field),
+            }
+            for model in models
+        ],
+        "model_of_subject": np.array([models.index(m) for m in group.subjects]),
+        "template": _encode_template(group.template) if group.has_template else None,
+    }
+
+
+def decode_group(stored: dict[str, Any]) -> Group:
+    """Undo ``encode_group``."""
+    leads = [_decode_lead_field(lead) for lead in stored["lead_fields"]]
+    models = [
+        SubjectModel(
+            sensors=_decode_sensors(model["sensors"]),
+            lead_field=leads[model["lead_field"]],
+            **from_keys(model, _MODEL),
+        )
+        for model in stored["models"]
+    ]
+    return Group(
+        subjects=[models[index] for index in stored["model_of_subject"]],
+        optional_template=stored["template"] and _decode_template(stored["template"]),
+        **from_keys(stored, _GROUP),
+    )
+
+
+# Lists of channels are JSON text: a dataset for each would be slow to write and read.
+
+
+def _encode_lead_field(lead: LeadField) -> dict[str, Any]:
+    names = json.dumps(lead.ch_names)
+    return to_keys(lead.sources, _SOURCES) | {"ch_names": names, "gain": lead.gain}
+
+
+def _decode_lead_field(stored: dict[str, Any]) -> LeadField:
+    sources = Sources(**from_keys(stored, _SOURCES))
+    return LeadField(sources, json.loads(stored["ch_names"]), stored["gain"])
+
+
+def _encode_sensors(sensors: Sensors) -> dict[str, Any]:
+    return to_keys(sensors, _SENSORS) | {
+        "ch_names": json.dumps(sensors.ch_names),
+        "ch_types": json.dumps(sensors.ch_types),
+    }
+
+
+def _decode_sensors(stored: dict[str, Any]) -> Sensors:
+    return Sensors(
+        ch_names=json.loads(stored["ch_names"]),
+        ch_types=json.loads(stored["ch_types"]),
+        **from_keys(stored, _SENSORS),
+    )
+
+
+def _encode_template(template: Template) -> dict[str, Any]:
+    spaces = []
+    for space in template.spaces:
+        graph = space.graph
+        arrays = None if graph is None else [graph.data, graph.indices, graph.indptr]
+        spaces.append(to_keys(space, _SPACE) | {"graph": arrays})
+    return to_keys(template, _TEMPLATE) | {"spaces": spaces}
+
+
+def _decode_template(stored: dict[str, Any]) -> Template:
+    spaces = []
+    for space in stored["spaces"]:
+        if (graph := space["graph"]) is not None:
+            n_nodes = len(graph[2]) - 1
+            graph = sparse.csr_array(tuple(graph), (n_nodes, n_nodes))
+        spaces.append(Space(graph=graph, **from_keys(space, _SPACE)))
+    return Template(spaces=spaces, **from_keys(stored, _TEMPLATE))

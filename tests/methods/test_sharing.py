@@ -1,0 +1,155 @@
+"""Joint methods must gain from the group, and the others must not notice it."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import mne
+import numpy as np
+import pytest
+from helpers import assert_same, make_inv, rms
+from numpy.testing import assert_allclose
+
+import mne_group_inverse as mgi
+from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._inverse.evokeds import read_evokeds
+from mne_group_inverse._methods import METHODS, Problem, run_method
+from mne_group_inverse._operator import group_of
+from mne_group_inverse._solvers.peers import Peers
+
+JOINT = [name for name, method in METHODS.items() if method.shares]
+SHORT = {"n_samples": 4, "random_state": 0}
+SEPARATE = [(name, {}) for name in METHODS if name not in (*JOINT, "lp")] + [
+    ("lp", SHORT),
+    ("lasso", {"alpha": 0.3}),
+    ("cmem", {"window": 0.012}),
+    ("lasso", {"window": [(0, 0.012), (0.02, 0.04)]}),
+    ("hmne", {"shared": False}),
+    ("hmne", {"shared": False, "inference": "gibbs"} | SHORT),
+    ("msp", {"shared": False, "n_patches": 20}),
+]
+
+
+def make_inv_alone(study, index):
+    inputs = study.infos[index], study.forwards[index], study.noise_covs[index]
+    return mgi.make_group_inverse(*inputs, study.src, loose=0)
+
+
+@pytest.fixture(scope="module")
+def heads():
+    return mgi.simulation.make_heads(4, sensors="opm", spacing="ico2", random_state=0)
+
+
+@pytest.fixture(scope="module")
+def blind(heads):
+    """One source in all subjects, of whom the first has only three sensors."""
+    study = mgi.simulation.simulate_study(
+        heads, n_sources=1, n_times=6, snr=5, jitter=0, random_state=2
+    )
+    first = study.evokeds[0]
+    first.pick(np.argsort(-np.abs(first.data).max(axis=1))[[0, 3, 6]])
+    return study, make_inv(study), make_inv_alone(study, 0)
+
+
+@pytest.mark.parametrize("method", JOINT)
+def test_the_group_places_what_three_sensors_cannot(blind, method):
+    study, *operators = blind
+    params = {"n_chains": 2, "n_samples": 12, "random_state": 0}
+    params = params if method == "dipoles" else {"verbose": "error"}
+    if method == "roi_lasso":
+        params["labels"] = [
+            mne.Label([vertex], hemi=hemi)
+            for space, hemi in zip(study.src, ("lh", "rh"), strict=True)
+            for vertex in space["vertno"]
+        ]
+    row, shares = rms(study.true_stcs[0]).argmax(), []
+    for inv in operators:
+        stcs = mgi.apply_group_inverse(study.evokeds[: len(inv)], inv, method, **params)
+        shares.append(rms(stcs[0])[row] ** 2 / ((rms(stcs[0]) ** 2).sum() or 1))
+    # The share of the power at the true vertex; two of the methods are smooth.
+    bound = {"msp": 0.015, "gala": 0.004}.get(method, 0.7)
+    assert shares[0] > bound > shares[1]
+
+
+@pytest.fixture(scope="module")
+def unlike(heads):
+    """A subject with many components, among shorter and louder ones that have one."""
+    study = mgi.simulation.simulate_study(heads, n_times=40, snr=20, random_state=0)
+    for evoked in study.evokeds[1:]:
+        evoked.crop(0.005, 0.012).nave *= 4
+        evoked.data = evoked.data[:, :1] * np.linspace(1, 2, 8)
+    return study, make_inv(study), make_inv_alone(study, 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
+@pytest.mark.parametrize(("method", "params"), SEPARATE, ids=str)
+def test_a_separate_subject_does_not_depend_on_the_others(unlike, method, params):
+    study, *operators = unlike
+    results = []
+    for inv in operators:
+        covs = {"data_covs": study.data_covs[: len(inv)]} if method == "lcmv" else {}
+        evokeds = study.evokeds[: len(inv)]
+        results.append(mgi.fit_group_inverse(evokeds, inv, method, **params, **covs))
+    assert_same(results[0].stcs[:1], results[1].stcs, 1e-9)
+    assert_allclose(results[0].noise_scale[0], results[1].noise_scale[0])
+
+
+def test_each_subjects_alpha_is_reported(unlike):
+    study, inv, alone = unlike
+    result = mgi.fit_group_inverse(study.evokeds, inv, "lasso")
+    alpha = copy.deepcopy(result.params["alpha"])
+    first = mgi.fit_group_inverse(study.evokeds[:1], alone, "lasso").params["alpha"]
+    assert alpha.per_subject[0] == first and len(set(alpha.per_subject)) > 1
+    assert isinstance(alpha, float) and alpha == sorted(alpha.per_subject)[1]
+    again = mgi.apply_group_inverse(study.evokeds, inv, "lasso", alpha=alpha)
+    assert_same(again, result.stcs, 1e-9)
+
+
+def test_subjects_do_not_share_random_numbers(small):
+    """Their sampling errors would agree, and pass for a consistent source."""
+    inv = mgi.make_group_inverse(
+        [small.infos[0]] * 2, small.forwards[0], small.noise_covs[0], loose=0
+    )
+    evokeds = [small.evokeds[0], small.evokeds[0].copy()]
+    evokeds[1].data *= 1.01
+    stcs = mgi.apply_group_inverse(evokeds, inv, "lp", verbose="error", **SHORT)
+    assert np.corrcoef([stc.data.ravel() for stc in stcs])[0, 1] < 0.8
+
+
+class ThreadPeers(Peers):
+    size = 2
+
+    def __init__(self, index, barrier, values):
+        self.index, self.barrier, self.values = index, barrier, values
+
+    def exchange(self, reduction, value):
+        self.values[self.index] = value
+        self.barrier.wait()
+        combined = reduction(self.values)
+        self.barrier.wait()
+        return combined
+
+
+@pytest.mark.parametrize(("method", "tol"), [("champagne", 1e-9), ("mwe", 1e-2)])
+def test_only_sums_pass_between_subjects(small, method, tol):
+    group = group_of(make_inv(small))
+    recordings = read_evokeds(small.evokeds, group).recordings
+
+    def solve(subjects, peers):
+        held = group.pick(subjects), [recordings[index] for index in subjects]
+        problem = Problem(*held, NumbaBackend(1), False, peers)
+        fits = run_method(METHODS[method], problem, 0.004, {})
+        return [
+            (estimate.currents**2).sum(axis=(0, 1))
+            for fit in fits
+            for estimate in fit.subjects
+        ]
+
+    shared = Barrier(2, timeout=60), [None, None]
+    with ThreadPoolExecutor(2) as pool:
+        peers = [ThreadPeers(index, *shared) for index in range(2)]
+        jobs = list(map(pool.submit, [solve] * 2, ([0], [1, 2]), peers))
+    assert [job.exception() for job in jobs] == [None, None]
+    first, second = (job.result() for job in jobs)
+    expected = np.array(solve([0, 1, 2], Peers()))
+    assert_allclose(first + second, expected, atol=tol * expected.max())

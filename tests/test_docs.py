@@ -1,0 +1,60 @@
+"""The docstrings are complete, and their examples run."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import mne
+import pytest
+from helpers import make_inv
+
+import mne_group_inverse as mgi
+from mne_group_inverse._methods import METHODS
+
+DOC = Path(__file__).parents[1] / "doc"
+FUNCTIONS = {
+    name: function
+    for module in (mgi, mgi.viz, mgi.metrics, mgi.simulation, mgi.datasets)
+    for name in module.__all__
+    if inspect.isfunction(function := getattr(module, name))
+}
+
+
+@pytest.fixture(scope="module")
+def names(small):
+    """What the examples take for granted."""
+    inv = make_inv(small)
+    result = mgi.fit_group_inverse(small.evokeds, inv)
+    given = {key: getattr(small, key) for key in ("infos", *vars(small))}
+    return given | {
+        "mgi": mgi,
+        "mne": mne,
+        "inv": inv,
+        "result": result,
+        "stcs": result.stcs,
+        "stc_true": small.true_stcs[0],
+        "stc_est": result.stcs[0],
+    }
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_examples(name, names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(FUNCTIONS[name])
+    test = doctest.DocTestParser().get_doctest(text, dict(names), name, None, None)
+    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    plt.close("all")
+    assert test.examples and not outcome.failed
+    assert re.search(rf"\b{name}\n", (DOC / "api.rst").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_describes_itself(name):
+    method, text = METHODS[name], mgi.describe_method(name.upper())
+    assert re.findall(r"^(\w+) : ", text, re.MULTILINE) == list(method.defaults)
+    assert ":footcite:" not in text and "%(" not in text
+    known = re.findall(r"@\w+\{(\w+),", (DOC / "references.bib").read_text("utf-8"))
+    assert method.references and set(method.references) <= set(known)
+    assert re.search(rf"^{name} +{method.title}$", mgi.describe_method(), re.MULTILINE)
