@@ -60,6 +60,14 @@ def _source_space(spacing: str) -> mne.SourceSpaces:
         )
 
 
+def standard_montage() -> mne.channels.DigMontage:
+    """Get the 10-05 system, under the name that this version of MNE has for it."""
+    is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()
+    return mne.channels.make_standard_montage(
+        "colin27_1005" if is_renamed else "standard_1005"
+    )
+
+
 def read_trans() -> mne.Transform:
     """Read the transform from head to MRI coordinates."""
     return mne.read_trans(str(files("mne") / "data/fsaverage/fsaverage-trans.fif"))

@@ -27,6 +27,7 @@ class FileFormat:
     what: str  # for messages: what the file holds,
     writer: str  # which function writes it,
     remedy: str  # and what to do if it is damaged
+    first_typed_version: int = 1  # from which the checksum covers types and shapes
 
     def write(
         self, fname: str | os.PathLike, plain: dict[str, Any], overwrite: bool
@@ -43,7 +44,7 @@ class FileFormat:
             h5io.write_hdf5(draft, plain, title=self.title)
             with h5py.File(draft, "r+") as file:
                 file.attrs["format_version"] = self.version
-                file.attrs["sha256"] = _checksum(file[self.title])
+                file.attrs["sha256"] = _checksum(file, self.title, True)
             with draft.open("rb+") as stream:
                 os.fsync(stream.fileno())
             draft.replace(path)
@@ -57,10 +58,16 @@ class FileFormat:
             with h5py.File(path, "r") as file:
                 is_ours = self.title in file
                 version = file.attrs.get("format_version") if is_ours else None
-                intact = version == self.version and (
-                    file.attrs.get("sha256") == _checksum(file[self.title])
+                is_typed = version not in range(self.first_typed_version)
+                intact = version in range(1, self.version + 1) and (
+                    file.attrs.get("sha256") == _checksum(file, self.title, is_typed)
                 )
-        except (OSError, KeyError, RuntimeError, TypeError) as error:
+        except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            if "unable to lock file" in str(error).lower():
+                raise OSError(
+                    f"{path} is locked: another process has it open for writing. Close "
+                    "it there, or wait until that ends."
+                ) from error
             raise ValueError(
                 f"{path} is truncated, or is not {self.what}. {self.remedy}"
             ) from error
@@ -97,16 +104,35 @@ def _to_path(fname: str | os.PathLike) -> Path:
     return Path(fname).expanduser().resolve()
 
 
-def _checksum(root: h5py.Group) -> str:
+def _checksum(file: h5py.File, title: str, is_typed: bool) -> str:
+    """Digest all names and data, after making sure that they are plain data."""
     digest = hashlib.sha256()
+    _check_links(file)
 
     def add(name: str, node: Any) -> None:
         if node.attrs["TITLE"] not in _PLAIN_TYPES:
             raise TypeError(f"{name} is not plain data")
-        digest.update(name.encode())
+        digest.update((name + node.attrs["TITLE"] * is_typed).encode())
         if isinstance(node, h5py.Dataset):
+            if node.is_virtual or node.external or node.dtype.str[0] == ">":
+                raise TypeError(f"{name} is stored as we never store it")
+            digest.update(f"{node.dtype.str}{node.shape}".encode() * is_typed)
             digest.update(np.ascontiguousarray(node[()]).tobytes())
 
-    add("", root)
-    root.visititems(add)
+    add("", file[title])
+    file[title].visititems(add)
     return digest.hexdigest()
+
+
+def _check_links(file: h5py.File) -> None:
+    """Refuse a second way to any node: the checksum would not follow it, and h5io would."""
+    seen, waiting = {file.id}, [file]
+    while waiting:
+        group = waiting.pop()
+        for name in group:
+            is_hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
+            if not is_hard or (node := group[name]).id in seen:
+                raise TypeError(f"{name} is a link")
+            seen.add(node.id)
+            if isinstance(node, h5py.Group):
+                waiting.append(node)

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
+from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
@@ -20,7 +21,7 @@ T = TypeVar("T")
 def check_n_jobs(n_jobs: Any) -> None:
     """Check for None, or a number of workers as joblib counts them."""
     if n_jobs is not None:
-        check_type(n_jobs, int, "n_jobs", "an integer or None")
+        check_type(n_jobs, Integral, "n_jobs", "an integer or None")
         if n_jobs == 0:
             raise ValueError("n_jobs cannot be 0. Pass 1, or -1 for every core.")
 
@@ -46,7 +47,10 @@ def run_jobs(
     is_local = getattr(backend, "supports_sharedmem", False)
     n_workers = 1
     if len(jobs) > 1 and not (sequential or in_job()):
-        n_workers = backend.effective_n_jobs(n_jobs or get_active_backend()[1] or 1)
+        wait_for_workers(getattr(backend, "client", None))
+        n_workers = backend.effective_n_jobs(
+            int(n_jobs or get_active_backend()[1] or 1)
+        )
     cancellation = Cancellation()
     with ExitStack() as stack:
         # MNE's log level is global, and threads that set and restore it would race.
@@ -55,8 +59,12 @@ def run_jobs(
         if n_workers > 1:
             stack.enter_context(limit_blas())
             size = -(-len(jobs) // n_workers) if share_inputs and not is_local else 1
+            can_stream = getattr(backend, "supports_return_generator", False)
             results = joblib.Parallel(
-                n_workers, return_as="generator", prefer="threads", batch_size=size
+                n_workers,
+                return_as="generator" if can_stream else "list",
+                prefer="threads",
+                batch_size=size,
             )(
                 joblib.delayed(_work)(function, job, cancellation, os.getpid())
                 for job in jobs
@@ -66,6 +74,13 @@ def run_jobs(
                 yield result
         finally:
             cancellation.requested = True
+
+
+def wait_for_workers(client: Any) -> None:
+    """Wait as long as a Dask cluster's queue takes; joblib would give up in 10 s."""
+    if client is not None and not client.ncores():
+        logger.info("Waiting for the cluster's first worker")
+        client.submit(int, pure=False).result()  # a task makes an adaptive one grow
 
 
 def _work(

@@ -1,19 +1,13 @@
 """Checks and messages that every layer above the solvers uses."""
 
-import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from html import escape
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
-
-
-class TooLargeError(MemoryError, ValueError):
-    """A problem that is refused because it cannot fit in memory."""
 
 
 def warn(message: str) -> None:
@@ -109,26 +103,6 @@ def check_length(
     """Return a length in metres, catching one given in millimetres."""
     hint = "Lengths are in metres: 20 mm is 0.02."
     return check_number(value, name, low, high, above=above, hint=hint)
-
-
-def check_memory(n_bytes: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs more memory than this process can ever have."""
-    limit = _memory_limit()
-    if n_bytes > limit:
-        raise TooLargeError(
-            f"{task} needs about {n_bytes / 1e9:.1f} GB of memory, and there are "
-            f"{limit / 1e9:.1f} GB. {remedy}"
-        )
-
-
-def _memory_limit() -> float:
-    limits = [np.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and container.read_text().strip().isdigit():
-        limits.append(int(container.read_text()))
-    return min(limits)
 
 
 def has_vertices(stc: Any, vertices: list[np.ndarray]) -> bool:

@@ -1,6 +1,6 @@
 """The few kernels that the solvers need, once per kind of device."""
 
-from ._cuda import CudaBackend, NoGpuError
+from ._cuda import BrokenGpuError, CudaBackend, NoGpuError
 from ._interface import Array, Backend, Blocks, Tiles
 from ._job import Cancellation, as_job, in_job, stop_if_cancelled
 from ._numba import NumbaBackend, limit_blas
@@ -10,6 +10,7 @@ __all__ = [
     "Array",
     "Backend",
     "Blocks",
+    "BrokenGpuError",
     "Cancellation",
     "CudaBackend",
     "NoGpuError",

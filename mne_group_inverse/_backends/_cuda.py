@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ._interface import Array, Blocks, T, Tiles
+from ._trial import try_out
 
 _THREADS = 128
 _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu
@@ -16,6 +17,10 @@ _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu
 
 class NoGpuError(RuntimeError):
     """There is no GPU that works; the message says why."""
+
+
+class BrokenGpuError(NoGpuError):
+    """There is a GPU, but it fails or gives wrong results."""
 
 
 @cache
@@ -45,9 +50,9 @@ class CudaBackend:
         if not n_devices:
             raise NoGpuError("the driver finds no GPU")
         try:
-            self._try_out()
+            try_out(self)
         except Exception as error:  # each of CUDA's libraries fails in its own way
-            raise NoGpuError(f"the GPU fails a trial run ({error!r})") from error
+            raise BrokenGpuError(f"the GPU fails a trial run ({error!r})") from error
 
     def __enter__(self) -> Self:
         return self
@@ -219,18 +224,6 @@ class CudaBackend:
         module, function = name.split(".")
         kernel = _compile(self.xp, module).get_function(function)
         kernel(grid, block, (*arguments, *outputs))
-
-    def _try_out(self) -> None:
-        """Check a kernel, cuBLAS and cuSOLVER on sums whose answers are known."""
-        xp = self.xp
-        _compile(xp, "descent").get_function("descend")
-        matrix, rows = xp.eye(2) + 1, xp.arange(2)
-        found = (
-            xp.exp(self.log_sum_exp(xp.log(matrix), rows, 0 * matrix, rows)),
-            xp.linalg.solve(matrix, matrix @ xp.full(2, 3.0)),
-        )
-        if not np.allclose([self.to_host(sums) for sums in found], 3, 1e-12, 0):
-            raise FloatingPointError("a sum came out wrong")
 
 
 def _n_blocks(n_items: int, per_block: int) -> int:

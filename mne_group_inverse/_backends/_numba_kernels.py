@@ -1,13 +1,25 @@
 """Numba kernels. Each releases the GIL, and the backend runs them in threads."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-# Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
-kernel = njit(
-    nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
-)
 _ROWS_AT_ONCE = 32
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function on its first call, and cache it if there is anywhere to."""
+    # Sums may be reordered, to vectorise; infinities and NaN keep their meaning.
+    compiler = partial(
+        njit, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy"
+    )
+    try:
+        return compiler(cache=True)(function)
+    except RuntimeError:  # neither the installation nor the home folder is writable
+        return compiler()(function)
 
 
 @kernel

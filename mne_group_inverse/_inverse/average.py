@@ -10,11 +10,12 @@ from mne.utils import ProgressBar
 
 from .._backends import Backend
 from .._operator import GroupInverse, Template, group_of
+from .._resources import check_memory
 from .._solvers.sinkhorn import sinkhorn_barycenter
 from .._solvers.tiling import nearby_blocks
 from .._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS
-from .._utils import check_length, check_memory, check_option, warn
-from .device import check_device, select_backend
+from .._utils import check_length, check_option, warn
+from .device import check_device, run_on_device
 from .estimates import Stc, TimeAxis, common_axis, make_stc
 from .morph import align_estimates
 
@@ -131,11 +132,14 @@ def _barycenters(
         f"The barycenter of {max(counts)} active sources",
         "Set weak sources to zero first, or use a coarser template.",
     )
-    with select_backend(device, None, "the barycenter", lambda: n_bytes) as backend:
+
+    def work(backend: Backend) -> list[np.ndarray]:
         return [
             _barycenter(backend, maps, mask, template, spread, blur)
             for maps, mask in zip(conditions, masks, strict=True)
         ]
+
+    return run_on_device(work, device, None, "the barycenter", lambda: n_bytes)
 
 
 def _reach(n_active: int, spread: float) -> float:

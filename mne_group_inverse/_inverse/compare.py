@@ -1,7 +1,7 @@
 """Comparing methods on data whose sources are unknown."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from .._backends import NumbaBackend
-from .._methods import Problem, Recording, estimate_free_energy
+from .._methods import Fit, Problem, Recording, estimate_free_energy
 from .._operator import Group, GroupInverse, group_of, make_fold
 from .._parallel import run_jobs
 from .._utils import check_count, check_type
@@ -77,7 +77,8 @@ def compare_methods(
     entries = _read_methods(methods)
     requests = [_make_request(*entry, device, n_cores) for entry in entries]
     data = read_evokeds(evokeds, group)
-    least = min(len(model.whitener) for model in group.subjects)
+    inputs = data.calibrated
+    least = min(len(model.whitener) for model in inputs.group.subjects)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
     results, seconds = [], []
@@ -85,7 +86,9 @@ def compare_methods(
         start = time.perf_counter()
         results.append(solve(data, request))
         seconds.append(time.perf_counter() - start)
-    jobs = [(group, data.recordings, requests, k, n_folds) for k in range(n_folds)]
+    jobs = [
+        (inputs.group, inputs.recordings, requests, k, n_folds) for k in range(n_folds)
+    ]
     folds = run_jobs(_try_fold, jobs, n_cores, progress="Folds", share_inputs=True)
     errors, totals, converged = map(np.array, zip(*folds, strict=True))
     shares = errors.sum(axis=0) / np.maximum(totals.sum(axis=0), 1e-300)
@@ -119,7 +122,7 @@ def free_energies(
 ) -> np.ndarray:
     """Compute the free energy of each (estimate, subject), from its source powers."""
     backend = NumbaBackend(count_cores(n_jobs))
-    problem = Problem(data.group, data.recordings, backend, False)
+    problem = Problem(data.calibrated.group, data.calibrated.recordings, backend, False)
     jobs = [job for maps in powers for job in zip(problem.subjects, maps, strict=True)]
     energies = list(problem.run_jobs(estimate_free_energy, jobs))
     return np.reshape(energies, (len(powers), -1))
@@ -173,24 +176,25 @@ def _try_fold(
         residual = fold.held_out[subject] @ (recordings[subject].data - predicted)
         return float((residual**2 * recordings[subject].nave).sum())
 
-    errors, converged = [], []
+    def score(_: Problem, fits: Iterator[Fit]) -> tuple[list[float], bool]:
+        of_subjects: list[float] = []
+        has_converged = True
+        for fit in fits:
+            has_converged &= fit.convergence.converged
+            for s, estimate in enumerate(fit.subjects, start=len(of_subjects)):
+                fields = group.subjects[s].predict(estimate.sources, estimate.currents)
+                of_subjects.append(energy(s, fields))
+        return of_subjects, has_converged
+
+    scores = []
     for request in requests:
         if adapt := request.method.fold:
             whole = Problem(group, recordings, NumbaBackend(), False)
             params = adapt(request.params, whole, fold.restrict_covariance)
             request = replace(request, params=params)
-        of_subjects: list[float] = []
-        converged.append(True)
-        with request.run(fold.group, kept) as (_, fits):
-            for fit in fits:
-                converged[-1] &= fit.convergence.converged
-                for s, estimate in enumerate(fit.subjects, start=len(of_subjects)):
-                    fields = group.subjects[s].predict(
-                        estimate.sources, estimate.currents
-                    )
-                    of_subjects.append(energy(s, fields))
-        errors.append(of_subjects)
+        scores.append(request.run(fold.group, kept, score))
+    errors, converged = zip(*scores, strict=True)
     if not np.isfinite(errors).all():
         raise FloatingPointError("An estimate without some sensors is not finite.")
     totals = [energy(subject, 0.0) for subject in range(len(group))]
-    return np.array(errors), np.array(totals), converged
+    return np.array(errors), np.array(totals), list(converged)

@@ -1,16 +1,21 @@
 """Choosing where to compute."""
 
+import threading
 from collections.abc import Callable
+from typing import TypeVar
 
 import joblib
 from joblib.parallel import get_active_backend
 from mne.utils import logger
 
-from .._backends import CudaBackend, NoGpuError, NumbaBackend
+from .._backends import Backend, BrokenGpuError, CudaBackend, NoGpuError, NumbaBackend
 from .._parallel import check_n_jobs
-from .._utils import check_option
+from .._utils import check_option, warn
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
+_GPU_LOCK = threading.Lock()
+
+T = TypeVar("T")
 
 
 def check_device(device: str) -> None:
@@ -18,33 +23,54 @@ def check_device(device: str) -> None:
     check_option(device, ("auto", "cpu", "cuda"), "device")
 
 
-def select_backend(
-    device: str, n_jobs: int | None, task: str, gpu_bytes: Callable[[], float] | None
-) -> CudaBackend | NumbaBackend:
-    """Get the backend for a task that needs so much GPU memory, or (None) the CPU."""
+def run_on_device(
+    work: Callable[[Backend], T],
+    device: str,
+    n_jobs: int | None,
+    task: str,
+    gpu_bytes: Callable[[], float] | None,
+) -> T:
+    """Do some work that needs so much GPU memory, or (None) that needs the CPU."""
     check_device(device)
     n_cores = count_cores(n_jobs)
     if device != "cpu":
-        try:
-            backend = _open_gpu(task, gpu_bytes)
-        except NoGpuError as error:
-            if device == "cuda":
-                raise RuntimeError(
-                    f'device="cuda" is not possible: {error}. Use device="auto" or '
-                    '"cpu", or see "GPUs and clusters" in the manual.'
-                ) from error
-            logger.info("    Using the CPU: %s", " ".join(str(error).split()))
-        else:
-            logger.info("    Using the GPU")
-            return backend
-    return NumbaBackend(n_cores)
+        # One solve at a time, or each would count on the same free memory.
+        with _GPU_LOCK:
+            if gpu := _try_gpu(device, task, gpu_bytes):
+                try:
+                    return work(gpu)
+                except (RuntimeError, MemoryError, FloatingPointError) as error:
+                    if device == "cuda" or isinstance(error, ValueError):
+                        raise
+                    warn(f"The GPU failed ({error!r}), so the CPU starts again.")
+    with NumbaBackend(n_cores) as cpu:
+        return work(cpu)
+
+
+def _try_gpu(
+    device: str, task: str, gpu_bytes: Callable[[], float] | None
+) -> CudaBackend | None:
+    try:
+        backend = _open_gpu(task, gpu_bytes)
+    except NoGpuError as error:
+        if device == "cuda":
+            raise RuntimeError(
+                f'device="cuda" is not possible: {error}. Use device="auto" or "cpu", '
+                'or see "GPUs and clusters" in the manual.'
+            ) from error
+        if isinstance(error, BrokenGpuError):
+            warn(f'The CPU is used, since {error}. Pass device="cpu", or mend it.')
+        logger.info("    Using the CPU: %s", " ".join(str(error).split()))
+        return None
+    logger.info("    Using the GPU")
+    return backend
 
 
 def count_cores(n_jobs: int | None) -> int:
     """Count the cores of this machine to use; joblib would count a cluster's."""
     check_n_jobs(n_jobs)
     n_jobs = n_jobs or get_active_backend()[1] or NumbaBackend().n_threads
-    return n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
+    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
 def _open_gpu(task: str, gpu_bytes: Callable[[], float] | None) -> CudaBackend:

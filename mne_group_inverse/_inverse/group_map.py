@@ -15,7 +15,7 @@ class GroupMap:
     """The mean of the subjects' maps on the template, taken as they arrive."""
 
     def __init__(self, nested: Nested, group: Group, timeless: bool) -> None:
-        self.nested, self.group = nested, group
+        self.nested, self.group, self.count = nested, group, 0
         self.axes = [
             [TimeAxis.of_evoked(evoked) for evoked in condition]
             for condition in zip(*nested.items, strict=True)
@@ -38,6 +38,7 @@ class GroupMap:
         else:
             moved = np.zeros((template.n_rows, values.shape[-1]))
             moved[template.sites] = fit.on_template()
+        self.count += 1
         parts = split_conditions(moved, self.nested.items[index])
         for total, part, axis in zip(self.sums, parts, self.common, strict=True):
             total += part if axis else np.sqrt(np.mean(part**2, axis=1, keepdims=True))
@@ -47,5 +48,5 @@ class GroupMap:
         stcs = []
         for total, axes, axis in zip(self.sums, self.axes, self.common, strict=True):
             axis = axis or whole_window(axes)
-            stcs.append(make_stc(total / len(self.group), self.group.template, axis))
+            stcs.append(make_stc(total / self.count, self.group.template, axis))
         return self.nested.restore_group(stcs)

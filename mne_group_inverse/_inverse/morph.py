@@ -5,11 +5,16 @@ from typing import Any
 
 import mne
 import numpy as np
+from scipy.spatial import KDTree
 
-from .._operator import Group, GroupInverse, Sources, group_of
-from .._utils import has_vertices
-from .estimates import STC_CLASSES, Stc, TimeAxis, amplitude, make_stc
+from .._operator import Group, GroupInverse, Sources, SubjectModel, group_of
+from .._utils import check_option, has_vertices
+from .estimates import STC_CLASSES, Stc, TimeAxis, make_stc
 from .nesting import Nested, unnest
+
+# A thresholded map has at least so many sources, whose neighbours are active at least
+# so often, and none far weaker than its peak.
+_LEAST_CUT_SOURCES, _CONTIGUOUS, _LEAST_THRESHOLD = 10, 0.55, 0.05
 
 
 @mne.verbose
@@ -17,6 +22,7 @@ def morph_to_template(
     stcs: Sequence[Stc | Sequence[Stc]],
     inv: GroupInverse,
     *,
+    preserve: str = "auto",
     verbose: bool | str | int | None = None,
 ) -> list[Any]:
     """Put each subject's estimates on the template's vertices.
@@ -28,14 +34,15 @@ def morph_to_template(
         on the vertices of that subject's forward.
     inv : GroupInverse
         The operator.
+    preserve : "auto" | "sum" | "values"
+        What to keep where a subject's sources are not the template's; see Notes.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
     Returns
     -------
     aligned : list
-        Estimates that all have the template's vertices, nested like ``stcs``. They
-        are ready for :mod:`mne.stats`.
+        Estimates that all have the template's vertices, nested like ``stcs``.
 
     See Also
     --------
@@ -48,9 +55,14 @@ def morph_to_template(
     this only reorders the rows; vertices that the subject lacks get zeros.
 
     On a subject's own source space, each source goes to the nearest vertex of the
-    template. Sparse estimates (most sources zero in every subject) are added up there,
-    which preserves the total current. Distributed ones are interpolated, which
-    preserves their values.
+    template. ``preserve="sum"`` adds them up there, which keeps the total current of a
+    sparse estimate. ``"values"`` interpolates, which keeps the values of a distributed
+    one. ``"auto"`` interpolates if most sources are active, or if the active ones form
+    patches that were cut out of such a map by a threshold or a mask.
+
+    Test the result with :func:`mne_group_inverse.stats.permutation_test`. Do not pass
+    sparse estimates to :func:`mne.stats.permutation_t_test`: vertices that are zero in
+    all subjects make its null distribution NaN, and every p-value 0.
 
     Examples
     --------
@@ -58,7 +70,7 @@ def morph_to_template(
     >>> {stc.subject for stc in aligned}
     {'fsaverage5'}
     """
-    nested = align_estimates(stcs, group_of(inv))
+    nested = align_estimates(stcs, group_of(inv), preserve)
     return nested.restore(nested.items)
 
 
@@ -72,15 +84,12 @@ def check_estimates(stcs: Any, group: Group) -> Nested:
     return nested
 
 
-def align_estimates(stcs: Any, group: Group) -> Nested:
+def align_estimates(stcs: Any, group: Group, preserve: str = "auto") -> Nested:
     """Check a user's estimates, and morph them."""
+    check_option(preserve, ("auto", "sum", "values"), "preserve")
     nested = check_estimates(stcs, group)
     pairs = list(zip(group.subjects, nested.items, strict=True))
-    dense = not all(
-        is_sparse(int(np.count_nonzero(amplitude(stc))), model.sources)
-        for model, conditions in pairs
-        for stc in conditions
-    )
+    dense = _are_sampled_maps(pairs) if preserve == "auto" else preserve == "values"
     for model, conditions in pairs:
         matrix = model.sources.morph_matrix(group.template, dense)
         for position, stc in enumerate(conditions):
@@ -88,6 +97,27 @@ def align_estimates(stcs: Any, group: Group) -> Nested:
             data = data.reshape(-1, *stc.data.shape[1:])
             conditions[position] = make_stc(data, group.template, TimeAxis.of(stc))
     return nested
+
+
+def _are_sampled_maps(pairs: list[tuple[SubjectModel, list[Stc]]]) -> bool:
+    """Tell samples of continuous maps, whole or cut, from sets of dipoles."""
+    votes = []
+    for model, conditions in pairs:
+        points = model.sources.positions
+        for stc in conditions:
+            peaks = np.abs(stc.data.reshape(len(stc.data), -1)).max(axis=1)
+            peaks = peaks[model.sources.rows]
+            active = np.flatnonzero(peaks)
+            if not is_sparse(len(active), model.sources):
+                return True
+            if len(active) < _LEAST_CUT_SOURCES:
+                votes += [False] * bool(len(active))
+            elif peaks[active].min() < _LEAST_THRESHOLD * peaks.max():
+                votes.append(False)
+            else:
+                neighbors = KDTree(points).query(points[active], [2, 3, 4])[1]
+                votes.append(np.mean(peaks[neighbors] > 0) > _CONTIGUOUS)
+    return 2 * sum(votes) > len(votes)
 
 
 def is_sparse(n_active: int, sources: Sources) -> bool:

@@ -15,9 +15,11 @@ from .._methods import (
     join_subjects,
 )
 from .._operator import Sources, SubjectModel
+from .disagreement import Disagreement
 from .estimates import Stc, TimeAxis, make_stc, split_conditions, whole_window
-from .evokeds import GroupData
+from .evokeds import Inputs
 from .group_map import GroupMap
+from .nesting import Nested
 from .request import Request
 from .result import GroupInverseResult
 
@@ -25,8 +27,13 @@ from .result import GroupInverseResult
 class Outputs:
     """A result under construction."""
 
-    def __init__(self, data: GroupData, problem: Problem, request: Request) -> None:
-        self.data, self.problem, self.request = data, problem, request
+    def __init__(
+        self, nested: Nested, inputs: Inputs, problem: Problem, request: Request
+    ) -> None:
+        self.nested, self.inputs = nested, inputs
+        self.problem, self.request, group = problem, request, inputs.group
+        is_related = group.has_template and len(group) > 1
+        self.disagreement = Disagreement(group) if is_related else None
         self.fits: list[Fit] = []
         self.lists: dict[str, list[Any]] = defaultdict(list)
         self.empty: list[int] = []
@@ -34,19 +41,19 @@ class Outputs:
 
     def add(self, fit: Fit) -> None:
         """Convert the estimates of the next subjects, and let go of their arrays."""
-        group = self.data.group
+        group = self.inputs.group
         if not self.fits and self.request.is_detailed and group.has_template:
-            self.group_map = GroupMap(self.data.nested, group, fit.has_timeless_map)
+            self.group_map = GroupMap(self.nested, group, fit.has_timeless_map)
         for estimate in fit.subjects:
             self._add_subject(estimate, has_free_energy=fit.free_energy is not None)
         fit.subjects = []
         self.fits.append(fit)
 
     def _add_subject(self, fit: SubjectFit, has_free_energy: bool) -> None:
-        lists, group, pick_ori = self.lists, self.data.group, self.request.pick_ori
+        lists, group, pick_ori = self.lists, self.inputs.group, self.request.pick_ori
         index = len(lists["stcs"])
-        model, recording = group.subjects[index], self.data.recordings[index]
-        conditions = self.data.nested.items[index]
+        model, recording = group.subjects[index], self.inputs.recordings[index]
+        conditions = self.nested.items[index]
         axes = [TimeAxis.of_evoked(evoked) for evoked in conditions]
         values = fit.currents if fit.statistics is None else fit.statistics
         if not all(np.isfinite(x).all() for x in (values, *(fit.covariance or ()))):
@@ -81,7 +88,9 @@ class Outputs:
         if fit.probability is not None:
             column, axis = fit.probability[:, None], whole_window(axes)
             lists["chances"].append(_make_stc(model.sources, fit.sources, column, axis))
-        if self.group_map is not None:
+        if self.disagreement is not None:
+            self.disagreement.add(index, fit.sources, values)
+        if self.group_map is not None and recording.unit_factor == 1:
             self.group_map.add(index, fit, values)
 
     def finish(self) -> tuple[GroupInverseResult, Convergence]:
@@ -89,16 +98,18 @@ class Outputs:
         fit, lists = join_subjects(self.fits), self.lists
 
         def nest(name: str) -> Any:
-            return self.data.nested.restore(lists[name]) if lists[name] else None
+            return self.nested.restore(lists[name]) if lists[name] else None
 
-        energies = lists["energies"]
+        energies, chances = lists["energies"], lists["chances"]
+        if self.disagreement is not None:
+            fit.diagnostics["subject_disagreement"] = self.disagreement.compute()
         result = GroupInverseResult(
             method=self.request.method.name,
             stcs=nest("stcs"),
             group_stc=self.group_map and self.group_map.to_stcs(),
             residuals=nest("residuals"),
             explained_variance=np.array(lists["explained"]),
-            noise_scale=fit.noise_scale,
+            noise_scale=fit.noise_scale * self.inputs.noise_scale,
             params=fit.params,
             converged=bool(fit.convergence.converged),
             gap=fit.convergence.gap,
@@ -107,7 +118,7 @@ class Outputs:
             tuning_curve=fit.tuning_curve,
             posterior_std=nest("stds"),
             free_energy=sum(energies) if energies else fit.free_energy,
-            probability=lists["chances"] or None,
+            probability=self.nested.subjects.restore(chances) if chances else None,
             diagnostics=fit.diagnostics,
             windows=fit.windows,
         )

@@ -1,15 +1,17 @@
 """What a user asks of one solve."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from .._backends import NumbaBackend
+from .._backends import Backend, NumbaBackend
 from .._methods import Fit, Method, Problem, Recording, find_method, run_method
 from .._operator import Group
-from .device import select_backend
+from .device import run_on_device
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -32,15 +34,24 @@ class Request:
         method.check_names(params)
         return cls(method, params, **options)
 
-    @contextmanager
     def run(
-        self, group: Group, recordings: list[Recording]
-    ) -> Iterator[tuple[Problem, Iterator[Fit]]]:
-        """Pose the problem on a device; its fits are computed as they are taken."""
+        self,
+        group: Group,
+        recordings: list[Recording],
+        collect: Callable[[Problem, Iterator[Fit]], T],
+    ) -> T:
+        """Pose the problem on a device, and hand its fits to ``collect`` as they come.
+
+        That is called again if the GPU fails.
+        """
         problem = Problem(group, recordings, NumbaBackend(), self.is_detailed)
         method, task = self.method, f"method {self.method.name!r}"
-        gpu_bytes = partial(method.gpu_bytes, problem) if method.gpu_bytes else None
-        with select_backend(self.device, self.n_jobs, task, gpu_bytes) as backend:
-            problem = replace(problem, backend=backend)
-            with closing(run_method(method, problem, self.window, self.params)) as fits:
-                yield problem, fits
+        params, estimate = method.defaults | self.params, method.gpu_bytes
+        gpu_bytes = partial(estimate, problem, params) if estimate else None
+
+        def work(backend: Backend) -> T:
+            posed = replace(problem, backend=backend)
+            with closing(run_method(method, posed, self.window, self.params)) as fits:
+                return collect(posed, fits)
+
+        return run_on_device(work, self.device, self.n_jobs, task, gpu_bytes)

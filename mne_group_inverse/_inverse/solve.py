@@ -1,16 +1,18 @@
 """One solve: from Evokeds to arrays, through a method, to a result."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from mne.utils import logger
 
-from .._methods import Convergence, Problem
-from .._utils import check_memory, check_option, warn
+from .._methods import Convergence, Fit, Problem
+from .._resources import check_memory
+from .._utils import check_option, warn
+from .disagreement import find_outliers
 from .evokeds import GroupData
 from .outputs import Outputs
 from .request import Request
 from .result import GroupInverseResult
-
-_QUIET = 0.25  # noise with less than this share of the covariance's power
 
 
 def solve(data: GroupData, request: Request) -> GroupInverseResult:
@@ -18,12 +20,19 @@ def solve(data: GroupData, request: Request) -> GroupInverseResult:
     group, name = data.group, request.method.name
     _check_output(data, request.pick_ori)
     logger.info("Computing %s estimates for %d subjects", name, len(group))
-    with request.run(group, data.recordings) as (problem, fits):
-        outputs = Outputs(data, problem, request)
+    inputs = data.as_given if request.method.trusts_covariance else data.calibrated
+
+    def collect(problem: Problem, fits: Iterator[Fit]) -> Outputs:
+        outputs = Outputs(data.nested, inputs, problem, request)
         for fit in fits:
             outputs.add(fit)
+        return outputs
+
+    outputs = request.run(inputs.group, inputs.recordings, collect)
     result, convergence = outputs.finish()
-    _report(result, problem, convergence, outputs.empty)
+    _report(result, convergence, outputs.empty)
+    if (scores := result.diagnostics.get("subject_disagreement")) is not None:
+        group.warn(find_outliers(scores))
     return result
 
 
@@ -34,8 +43,8 @@ def _check_output(data: GroupData, pick_ori: str | None) -> None:
             'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
         )
     sizes = [
-        model.sources.n_rows * len(recording.times)
-        for model, recording in zip(data.group.subjects, data.recordings, strict=True)
+        model.sources.n_rows * sum(array.shape[1] for array in arrays)
+        for model, arrays in zip(data.group.subjects, data.arrays, strict=True)
     ]
     check_memory(
         8 * sum(sizes) * (3 if pick_ori == "vector" else 1),
@@ -46,7 +55,6 @@ def _check_output(data: GroupData, pick_ori: str | None) -> None:
 
 def _report(
     result: GroupInverseResult,
-    problem: Problem,
     convergence: Convergence,
     empty: list[int],
 ) -> None:
@@ -73,12 +81,7 @@ def _report(
     if empty:
         who = "every subject" if len(empty) == len(result.stcs) else f"subjects {empty}"
         advice = ""
-        if np.median([problem.subjects[index].power for index in empty]) < _QUIET:
-            advice = (
-                " The data are much smaller than the noise covariance says: check it, "
-                "nave and the units."
-            )
-        elif "alpha" in result.params:
+        if "alpha" in result.params:
             advice = " A smaller alpha lets weaker sources through, and noise too."
         warn(
             f"The estimate is empty for {who}: no source stands out of the noise."

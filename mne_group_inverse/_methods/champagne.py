@@ -5,6 +5,7 @@ from itertools import chain
 import numpy as np
 from mne.utils import ProgressBar
 
+from .._resources import check_memory
 from .._solvers.champagne import (
     BLOB_RADIUS,
     Blobs,
@@ -17,11 +18,11 @@ from .._solvers.champagne import (
 )
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.posterior import Posterior
-from .._utils import check_memory
 from .base import (
     Convergence,
     Fit,
     Method,
+    Params,
     Problem,
     Recording,
     Schedule,
@@ -181,7 +182,7 @@ def _subject_fit(
     return subject.to_fit(posterior, sources, scales[sources])
 
 
-def _gpu_bytes(problem: Problem) -> float:
+def _gpu_bytes(problem: Problem, params: Params) -> float:
     """Count each blob's triangle of axes, and a copy while the blobs are pruned."""
     n_blobs = min(len(problem.template.sites), _MOST_BLOBS)
     return 1.7 * 8 * len(problem.subjects) * n_blobs * _MAX_AXES * (_MAX_AXES + 1) / 2

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._resources import check_memory
 from .._solvers.dipoles import MAX_SCATTER, DipoleModel, Draws, make_model, run_chain
 from .._solvers.posterior import mixture_posterior
 from .._solvers.temporal import split_window
-from .._utils import check_memory
 from .base import (
     NOISE_FLOOR,
     WINDOW_LENGTH,
@@ -23,7 +23,7 @@ from .base import (
 from .common.sampling import chain_seeds, check_sampling, r_hat
 
 _NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
-_MAX_DISAGREEMENT = 2 / 3
+_MAX_DISAGREEMENT = 1 / 3
 
 
 def fit_dipoles(

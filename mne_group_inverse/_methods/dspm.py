@@ -22,5 +22,6 @@ METHOD = Method(
     title="Dynamic statistical parametric mapping",
     fit=fit_dspm,
     schedule=Schedule.EACH_SAMPLE,
+    trusts_covariance=True,
     is_unitless=True,
 )

@@ -23,4 +23,5 @@ METHOD = Method(
     title="Exact low-resolution electromagnetic tomography",
     fit=fit_eloreta,
     schedule=Schedule.EACH_SAMPLE,
+    trusts_covariance=True,
 )

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._resources import check_memory
 from .._solvers.gala import Gala
 from .._solvers.temporal import compress, temporal_basis
-from .._utils import check_count, check_memory
+from .._utils import check_count
 from .base import LEAST_NOISE, Fit, Method, Problem, Subject
 from .common.gaussian import MAX_MODES, reml_convergence
 

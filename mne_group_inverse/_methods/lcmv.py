@@ -56,7 +56,7 @@ def _fold(params: Params, problem: Problem, restrict: Restriction) -> Params:
 
 
 def _beamform(subject: Subject, covariance: np.ndarray, reg: float) -> SubjectFit:
-    info, forward, noise_cov, rank = subject.to_mne()
+    info, forward, noise_cov, rank, _ = model = subject.to_mne()
     if subject.n_orient == 1:
         forward = mne.convert_forward_solution(forward, force_fixed=True, use_cps=False)
     sample = subject.patterns(np.arange(0, subject.n_sources, 10))
@@ -72,8 +72,7 @@ def _beamform(subject: Subject, covariance: np.ndarray, reg: float) -> SubjectFi
         reduce_rank=bool(np.median(singular[:, -1] - SILENT * singular[:, 0]) < 0),
     )
     stc = apply_lcmv(mne.EvokedArray(subject.recording.data, info), filters)
-    shape = subject.n_sources, subject.n_orient, -1
-    return with_peak_dipole(subject, stc.data.reshape(shape))
+    return with_peak_dipole(subject, model.expand(stc.data, subject.n_orient))
 
 
 METHOD = Method(
@@ -81,6 +80,7 @@ METHOD = Method(
     title="Linearly constrained minimum variance beamformer",
     fit=fit_lcmv,
     schedule=Schedule.EACH_SAMPLE,
+    trusts_covariance=True,
     is_unitless=True,
     fold=_fold,
 )

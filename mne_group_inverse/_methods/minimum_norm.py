@@ -23,4 +23,5 @@ METHOD = Method(
     title="Minimum-norm estimate",
     fit=fit_mne,
     schedule=Schedule.EACH_SAMPLE,
+    trusts_covariance=True,
 )

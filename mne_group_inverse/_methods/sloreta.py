@@ -22,5 +22,6 @@ METHOD = Method(
     title="Standardised low-resolution electromagnetic tomography",
     fit=fit_sloreta,
     schedule=Schedule.EACH_SAMPLE,
+    trusts_covariance=True,
     is_unitless=True,
 )

@@ -4,13 +4,13 @@ The layers above use these names alone. ``group_of`` opens the operator that use
 and gives its subjects (``SubjectModel``) and their ``Template``.
 """
 
+from .channels import match_channels
 from .folds import Fold, make_fold
 from .for_mne import MneModel
 from .group import Group, find_swap
 from .group_inverse import GroupInverse, group_of, read_group_inverse
 from .labels import rows_in_label
 from .make import make_group_inverse
-from .reading import per_subject
 from .sensors import identify
 from .sources import Sources
 from .subject import SubjectModel
@@ -29,7 +29,7 @@ __all__ = [
     "identify",
     "make_fold",
     "make_group_inverse",
-    "per_subject",
+    "match_channels",
     "read_group_inverse",
     "rows_in_label",
     "template_of",

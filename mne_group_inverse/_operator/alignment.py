@@ -186,15 +186,20 @@ def _match_volume(space: dict, target: dict, subjects_dir: Path | None) -> _Matc
             "one in a forward."
         )
     theirs = target["rr"][target["vertno"]]
-    if _same_numbering(space, target):
-        return _match_points(target["rr"][space["vertno"]], theirs)
     ours = space["rr"][space["vertno"]]
-    if _subject(space) == _subject(target):
-        return _match_points(ours, theirs)
-    return _match_points(
-        _to_mni(ours, _subject(space), subjects_dir),
-        _to_mni(theirs, _subject(target), subjects_dir),
-    )
+    same_grid = _same_numbering(space, target)
+    if _subject(space) != _subject(target):
+        try:
+            ours = _to_mni(ours, _subject(space), subjects_dir)
+            return _match_points(ours, _to_mni(theirs, _subject(target), subjects_dir))
+        except _NoTransformError as error:  # two brains can share a grid by chance
+            if not same_grid:
+                raise ValueError(*error.args) from None
+    return _match_points(target["rr"][space["vertno"]] if same_grid else ours, theirs)
+
+
+class _NoTransformError(Exception):
+    """A subject's MNI coordinates are unknown."""
 
 
 def _to_mni(
@@ -207,7 +212,7 @@ def _to_mni(
             return apply_trans(to_mni, points)
         except OSError as error:
             cause = f"the transform of {subject!r} cannot be read ({error})"
-    raise ValueError(
+    raise _NoTransformError(
         "the forward's volume is not that of src, so they must be related through MNI "
         f"coordinates, but {cause}. Pass a subjects_dir with both subjects' "
         "mri/transforms/talairach.xfm and mri/T1.mgz."

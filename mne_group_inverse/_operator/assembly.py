@@ -1,17 +1,49 @@
 """Assembling the template that the subjects are tied to."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
-from .alignment import share_vertices
+from .._utils import warn
+from .alignment import share_vertices, spaces_in_mri
 from .labels import rows_in_label
-from .reading import Batch
+from .reading import Batch, identity, load
 from .template import Template, template_of
 
 Label: TypeAlias = mne.Label | mne.BiHemiLabel
+
+
+def read_template(
+    src: mne.SourceSpaces, forwards: list[Any], subjects_dir: Path | None
+) -> list[dict]:
+    """Put the user's template in MRI coordinates; a forward's is in the head's."""
+    if src[0]["coord_frame"] != FIFF.FIFFV_COORD_HEAD:
+        return spaces_in_mri(src, None)
+    points = src[0]["rr"]
+    for given in {identity(forward): forward for forward in forwards}.values():
+        forward = load(given, mne.Forward, mne.read_forward_solution, "each forward")
+        theirs = forward["src"][0]["rr"]
+        if theirs.shape == points.shape and np.allclose(theirs, points, atol=1e-5):
+            return spaces_in_mri(src, forward["mri_head_t"])
+    path = Path(subjects_dir or "", str(src[0].get("subject_his_id")), "surf/lh.white")
+    if src[0]["type"] == "surf" and subjects_dir and path.is_file():
+        white = mne.read_surface(path, verbose=False)[0] / 1e3
+        if white.shape == points.shape:
+            # The affine map that takes the surface to the source space.
+            fitted = np.linalg.lstsq(np.c_[white, np.ones(len(white))], points)[0]
+            matrix = np.vstack([fitted.T, [0, 0, 0, 1]])
+            return spaces_in_mri(src, mne.Transform("mri", "head", matrix))
+    if src[0]["type"] == "surf":  # a volume is refused later
+        warn(
+            "src is in head coordinates, and belongs to none of the forwards, so places "
+            "on the template will be centimetres off. Pass the source space itself, or "
+            "subjects_dir."
+        )
+    return spaces_in_mri(src, None)
 
 
 def common_spaces(reference: list[dict] | None, batch: Batch) -> list[dict]:

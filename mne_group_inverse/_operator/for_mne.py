@@ -18,12 +18,23 @@ class MneModel(NamedTuple):
     forward: mne.Forward
     noise_cov: mne.Covariance
     rank: dict[str, int]
+    #: A mask of the sources in the forward. MNE divides by zero for those with no field.
+    audible: np.ndarray
+
+    def expand(self, data: np.ndarray, n_orient: int) -> np.ndarray:
+        """Put an estimate of MNE's on all (source, orient, time)."""
+        full = np.zeros((len(self.audible), n_orient, data.shape[-1]))
+        full[self.audible] = data.reshape(-1, *full.shape[1:])
+        return full
 
 
-def make_mne_model(sensors: Sensors, lead_field: LeadField) -> MneModel:
+def make_mne_model(
+    sensors: Sensors, lead_field: LeadField, audible: np.ndarray
+) -> MneModel:
     """Describe a subject to MNE. Its sources are numbered from 0 in each space."""
     info, noise_cov = sensors.to_mne()
-    return MneModel(info, _forward(lead_field, info), noise_cov, sensors.rank_for_mne)
+    forward = _forward(lead_field.keep(audible), info)
+    return MneModel(info, forward, noise_cov, sensors.rank_for_mne, audible)
 
 
 def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:

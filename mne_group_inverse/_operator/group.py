@@ -1,11 +1,13 @@
 """The subjects of an operator, and the template that ties them together."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
-from .._utils import blame, name_subject
-from .subject import SubjectModel
+import numpy as np
+
+from .._utils import blame, name_subject, warn
+from .subject import SubjectModel, make_subject_model
 from .template import Template
 
 
@@ -21,6 +23,7 @@ class Group:
     identities: list[dict[str, str]]  # see ``identify``
     loose: dict[str, float]
     depth: float
+    keys: list[str] | None = None  # those of the user's dicts
     #: Each subject's place in the user's lists.
     numbers: list[int] = field(default_factory=list)
 
@@ -52,11 +55,42 @@ class Group:
 
     def label(self, index: int) -> str:
         """Refer to a subject in a message."""
-        return name_subject(self.numbers[index], self.subjects[index].sources.subject)
+        return name_subject(self.numbers[index], self.title(index))
+
+    def label_all(self, indices: Sequence[int]) -> str:
+        """Refer to several subjects in a message."""
+        if len(indices) == len(self) > 4:
+            return "Every subject"
+        more = f" and {len(indices) - 10} more" if len(indices) > 10 else ""
+        return ", ".join(map(self.label, indices[:10])) + more
+
+    def warn(self, doubts: Sequence[Sequence[str]]) -> None:
+        """Warn of each subject's doubts; of those that several have, only once."""
+        subjects: dict[str, list[int]] = {}
+        for index, texts in enumerate(doubts):
+            for text in dict.fromkeys(texts):
+                subjects.setdefault(text, []).append(index)
+        for text, indices in subjects.items():
+            warn(f"{self.label_all(indices)}: {text}")
+
+    def title(self, index: int) -> str | None:
+        """Get the name that the user knows a subject by, if any."""
+        return self.keys[index] if self.keys else self.subjects[index].sources.subject
+
+    def keys_for(self, given: Sequence[Hashable]) -> Sequence[Hashable] | None:
+        """Find the subjects' keys in a user's dict; None if only its order can tell."""
+        if self.keys is None and set(given) == set(self.names):
+            return self.names
+        return self.keys
+
+    def rewhiten(self, model: SubjectModel, whitener: np.ndarray) -> SubjectModel:
+        """Make a subject's model again, with another (axis, channel)."""
+        parts = model.sensors, model.lead_field, self.loose, self.depth
+        return make_subject_model(*parts, whitener)
 
     def blame(self, index: int) -> AbstractContextManager:
         """Put a subject in front of the message of any error about its inputs."""
-        return blame(self.numbers[index], self.subjects[index].sources.subject)
+        return blame(self.numbers[index], self.title(index))
 
     def pick(self, indices: Sequence[int]) -> "Group":
         """Keep some subjects."""
@@ -64,6 +98,7 @@ class Group:
             self,
             subjects=[self.subjects[index] for index in indices],
             identities=[self.identities[index] for index in indices],
+            keys=self.keys and [self.keys[index] for index in indices],
             numbers=[self.numbers[index] for index in indices],
         )
 

@@ -1,11 +1,11 @@
 """What is kept of a forward solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
 
-from .sensors import channel_indices
+from .channels import channel_indices
 from .sources import Sources
 from .template import KIND_OF_TYPE
 
@@ -17,6 +17,7 @@ class LeadField:
     sources: Sources
     ch_names: list[str]
     gain: np.ndarray  # (channel, source, 3) in head coordinates; (..., 1) if fixed
+    head_pose: np.ndarray | None = None  # the device-to-head matrix, if it is known
 
     @property
     def is_fixed(self) -> bool:
@@ -34,7 +35,7 @@ class LeadField:
         if kept.all():
             return self
         gain = np.ascontiguousarray(self.gain[:, kept])
-        return LeadField(self.sources.keep(kept), self.ch_names, gain)
+        return replace(self, sources=self.sources.keep(kept), gain=gain)
 
 
 def make_lead_field(forward: mne.Forward, ch_names: list[str]) -> LeadField:
@@ -73,7 +74,8 @@ def make_lead_field(forward: mne.Forward, ch_names: list[str]) -> LeadField:
         template_rows=np.empty(0, int),
         nearest_sources=np.empty(0, int),
     )
-    return LeadField(sources, ch_names, gain)
+    pose = forward["info"]["dev_head_t"]
+    return LeadField(sources, ch_names, gain, pose and np.array(pose["trans"], float))
 
 
 def _patch_normals(space: dict) -> np.ndarray:

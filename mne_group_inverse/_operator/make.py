@@ -1,22 +1,23 @@
 """Building the operator from the objects or files of a study."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import Any, Literal
 
 import mne
 from mne.utils import logger
 
+from .._containers import per_subject
 from .._parallel import check_n_jobs, run_jobs
-from .._utils import blame, check_memory, check_number, name_subject, warn
-from .alignment import spaces_in_mri
-from .assembly import Label, common_spaces, make_template, merge_vertices
+from .._resources import check_memory
+from .._utils import blame, check_number, warn
+from .assembly import Label, common_spaces, make_template, merge_vertices, read_template
 from .group import Group, find_swap
 from .group_inverse import GroupInverse
 from .lead_field import LeadField
 from .rank import Rank
-from .reading import Batch, identity, load, per_subject, read_batch
+from .reading import Batch, identity, load, read_batch
 from .sensors import Sensors
 from .subject import make_subject_model
 
@@ -25,9 +26,9 @@ PathLike = str | os.PathLike
 
 @mne.verbose
 def make_group_inverse(
-    infos: mne.Info | PathLike | Sequence[mne.Info | PathLike],
-    forwards: mne.Forward | PathLike | Sequence[mne.Forward | PathLike],
-    noise_covs: mne.Covariance | PathLike | Sequence[mne.Covariance | PathLike],
+    infos: mne.Info | PathLike | Iterable[Any],
+    forwards: mne.Forward | PathLike | Iterable[Any],
+    noise_covs: mne.Covariance | PathLike | Iterable[Any] | None,
     src: mne.SourceSpaces | PathLike | Literal[False] | None = None,
     *,
     loose: float | str | dict[str, float] = "auto",
@@ -40,19 +41,22 @@ def make_group_inverse(
 ) -> GroupInverse:
     """Assemble an inverse operator for a group of subjects.
 
-    ``infos``, ``forwards``, ``noise_covs`` and ``rank`` are each either a list with
-    one item per subject, or a single item that all subjects share.
+    ``infos``, ``forwards``, ``noise_covs`` and ``rank`` are each either a list or
+    a dict with one item per subject, or a single item that all subjects share. Dicts are
+    matched by their keys, which the operator keeps.
 
     Parameters
     ----------
     infos : list of (mne.Info | path-like) | mne.Info | path-like
-        The measurement info of the data to be localised. Each subject uses the MEG
-        and EEG channels that are present and good in its info, forward and covariance.
+        The measurement info of the data to be localised, or the data themselves. Each
+        subject uses the MEG and EEG channels that are present and good in its info,
+        forward and covariance, however their names are spelled.
         EEG may have any common reference.
     forwards : list of (mne.Forward | path-like) | mne.Forward | path-like
         The forward solutions. Files are read one at a time.
-    noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | path-like
-        The noise covariances, of single trials.
+    noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | path-like | None
+        The noise covariances, of single trials. None is :func:`mne.make_ad_hoc_cov`.
+        Where the data contradict them, they are corrected; see :doc:`/mishaps`.
     src : mne.SourceSpaces | path-like | None | False
         The template's source space. It is not needed when all forwards are on one
         subject's source space, or on scaled copies of it. False leaves the subjects
@@ -96,9 +100,18 @@ def make_group_inverse(
     >>> inv.subjects
     ['sub-01', 'sub-02', 'sub-03']
     """
-    inputs = per_subject(
-        infos=infos, forwards=forwards, noise_covs=noise_covs, rank=rank
+    shared: dict[str, Any] = {
+        "infos": infos,
+        "forwards": forwards,
+        "noise_covs": noise_covs,
+    }
+    is_one_rank = isinstance(rank, dict) and not any(
+        isinstance(v, dict | str | None) for v in rank.values()
     )
+    keys, inputs = per_subject(
+        None, **shared, **({} if is_one_rank else {"rank": rank})
+    )
+    inputs = [{"rank": rank} | subject for subject in inputs]
     check_n_jobs(n_jobs)
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
     directory = mne.utils.get_subjects_dir(subjects_dir)
@@ -107,7 +120,9 @@ def make_group_inverse(
         raise ValueError("exclude needs a template, so src cannot be False.")
     if src is not None and src is not False:
         src = load(src, mne.SourceSpaces, mne.read_source_spaces, "src")
-        template_spaces = spaces_in_mri(src, None)
+        template_spaces = read_template(
+            src, [given["forwards"] for given in inputs], directory
+        )
     # Subjects that share a forward are prepared together, so that it is held once.
     sharers: dict[Any, dict[int, dict[str, Any]]] = {}
     for index, given in enumerate(inputs):
@@ -147,14 +162,21 @@ def make_group_inverse(
         models.append(model_of[id(owner[index].sensors[index])])
         models[-1].lead_field = owner[index].lead  # a worker process returns a copy
     identities = [owner[index].identities[index] for index in range(len(inputs))]
-    inv = GroupInverse(Group(models, template, identities, orientations, depth))
+    names = None if keys is None else list(map(str, keys))
+    group = Group(models, template, identities, orientations, depth, names)
+    inv = GroupInverse(group)
     positions = [owner[index].forward_identity for index in range(len(inputs))]
     if swap := find_swap(identities, positions):
         warn(
-            f"{name_subject(swap[0], inv.subjects[swap[0]])}: the info's head position "
+            f"{group.label(swap[0])}: the info's head position "
             f"is the one that forward {swap[1]} was computed for. Check that infos and "
             "forwards are in the same order."
         )
+    else:
+        group.warn([model.sensors.doubts for model in models])
+    for index, model in enumerate(models):
+        for remark in model.sensors.remarks:
+            logger.info("    %s: %s", group.label(index), remark)
     logger.info("Made %r", inv)
     return inv
 

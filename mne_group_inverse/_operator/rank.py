@@ -3,14 +3,15 @@
 import mne
 import numpy as np
 
-from .._utils import check_count, check_option, list_names
+from .._utils import check_count, check_option
+from .maxwell import maxwell_basis
 
 Rank = str | dict[str, int] | None
 
 # Whatever was once stored in single precision has eigenvalues about this large,
 # relative to the largest, in place of zeros. MNE's default assumes double precision.
 _ROUNDING = 2 * np.finfo(np.float32).eps
-# A fall this steep at the rank that Maxwell filtering declares confirms that rank.
+# A fall this steep at the rank that Maxwell filtering declares shows its subspace.
 _CLIFF = 1e-2
 
 
@@ -18,19 +19,24 @@ def resolve_rank(
     rank: Rank,
     noise_cov: np.ndarray,
     projector: np.ndarray,
-    names: list[str],
-    types: list[str],
+    channels: dict[str, int],
     info: mne.Info,
-) -> dict[str, int]:
-    """Check a covariance, and find how many dimensions of "meg" and "eeg" to keep."""
+) -> tuple[dict[str, int], np.ndarray]:
+    """Check a covariance, and find how many dimensions of "meg" and "eeg" to keep.
+
+    ``channels`` has each one's index in the info. The covariance is returned too, cut
+    down to what Maxwell filtering left if it does not show that by itself.
+    """
+    indices = list(channels.values())
+    names, types = [info.ch_names[k] for k in indices], info.get_channel_types(indices)
     kinds = np.where(np.array(types) == "eeg", "eeg", "meg")
     if isinstance(rank, dict):
         for key in rank:
             check_option(key, ("meg", "mag", "grad", "eeg"), "each key of rank")
     else:
         check_option(rank, (None, "info", "full"), "rank, unless it is a dict,")
-    scale = _type_scale(noise_cov, types)
-    _check_covariance(noise_cov / np.outer(scale, scale), names, kinds)
+    scale = type_scale(noise_cov, types)
+    _check_covariance(noise_cov / np.outer(scale, scale))
     projected = projector @ noise_cov @ projector.T / np.outer(scale, scale)
     ranks = {}
     for kind in np.unique(kinds).tolist():
@@ -45,24 +51,34 @@ def resolve_rank(
         unprojected = round(projector[picks, picks].sum())
         given = _given_rank(rank, kind, [types[pick] for pick in picks])
         declared = unprojected
-        if rank == "info" or (given is None and info.get("proc_history")):
+        if rank == "info" or info.get("proc_history"):
             declared = min(_info_rank(info, [names[pick] for pick in picks]), declared)
+        is_filled_in = 0 < declared < found
         if rank == "full":
             given = unprojected
         elif rank == "info":
             given = declared
         elif given is None:
-            is_cliff = 0 < declared < found and (
-                spectrum[declared] < _CLIFF * spectrum[declared - 1]
-            )
-            given = declared if is_cliff else found
+            given = declared if is_filled_in and kind == "meg" else found
+        if (
+            is_filled_in
+            and given <= declared
+            and kind == "meg"
+            and spectrum[declared] > _CLIFF * spectrum[declared - 1]
+        ):
+            basis = maxwell_basis(info, [names[pick] for pick in picks], scale[picks])
+            if basis is not None:
+                restriction = np.eye(len(scale))
+                restriction[np.ix_(picks, picks)] = basis @ basis.T
+                restriction *= scale[:, None] / scale
+                noise_cov = restriction @ noise_cov @ restriction.T
         if given > found:
             raise ValueError(
                 f"rank asks for {given} {kind.upper()} dimensions, but the noise "
                 f"covariance has {found}. Pass a lower rank, or rank=None."
             )
         ranks[kind] = given
-    return ranks
+    return ranks, noise_cov
 
 
 def _count_real(spectrum: np.ndarray) -> int:
@@ -74,7 +90,8 @@ def _count_real(spectrum: np.ndarray) -> int:
     )
 
 
-def _type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
+def type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
+    """Give each channel the RMS noise of its type."""
     scale = np.empty(len(types))
     for ch_type in set(types):
         picks = np.array(types) == ch_type
@@ -87,23 +104,13 @@ def _type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
     return scale
 
 
-def _check_covariance(scaled: np.ndarray, names: list[str], kinds: np.ndarray) -> None:
+def _check_covariance(scaled: np.ndarray) -> None:
     spectrum = np.linalg.eigvalsh(scaled)
     tolerance = 50 * _ROUNDING * spectrum[-1]
     if spectrum[0] < -tolerance or np.abs(scaled - scaled.T).max() > tolerance:
         raise ValueError(
             "the noise covariance is not symmetric and positive semi-definite. "
             "Compute it again with mne.compute_covariance."
-        )
-    flat = np.diag(scaled) < 1e-12
-    # One flat electrode is the reference. More would tie unrelated channels together.
-    if (flat & (kinds == "eeg")).sum() > 1:
-        flat_names = [
-            name for name, is_flat in zip(names, flat, strict=True) if is_flat
-        ]
-        raise ValueError(
-            f"several EEG channels have no noise at all: {list_names(flat_names)}. "
-            "Mark the flat channels bad."
         )
 
 

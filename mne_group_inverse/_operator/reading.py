@@ -29,26 +29,6 @@ class Batch:
         return blame(min(self.sensors), self.lead.sources.subject)
 
 
-def per_subject(**arguments: Any) -> list[dict[str, Any]]:
-    """Give each subject its own item of the lists, and the other arguments whole."""
-    lists = {
-        name: value
-        for name, value in arguments.items()
-        if isinstance(value, list | tuple)
-    }
-    lengths = {name: len(value) for name, value in lists.items()}
-    if len(set(lengths.values())) > 1 or 0 in lengths.values():
-        counts = ", ".join(f"{length} in {name}" for name, length in lengths.items())
-        raise ValueError(
-            f"The lists must have the same length, at least 1, but there are {counts}. "
-            "Give one item per subject, or a single item, not in a list, for all."
-        )
-    return [
-        arguments | {name: value[index] for name, value in lists.items()}
-        for index in range(max(lengths.values(), default=1))
-    ]
-
-
 def identity(item: Any) -> Any:
     """Make a key that is equal for the same object or the same file."""
     return Path(item) if isinstance(item, str | os.PathLike) else id(item)
@@ -86,10 +66,11 @@ def read_batch(
         )
         if key not in made:
             with blame(index, subject):
-                info = load(given["infos"], mne.Info, mne.io.read_info, "the info")
-                cov = load(
-                    given["noise_covs"], mne.Covariance, mne.read_cov, "the covariance"
-                )
+                info = getattr(given["infos"], "info", given["infos"])
+                info = load(info, mne.Info, mne.io.read_info, "the info")
+                if (cov := given["noise_covs"]) is None:
+                    cov = mne.make_ad_hoc_cov(info, verbose=False)
+                cov = load(cov, mne.Covariance, mne.read_cov, "the covariance")
                 made[key] = (
                     make_sensors(info, forward, cov, given["rank"]),
                     identify(info),

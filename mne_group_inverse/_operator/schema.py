@@ -20,10 +20,11 @@ from .template import Space, Template
 
 OPERATOR_FILE = FileFormat(
     title="mne_group_inverse",
-    version=1,
+    version=2,
     what="a group inverse operator",
     writer="GroupInverse.save",
     remedy="Copy it again, or make the operator again with make_group_inverse.",
+    first_typed_version=2,
 )
 
 _SOURCES = {
@@ -60,6 +61,7 @@ def encode_group(group: Group) -> dict[str, Any]:
     models = list(dict.fromkeys(group.subjects))
     leads = list(dict.fromkeys(model.lead_field for model in models))
     return to_keys(group, _GROUP) | {
+        "subject_keys": json.dumps(group.keys),
         "lead_fields": [_encode_lead_field(lead) for lead in leads],
         "models": [
             to_keys(model, _MODEL)
@@ -75,7 +77,7 @@ def encode_group(group: Group) -> dict[str, Any]:
 
 
 def decode_group(stored: dict[str, Any]) -> Group:
-    """Undo ``encode_group``."""
+    """Undo ``encode_group``. Version 1 lacks the keys that are read with ``get``."""
     leads = [_decode_lead_field(lead) for lead in stored["lead_fields"]]
     models = [
         SubjectModel(
@@ -85,10 +87,29 @@ def decode_group(stored: dict[str, Any]) -> Group:
         )
         for model in stored["models"]
     ]
+    if not all(map(_is_consistent, models)):  # version 1's checksum misses this
+        raise ValueError(
+            f"The file's arrays do not fit together. {OPERATOR_FILE.remedy}"
+        )
     return Group(
         subjects=[models[index] for index in stored["model_of_subject"]],
         optional_template=stored["template"] and _decode_template(stored["template"]),
+        keys=json.loads(stored.get("subject_keys", "null")),
         **from_keys(stored, _GROUP),
+    )
+
+
+def _is_consistent(model: SubjectModel) -> bool:
+    lead, n_sources = model.lead_field, len(model.sources)
+    arrays = model.gain, model.whitener, lead.gain, model.depth_weights
+    return (
+        all(array.dtype.kind == "f" for array in arrays)
+        and model.whitener.shape == (model.gain.shape[-1], len(model.ch_names))
+        and model.gain.shape[:-1] in ((n_sources,), (3 * n_sources,))
+        and lead.gain.shape[:2] == (len(lead.ch_names), n_sources)
+        and model.sources.positions.shape
+        == model.sources.normals.shape
+        == (n_sources, 3)
     )
 
 
@@ -96,19 +117,24 @@ def decode_group(stored: dict[str, Any]) -> Group:
 
 
 def _encode_lead_field(lead: LeadField) -> dict[str, Any]:
-    names = json.dumps(lead.ch_names)
-    return to_keys(lead.sources, _SOURCES) | {"ch_names": names, "gain": lead.gain}
+    return to_keys(lead.sources, _SOURCES) | {
+        "ch_names": json.dumps(lead.ch_names),
+        "gain": lead.gain,
+        "dev_head_t": lead.head_pose,
+    }
 
 
 def _decode_lead_field(stored: dict[str, Any]) -> LeadField:
     sources = Sources(**from_keys(stored, _SOURCES))
-    return LeadField(sources, json.loads(stored["ch_names"]), stored["gain"])
+    names = json.loads(stored["ch_names"])
+    return LeadField(sources, names, stored["gain"], stored.get("dev_head_t"))
 
 
 def _encode_sensors(sensors: Sensors) -> dict[str, Any]:
     return to_keys(sensors, _SENSORS) | {
         "ch_names": json.dumps(sensors.ch_names),
         "ch_types": json.dumps(sensors.ch_types),
+        "coil_types": sensors.coils,
     }
 
 
@@ -116,6 +142,7 @@ def _decode_sensors(stored: dict[str, Any]) -> Sensors:
     return Sensors(
         ch_names=json.loads(stored["ch_names"]),
         ch_types=json.loads(stored["ch_types"]),
+        coils=stored.get("coil_types"),
         **from_keys(stored, _SENSORS),
     )
 

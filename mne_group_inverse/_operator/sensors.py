@@ -1,8 +1,8 @@
 """One subject's channels, projectors and noise."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import mne
@@ -10,12 +10,25 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .._utils import list_names
+from .channels import channel_indices, choose_channels, match_channels
 from .rank import Rank, resolve_rank
+from .setup_checks import (
+    check_against_forward,
+    check_references,
+    coil_kinds,
+    find_dead,
+)
+
+_UNITS = {"eeg": FIFF.FIFF_UNIT_V, "mag": FIFF.FIFF_UNIT_T, "grad": FIFF.FIFF_UNIT_T_M}
+_CSD = (
+    "a forward does not model current source density (CSD). Pass the EEG as it was "
+    "before compute_current_source_density."
+)
 
 
 @dataclass(eq=False)
 class Sensors:
-    """The good channels of a subject, sorted by name so that order never matters."""
+    """The good channels of a subject, by the forward's names, and sorted by those."""
 
     ch_names: list[str]
     ch_types: list[str]
@@ -24,6 +37,10 @@ class Sensors:
     noise_projections: np.ndarray  # the covariance's own
     noise_cov: np.ndarray  # of one trial
     rank: dict[str, int]
+    coils: np.ndarray | None = None  # see ``coil_kinds``; older files lack them
+    #: What its making has to say, for the log and for warnings. They are not saved.
+    remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def projector(self) -> np.ndarray:
@@ -78,17 +95,22 @@ class Sensors:
         """Check that an Evoked agrees with these sensors, and return its data."""
         remedy = "Call make_group_inverse again with this Evoked's info."
         info = evoked.info
-        if missing := set(self.ch_names) - set(info.ch_names):
+        if evoked.kind == "standard_error":
+            raise ValueError("the Evoked is a standard error. Pass the average.")
+        found = match_channels(self.ch_names, info.ch_names)
+        if missing := set(self.ch_names) - found.keys():
             raise ValueError(
                 f"the Evoked lacks channels that the operator uses: "
                 f"{list_names(missing)}. {remedy}"
             )
-        if bad := set(self.ch_names) & set(info["bads"]):
+        picks = [found[name] for name in self.ch_names]
+        self._check_kinds(info, picks, remedy)
+        if bad := {info.ch_names[pick] for pick in picks} & set(info["bads"]):
             raise ValueError(
                 f"channels that the operator uses are now marked bad: "
                 f"{list_names(bad)}. {remedy}"
             )
-        grade = _compensation_grade(info, self.ch_names)
+        grade = _compensation_grade(info, picks)
         if grade != self.compensation_grade:
             raise ValueError(
                 f"the Evoked has compensation grade {grade}, and the operator "
@@ -106,39 +128,69 @@ class Sensors:
             raise ValueError(
                 f"the Evoked's projectors differ from the operator's. {remedy}"
             )
-        data = evoked.data[channel_indices(info.ch_names, self.ch_names)]
+        data = evoked.data[picks]
         if np.iscomplexobj(data):
             raise ValueError("the Evoked is complex. Pass real-valued data.")
         _check_finite(data, self.ch_names, "the Evoked")
         return data
+
+    def _check_kinds(self, info: mne.Info, picks: list[int], remedy: str) -> None:
+        types = info.get_channel_types(picks)
+        if "csd" in types:
+            raise ValueError(_CSD)
+        channels, coils = [info["chs"][pick] for pick in picks], coil_kinds(info, picks)
+        differences = {
+            "types": np.not_equal(types, self.ch_types),
+            "coils": coils != (coils if self.coils is None else self.coils),
+            "units": [
+                channel["unit"] != _UNITS[ch_type]
+                for channel, ch_type in zip(channels, self.ch_types, strict=True)
+            ],
+        }
+        for what, differs in differences.items():
+            if names := np.array(self.ch_names)[differs].tolist():
+                advice = "They must be V, T or T/m." if what == "units" else remedy
+                raise ValueError(
+                    f"some channels' {what} differ from the operator's: "
+                    f"{list_names(names)}. {advice}"
+                )
 
 
 def make_sensors(
     info: mne.Info, forward: mne.Forward, noise_cov: mne.Covariance, rank: Rank
 ) -> Sensors:
     """Select the MEG and EEG channels that are present and good in all three."""
-    picks = mne.pick_types(info, meg=True, eeg=True, ref_meg=False, exclude="bads")
-    type_of = {info.ch_names[pick]: mne.channel_type(info, pick) for pick in picks}
-    usable = set(type_of) & set(forward["sol"]["row_names"]) & set(noise_cov.ch_names)
-    names = sorted(usable - set(noise_cov["bads"]) - set(forward["info"]["bads"]))
-    if not names:
+    picks, remarks, doubts = choose_channels(info, forward, noise_cov)
+    if "csd" in info.get_channel_types() and not picks:
+        raise ValueError(_CSD)
+    if not picks:
         raise ValueError(
             "the info, the forward and the noise covariance have no good MEG or EEG "
             "channel in common. Check that they belong to the same recording."
         )
+    matrix = read_covariance(noise_cov, list(picks), "the noise covariance")
+    dead = find_dead(matrix, info.get_channel_types(list(picks.values())))
+    if lost := np.array(list(picks))[dead].tolist():
+        doubts.append(
+            f"some channels are flat in the noise covariance, and are left out: "
+            f"{list_names(lost)}. Mark them bad; if they are references, give the EEG "
+            "only one."
+        )
+        picks = {name: pick for name, pick in picks.items() if name not in lost}
+        matrix = matrix[np.ix_(~dead, ~dead)]
+    names, indices = list(picks), list(picks.values())
     if bipolar := [
-        channel["ch_name"]
-        for channel in info["chs"]
-        if channel["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR
-        and channel["ch_name"] in names
+        name
+        for name, pick in picks.items()
+        if info["chs"][pick]["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR
     ]:
         raise ValueError(
             f"a forward does not model bipolar EEG channels: {list_names(bipolar)}. "
             "Drop them, or mark them bad."
         )
-    types = [type_of[name] for name in names]
-    grade = _compensation_grade(info, names)
-    if (forward_grade := _compensation_grade(forward["info"], names)) != grade:
+    types, grade = info.get_channel_types(indices), _compensation_grade(info, indices)
+    rows = channel_indices(forward["info"].ch_names, names)
+    if (forward_grade := _compensation_grade(forward["info"], rows)) != grade:
         raise ValueError(
             f"the info has compensation grade {grade}, and the forward "
             f"{forward_grade}. Compute the forward and the covariance from data at "
@@ -149,7 +201,6 @@ def make_sensors(
         names,
         "the forward",
     )
-    matrix = read_covariance(noise_cov, names, "the noise covariance")
     sensors = Sensors(
         ch_names=names,
         ch_types=types,
@@ -158,19 +209,30 @@ def make_sensors(
         noise_projections=_projection_vectors(noise_cov["projs"], names, types),
         noise_cov=matrix,
         rank={},
+        coils=coil_kinds(info, indices),
+        remarks=remarks,
+        doubts=doubts,
     )
-    sensors.rank = resolve_rank(rank, matrix, sensors.projector, names, types, info)
+    sensors.rank, sensors.noise_cov = resolve_rank(
+        rank, matrix, sensors.projector, picks, info
+    )
+    doubts += check_against_forward(info, forward, picks, matrix)
+    if (eeg := np.flatnonzero(np.array(types) == "eeg")).size:
+        electrodes = [indices[k] for k in eeg]
+        doubts += check_references(info, electrodes, matrix[np.ix_(eeg, eeg)])
     return sensors
 
 
 def read_covariance(cov: mne.Covariance, names: list[str], what: str) -> np.ndarray:
     """Get the matrix of some channels."""
-    if missing := set(names) - (set(cov.ch_names) - set(cov["bads"])):
+    found = match_channels(names, cov.ch_names)
+    good = {name for name, row in found.items() if cov.ch_names[row] not in cov["bads"]}
+    if missing := set(names) - good:
         raise ValueError(
             f"{what} lacks channels that the operator uses: {list_names(missing)}. "
             "Compute it on the good channels of the Evoked."
         )
-    rows, matrix = channel_indices(cov.ch_names, names), np.asarray(cov.data, float)
+    rows, matrix = [found[name] for name in names], np.asarray(cov.data, float)
     matrix = np.diag(matrix[rows]) if matrix.ndim == 1 else matrix[np.ix_(rows, rows)]
     _check_finite(matrix, names, what)
     return matrix
@@ -208,8 +270,8 @@ def _projection_vectors(
     # Forwards are relative to infinity and EEG never is. Projecting out the mean of
     # both makes every reference equivalent.
     vectors = [np.array(types) == "eeg"]
-    column_of = {name: column for column, name in enumerate(names)}
     for proj in projs:
+        column_of = match_channels(proj["data"]["col_names"], names)
         for row in np.atleast_2d(proj["data"]["data"]):
             vector = np.zeros(len(names))
             for name, value in zip(proj["data"]["col_names"], row, strict=True):
@@ -223,12 +285,11 @@ def _projection_vectors(
     return stacked[norms > 0] / norms[norms > 0, None]
 
 
-def _compensation_grade(info: mne.Info, names: list[str]) -> int:
-    used = set(names)
+def _compensation_grade(info: mne.Info, picks: list[int]) -> int:
     grades = {
         int(channel["coil_type"]) >> 16  # FIF keeps it in the coil type's high bits
-        for channel in info["chs"]
-        if channel["kind"] == FIFF.FIFFV_MEG_CH and channel["ch_name"] in used
+        for channel in map(info["chs"].__getitem__, picks)
+        if channel["kind"] == FIFF.FIFFV_MEG_CH
     }
     if len(grades) > 1:
         raise ValueError(
@@ -236,11 +297,6 @@ def _compensation_grade(info: mne.Info, names: list[str]) -> int:
             "Raw.apply_gradient_compensation."
         )
     return max(grades, default=0)
-
-
-def channel_indices(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    index_of = {name: index for index, name in enumerate(available)}
-    return [index_of[name] for name in wanted]
 
 
 def _check_finite(rows: np.ndarray, names: list[str], what: str) -> None:

@@ -48,7 +48,7 @@ class Sources:
             rows=self.rows[kept],
             positions=self.positions[kept],
             normals=self.normals[kept],
-            template_rows=self.template_rows[kept],
+            template_rows=self.template_rows[kept if len(self.template_rows) else []],
             nearest_sources=renumbered[self.nearest_sources],
         )
 

@@ -7,16 +7,20 @@ import mne
 import numpy as np
 
 from .._caching import cached_property
+from .channels import channel_indices
 from .for_mne import MneModel, make_mne_model
 from .lead_field import LeadField
+from .rank import type_scale
 from .reading import load
-from .sensors import Sensors, channel_indices, read_covariance
+from .sensors import Sensors, read_covariance
+from .setup_checks import HEAD_TOLERANCE, describe_movement, head_distance
 from .sources import Sources
 
 # Sources seen more than this many times more weakly than strong ones get no more help;
 # otherwise nearly silent ones would explain noise with huge currents.
 _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
+_SILENT = 1e-7  # of the median gain, as at the centre of a sphere
 _STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
 _CHUNK = 512  # rows at a time: whole temporary gains cost more to allocate than to fill
 
@@ -47,6 +51,21 @@ class SubjectModel:
     def ch_names(self) -> list[str]:
         """The channels that are used."""
         return self.sensors.ch_names
+
+    @property
+    def ch_types(self) -> list[str]:
+        """Each channel's type."""
+        return self.sensors.ch_types
+
+    @property
+    def noise_deviations(self) -> np.ndarray:
+        """For each channel, the noise that the covariance gives its type, as RMS."""
+        return type_scale(self.sensors.noise_cov, self.ch_types)
+
+    @property
+    def has_separate_types(self) -> bool:
+        """Whether no cleaning has mixed the types of channels."""
+        return len(self.whitener) > 0.75 * len(self.ch_names) or "eeg" in self.ch_types
 
     @property
     def n_orient(self) -> int:
@@ -96,6 +115,14 @@ class SubjectModel:
         """Check that an Evoked agrees with the model, and get its (channel, time)."""
         return self.sensors.read(evoked)
 
+    def check_head(self, info: mne.Info) -> list[str]:
+        """List the doubt, if any, that a recording's head position is the forward's."""
+        pose, modelled = info["dev_head_t"], self.lead_field.head_pose
+        if pose is None or modelled is None or "meg" not in self.sensors.rank:
+            return []
+        moved = head_distance(pose["trans"], modelled)
+        return [describe_movement(moved)] if moved > HEAD_TOLERANCE else []
+
     def read_covariance(self, cov: Any, what: str) -> np.ndarray:
         """Get the (channel, channel) of a user's Covariance, or of its file."""
         cov = load(cov, mne.Covariance, mne.read_cov, what)
@@ -103,24 +130,27 @@ class SubjectModel:
 
     def to_evoked(self, data: np.ndarray, like: mne.Evoked) -> mne.Evoked:
         """Project (channel, time), and wrap it like the used channels of an Evoked."""
-        used = [name for name in like.ch_names if name in self.ch_names]
-        evoked = like.copy().pick(used, verbose=False)
+        picks = channel_indices(like.ch_names, self.ch_names)
+        evoked = like.copy().pick(sorted(picks), verbose=False)
         evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
-        evoked.data = (
-            self.sensors.projector[channel_indices(self.ch_names, used)] @ data
-        )
+        evoked.data = (self.sensors.projector @ data)[np.argsort(picks)]
         return evoked
 
     def to_mne(self) -> MneModel:
         """Describe the subject to MNE."""
-        return make_mne_model(self.sensors, self.lead_field)
+        norms = np.linalg.norm(self.gain.reshape(len(self.sources), -1), axis=1)
+        return make_mne_model(self.sensors, self.lead_field, norms > _SILENT)
 
 
 def make_subject_model(
-    sensors: Sensors, lead_field: LeadField, loose: dict[str, float], depth: float
+    sensors: Sensors,
+    lead_field: LeadField,
+    loose: dict[str, float],
+    depth: float,
+    whitener: np.ndarray | None = None,
 ) -> SubjectModel:
-    """Whiten a gain, and weight it for orientation and depth."""
-    whitener = sensors.compute_whitener()
+    """Whiten a gain, by default with its covariance, and weight it."""
+    whitener = sensors.compute_whitener() if whitener is None else whitener
     sources = lead_field.sources
     of_sources = np.array([loose[kind] for kind in sources.kinds])[sources.spaces]
     raw = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)

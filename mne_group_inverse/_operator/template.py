@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 from .._backends import Tiles
 from .._caching import cached_property
+from .._resources import check_memory
 from .._solvers.mesh import smoother
 from .._solvers.tiling import tile_distances
-from .._utils import check_memory
 
 KIND_OF_TYPE = {"surf": "surface", "vol": "volume", "discrete": "discrete"}
 _SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes

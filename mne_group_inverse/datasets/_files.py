@@ -1,12 +1,18 @@
 """Finding a data set's files, or downloading them."""
 
 import os
+import shutil
+import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import mne
 import pooch
 from mne.utils import logger
+from requests import RequestException
+
+_PAUSES = (1.0, 4.0, 10.0)  # seconds before each further attempt
 
 
 @dataclass
@@ -38,6 +44,23 @@ class Source:
             )
         else:
             logger.info("Downloading %s. %s", name, self.credit)
-            known = f"sha256:{self.sha256[name]}"
-            pooch.retrieve(self.origin + name, known, name, folder)
+            self._download(file)
         return file
+
+    def _download(self, file: Path) -> None:
+        url, known = self.origin + file.name, f"sha256:{self.sha256[file.name]}"
+        for pause in (*_PAUSES, None):
+            try:
+                pooch.retrieve(url, known, file.name, file.parent)
+                break
+            except RequestException as error:
+                if pause is None:
+                    raise ConnectionError(
+                        f"{url} cannot be downloaded ({error}). Try again later, or "
+                        f"fetch it elsewhere and save it as {file}."
+                    ) from error
+                time.sleep(pause)
+        # pooch leaves the file private. A new one shows what the umask allows.
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+            (ordinary := Path(folder) / "file").touch()
+            shutil.copymode(ordinary, file)

@@ -9,7 +9,6 @@ from mne.utils import logger
 
 from .. import _fsaverage
 
-_MONTAGE = "colin27_1005"
 _SHRINKAGE = 0.2  # a short, smooth baseline cannot determine a full covariance
 
 
@@ -53,7 +52,7 @@ def make_evokeds(
     nave: Sequence[int] | None = None,
 ) -> list[mne.Evoked]:
     """Wrap (person, channel, time), keeping the electrodes on the scalp."""
-    montage = mne.channels.make_standard_montage(_MONTAGE)
+    montage = _fsaverage.standard_montage()
     known = {name.lower(): name for name in montage.ch_names}
     known |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
     del known["a1"], known["a2"]

@@ -27,7 +27,7 @@ def make_info(sensors: str, rng: np.random.Generator) -> mne.Info:
     if sensors.startswith("eeg"):
         montage = mne.channels.make_standard_montage(f"biosemi{sensors[3:] or 128}")
         info = mne.create_info(montage.ch_names, _SFREQ, "eeg")
-        info.set_montage(montage if sensors == "eeg" else "colin27_1005")
+        info.set_montage(montage if sensors == "eeg" else _fsaverage.standard_montage())
         carrier = mne.EvokedArray(np.zeros((len(montage.ch_names), 1)), info)
         return carrier.set_eeg_reference(projection=True).info
     if sensors == "opm":

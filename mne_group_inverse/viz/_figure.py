@@ -6,7 +6,7 @@ import numpy as np
 
 from .._inverse import GroupInverseResult
 from .._methods import find_method
-from .._operator import GroupInverse
+from .._operator import GroupInverse, group_of
 
 #: Matplotlib is optional, so its classes are not named in annotations.
 Figure: TypeAlias = Any
@@ -64,7 +64,7 @@ def literal(text: str) -> str:
 
 def subject_names(inv: GroupInverse) -> list[str]:
     """Name the subjects; by their number if their forwards do not tell them apart."""
-    names = inv.subjects
+    names = list(map(group_of(inv).title, range(len(inv))))
     if None in names or len(set(names)) < len(names):
         return [f"Subject {index}" for index in range(len(names))]
     return list(map(str, names))

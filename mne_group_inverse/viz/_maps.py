@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._containers import open_container
 from .._inverse import GroupInverseResult
 from .._inverse.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.morph import align_estimates
@@ -28,7 +29,7 @@ def plot_group_map(
     inv: GroupInverse,
     *,
     time: float | None = None,
-    condition: int = 0,
+    condition: Any = 0,
     threshold: float = 0.1,
     unit: str | None = None,
     axes: Axes = None,
@@ -48,8 +49,8 @@ def plot_group_map(
         The operator.
     time : float | None
         The time to draw, in seconds. None draws each vertex's largest value.
-    condition : int
-        Which of a result's conditions to draw.
+    condition : int | str
+        Which of a result's conditions to draw: its place, or its key.
     threshold : float
         Values below this fraction of the largest are hidden.
     unit : str | None
@@ -76,9 +77,8 @@ def plot_group_map(
     stc: Stc = group
     threshold = check_number(threshold, "threshold", 0, 1)
     if isinstance(group, GroupInverseResult):
-        maps = (
-            group.group_stc if isinstance(group.group_stc, list) else [group.group_stc]
-        )
+        keys, maps = open_container(group.group_stc) or (None, [group.group_stc])
+        condition = keys.index(condition) if keys and condition in keys else condition
         check_number(
             check_count(condition, "condition", 0), "condition", 0, len(maps) - 1
         )

@@ -92,6 +92,8 @@ def _summary(
         if np.isscalar(value)
     }
     rows = [["Subject", "Conditions", "Trials", "Explained variance", "Noise scale"]]
+    scores = result.diagnostics.get("subject_disagreement", [])
+    rows[0] += ["Disagreement with the group"] * bool(len(scores))
     for s, name in enumerate(subject_names(inv)):
         rows.append(
             [
@@ -100,6 +102,7 @@ def _summary(
                 ", ".join(f"{evoked.nave:g}" for evoked in evokeds[s]),
                 f"{result.explained_variance[s]:.1%}",
                 f"{result.noise_scale[s]:.2f}",
+                *(f"{score:.2f}" for score in scores[s : s + 1]),
             ]
         )
     return html_table([list(shown), list(shown.values())]) + html_table(rows)

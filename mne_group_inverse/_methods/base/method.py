@@ -56,8 +56,11 @@ class Method:
         What ``window="auto"`` stands for, in seconds, if windows help the method.
     is_unitless : bool
         Whether its estimates are statistics, not currents.
+    trusts_covariance : bool
+        Whether it gets the noise covariances as they are, even if the data contradict
+        them.
     gpu_bytes : callable | None
-        Estimates the GPU memory for a ``Problem``, if it can run on a GPU.
+        Estimates the GPU memory for a ``Problem`` and parameters, if it can use one.
     adapt : callable | None
         Gives the traits above that some parameters change, as a dict.
     fold : callable | None
@@ -73,7 +76,8 @@ class Method:
     schedule: Schedule = Schedule.EACH_WINDOW
     window_length: float | None = None
     is_unitless: bool = False
-    gpu_bytes: Callable[[Problem], float] | None = None
+    trusts_covariance: bool = False
+    gpu_bytes: Callable[[Problem, Params], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None
 

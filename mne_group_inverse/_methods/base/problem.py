@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._backends import Backend
 from ..._caching import cached_property
-from ..._operator import Group, Template, per_subject, rows_in_label
+from ..._containers import open_container, per_subject
+from ..._operator import Group, Template, rows_in_label
 from ..._parallel import run_jobs
 from ..._solvers.autocorrelation import WHITE
 from ..._solvers.design import Design
@@ -46,7 +47,7 @@ class Problem:
         parts = self._group.numbers, self._group.subjects, self._recordings
         scales = self._sensitivities / self._median_sensitivity
         return [
-            Subject(number, model, recording, scale, self.unit)
+            Subject(number, model, recording, scale, self.unit * recording.unit_factor)
             for number, model, recording, scale in zip(*parts, scales, strict=True)
         ]
 
@@ -158,7 +159,11 @@ class Problem:
 
     def per_subject(self, name: str, value: Any) -> list[Any]:
         """Read a parameter that has an item for each subject, or one for all."""
-        items = per_subject(subjects=self.epoch.subjects, **{name: value})
+        given = (
+            (open_container(value) or [None])[0] if isinstance(value, dict) else None
+        )
+        keys = given and self.epoch._group.keys_for(given)
+        _, items = per_subject(keys, subjects=self.epoch.subjects, **{name: value})
         return [items[member][name] for member in self.members]
 
     def sources_in(self, label: Any, name: str) -> list[np.ndarray]:
@@ -190,7 +195,7 @@ class Problem:
     @cached_property
     def _sensitivities(self) -> np.ndarray:
         single = np.array([model.sensitivity for model in self._group.subjects])
-        return single * np.sqrt([r.mean_nave for r in self._recordings])
+        return single * [r.mean_nave**0.5 * r.unit_factor for r in self._recordings]
 
     @cached_property
     def _median_sensitivity(self) -> float:

@@ -1,6 +1,6 @@
 """The linear estimates that MNE computes, one subject at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import groupby
 
@@ -36,7 +36,7 @@ def _solve_subjects(
     depth: float,
     subjects: list[Subject],
 ) -> list[SubjectFit]:
-    info, forward, noise_cov, rank = subjects[0].to_mne()
+    info, forward, noise_cov, rank, _ = model = subjects[0].to_mne()
     operator = make_inverse_operator(
         info,
         forward,
@@ -50,7 +50,9 @@ def _solve_subjects(
     for subject in subjects:
         stop_if_cancelled()
         evoked = mne.EvokedArray(subject.recording.data, info, verbose=False)
-        solve = partial(_apply, evoked, operator, lambda2, subject.n_orient)
+        solve = partial(
+            _apply, evoked, operator, lambda2, model.expand, subject.n_orient
+        )
         if method in ("dSPM", "sLORETA"):
             # Currents do not depend on nave; their noise falls with its root.
             statistics = solve(method) * subject.recording.nave**0.5
@@ -64,9 +66,10 @@ def _apply(
     evoked: mne.Evoked,
     operator: InverseOperator,
     lambda2: float,
+    expand: Callable[[np.ndarray, int], np.ndarray],
     n_orient: int,
     method: str,
 ) -> np.ndarray:
     pick_ori = "vector" if n_orient == 3 else None
     stc = apply_inverse(evoked, operator, lambda2, method, pick_ori, verbose=False)
-    return stc.data.reshape(-1, n_orient, len(evoked.times))
+    return expand(stc.data, n_orient)

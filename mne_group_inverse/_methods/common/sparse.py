@@ -221,7 +221,7 @@ def adapt_to_count(params: Params) -> Params:
     return {} if params["n_sources"] is None else {"window_length": None}
 
 
-def sparse_gpu_bytes(problem: Problem) -> float:
+def sparse_gpu_bytes(problem: Problem, params: Params) -> float:
     """Estimate the GPU memory for the gains and the work arrays of a sparse solve."""
     gains = {id(subject.gain): subject.gain for subject in problem.subjects}.values()
     n_rows = len(problem.subjects) * max(map(len, gains))

@@ -28,10 +28,12 @@ def adapt_wasserstein(params: Params) -> Params:
     return adapt_to_count(params)
 
 
-def wasserstein_gpu_bytes(problem: Problem) -> float:
+def wasserstein_gpu_bytes(problem: Problem, params: Params) -> float:
     """Estimate the GPU memory of a solve."""
-    # The transport kernel links a source to a tenth of the cortex, twice over in f32.
-    return sparse_gpu_bytes(problem) + 8 * len(problem.template.sites) ** 2 / 10
+    spread = check_length(params["spread"], "spread", 0.001, 0.1)
+    tiles = problem.template.neighborhoods(LONGEST_TRANSPORT * spread)
+    # The distances and the kernel are both there for a moment.
+    return sparse_gpu_bytes(problem, params) + 2 * sum(part.nbytes for part in tiles)
 
 
 def fit_wasserstein(

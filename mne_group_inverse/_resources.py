@@ -1,0 +1,60 @@
+"""How much memory this process may use."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A problem that is refused because it cannot fit in memory."""
+
+
+def check_memory(n_bytes: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs more memory than this process can ever have."""
+    limit = memory_limit()
+    if n_bytes > limit:
+        raise TooLargeError(
+            f"{task} needs about {n_bytes / 1e9:.1f} GB of memory, and there are "
+            f"{limit / 1e9:.1f} GB. {remedy}"
+        )
+
+
+def memory_limit() -> float:
+    """Find the least of the machine's, a container's and a SLURM job's, in bytes."""
+    limits = [np.inf, *_cgroup_limits()]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    # Without cgroups, SLURM watches the job and kills it. 0 means the whole node.
+    megabytes = _read_variable("SLURM_MEM_PER_NODE") or (
+        _read_variable("SLURM_MEM_PER_CPU") * _read_variable("SLURM_CPUS_ON_NODE")
+    )
+    return min(*limits, 2**20 * megabytes or np.inf)
+
+
+def _read_variable(name: str) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdigit() else 0
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:  # not Linux, another version of cgroups, or not ours to read
+        return ""
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Read the limit of this process's control group, and of each one around it."""
+    for line in ["0::/", *_read(_MEMBERSHIP).splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        inner = Path(group.lstrip("/"))
+        for folder in (inner, *inner.parents):
+            if (text := _read(_CGROUPS / controllers / folder / name)).isdigit():
+                yield int(text)

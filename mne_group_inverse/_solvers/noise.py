@@ -1,0 +1,185 @@
+"""What whitened data show of their own noise.
+
+Data are (axis, time), with unit noise if the covariance is right. The axes are the
+gain's principal components, and ``spectrum`` is the gain's power on each. So sources all
+over the brain add variance in proportion to it, and hardly reach the weaker half.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+
+_N_STEPS = 50
+_MIN_QUIET, _MIN_WHITE = 8, 6  # the samples that show a level, and whiteness
+_LONG = 0.15  # seconds; filtered noise is nearly constant over much less
+_N_RESPONSES = 2  # components of a quiet stretch that may still be responses
+_STRONG_SHARE = 0.8
+# Smaller errors of the covariance's variance than these are left to the methods. Without
+# a quiet stretch, the weak axes hold some of the response, and fewer independent samples.
+_TOLERANCE, _BLIND_TOLERANCE = (1 / 4, 4), (1 / 10, 30)
+_SHAPE_TOLERANCE = 4
+_MAX_POWER = 1e3  # no lowering of the noise makes the data's power greater than this
+_MAX_COURSES = 10
+
+
+def fit_spectrum(powers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Fit the variances ``n + b spectrum`` to each axis's power, by likelihood."""
+    total, shares = powers.mean(), spectrum / spectrum.mean()
+    powers = powers / total
+    white, brain = max(powers[len(powers) // 2 :].mean(), 1e-12), 0.5
+    for _ in range(_N_STEPS):
+        inverse = 1 / (white + brain * shares)
+        observed = powers * inverse**2
+        brain *= (observed @ shares) / (inverse @ shares)
+        white = max(white * observed.sum() / inverse.sum(), 1e-12)
+    return total * (white + brain * shares)
+
+
+def noise_level(
+    data: np.ndarray, times: np.ndarray, spectrum: np.ndarray
+) -> tuple[float, bool]:
+    """Estimate the noise's variance; also tell whether it is clearly not 1."""
+    power = float(np.mean(data**2))
+    if not power:
+        return 1.0, False
+    weak, (low, high) = data[len(data) // 2 :], _TOLERANCE
+    if (baseline := data[:, times < 0]).any() and baseline.shape[1] >= _MIN_QUIET:
+        fitted = fit_spectrum(np.mean(baseline**2, axis=1), spectrum)
+        # Covariances are often shrunk, so the level is wrong only if it is at both ends.
+        ends = _strong_level(fitted, spectrum), fitted[len(fitted) // 2 :].mean()
+        level = float(np.clip(1, min(ends), max(ends)))
+    elif _is_white(weak):
+        level = _roughness(weak, 2)
+    else:
+        (low, high), level = _BLIND_TOLERANCE, float(np.mean(weak**2))
+        if level > 1:
+            floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
+            level = max(min(floor, level), level / high, 1)
+    level = max(level, min(power / _MAX_POWER, 1))
+    return level, not low <= level <= high
+
+
+def noise_shape(
+    conditions: Sequence[np.ndarray], times: Sequence[np.ndarray], spectrum: np.ndarray
+) -> np.ndarray | None:
+    """Find each axis's variance over the weakest's, if the brain's noise is left out."""
+    quiet = [
+        q for q in map(_quiet_part, conditions, times) if q is not None and q.any()
+    ]
+    if not quiet:
+        return None
+    fitted = fit_spectrum(np.mean(np.hstack(quiet) ** 2, axis=1), spectrum)
+    fitted /= fitted[len(fitted) // 2 :].mean()
+    return fitted if _strong_level(fitted, spectrum) > _SHAPE_TOLERANCE else None
+
+
+def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
+    """Divide the power of constant offsets by that of the noise, on the weak axes.
+
+    It is 0 if the two cannot be told apart, or if sources would explain the offsets.
+    """
+    half, means = len(data) // 2, data.mean(axis=1) ** 2
+    weak = data[half:]
+    if not (np.ptp(times) >= _LONG or _is_white(weak)) or not half:
+        return 0.0
+    if means[half:].mean() < 0.1 * means[:half].mean():
+        return 0.0
+    return float(means[half:].mean() / (weak.var(axis=1).mean() or np.inf))
+
+
+def channel_residuals(
+    data: np.ndarray, whitener: np.ndarray, spectrum: np.ndarray
+) -> np.ndarray:
+    """Find what the other channels do not predict of each (channel, time).
+
+    The prediction assumes sources anywhere. Residuals are in units of the noise on
+    the weak axes. A channel that the whitener ignores has none.
+    """
+    fitted = fit_spectrum(np.mean(data**2, axis=1), spectrum)
+    weighted = whitener * (fitted[len(fitted) // 2 :].mean() / fitted)[:, None]
+    deviations = np.sqrt((weighted * whitener).sum(axis=0))
+    return weighted.T @ data / np.where(deviations > 0, deviations, np.inf)[:, None]
+
+
+def unshared_powers(
+    residuals: np.ndarray, data: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
+    """Find each channel's power outside the main time courses of the others.
+
+    A response that the head model misses in one channel keeps its time course, and a
+    faulty channel has its own. ``direction`` is the suspect's column of the whitener.
+    """
+    unit = direction / np.linalg.norm(direction)
+    others = data - np.outer(unit, unit @ data)
+    _, singular, courses = np.linalg.svd(others, full_matrices=False)
+    needed = 1 + (np.cumsum(singular**2) < 0.99 * (singular**2).sum()).sum()
+    courses = courses[: min(needed, _MAX_COURSES, data.shape[1] // 3)]
+    return np.mean((residuals - residuals @ courses.T @ courses) ** 2, axis=1)
+
+
+def empty_directions(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """Find the (axis, direction) where the covariance has noise and the data have none.
+
+    Regularising a covariance fills in what interpolation or cleaning took out. Those
+    directions are its weakest, which ``whitener``, for channels of one scale, magnifies.
+    """
+    axes, singular, _ = np.linalg.svd(whitener, full_matrices=False)
+    powers = np.mean((axes.T @ data) ** 2, axis=1)
+    most = 7 * len(powers) // 8
+    for count in range(most, 0, -1):
+        inside, outside = powers[:count], powers[count : count + 8]
+        is_gap = singular[count - 1] > 1.4 * singular[count]
+        if inside.max() < 1e-4 * np.median(outside) and outside[0] > 100 * inside.max():
+            return axes[:, :count]
+        if is_gap and inside.mean() < 0.1 * outside.mean():
+            return axes[:, :count]
+    if data.shape[1] > len(data):  # then the data show it whatever the covariance is
+        axes, singular, _ = np.linalg.svd(data, full_matrices=False)
+        rank = int((singular > 1e-5 * np.median(singular)).sum())
+        if (
+            0.75 * len(data) <= rank < len(data)
+            and singular[rank - 1] > 1e3 * singular[rank]
+        ):
+            return axes[:, rank:]
+    return axes[:, :0]
+
+
+def without(directions: np.ndarray) -> np.ndarray:
+    """Make the (fewer axes, axis) that leaves out some (axis, direction)."""
+    return null_space((directions / np.linalg.norm(directions, axis=0)).T).T
+
+
+def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:
+    count = 1 + np.searchsorted(np.cumsum(spectrum), _STRONG_SHARE * spectrum.sum())
+    return float(np.exp(np.log(variances[:count]).mean()))
+
+
+def _roughness(data: np.ndarray, order: int) -> float:
+    """Estimate the variance of white noise from second or third differences."""
+    return float(np.mean(np.diff(data, order) ** 2)) / {2: 6, 3: 20}[order]
+
+
+def _is_white(data: np.ndarray) -> bool:
+    return data.shape[1] >= _MIN_WHITE and (
+        0.85 * _roughness(data, 2) < _roughness(data, 3) > 1e-9 * np.mean(data**2)
+    )
+
+
+def _quiet_part(data: np.ndarray, times: np.ndarray) -> np.ndarray | None:
+    """Extract (axis, any) that hold no response, or None if there is no telling."""
+    count = _N_RESPONSES
+    if (times < 0).sum() >= _MIN_QUIET:
+        quiet = data[:, times < 0]
+    elif data.shape[1] >= 2 * _MIN_QUIET and _is_white(data[len(data) // 2 :]):
+        quiet, count = data, min(data.shape) // 3
+    elif np.ptp(times) >= _LONG and data.shape[1] >= 5 * _MIN_QUIET:
+        quiet = data[:, np.argsort((data**2).sum(axis=0))[: data.shape[1] // 5]]
+    else:
+        return None
+    centred = quiet - quiet.mean(axis=1, keepdims=True)
+    axes, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    # Noise has many components. If the next ones are missing, these were a response.
+    if len(singular) < count + 4 or singular[count + 3] < 0.1 * singular[count]:
+        return None
+    return axes[:, count:] * singular[count:]
