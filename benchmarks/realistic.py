@@ -3,8 +3,11 @@
 import time
 import warnings
 from functools import cache
+from pathlib import Path
+from tempfile import gettempdir
 
 import numpy as np
+from joblib import Memory
 from roi_lasso import make_labels
 
 import mne_group_inverse as mgi
@@ -17,7 +20,9 @@ STUDIES = {
 }
 
 
+# Heads take minutes to make, so they are kept between runs.
 @cache
+@Memory(Path(gettempdir()) / "mne-group-inverse", verbose=0).cache
 def make_cohort(
     sensors: str, n_subjects: int, spacing: str = "ico4"
 ) -> mgi.simulation.Cohort:

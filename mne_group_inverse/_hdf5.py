@@ -125,7 +125,7 @@ def _checksum(file: h5py.File, title: str, is_typed: bool) -> str:
 
 
 def _check_links(file: h5py.File) -> None:
-    """Refuse a second way to any node: the checksum would not follow it, and h5io would."""
+    """Refuse a second way to any node, which h5io would follow and no checksum."""
     seen, waiting = {file.id}, [file]
     while waiting:
         group = waiting.pop()

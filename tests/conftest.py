@@ -5,9 +5,11 @@ import shutil
 import sys
 
 import fake_gpu
+import joblib
 import mne
 import numpy as np
 import pytest
+from filelock import FileLock
 from helpers import QUICK, make_inv, write_subject
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -70,8 +72,27 @@ def gpu(request):
 
 
 @pytest.fixture(scope="session")
-def heads():
-    return mgi.simulation.make_heads(4, spacing="ico3", random_state=0)
+def once(tmp_path_factory, worker_id):
+    """Call a slow function in only one of the processes that run the tests."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+
+    def call(function, *args, **kwargs):
+        with FileLock(folder / f"{joblib.hash((args, kwargs))}.lock"):
+            return joblib.Memory(folder, verbose=0).cache(function)(*args, **kwargs)
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def heads(once):
+    return once(mgi.simulation.make_heads, 4, spacing="ico3", random_state=0)
+
+
+@pytest.fixture(scope="session")
+def opm_heads(once):
+    options = {"sensors": "opm", "spacing": "ico2", "random_state": 0}
+    return once(mgi.simulation.make_heads, 4, **options)
 
 
 @pytest.fixture(scope="session")
@@ -116,18 +137,22 @@ def small():
 
 
 @pytest.fixture(scope="session")
-def mixed_study():
+def mixed_study(once):
     """One subject for each kind of sensor."""
     arrays = ["eeg", "neuromag", "ctf151", "opm"]
-    heads = mgi.simulation.make_heads(4, sensors=arrays, spacing="ico3", random_state=2)
+    heads = once(
+        mgi.simulation.make_heads, 4, sensors=arrays, spacing="ico3", random_state=2
+    )
     return mgi.simulation.simulate_study(
         heads, n_sources=1, n_times=5, jitter=0, random_state=0
     )
 
 
 @pytest.fixture(scope="session")
-def cohort():
-    return mgi.simulation.make_cohort(6, sensors="opm", spacing="ico3", random_state=0)
+def cohort(once):
+    return once(
+        mgi.simulation.make_cohort, 6, sensors="opm", spacing="ico3", random_state=0
+    )
 
 
 @pytest.fixture(scope="session")

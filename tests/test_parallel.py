@@ -42,6 +42,25 @@ def test_threads(small, expected):
     assert_same(solve_all(small, 2), expected, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_other_ways_to_ask_for_workers():
+    assert list(run_jobs(abs, [(-1,), (-2,)], np.int64(2))) == [1, 2]
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert list(run_jobs(abs, [(-1,), (-2,)], 2)) == [1, 2]
+
+
+def test_workers_that_come_late_are_waited_for():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "inproc", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=0, **options) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask", wait_for_workers_timeout=0.1),
+    ):
+        threading.Timer(1, cluster.scale, (1,)).start()
+        assert list(run_jobs(abs, [(-1,), (-2,)], 2)) == [1, 2]
+
+
 @pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_dask_cluster(small, expected):
     distributed = pytest.importorskip("distributed")

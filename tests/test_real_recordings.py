@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import mne_group_inverse as mgi
 from mne_group_inverse._operator import group_of
 
-pytestmark = needs_real_data("sample_meg", "other_meg", "subjects")
+pytestmark = needs_real_data("sample_meg", "other_meg", "subjects", "words_eeg")
 
 
 def sphere_forward(info, origin=(0, 0, 0.04)):
@@ -67,6 +67,36 @@ def test_maxwell_filtered(rank):
     (stc,) = mgi.apply_group_inverse([evoked], inv)
     assert rms(stc).argmax() == row
     assert_allclose(rms(stc).sum(), 50e-9, rtol=0.3)
+
+
+@pytest.mark.parametrize("kind", ["ad hoc", "regularised"])
+def test_maxwell_filtered_with_a_full_rank_covariance(kind):
+    raw = mne.io.read_raw_fif(REAL_DATA / "other_meg/sample_audvis_trunc_raw_sss.fif")
+    raw.pick("meg").load_data()
+    cov = mne.Covariance(np.cov(raw.get_data()), raw.ch_names, [], [], raw.n_times)
+    cov = mne.cov.regularize(cov, raw.info, rank="full")
+    cov = mne.make_ad_hoc_cov(raw.info) if kind == "ad hoc" else cov
+    forward = sphere_forward(raw.info)
+    row = int(forward["source_rr"][:, 0].argmax())
+    # The field as filtering leaves it: in the span of the recording.
+    scale = np.where(np.array(raw.get_channel_types()) == "mag", 100, 1)[:, None]
+    span = np.linalg.svd(scale * raw.get_data(), full_matrices=False)[0][:, :69]
+    field = span @ span.T @ (scale * forward["sol"]["data"][:, [3 * row + 1]]) / scale
+    noise = raw.get_data(stop=5) - raw.get_data().mean(axis=1, keepdims=True)
+    evoked = mne.EvokedArray(50e-9 * field + noise / 10, raw.info, nave=100)
+    inv = mgi.make_group_inverse(raw.info, forward, cov)
+    assert inv.ranks == [{"meg": 69}]
+    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    assert rms(stc).argmax() == row
+    assert_allclose(rms(stc).sum(), 50e-9, rtol=0.3)
+
+
+def test_a_drifting_electrode_is_found():
+    study = mgi.datasets.load_words_eeg(REAL_DATA, spacing="ico2", download=False)
+    inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
+    with pytest.warns(RuntimeWarning, match=r"Subject 0 .*noisier.*: Oz\.") as record:
+        mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
+    assert len(record) == 1
 
 
 def test_ctf_with_reference_channels():

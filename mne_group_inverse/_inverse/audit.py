@@ -8,7 +8,9 @@ import numpy as np
 from .._operator import Group, find_swap, identify
 from .nesting import Nested
 
-_OTHER_UNITS = 50.0  # clean subjects' data differ by up to about 5 times
+# Clean subjects' data are up to about 4 times the typical size. Beyond the first factor
+# one would dominate a joint solve, and beyond the second it is in other units.
+_DOMINANT, _OTHER_UNITS = 8.0, 25.0
 _TYPICAL_CURRENT = 3e-8  # in A m
 
 
@@ -44,16 +46,21 @@ def find_unit_factors(currents: np.ndarray) -> np.ndarray:
     limit = np.log(_OTHER_UNITS)
     typical = np.median(known[np.abs(np.log(known / nearest)) < limit])
     factors = np.where(currents > 0, currents / typical, 1)
-    return np.where(np.abs(np.log(factors)) > limit, factors, 1)
+    return np.where((factors > _DOMINANT) | (factors < 1 / _OTHER_UNITS), factors, 1)
 
 
-def describe_units(factor: float) -> str:
-    """Say that a subject's data are so many times too large."""
-    return (
-        f"beside its forward, the data are about {10.0 ** round(np.log10(factor)):g} "
+def is_in_other_units(factor: float) -> bool:
+    """Tell whether data that are so many times too large are no brain's."""
+    return not 1 / _OTHER_UNITS <= factor <= _OTHER_UNITS
+
+
+def describe_units(factor: float) -> list[str]:
+    """List the doubt, if any, about data that are so many times too large."""
+    return is_in_other_units(factor) * [
+        f"beside its forward, the data are about {float(f'{factor:.0e}'):g} "
         "times those of the others, and so will its estimate be. Check that the units "
         "are V, T and T/m. It is left out of group_stc; leave it out of averages too."
-    )
+    ]
 
 
 def _condition_doubts(nested: Nested, index: int) -> list[str]:

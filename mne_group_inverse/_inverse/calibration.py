@@ -13,7 +13,7 @@ from .._solvers import noise
 from .._utils import list_names
 
 # A channel is noisy if its residual has so many times the power of a typical one's.
-_NOISY, _NOISY_IF_BRIEF = 8.0**2, 30.0**2
+_NOISY, _NOISY_IF_BRIEF, _NOISY_IF_LONE = 8.0**2, 30.0**2, 4.0**2
 _MIN_SAMPLES = 6
 _FLAT = 1e-3  # of a typical channel's RMS
 _OFFSET = 10.0  # the power of offsets over that of the noise
@@ -44,7 +44,7 @@ class Calibration:
         self._drop_flat_channels()
         self._balance_types()
         self._drop_noisy_channels()
-        self._check_offsets()
+        self._remove_offsets()
         self._add_brain_noise()
         self._rescale()
 
@@ -149,7 +149,8 @@ class Calibration:
                 views.append(np.mean(residuals[:, is_baseline] ** 2, axis=1))
             # It must also matter: leaving a response out can leave next to nothing.
             floor = 0.05 * np.median(powers[is_used])
-            if all(
+            is_lone = powers[worst] > _NOISY_IF_LONE * np.median(powers[is_used])
+            if not (is_lone and self._is_lone_electrode(worst)) and all(
                 v[worst] <= limit * max(np.median(v[is_used]), floor) for v in views
             ):
                 break
@@ -163,12 +164,26 @@ class Calibration:
                 np.array(found), cause, "Look at them, and mark them bad."
             )
 
-    def _check_offsets(self) -> None:
-        if max(map(noise.offset_ratio, self.whiten(), self.times)) > _OFFSET:
-            self.doubts.append(
-                "the channels have constant offsets, larger than their noise. Correct "
-                "the baseline with Evoked.apply_baseline, or high-pass the data."
-            )
+    def _is_lone_electrode(self, channel: int) -> bool:
+        """Tell whether it dwarfs the others, which no field through a skull does."""
+        is_eeg = np.array(self.model.ch_types) == "eeg"
+        if not is_eeg[channel] or is_eeg.sum() < 16:
+            return False
+        data = np.hstack(self.arrays)
+        sizes = np.linalg.norm(data - np.median(data[is_eeg], axis=0), axis=1)
+        return bool(sizes[channel] > 5 * np.sort(sizes[is_eeg])[-4])
+
+    def _remove_offsets(self) -> None:
+        if max(map(noise.offset_ratio, self.whiten(), self.times)) <= _OFFSET:
+            return
+        self.arrays = [
+            data - data[:, (times < 0) | ((times < 0).sum() < 3)].mean(1, keepdims=True)
+            for data, times in zip(self.arrays, self.times, strict=True)
+        ]
+        self.doubts.append(
+            "the channels have constant offsets, larger than their noise. Correct the "
+            "baseline with Evoked.apply_baseline, or high-pass the data."
+        )
 
     def _add_brain_noise(self) -> None:
         shape = noise.noise_shape(self.whiten(), self.times, self.model.axis_powers)

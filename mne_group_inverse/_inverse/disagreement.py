@@ -2,28 +2,35 @@
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 from .._operator import Group
 
-_CELL, _SMOOTHING = 0.008, 0.012  # in metres
-# A subject stands out if it disagrees by this much, and the typical one by far less.
-_LEAST_ALARMING, _MOST_USUAL, _MIN_SUBJECTS = 0.6, 0.3, 3
+_CELL, _SMOOTHING = 0.005, 0.006  # in metres
+# The others' sources are the vertices with so much of the peak: smoothed, and by
+# themselves.
+_DENSE, _OCCUPIED = 0.15, 0.03
+# A source scatters by the first distance between healthy subjects; at the second it is
+# far.
+_NEAR, _FAR = 0.012, 0.018
+# A subject stands out with so large a share, if that is so many times the usual one.
+_LEAST_ALARMING, _UNUSUAL, _MIN_SUBJECTS = 0.25, 3.0, 4
 
 
 class Disagreement:
-    """One minus the cosine between a subject's smoothed map and the others' mean.
+    """The share of a subject's amplitude that lies far from the others' sources.
 
-    The map is each source's norm over all times, on the template.
+    A map is each source's norm over all times, on the template. Lacking one of the
+    group's sources is no disagreement.
     """
 
     def __init__(self, group: Group) -> None:
         self.group = group
         self.maps: list[np.ndarray] = []
-        points = np.vstack([space.positions for space in group.template.spaces])
-        cells = ((points - points.min(axis=0)) / _CELL).round().astype(int)
+        self.points = np.vstack([space.positions for space in group.template.spaces])
+        cells = ((self.points - self.points.min(axis=0)) / _CELL).round().astype(int)
         self.shape = tuple(cells.max(axis=0) + 1)
-        self.cell_of_row = np.ravel_multi_index(tuple(cells.T), self.shape)
-        self.occupied = np.unique(self.cell_of_row)
+        self.cells = np.ravel_multi_index(tuple(cells.T), self.shape)
 
     def add(self, index: int, sources: np.ndarray, values: np.ndarray) -> None:
         """Take in the next subject's (source, orient, time)."""
@@ -31,31 +38,36 @@ class Disagreement:
         where = self.group.subjects[index].sources
         if 2 * np.count_nonzero(amplitudes) > len(where):  # keep a smooth map's peaks
             amplitudes = np.maximum(amplitudes - np.quantile(amplitudes, 0.9), 0)
-        cells = self.cell_of_row[where.template_rows[sources]]
-        grid = np.bincount(cells, amplitudes, np.prod(self.shape)).reshape(self.shape)
-        smooth = gaussian_filter(grid, _SMOOTHING / _CELL, mode="constant")
-        kept = smooth.ravel()[self.occupied]
-        self.maps.append(kept / (np.linalg.norm(kept) or 1))
+        summed = np.bincount(where.template_rows[sources], amplitudes, len(self.points))
+        self.maps.append(summed / (summed.sum() or 1))
 
     def compute(self) -> np.ndarray:
         """Score each subject from 0 to 1; 0 if it, or all the others, are empty."""
-        maps = np.array(self.maps)
-        others = maps.sum(axis=0) - maps
-        norms = np.linalg.norm(others, axis=1)
-        is_known = maps.any(axis=1) & (norms > 1e-6)
-        cosines = (maps * others).sum(axis=1) / np.where(is_known, norms, 1)
-        return np.clip(1 - cosines, 0, 1) * is_known
+        total = np.sum(self.maps, axis=0)
+        return np.array([self._score(shares, total - shares) for shares in self.maps])
+
+    def _score(self, shares: np.ndarray, others: np.ndarray) -> float:
+        if not shares.any() or others.max() < 1e-9:
+            return 0.0
+        grid = np.bincount(self.cells, others, np.prod(self.shape)).reshape(self.shape)
+        smooth = gaussian_filter(grid, _SMOOTHING / _CELL, mode="constant")
+        density = smooth.ravel()[self.cells]
+        theirs = density > _DENSE * density.max()
+        theirs &= others >= _OCCUPIED * others[theirs].max()
+        gaps = KDTree(self.points[theirs]).query(self.points[shares > 0])[0]
+        return shares[shares > 0] @ np.clip((gaps - _NEAR) / (_FAR - _NEAR), 0, 1)
 
 
 def find_outliers(scores: np.ndarray) -> list[list[str]]:
     """List each subject's doubts."""
-    known = scores[scores > 0]
     doubts: list[list[str]] = [[] for _ in scores]
-    if len(known) >= _MIN_SUBJECTS and (usual := np.median(known)) < _MOST_USUAL:
-        for index in np.flatnonzero(scores > _LEAST_ALARMING):
+    if len(scores) >= _MIN_SUBJECTS:
+        usual = np.median(scores)
+        for index in np.flatnonzero(scores > max(_LEAST_ALARMING, _UNUSUAL * usual)):
             doubts[index].append(
-                f"its estimate disagrees with the group's by {scores[index]:.2f}, where "
-                f"{usual:.2f} is usual. Check its coregistration, head position and "
-                "channel order, unless it may truly differ."
+                f"its estimate disagrees with the group's: {scores[index]:.0%} of it "
+                f"lies far from the others' sources, and {usual:.0%} is usual. Check "
+                "its coregistration, head position and channel order, unless it may "
+                "truly differ."
             )
     return doubts

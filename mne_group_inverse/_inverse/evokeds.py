@@ -11,7 +11,7 @@ from mne.utils import logger
 
 from .._caching import cached_property
 from .._methods import Recording, make_recording
-from .._operator import Group
+from .._operator import Group, SubjectModel
 from .._utils import check_number
 from .audit import describe_units, find_order_doubts, find_unit_factors
 from .calibration import Calibration
@@ -55,12 +55,14 @@ class GroupData:
                 logger.info("    %s: %s", group.label(index), remark)
             doubts[index] += calibration.doubts
             models.append(model := calibration.model)
-            recordings.append(self._record(index, calibration.nave, model.whitener))
+            recordings.append(
+                self._record(index, calibration.arrays, calibration.nave, model)
+            )
             size = np.linalg.norm(model.whitener @ recordings[-1].data)
             currents.append(size / model.sensitivity / len(recordings[-1].times) ** 0.5)
         for index, factor in enumerate(find_unit_factors(np.array(currents))):
             recordings[index].unit_factor = factor
-            doubts[index] += [describe_units(factor)] if factor != 1 else []
+            doubts[index] += describe_units(factor)
         group.warn(doubts)
         given = [self._mean_nave(index) for index in range(len(group))]
         scales = np.sqrt(np.divide(given, [r.mean_nave for r in recordings]))
@@ -72,7 +74,8 @@ class GroupData:
         recordings = []
         for index, calibrated in enumerate(self.calibrated.recordings):
             nave = [float(evoked.nave) for evoked in self.nested.items[index]]
-            recording = self._record(index, nave, self.group.subjects[index].whitener)
+            model = self.group.subjects[index]
+            recording = self._record(index, self.arrays[index], nave, model)
             recordings.append(replace(recording, unit_factor=calibrated.unit_factor))
         return Inputs(self.group, recordings, np.ones(len(recordings)))
 
@@ -82,11 +85,17 @@ class GroupData:
         )
         return float(np.average(nave, weights=lengths))
 
-    def _record(self, index: int, nave: list[float], whitener: np.ndarray) -> Recording:
+    def _record(
+        self,
+        index: int,
+        arrays: list[np.ndarray],
+        nave: list[float],
+        model: SubjectModel,
+    ) -> Recording:
         conditions = self.nested.items[index]
         times = [evoked.times for evoked in conditions]
         tsteps = [1 / evoked.info["sfreq"] for evoked in conditions]
-        return make_recording(self.arrays[index], nave, times, tsteps, whitener)
+        return make_recording(arrays, nave, times, tsteps, model.whitener)
 
 
 def read_evokeds(evokeds: Evokeds, group: Group) -> GroupData:

@@ -14,7 +14,7 @@ from .nesting import Nested, unnest
 
 # A thresholded map has at least so many sources, whose neighbours are active at least
 # so often, and none far weaker than its peak.
-_LEAST_CUT_SOURCES, _CONTIGUOUS, _LEAST_THRESHOLD = 10, 0.55, 0.05
+_LEAST_CUT_SOURCES, _CONTIGUOUS, _LEAST_THRESHOLD = 10, 0.45, 0.05
 
 
 @mne.verbose

@@ -15,6 +15,7 @@ from .._methods import (
     join_subjects,
 )
 from .._operator import Sources, SubjectModel
+from .audit import is_in_other_units
 from .disagreement import Disagreement
 from .estimates import Stc, TimeAxis, make_stc, split_conditions, whole_window
 from .evokeds import Inputs
@@ -90,7 +91,7 @@ class Outputs:
             lists["chances"].append(_make_stc(model.sources, fit.sources, column, axis))
         if self.disagreement is not None:
             self.disagreement.add(index, fit.sources, values)
-        if self.group_map is not None and recording.unit_factor == 1:
+        if self.group_map is not None and not is_in_other_units(recording.unit_factor):
             self.group_map.add(index, fit, values)
 
     def finish(self) -> tuple[GroupInverseResult, Convergence]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -50,7 +50,7 @@ class Request:
         gpu_bytes = partial(estimate, problem, params) if estimate else None
 
         def work(backend: Backend) -> T:
-            posed = replace(problem, backend=backend)
+            posed = Problem(group, recordings, backend, self.is_detailed)
             with closing(run_method(method, posed, self.window, self.params)) as fits:
                 return collect(posed, fits)
 

@@ -31,7 +31,8 @@ class GroupInverseResult:
         The fraction of each subject's whitened data that is explained, from 0 to 1.
     noise_scale : ndarray, shape (n_subjects,)
         Each subject's noise level, as a multiple of the standard deviation that the
-        covariance and ``nave`` give. It is 1 for methods that do not estimate it.
+        covariance and ``nave`` give. It is 1 for methods that do not estimate it,
+        unless the data clearly contradict that.
     params : dict
         The method's parameters, as chosen. Passing them back repeats the solve.
     converged : bool
@@ -64,6 +65,8 @@ class GroupInverseResult:
         probability of a dipole at each vertex. Its sum over a region is the expected
         number of dipoles there.
     diagnostics : dict
+        With a template and several subjects, ``"subject_disagreement"``: the share of
+        each one's amplitude that lies far from the others' sources (:doc:`/mishaps`).
         For samplers, ``"r_hat"``. For ``"dipoles"``, also each subject's mean
         ``"n_dipoles"``, and ``"disagreement"``: how far the chains differ, at worst, in
         the share of subjects that have a dipole within 15 mm of a place. For ``"lp"``,

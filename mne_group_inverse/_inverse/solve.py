@@ -31,7 +31,10 @@ def solve(data: GroupData, request: Request) -> GroupInverseResult:
     outputs = request.run(inputs.group, inputs.recordings, collect)
     result, convergence = outputs.finish()
     _report(result, convergence, outputs.empty)
-    if (scores := result.diagnostics.get("subject_disagreement")) is not None:
+    scores = result.diagnostics.get("subject_disagreement")
+    traits = request.method.with_params(request.params)
+    # Subjects that are solved alone disagree through their noise, too.
+    if scores is not None and traits.shares and not traits.is_separate:
         group.warn(find_outliers(scores))
     return result
 

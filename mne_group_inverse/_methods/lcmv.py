@@ -59,7 +59,7 @@ def _beamform(subject: Subject, covariance: np.ndarray, reg: float) -> SubjectFi
     info, forward, noise_cov, rank, _ = model = subject.to_mne()
     if subject.n_orient == 1:
         forward = mne.convert_forward_solution(forward, force_fixed=True, use_cps=False)
-    sample = subject.patterns(np.arange(0, subject.n_sources, 10))
+    sample = subject.patterns(np.flatnonzero(model.audible)[::10])
     singular = np.linalg.svd(sample, compute_uv=False)
     filters = make_lcmv(
         info,

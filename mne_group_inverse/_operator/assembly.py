@@ -39,9 +39,9 @@ def read_template(
             return spaces_in_mri(src, mne.Transform("mri", "head", matrix))
     if src[0]["type"] == "surf":  # a volume is refused later
         warn(
-            "src is in head coordinates, and belongs to none of the forwards, so places "
-            "on the template will be centimetres off. Pass the source space itself, or "
-            "subjects_dir."
+            "src is in head coordinates, and belongs to none of the forwards, so "
+            "places on the template will be centimetres off. Pass the source space "
+            "itself, or subjects_dir."
         )
     return spaces_in_mri(src, None)
 

@@ -18,7 +18,8 @@ class MneModel(NamedTuple):
     forward: mne.Forward
     noise_cov: mne.Covariance
     rank: dict[str, int]
-    #: A mask of the sources in the forward. MNE divides by zero for those with no field.
+    #: A mask of the sources in the forward. MNE divides by zero for those with no
+    #: field.
     audible: np.ndarray
 
     def expand(self, data: np.ndarray, n_orient: int) -> np.ndarray:

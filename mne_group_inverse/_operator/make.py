@@ -42,8 +42,8 @@ def make_group_inverse(
     """Assemble an inverse operator for a group of subjects.
 
     ``infos``, ``forwards``, ``noise_covs`` and ``rank`` are each either a list or
-    a dict with one item per subject, or a single item that all subjects share. Dicts are
-    matched by their keys, which the operator keeps.
+    a dict with one item per subject, or a single item that all subjects share. Dicts
+    are matched by their keys, which the operator keeps.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def make_group_inverse(
         EEG may have any common reference.
     forwards : list of (mne.Forward | path-like) | mne.Forward | path-like
         The forward solutions. Files are read one at a time.
-    noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | path-like | None
+    noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | None
         The noise covariances, of single trials. None is :func:`mne.make_ad_hoc_cov`.
         Where the data contradict them, they are corrected; see :doc:`/mishaps`.
     src : mne.SourceSpaces | path-like | None | False

@@ -82,8 +82,8 @@ def describe_movement(metres: float) -> str:
     """Say that the head is not where the forward has it."""
     return (
         f"the head position is {1e3 * metres:.0f} mm from the one that the forward was "
-        "computed for. Compute the forward from this recording's info, or move the data "
-        "with mne.preprocessing.maxwell_filter(destination=...)."
+        "computed for. Compute the forward from this recording's info, or move the "
+        "data with mne.preprocessing.maxwell_filter(destination=...)."
     )
 
 

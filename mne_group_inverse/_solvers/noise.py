@@ -1,8 +1,8 @@
 """What whitened data show of their own noise.
 
 Data are (axis, time), with unit noise if the covariance is right. The axes are the
-gain's principal components, and ``spectrum`` is the gain's power on each. So sources all
-over the brain add variance in proportion to it, and hardly reach the weaker half.
+gain's principal components, and ``spectrum`` is the gain's power on each. So sources
+all over the brain add variance in proportion to it, and hardly reach the weaker half.
 """
 
 from collections.abc import Sequence
@@ -10,15 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import null_space
 
-_N_STEPS = 50
+_N_STEPS, _N_SHAPE_ROUNDS = 50, 6
 _MIN_QUIET, _MIN_WHITE = 8, 6  # the samples that show a level, and whiteness
 _LONG = 0.15  # seconds; filtered noise is nearly constant over much less
-_N_RESPONSES = 2  # components of a quiet stretch that may still be responses
 _STRONG_SHARE = 0.8
-# Smaller errors of the covariance's variance than these are left to the methods. Without
-# a quiet stretch, the weak axes hold some of the response, and fewer independent samples.
+# Smaller errors of the covariance's variance than these are left to the methods.
+# Without a quiet stretch, the weak axes hold some of the response, and fewer
+# independent samples.
 _TOLERANCE, _BLIND_TOLERANCE = (1 / 4, 4), (1 / 10, 30)
-_SHAPE_TOLERANCE = 4
+# The components of a quiet stretch that may still be responses, and how much more noise
+# the strong axes may have than the weak ones: in a baseline, and between responses.
+_IN_BASELINE, _IN_LULLS = (2, 4.0), (4, 20.0)
 _MAX_POWER = 1e3  # no lowering of the noise makes the data's power greater than this
 _MAX_COURSES = 10
 
@@ -44,13 +46,16 @@ def noise_level(
     if not power:
         return 1.0, False
     weak, (low, high) = data[len(data) // 2 :], _TOLERANCE
-    if (baseline := data[:, times < 0]).any() and baseline.shape[1] >= _MIN_QUIET:
-        fitted = fit_spectrum(np.mean(baseline**2, axis=1), spectrum)
-        # Covariances are often shrunk, so the level is wrong only if it is at both ends.
+    quiet = data[:, times < 0]
+    if not (quiet.any() and quiet.shape[1] >= _MIN_QUIET) and _is_white(weak):
+        quiet = _drop_components(data, min(data.shape) // 3)
+    elif quiet.shape[1] < _MIN_QUIET:
+        quiet = quiet[:, :0]
+    if quiet.any():
+        fitted = fit_spectrum(np.mean(quiet**2, axis=1), spectrum)
+        # Covariances are often shrunk, so a level is wrong only if it is at both ends.
         ends = _strong_level(fitted, spectrum), fitted[len(fitted) // 2 :].mean()
         level = float(np.clip(1, min(ends), max(ends)))
-    elif _is_white(weak):
-        level = _roughness(weak, 2)
     else:
         (low, high), level = _BLIND_TOLERANCE, float(np.mean(weak**2))
         if level > 1:
@@ -63,15 +68,33 @@ def noise_level(
 def noise_shape(
     conditions: Sequence[np.ndarray], times: Sequence[np.ndarray], spectrum: np.ndarray
 ) -> np.ndarray | None:
-    """Find each axis's variance over the weakest's, if the brain's noise is left out."""
+    """Find each axis's relative variance, if the brain's noise was left out."""
+
+    def fit(powers: np.ndarray) -> np.ndarray:
+        fitted = fit_spectrum(powers, spectrum)
+        return fitted / fitted[len(fitted) // 2 :].mean()
+
+    plans = map(_plan_quiet, conditions, times)
     quiet = [
-        q for q in map(_quiet_part, conditions, times) if q is not None and q.any()
+        plan for plan in plans if plan is not None and np.ptp(plan[0], axis=1).any()
     ]
     if not quiet:
         return None
-    fitted = fit_spectrum(np.mean(np.hstack(quiet) ** 2, axis=1), spectrum)
-    fitted /= fitted[len(fitted) // 2 :].mean()
-    return fitted if _strong_level(fitted, spectrum) > _SHAPE_TOLERANCE else None
+    # Dropping the responses takes the brain's strongest noise with them, unless the
+    # noise is even. So this begins with too much, and refines it on data that it evens
+    # out.
+    shape = fit(np.mean(np.hstack([data for data, _, _ in quiet]) ** 2, axis=1))
+    tolerance = max(tolerance for _, _, tolerance in quiet)
+    for _ in range(_N_SHAPE_ROUNDS):
+        if _strong_level(shape, spectrum) < tolerance:
+            return None
+        rests = [
+            _bulk(data / np.sqrt(shape[:, None]), count) for data, count, _ in quiet
+        ]
+        if not (rest := np.hstack(rests)).any():
+            return None
+        shape = fit(shape * np.mean(rest**2, axis=1))
+    return shape if _strong_level(shape, spectrum) > tolerance else None
 
 
 def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
@@ -122,7 +145,8 @@ def empty_directions(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """Find the (axis, direction) where the covariance has noise and the data have none.
 
     Regularising a covariance fills in what interpolation or cleaning took out. Those
-    directions are its weakest, which ``whitener``, for channels of one scale, magnifies.
+    directions are its weakest, which ``whitener``, for channels of one scale,
+    magnifies.
     """
     axes, singular, _ = np.linalg.svd(whitener, full_matrices=False)
     powers = np.mean((axes.T @ data) ** 2, axis=1)
@@ -155,6 +179,13 @@ def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:
     return float(np.exp(np.log(variances[:count]).mean()))
 
 
+def _drop_components(data: np.ndarray, count: int) -> np.ndarray:
+    """Keep the time courses that the stronger half of the axes has least of."""
+    courses = np.linalg.svd(data[: len(data) // 2], full_matrices=False)[2][:count]
+    rest = data - data @ courses.T @ courses
+    return rest / np.sqrt(1 - len(courses) / data.shape[1])
+
+
 def _roughness(data: np.ndarray, order: int) -> float:
     """Estimate the variance of white noise from second or third differences."""
     return float(np.mean(np.diff(data, order) ** 2)) / {2: 6, 3: 20}[order]
@@ -166,20 +197,27 @@ def _is_white(data: np.ndarray) -> bool:
     )
 
 
-def _quiet_part(data: np.ndarray, times: np.ndarray) -> np.ndarray | None:
-    """Extract (axis, any) that hold no response, or None if there is no telling."""
-    count = _N_RESPONSES
+def _plan_quiet(
+    data: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, int, float] | None:
+    """Choose quiet (axis, time), their components to drop, and their tolerance."""
+    count, tolerance = _IN_BASELINE
     if (times < 0).sum() >= _MIN_QUIET:
         quiet = data[:, times < 0]
     elif data.shape[1] >= 2 * _MIN_QUIET and _is_white(data[len(data) // 2 :]):
         quiet, count = data, min(data.shape) // 3
     elif np.ptp(times) >= _LONG and data.shape[1] >= 5 * _MIN_QUIET:
         quiet = data[:, np.argsort((data**2).sum(axis=0))[: data.shape[1] // 5]]
+        count, tolerance = _IN_LULLS
     else:
         return None
-    centred = quiet - quiet.mean(axis=1, keepdims=True)
-    axes, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    return quiet - quiet.mean(axis=1, keepdims=True), count, tolerance
+
+
+def _bulk(data: np.ndarray, count: int) -> np.ndarray:
+    """Drop the leading components of (axis, time), and get a root of the rest."""
+    axes, singular, _ = np.linalg.svd(data, full_matrices=False)
     # Noise has many components. If the next ones are missing, these were a response.
-    if len(singular) < count + 4 or singular[count + 3] < 0.1 * singular[count]:
-        return None
+    if len(singular) < count + 4 or singular[count + 3] <= 0.1 * singular[count]:
+        return axes[:, :0]
     return axes[:, count:] * singular[count:]

@@ -5,6 +5,8 @@ import operator
 import re
 import subprocess
 import sys
+import time
+from contextlib import nullcontext
 from importlib.resources import files
 
 import fake_gpu
@@ -176,12 +178,66 @@ def fail(*args):
 def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reason):
     monkeypatch.setitem(owner, name, value)
     inv = make_inv(small)
-    with mne.utils.catch_logging("info") as log:
+    is_broken = name == "solve"
+    warns = pytest.warns(RuntimeWarning, match=reason) if is_broken else nullcontext()
+    with mne.utils.catch_logging("info") as log, warns:
         mgi.apply_group_inverse(small.evokeds, inv, **QUICK)
     (line,) = (line for line in log.getvalue().splitlines() if "Using the" in line)
     assert "CPU" in line and reason in line
     with pytest.raises(RuntimeError, match=f"not possible: .*{reason}"):
         mgi.apply_group_inverse(small.evokeds, inv, device="cuda")
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        "transport.raise_and_pool",
+        "transport.multiply_tiles",
+        "transport.scatter_rows",
+        "transport.log_sum_exp",
+        "descent.bound_curvatures",
+        "descent.descend",
+    ],
+)
+def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):
+    launch = CudaBackend._launch
+
+    def skipping(self, name, *args, **kwargs):
+        if name != kernel:
+            launch(self, name, *args, **kwargs)
+
+    monkeypatch.setattr(CudaBackend, "_launch", skipping)
+    with pytest.raises(RuntimeError, match=f"{kernel.split('.')[1]} came out wrong"):
+        CudaBackend()
+
+
+def test_running_out_of_memory_falls_back(emulated_gpu, small, monkeypatch):
+    def exhausted(*args):
+        raise MemoryError("out of memory")
+
+    inv = make_inv(small)
+    expected = mgi.apply_group_inverse(small.evokeds, inv, device="cpu", **QUICK)
+    monkeypatch.setattr(CudaBackend, "predict", exhausted)
+    with pytest.warns(RuntimeWarning, match="GPU failed.*out of memory"):
+        assert_same(mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 0)
+    with pytest.raises(MemoryError):
+        mgi.apply_group_inverse(small.evokeds, inv, device="cuda", **QUICK)
+
+
+def test_folds_take_turns_on_the_gpu(emulated_gpu, small, monkeypatch):
+    solve, running, most = CoordinateSolver.solve, [], []
+
+    def counted(*args):
+        running.append(None)
+        time.sleep(0.1)
+        most.append(len(running))
+        running.pop()
+        return solve(*args)
+
+    monkeypatch.setattr(CoordinateSolver, "solve", counted)
+    methods = {"group_lasso": {"alpha": 0.5}}
+    mgi.compare_methods(small.evokeds, make_inv(small), methods, n_folds=2, n_jobs=2)
+    assert most == [1, 1, 1]
 
 
 def test_method_with_no_gpu_path(emulated_gpu, small):

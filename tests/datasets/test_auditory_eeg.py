@@ -1,4 +1,5 @@
 import hashlib
+import os
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -43,6 +44,21 @@ def test_download_once(origin, tmp_path, monkeypatch):
     for file in origin.iterdir():
         file.unlink()
     assert fetch_auditory_eeg() == fetch_auditory_eeg(folder) == folder
+
+
+def test_a_download_is_retried_and_readable(origin, tmp_path, monkeypatch, request):
+    request.addfinalizer(partial(os.umask, os.umask(0o027)))
+    monkeypatch.setattr("mne_group_inverse.datasets._files._PAUSES", (0, 0))
+    serve, failures = SimpleHTTPRequestHandler.do_GET, [503] * 5
+
+    def flaky(handler):
+        handler.send_error(failures.pop()) if failures else serve(handler)
+
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", flaky)
+    with pytest.raises(ConnectionError, match=r"503.*Try again"):
+        fetch_auditory_eeg(tmp_path / "data")
+    for file in fetch_auditory_eeg(tmp_path / "data").iterdir():
+        assert file.stat().st_mode & 0o777 == 0o640
 
 
 def test_wrong_content_is_refused(origin, tmp_path):

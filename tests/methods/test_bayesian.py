@@ -88,6 +88,7 @@ def test_dipoles_invent_no_source(study, inv):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*disagrees with the group")
 def test_chains_that_disagree_warn(study, inv, monkeypatch):
     run = dipoles.run_chain
 

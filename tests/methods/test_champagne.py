@@ -64,7 +64,8 @@ def test_the_individual_survives(cohort, epochs_study, epochs_inv, noise_study):
     evokeds = list(epochs_study.evokeds)
     evokeds[0] = noise_study.evokeds[0].copy()
     evokeds[0].data += extra.evokeds[0].data
-    stcs = mgi.apply_group_inverse(evokeds, epochs_inv, "champagne")
+    with pytest.warns(RuntimeWarning, match="Subject 0 .*may truly differ"):
+        stcs = mgi.apply_group_inverse(evokeds, epochs_inv, "champagne")
     own = [near(extra, stc, extra.positions[0, 0], 0.1) for stc in stcs]
     assert 0.3 < own[0] / np.abs(extra.time_courses[0, 0]).max() < 1.5
     assert max(own[1:]) < 0.1 * own[0]
@@ -74,8 +75,10 @@ def test_the_individual_survives(cohort, epochs_study, epochs_inv, noise_study):
 
 def test_posterior_std_falls_with_the_noise(study, inv):
     louder = copy.deepcopy(study.evokeds)
-    for evoked in louder:
+    for evoked, cov in zip(louder, study.noise_covs, strict=True):
         evoked.nave /= 25
+        noise = np.random.default_rng(0).normal(size=evoked.data.shape)
+        evoked.data += noise * np.sqrt(cov.data[0, 0] / evoked.nave)
     quiet, loud = (
         mgi.fit_group_inverse(own, inv, "champagne") for own in (study.evokeds, louder)
     )

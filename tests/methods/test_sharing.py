@@ -36,8 +36,8 @@ def make_inv_alone(study, index):
 
 
 @pytest.fixture(scope="module")
-def heads():
-    return mgi.simulation.make_heads(4, sensors="opm", spacing="ico2", random_state=0)
+def heads(opm_heads):
+    return opm_heads
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def blind(heads):
 def test_the_group_places_what_three_sensors_cannot(blind, method):
     study, *operators = blind
     params = {"n_chains": 2, "n_samples": 12, "random_state": 0}
-    params = params if method == "dipoles" else {"verbose": "error"}
+    params = (params if method == "dipoles" else {}) | {"verbose": "error"}
     if method == "roi_lasso":
         params["labels"] = [
             mne.Label([vertex], hemi=hemi)
@@ -133,7 +133,7 @@ class ThreadPeers(Peers):
 @pytest.mark.parametrize(("method", "tol"), [("champagne", 1e-9), ("mwe", 1e-2)])
 def test_only_sums_pass_between_subjects(small, method, tol):
     group = group_of(make_inv(small))
-    recordings = read_evokeds(small.evokeds, group).recordings
+    recordings = read_evokeds(small.evokeds, group).as_given.recordings
 
     def solve(subjects, peers):
         held = group.pick(subjects), [recordings[index] for index in subjects]

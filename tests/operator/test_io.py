@@ -1,5 +1,7 @@
 import pickle
 import re
+import shutil
+from functools import partial
 from pathlib import Path
 
 import h5io
@@ -36,9 +38,10 @@ def test_copies_give_identical_estimates(mixed_study, tmp_path, params):
         )
 
 
-def test_version_1_still_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_opens(version):
     # Two subjects on one forward of five volume sources, 8 electrodes each.
-    inv = mgi.read_group_inverse(DATA / "version-1-inv.h5")
+    inv = mgi.read_group_inverse(DATA / f"version-{version}-inv.h5")
     assert inv.subjects == ["tiny", "tiny"] and inv.ranks == [{"eeg": 7}, {"eeg": 6}]
     lead = group_of(inv).subjects[0].lead_field
     assert lead is group_of(inv).subjects[1].lead_field
@@ -48,7 +51,7 @@ def test_version_1_still_opens():
         np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
 
 
-def test_the_keys_are_those_of_version_1(saved):
+def test_the_keys_are_those_of_version_2(saved):
     def keys(path):
         with h5py.File(path) as file:
             names = []
@@ -57,7 +60,7 @@ def test_the_keys_are_those_of_version_1(saved):
         varies = r"idx_[1-9]|key_(graph|rank|loose|identities)/"
         return {name for name in names if not re.search(varies, name)}
 
-    assert keys(saved) == keys(DATA / "version-1-inv.h5")
+    assert keys(saved) == keys(DATA / "version-2-inv.h5")
 
 
 def test_overwrite(inv, loose_inv, saved):
@@ -82,12 +85,26 @@ def test_interrupted_save_loses_nothing(loose_inv, saved, monkeypatch):
 
 def _make_newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 def _flip_a_number(path):
     with h5py.File(path, "r+") as file:
         file["mne_group_inverse/key_models/idx_0/key_gain"][0, 0] += 1
+
+
+def _reinterpret(dtype, path):
+    with h5py.File(path, "r+") as file:
+        model = file["mne_group_inverse/key_models/idx_0"]
+        same_bytes = model["key_gain"][()].view(dtype)
+        del model["key_gain"]
+        model.create_dataset("key_gain", data=same_bytes).attrs["TITLE"] = "ndarray"
+
+
+def _add_link(link, path):
+    with h5py.File(path, "r+") as file:
+        file.create_group("outside").attrs["TITLE"] = "pathlib.Path"
+        file["mne_group_inverse/key_more"] = link
 
 
 def _ask_for_an_object(path):
@@ -102,14 +119,33 @@ def _ask_for_an_object(path):
         (lambda path: path.write_text("subject,age"), "not a group inverse"),
         (lambda path: h5io.write_hdf5(path, {"a": 1}, True), "not a group inverse"),
         (_ask_for_an_object, "not a group inverse"),
-        (_make_newer, "version 2.*Upgrade"),
+        (_make_newer, "version 3.*Upgrade"),
         (_flip_a_number, "damaged"),
+        (partial(_reinterpret, ">f4"), "not a group inverse"),
+        (partial(_reinterpret, "<i4"), "damaged"),
+        (partial(_add_link, h5py.SoftLink("/outside")), "not a group inverse"),
     ],
 )
 def test_bad_files(saved, spoil, message):
     spoil(saved)
     with pytest.raises(ValueError, match=message):
         mgi.read_group_inverse(saved)
+
+
+@pytest.mark.parametrize("dtype", [">f4", "<i4"])
+def test_version_1_with_other_types(tmp_path, dtype):
+    path = Path(shutil.copy(DATA / "version-1-inv.h5", tmp_path))
+    _reinterpret(dtype, path)
+    with pytest.raises(ValueError, match="Copy it again"):
+        mgi.read_group_inverse(path)
+
+
+def test_a_locked_file_is_not_called_damaged(saved):
+    fcntl = pytest.importorskip("fcntl")
+    with saved.open("rb") as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        with pytest.raises(OSError, match="is locked"):
+            mgi.read_group_inverse(saved)
 
 
 def test_missing_paths(inv, tmp_path):

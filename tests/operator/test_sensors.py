@@ -67,7 +67,9 @@ def test_each_subject_keeps_its_good_channels(study, params):
     for index in range(4):
         marked.evokeds[index].data[index] = np.nan
         clean.evokeds[index].drop_channels([names[index]])
-    inv = make_inv(marked)
+    with pytest.warns(RuntimeWarning, match="has no such name") as record:
+        inv = make_inv(marked)
+    assert [str(w.message)[:9] for w in record] == ["Subject 2", "Subject 3"]
     assert inv.ranks == [{"meg": 203}] * 4
     stcs, residuals = mgi.apply_group_inverse(
         marked.evokeds, inv, return_residual=True, **params
@@ -200,7 +202,7 @@ def _make_indefinite(study):
 
 
 def _rename(study):
-    study.evokeds[1].rename_channels(lambda name: name.lower())
+    study.evokeds[1].rename_channels(lambda name: name + "x")
 
 
 @pytest.mark.parametrize(
@@ -225,7 +227,7 @@ def test_bad_arguments(study):
     with pytest.raises(ValueError, match="4 in infos, 3 in forwards"):
         make_inv(study, forwards=study.forwards[:3])
     with pytest.raises(TypeError, match=r"Subject 0.*mne.Info"):
-        make_inv(study, infos=study.evokeds)
+        make_inv(study, infos=study.forwards)
     for options in (
         {"loose": 2},
         {"depth": -1},

@@ -315,6 +315,18 @@ def test_volumes_are_related_through_mni(study, tmp_path):
     ] * 2
 
 
+def test_volumes_that_share_a_grid_by_chance(study, tmp_path):
+    write_talairach(tmp_path, "mni", (0, 0, 0))
+    write_talairach(tmp_path, "front", (0, 0.014, 0))
+    forward, src = meg_forward(study.infos[0], volume("front")), volume("mni")
+    inv = mgi.make_group_inverse(
+        study.infos[0], forward, None, src, subjects_dir=tmp_path
+    )
+    group, points = group_of(inv), src[0]["rr"][forward["src"][0]["vertno"]]
+    moves = group.template.positions[group.subjects[0].sources.template_rows] - points
+    assert_allclose(np.median(moves, axis=0), [0, -0.014, 0], atol=1e-6)
+
+
 def test_a_vertex_that_appears_twice_is_refused(study):
     forward = copy.deepcopy(study.forwards[0])
     forward["src"][0]["vertno"][1] = forward["src"][0]["vertno"][0]

@@ -2,6 +2,7 @@ import base64
 import copy
 import io
 import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
@@ -142,3 +143,12 @@ def test_bad_input(small, own_inv, fitted):
         viz.plot_group_map(fitted.stcs[2], own_inv)
     with pytest.raises(ValueError, match="no tuning curve"):
         viz.plot_tuning_curve(mgi.fit_group_inverse(small.evokeds, own_inv, "iid"))
+
+
+def test_the_manuals_colour_limits_show_a_sparse_estimate(result):
+    text = (Path(__file__).parents[2] / "doc" / "results.rst").read_text("utf-8")
+    stc, limits = abs(result.stcs[0]), re.search(r"clim=(dict\(.*?\]\))", text)[1]
+    clim = eval(limits, {"peak": stc.data.max()})
+    assert not np.percentile(stc.data, 99) and 0 < min(clim["lims"]) < stc.data.max()
+    bar = mne.viz.plot_brain_colorbar(plt.subplots()[1], clim)
+    assert bar.vmin < bar.vmax < stc.data.max()

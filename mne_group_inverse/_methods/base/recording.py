@@ -25,7 +25,7 @@ class Recording:
     autocorrelation: np.ndarray  # of the noise, by lag
     mean_nave: float  # over the whole epoch
     size: float  # of its noise: a mark of the subject that no window changes
-    #: How many times larger than the group's its currents are, if by a slip of units.
+    #: How many times larger than the group's its currents are, if they would dominate.
     unit_factor: float = 1.0
 
     @cached_property

@@ -23,6 +23,7 @@ _TEMPLATE_ERROR_MARGIN = 2.0
 # Data are more than noise from so many times its edge. Filtered noise has its full
 # variance along one time course only, so it stays further below.
 _EXCESS, _FILTERED_EXCESS = 1.5, 1.3
+_MIN_WITNESSES = 2
 _MAX_WINDOW_ALPHA = 0.7  # a window that holds a response is not silenced
 
 
@@ -96,11 +97,13 @@ def _match_noise(
         limit = _EXCESS if problem.is_white else _FILTERED_EXCESS
         if problem.is_window or np.median(problem.peers.gather(excess)) < limit:
             return 1.0, None
-        model.convergence.doubts.append(
-            "The data are larger than the noise covariance allows, but sources explain "
-            "them hardly better than they would explain noise. Check the covariance, "
-            "nave and the coregistration before you trust the estimate."
-        )
+        # One subject's sensors are too few to tell: sources can explain most patterns.
+        if len(errors) >= _MIN_WITNESSES:
+            model.convergence.doubts.append(
+                "The data stand out of the noise, but sources explain them hardly "
+                "better than they would explain noise. Check the forwards and the "
+                "order of the channels before you trust the estimate."
+            )
 
     # The error changes slowly with the penalty, so the plain iteration converges fast.
     # Starting high and limiting each step finds the sparsest fixed point.
