@@ -5,11 +5,14 @@ from ._inverse import (
     GroupInverseResult,
     MethodComparison,
     apply_group_inverse,
+    apply_group_inverse_cov,
     average_source_estimates,
     compare_methods,
     describe_method,
     fit_group_inverse,
+    make_inverse_operators,
     morph_to_template,
+    read_group_result,
 )
 from ._operator import GroupInverse, make_group_inverse, read_group_inverse
 
@@ -20,15 +23,18 @@ __all__ = [
     "GroupInverseResult",
     "MethodComparison",
     "apply_group_inverse",
+    "apply_group_inverse_cov",
     "average_source_estimates",
     "compare_methods",
     "datasets",
     "describe_method",
     "fit_group_inverse",
     "make_group_inverse",
+    "make_inverse_operators",
     "metrics",
     "morph_to_template",
     "read_group_inverse",
+    "read_group_result",
     "simulation",
     "viz",
 ]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
+import numpy as np
 import pytest
 from helpers import make_inv
 
@@ -27,8 +28,22 @@ def names(small):
     """What the examples take for granted."""
     inv = make_inv(small)
     result = mgi.fit_group_inverse(small.evokeds, inv)
+    rng = np.random.default_rng(0)
     given = {key: getattr(small, key) for key in ("infos", *vars(small))}
     return given | {
+        "induced": [
+            mne.EpochsArray(
+                1e-12 * rng.normal(size=(4, len(evoked.data), 600))
+                + 10
+                * evoked.data[:, 3:4]
+                * rng.normal(size=(4, 1, 600))
+                * (np.arange(600) > 300),
+                evoked.info,
+                tmin=-0.3,
+                baseline=(None, 0),
+            )
+            for evoked in small.evokeds
+        ],
         "mgi": mgi,
         "mne": mne,
         "inv": inv,

@@ -13,7 +13,9 @@ from .._methods import Fit, Problem, Recording, estimate_free_energy
 from .._operator import Group, GroupInverse, group_of, make_fold
 from .._parallel import run_jobs
 from .._utils import check_count, check_type
-from .comparison import MethodComparison
+from .compare_power import score_power
+from .comparison import COLUMNS, MethodComparison
+from .covariances import holds_covariances, read_covariances
 from .device import count_cores
 from .estimates import amplitude
 from .evokeds import Evokeds, GroupData, read_evokeds
@@ -31,6 +33,7 @@ def compare_methods(
     inv: GroupInverse,
     methods: Sequence[str | tuple[str, Params]] | Mapping[str, Params],
     *,
+    baseline: Any = None,
     n_folds: int = 4,
     device: str = "auto",
     n_jobs: int | None = None,
@@ -41,12 +44,16 @@ def compare_methods(
     Parameters
     ----------
     evokeds : list of mne.Evoked | list of list of mne.Evoked
-        For each subject, an Evoked or a list of conditions.
+        For each subject, an Evoked or a list of conditions. Covariances or
+        cross-spectral densities are solved as by :func:`apply_group_inverse_cov`; the
+        errors are then those of the whitened covariances.
     inv : GroupInverse
         The operator.
     methods : list of (str | tuple) | dict
         Names of methods, or pairs such as ``("mwe", {"q": 1})``, or a dict from names
         to parameters. ``"window"`` may be one of them.
+    baseline : list | None
+        For covariances, each subject's at rest.
     n_folds : int
         The sensors are dealt into this many folds. Each is held out in turn, and every
         method is solved and tuned again without it.
@@ -76,12 +83,22 @@ def compare_methods(
     n_cores, group = count_cores(n_jobs), group_of(inv)
     entries = _read_methods(methods)
     requests = [_make_request(*entry, device, n_cores) for entry in entries]
-    data = read_evokeds(evokeds, group)
-    inputs = data.calibrated
-    least = min(len(model.whitener) for model in inputs.group.subjects)
+    least = min(len(model.whitener) for model in group.subjects)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
-    results, seconds = [], []
+    names = [
+        _describe(request.method.name, params)
+        for request, (_, params) in zip(requests, entries, strict=True)
+    ]
+    if baseline is not None or holds_covariances(evokeds):
+        covariances = read_covariances(evokeds, baseline, group)
+        rows = [score_power(covariances, request, n_folds) for request in requests]
+        for row in rows:
+            row["n_sources"] = np.mean(list(map(_count_sources, row["powers"])))
+        columns = {key: np.array([row[key] for row in rows]) for key in COLUMNS}
+        return MethodComparison(names, stcs=[row["stcs"] for row in rows], **columns)
+    data = read_evokeds(evokeds, group)
+    inputs, results, seconds = data.calibrated, [], []
     for request in requests:
         start = time.perf_counter()
         results.append(solve(data, request))
@@ -94,10 +111,7 @@ def compare_methods(
     shares = errors.sum(axis=0) / np.maximum(totals.sum(axis=0), 1e-300)
     powers = [source_powers(result.stcs, group) for result in results]
     return MethodComparison(
-        methods=[
-            _describe(request.method.name, params)
-            for request, (_, params) in zip(requests, entries, strict=True)
-        ],
+        methods=names,
         free_energy=free_energies(powers, data, n_cores).sum(axis=1),
         held_out_error=shares.mean(axis=1),
         explained_variance=np.array([r.explained_variance.mean() for r in results]),

@@ -25,6 +25,7 @@ Evokeds = Iterable[Any] | Mapping[Any, Any]
 class Inputs:
     """What a method is run on."""
 
+    operator: Group  # as the user made it
     group: Group
     recordings: list[Recording]
     #: Each subject's noise level, as a multiple of what its covariance and nave give.
@@ -66,7 +67,7 @@ class GroupData:
         group.warn(doubts)
         given = [self._mean_nave(index) for index in range(len(group))]
         scales = np.sqrt(np.divide(given, [r.mean_nave for r in recordings]))
-        return Inputs(replace(group, subjects=models), recordings, scales)
+        return Inputs(group, replace(group, subjects=models), recordings, scales)
 
     @cached_property
     def as_given(self) -> Inputs:
@@ -77,7 +78,7 @@ class GroupData:
             model = self.group.subjects[index]
             recording = self._record(index, self.arrays[index], nave, model)
             recordings.append(replace(recording, unit_factor=calibrated.unit_factor))
-        return Inputs(self.group, recordings, np.ones(len(recordings)))
+        return Inputs(self.group, self.group, recordings, np.ones(len(recordings)))
 
     def _mean_nave(self, index: int) -> float:
         nave, lengths = zip(

@@ -19,6 +19,7 @@ from .audit import is_in_other_units
 from .disagreement import Disagreement
 from .estimates import Stc, TimeAxis, make_stc, split_conditions, whole_window
 from .evokeds import Inputs
+from .filters import SubjectPriors
 from .group_map import GroupMap
 from .nesting import Nested
 from .request import Request
@@ -89,6 +90,14 @@ class Outputs:
         if fit.probability is not None:
             column, axis = fit.probability[:, None], whole_window(axes)
             lists["chances"].append(_make_stc(model.sources, fit.sources, column, axis))
+        if fit.priors:
+            stored = self.inputs.operator.subjects[index]
+            whitener = None if model is stored else model.whitener
+            lists["priors"].append(
+                SubjectPriors(
+                    fit.priors, recording.mean_nave, whitener, stored.sensitivity
+                )
+            )
         if self.disagreement is not None:
             self.disagreement.add(index, fit.sources, values)
         if self.group_map is not None and not is_in_other_units(recording.unit_factor):
@@ -122,6 +131,8 @@ class Outputs:
             probability=self.nested.subjects.restore(chances) if chances else None,
             diagnostics=fit.diagnostics,
             windows=fit.windows,
+            _priors=lists["priors"],
+            _group_prior=fit.group_prior,
         )
         return result, fit.convergence
 

@@ -10,8 +10,18 @@ from .._backends import Backend, NumbaBackend
 from .._methods import Fit, Method, Problem, Recording, find_method, run_method
 from .._operator import Group
 from .device import run_on_device
+from .result import GroupInverseResult
 
 T = TypeVar("T")
+
+
+def _unwrap(value: Any) -> Any:
+    """Let an earlier result stand for what its group taught."""
+    return (
+        (value._group_prior or value)
+        if isinstance(value, GroupInverseResult)
+        else value
+    )
 
 
 @dataclass
@@ -32,7 +42,9 @@ class Request:
         """Look the method up, and check its parameters' names."""
         method = find_method(name)
         method.check_names(params)
-        return cls(method, params, **options)
+        return cls(
+            method, {key: _unwrap(value) for key, value in params.items()}, **options
+        )
 
     def run(
         self,

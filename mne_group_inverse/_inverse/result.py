@@ -1,9 +1,35 @@
 """A solve's estimates and diagnostics."""
 
+import json
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
+import mne
 import numpy as np
+
+from .._hdf5 import FileFormat, from_keys, to_keys
+from .._methods import GroupPrior
+from .codec import Encoder, decode
+from .filters import SubjectPriors
+
+RESULT_FILE = FileFormat(
+    title="mne_group_inverse_result",
+    version=1,
+    what="a group inverse result",
+    writer="GroupInverseResult.save",
+    remedy="Copy it again, or solve again with fit_group_inverse.",
+)
+# The file's keys. Public attributes keep their names anyway.
+_PUBLIC = (
+    "method stcs group_stc residuals explained_variance noise_scale params converged "
+    "gap n_iter label_time_courses tuning_curve posterior_std free_energy probability "
+    "diagnostics windows"
+)
+_KEYS = {key: key for key in _PUBLIC.split()} | {
+    "priors": "_priors",
+    "group_prior": "_group_prior",
+}
 
 
 @dataclass(repr=False, eq=False)
@@ -94,6 +120,40 @@ class GroupInverseResult:
     probability: list[Any] | None
     diagnostics: dict[str, Any]
     windows: list[tuple[float, float]] = field(default_factory=list)
+    _priors: list[SubjectPriors] = field(default_factory=list)
+    _group_prior: GroupPrior | None = None
+
+    @mne.verbose
+    def save(
+        self,
+        fname: str | PathLike,
+        overwrite: bool = False,
+        *,
+        verbose: bool | str | int | None = None,
+    ) -> None:
+        """Write the whole result to an HDF5 file.
+
+        A save that fails or is interrupted leaves an existing file as it was. The
+        residuals keep their measurement info, with any personal data in it.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file name, which by convention ends in ``-result.h5``.
+        overwrite : bool
+            Whether to replace an existing file.
+        verbose : bool | str | int | None
+            The logging level, as in :func:`mne.verbose`.
+
+        See Also
+        --------
+        read_group_result
+        """
+        encode = Encoder()
+        content = json.dumps(encode(to_keys(self, _KEYS)))
+        RESULT_FILE.write(
+            fname, {"content": content, "arrays": encode.arrays}, overwrite
+        )
 
     def __repr__(self) -> str:
         return (
@@ -101,3 +161,32 @@ class GroupInverseResult:
             f"{np.median(self.explained_variance):.0%} explained (median)"
             f"{'' if self.converged else ' | not converged'}>"
         )
+
+
+@mne.verbose
+def read_group_result(
+    fname: str | PathLike, *, verbose: bool | str | int | None = None
+) -> GroupInverseResult:
+    """Read a result.
+
+    Parameters
+    ----------
+    fname : path-like
+        A file written by :meth:`GroupInverseResult.save`.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    result : GroupInverseResult
+        The result.
+
+    Examples
+    --------
+    >>> result.save("group-result.h5")
+    >>> mgi.read_group_result("group-result.h5").method
+    'mwe'
+    """
+    stored = RESULT_FILE.read(fname)
+    content = decode(json.loads(stored["content"]), stored["arrays"])
+    return GroupInverseResult(**from_keys(content, _KEYS))

@@ -35,23 +35,28 @@ from .base import (
     SubjectFit,
     make_recording,
 )
+from .base.priors import GroupPrior, WindowPrior, overlaps
 from .base.run import run_method
-from .base.separate import join_subjects
+from .base.separate import SubjectValues, join_subjects
 from .common.gaussian import estimate_free_energy
 
 __all__ = [
     "METHODS",
     "Convergence",
     "Fit",
+    "GroupPrior",
     "Method",
     "Problem",
     "Recording",
     "Schedule",
     "SubjectFit",
+    "SubjectValues",
+    "WindowPrior",
     "estimate_free_energy",
     "find_method",
     "join_subjects",
     "make_recording",
+    "overlaps",
     "run_method",
 ]
 

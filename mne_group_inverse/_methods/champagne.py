@@ -1,9 +1,11 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from mne.utils import ProgressBar
+from scipy import sparse
 
 from .._resources import check_memory
 from .._solvers.champagne import (
@@ -13,11 +15,13 @@ from .._solvers.champagne import (
     SubjectVariances,
     SubjectWindows,
     fit_group,
+    fit_scales,
     make_blobs,
     second_moment_roots,
 )
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.posterior import Posterior
+from .._utils import check_type
 from .base import (
     Convergence,
     Fit,
@@ -29,18 +33,26 @@ from .base import (
     Subject,
     SubjectFit,
 )
+from .base.priors import GroupPrior, overlaps
 
 _MAX_AXES = 64
 _MOST_BLOBS = 3000
 
 
-def fit_champagne(problem: Problem) -> Fit:
+def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
     """Learn where the group has sources in each window, and then each subject.
 
     This is sparse Bayesian learning (Wipf et al., 2010 :footcite:`WipfEtAl2010`), with
     variances that are smooth in space, change with time, and are shared by the group. A
     subject may lack a source of the group, or have one of its own. See
     :doc:`/champagne`.
+
+    Parameters
+    ----------
+    prior : GroupInverseResult | None
+        A group's fit of this method on the same template, to take the shared variances
+        from. Each subject is then solved against that group, and changes no other. The
+        group's data are not needed. Its windows are matched by their times.
     """
     backend, tapers = problem.backend, problem.tapers
     recordings = [subject.recording for subject in problem.subjects]
@@ -58,7 +70,9 @@ def fit_champagne(problem: Problem) -> Fit:
         f'"champagne" on {len(subjects)} subjects',
         "Exclude regions that hold no sources.",
     )
-    has_folds = problem.has_own_anatomies
+    centres = problem.template.positions[blobs.centres]
+    given = None if prior is None else _read_prior(prior, centres, problem.windows)
+    has_folds = problem.has_own_anatomies if prior is None else prior.has_folds
 
     # It is made twice for each subject, since keeping all would double the memory.
     def make_prior(s: int) -> SourcePrior:
@@ -74,8 +88,12 @@ def fit_champagne(problem: Problem) -> Fit:
         return [make_model(s) for s in range(part.start, part.stop)]
 
     models = list(chain(*backend.map_slices(prepare, len(subjects))))
-    with ProgressBar(len(tapers[0]), mesg="Windows") as bar:
-        group = fit_group(backend, models, bar.update, problem.peers)
+    if given is None:
+        with ProgressBar(len(tapers[0]), mesg="Windows") as bar:
+            group = fit_group(backend, models, bar.update, problem.peers)
+    else:
+        group = fit_scales(models, backend.xp.asarray(given / problem.unit**2))
+    learned = backend.to_host(group.variances) * problem.unit**2
 
     def finish(part: slice) -> list[SubjectVariances]:
         return [
@@ -91,7 +109,8 @@ def fit_champagne(problem: Problem) -> Fit:
             )
             for s in range(len(fits))
         ),
-        params={},
+        params={} if prior is None else {"prior": prior},
+        group_prior=GroupPrior(problem.windows, learned, centres, has_folds),
         noise_scale=np.sqrt(
             [np.average(f.noise, weights=w) for f, w in zip(fits, shares, strict=True)]
         ),
@@ -108,6 +127,24 @@ def fit_champagne(problem: Problem) -> Fit:
             )
         ),
     )
+
+
+def _read_prior(
+    prior: Any, centres: np.ndarray, windows: list[tuple[float, float]]
+) -> np.ndarray:
+    """Get a group's variances in these windows, as (window, blob) in (A m)^2."""
+    check_type(prior, GroupPrior, "prior", 'the result of a fit with "champagne"')
+    if prior.centres.shape != centres.shape or not np.allclose(
+        prior.centres, centres, atol=1e-4
+    ):
+        raise ValueError(
+            "prior was fitted on another template. Make this operator with the group's "
+            "src and exclude."
+        )
+    shares = np.array([overlaps(prior.windows, window) for window in windows])
+    if not shares.any():
+        raise ValueError("prior has no window at the times of these data.")
+    return shares @ prior.variances
 
 
 def _count_samples(
@@ -179,7 +216,22 @@ def _subject_fit(
     if terms is None:
         sources = np.flatnonzero(mean.any(axis=(1, 2)))
     posterior = Posterior(mean[sources], terms, tapers)
-    return subject.to_fit(posterior, sources, scales[sources])
+    estimate = subject.to_fit(posterior, sources, scales[sources])
+    for window in np.flatnonzero(tapers.any(axis=1) & with_covariance).tolist():
+        single, patches = (
+            sparse.diags_array(scales) @ root
+            for root in prior.roots(fit.variances[window])
+        )
+        noise = (
+            fit.noise[window]
+            + fit.background[window] * subject.strong_axis_powers[:n_axes]
+        )
+        estimate.priors.append(
+            subject.to_prior(
+                [("loose", single), ("normal", patches)], noise, tapers[window]
+            )
+        )
+    return estimate
 
 
 def _gpu_bytes(problem: Problem, params: Params) -> float:

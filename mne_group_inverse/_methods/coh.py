@@ -1,7 +1,7 @@
 """Coherent sources: "coh"."""
 
 from .base import Fit, Method, Problem
-from .common.gaussian import independent_root, weigh_roots
+from .common.gaussian import weigh_roots, white_root
 
 
 def fit_coh(problem: Problem) -> Fit:
@@ -12,7 +12,7 @@ def fit_coh(problem: Problem) -> Fit:
     it needs one. See :doc:`/bayesian`.
     """
     (subject,), (sites,) = problem.subjects, problem.source_sites
-    roots = [independent_root(subject), problem.template.smoother[sites]]
+    roots = [white_root(subject), problem.template.smoother[sites]]
     return weigh_roots(problem, [roots], {})
 
 

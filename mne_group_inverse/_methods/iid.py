@@ -1,7 +1,7 @@
 """Independent and identically distributed sources: "iid"."""
 
 from .base import Fit, Method, Problem
-from .common.gaussian import independent_root, weigh_roots
+from .common.gaussian import weigh_roots, white_root
 
 
 def fit_iid(problem: Problem) -> Fit:
@@ -10,7 +10,7 @@ def fit_iid(problem: Problem) -> Fit:
     That variance and the noise are learned by restricted maximum likelihood, as in
     Friston et al. (2008) :footcite:`FristonEtAl2008`. See :doc:`/bayesian`.
     """
-    return weigh_roots(problem, [[independent_root(problem.subjects[0])]], {})
+    return weigh_roots(problem, [[white_root(problem.subjects[0])]], {})
 
 
 METHOD = Method(

@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne.utils import ProgressBar
+from scipy import sparse
 
 from .._solvers.convex import Solution
 from .._solvers.regions import Region, RegionLasso, make_region
@@ -97,6 +98,11 @@ def fit_roi_lasso(
     subjects = list(
         map(_subject_fit, problem.subjects, regions, coefficients, components)
     )
+    if problem.is_detailed:
+        for index, variances in enumerate(model.prior_variances(solution)):
+            subject = problem.subjects[index]
+            root = _root(subject, regions[index], variances)
+            subjects[index].priors = [subject.to_prior([("rows", root)], 1.0)]
     params = {
         "labels": labels,
         "alpha": alpha,
@@ -146,6 +152,24 @@ def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
             "them, or use a denser source space."
         )
     return found
+
+
+def _root(
+    subject: Subject, regions: list[Region], variances: np.ndarray
+) -> sparse.csr_array:
+    """Make the (source * orient, feature) of the features that have any variance."""
+    size, n_orient, blocks = subject.n_sources * subject.n_orient, subject.n_orient, []
+    for region in regions:
+        rows = (region.sources[:, None] * n_orient + np.arange(n_orient)).ravel()
+        places = sparse.eye_array(size, format="csr")[rows]
+        blocks.append(
+            places if region.basis is None else sparse.csr_array(region.basis) @ places
+        )
+    active = np.flatnonzero(variances)
+    return (
+        sparse.diags_array(np.sqrt(variances[active]))
+        @ sparse.vstack(blocks, "csr")[active]
+    ).T.tocsr()
 
 
 def _subject_fit(

@@ -8,6 +8,7 @@ from mne.io.constants import FIFF
 
 from .lead_field import LeadField
 from .sensors import Sensors
+from .sources import Sources
 from .template import KIND_OF_TYPE
 
 
@@ -32,34 +33,61 @@ class MneModel(NamedTuple):
 def make_mne_model(
     sensors: Sensors, lead_field: LeadField, audible: np.ndarray
 ) -> MneModel:
-    """Describe a subject to MNE. Its sources are numbered from 0 in each space."""
+    """Describe a subject to MNE."""
     info, noise_cov = sensors.to_mne()
     forward = _forward(lead_field.keep(audible), info)
     return MneModel(info, forward, noise_cov, sensors.rank_for_mne, audible)
+
+
+def make_source_spaces(sources: Sources) -> mne.SourceSpaces:
+    """Make source spaces that have only the vertices in use, and no meshes."""
+    type_of_kind = {kind: name for name, kind in KIND_OF_TYPE.items()}
+    sides = FIFF.FIFFV_MNE_SURF_LEFT_HEMI, FIFF.FIFFV_MNE_SURF_RIGHT_HEMI
+    numbers, spaces = np.concatenate(sources.vertices)[sources.rows], []
+    for index, kind in enumerate(sources.kinds):
+        inside, is_surface = sources.spaces == index, kind == "surface"
+        vertices = numbers[inside]
+        size = int(sources.vertices[index].max(initial=0)) + 1
+        points, normals = np.zeros((size, 3)), np.tile([0.0, 0, 1], (size, 1))
+        points[vertices], normals[vertices] = (
+            sources.positions[inside],
+            sources.normals[inside],
+        )
+        spaces.append(
+            dict.fromkeys(
+                (
+                    "tris",
+                    "use_tris",
+                    "nearest",
+                    "nearest_dist",
+                    "pinfo",
+                    "patch_inds",
+                    "dist",
+                    "dist_limit",
+                )
+            )
+            | {
+                "type": type_of_kind[kind],
+                "id": sides[index] if is_surface else FIFF.FIFFV_MNE_SURF_UNKNOWN,
+                "np": size,
+                "nuse": len(vertices),
+                "ntri": 0,
+                "nuse_tri": 0,
+                "vertno": vertices,
+                "inuse": np.bincount(vertices, minlength=size),
+                "rr": points,
+                "nn": normals,
+                "coord_frame": FIFF.FIFFV_COORD_HEAD,
+                "subject_his_id": sources.subject,
+            }
+        )
+    return mne.SourceSpaces(spaces)
 
 
 def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:
     """Rebuild as much of a Forward as MNE's inverse methods read."""
     sources, fixed = lead_field.sources, lead_field.is_fixed
     gain = lead_field.pick_gain(info.ch_names).reshape(len(info.ch_names), -1).copy()
-    type_of_kind = {kind: name for name, kind in KIND_OF_TYPE.items()}
-    spaces = []
-    for index, kind in enumerate(sources.kinds):
-        inside = sources.spaces == index
-        count = int(inside.sum())
-        spaces.append(
-            {
-                "type": type_of_kind[kind],
-                "np": count,
-                "nuse": count,
-                "vertno": np.arange(count),
-                "inuse": np.ones(count, int),
-                "rr": sources.positions[inside],
-                "nn": sources.normals[inside],
-                "coord_frame": FIFF.FIFFV_COORD_HEAD,
-                "subject_his_id": sources.subject,
-            }
-        )
     orientation = FIFF.FIFFV_MNE_FIXED_ORI if fixed else FIFF.FIFFV_MNE_FREE_ORI
     axes = sources.normals if fixed else np.tile(np.eye(3), (len(sources), 1))
     solution = {
@@ -72,7 +100,7 @@ def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:
     return mne.Forward(
         {
             "info": info.copy(),
-            "src": mne.SourceSpaces(spaces),
+            "src": make_source_spaces(sources),
             "sol": solution,
             "sol_grad": None,
             "source_ori": orientation,
@@ -82,7 +110,7 @@ def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:
             "nsource": len(sources),
             "nchan": len(gain),
             "coord_frame": FIFF.FIFFV_COORD_HEAD,
-            "mri_head_t": mne.Transform("mri", "head"),
+            "mri_head_t": mne.Transform("mri", "head", lead_field.mri_to_head),
             # MNE has no public way to make a Forward from a gain, and converts
             # orientations from these. No other private key of MNE's is used.
             "_orig_sol": gain,

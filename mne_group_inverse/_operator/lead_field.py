@@ -18,6 +18,7 @@ class LeadField:
     ch_names: list[str]
     gain: np.ndarray  # (channel, source, 3) in head coordinates; (..., 1) if fixed
     head_pose: np.ndarray | None = None  # the device-to-head matrix, if it is known
+    mri_to_head: np.ndarray | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -75,7 +76,10 @@ def make_lead_field(forward: mne.Forward, ch_names: list[str]) -> LeadField:
         nearest_sources=np.empty(0, int),
     )
     pose = forward["info"]["dev_head_t"]
-    return LeadField(sources, ch_names, gain, pose and np.array(pose["trans"], float))
+    matrices = (
+        t and np.array(t["trans"], float) for t in (pose, forward["mri_head_t"])
+    )
+    return LeadField(sources, ch_names, gain, *matrices)
 
 
 def _patch_normals(space: dict) -> np.ndarray:

@@ -121,13 +121,15 @@ def _encode_lead_field(lead: LeadField) -> dict[str, Any]:
         "ch_names": json.dumps(lead.ch_names),
         "gain": lead.gain,
         "dev_head_t": lead.head_pose,
+        "mri_head_t": lead.mri_to_head,
     }
 
 
 def _decode_lead_field(stored: dict[str, Any]) -> LeadField:
     sources = Sources(**from_keys(stored, _SOURCES))
     names = json.loads(stored["ch_names"])
-    return LeadField(sources, names, stored["gain"], stored.get("dev_head_t"))
+    matrices = map(stored.get, ("dev_head_t", "mri_head_t"))
+    return LeadField(sources, names, stored["gain"], *matrices)
 
 
 def _encode_sensors(sensors: Sensors) -> dict[str, Any]:

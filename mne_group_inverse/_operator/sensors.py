@@ -134,6 +134,11 @@ class Sensors:
         _check_finite(data, self.ch_names, "the Evoked")
         return data
 
+    def has_projections(self, projs: Iterable[Any]) -> bool:
+        """Tell whether ``projector`` already takes out what these projectors do."""
+        vectors = _projection_vectors(projs, self.ch_names, self.ch_types)
+        return bool(np.abs(vectors @ self.projector).max(initial=0) < 1e-2)
+
     def _check_kinds(self, info: mne.Info, picks: list[int], remedy: str) -> None:
         types = info.get_channel_types(picks)
         if "csd" in types:

@@ -5,6 +5,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from scipy import sparse
 
 from .._caching import cached_property
 from .channels import channel_indices
@@ -111,6 +112,32 @@ class SubjectModel:
         flat = currents.reshape(-1, currents.shape[-1])
         return gain.reshape(len(gain), len(flat)) @ flat
 
+    def plain_gain(self, whitener: np.ndarray) -> np.ndarray:
+        """Compute the unweighted (source * orient, axis) for any (axis, channel)."""
+        gain = self.lead_field.pick_gain(self.ch_names)
+        if gain.shape[2] > self.n_orient:
+            gain = np.einsum("csk,sk->cs", gain, self.sources.normals)
+        return gain.reshape(len(gain), -1).T @ whitener.T
+
+    def weighting(self) -> sparse.csr_array:
+        """Build the (row, row) that weights orientations for ``loose``."""
+        if self.n_orient == 1:
+            return sparse.eye_array(len(self.sources), format="csr")
+        blocks = _orientation_weights(self.sources.normals, self.loose)
+        return _block_diagonal(blocks)
+
+    def root_on_rows(self, kind: str, root: sparse.csr_array) -> sparse.csr_array:
+        """Give a root on the sources a row per orientation; see ``RootKind``."""
+        if kind == "rows" or self.n_orient == 1:
+            return root
+        if kind == "normal":
+            return _block_diagonal(self.sources.normals[..., None]) @ root
+        return self.weighting() @ sparse.kron(root, sparse.eye_array(3), "csr")
+
+    def has_projections(self, projs: list[mne.Projection]) -> bool:
+        """Tell whether the model already projects out what some projectors do."""
+        return self.sensors.has_projections(projs)
+
     def read_evoked(self, evoked: mne.Evoked) -> np.ndarray:
         """Check that an Evoked agrees with the model, and get its (channel, time)."""
         return self.sensors.read(evoked)
@@ -194,6 +221,11 @@ def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
     tangential = np.sqrt(loose)[:, None, None]
     along = normals[:, :, None] * normals[:, None]
     return tangential * np.eye(3) + (1 - tangential) * along
+
+
+def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    places = np.arange(len(blocks) + 1)
+    return sparse.bsr_array((blocks, places[:-1], places)).tocsr()
 
 
 def _chunks(length: int) -> list[slice]:

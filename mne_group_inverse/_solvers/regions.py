@@ -151,6 +151,26 @@ class RegionLasso:
             out.append(self._lam(alpha) * blocks.reshape(len(features), -1))
         return out
 
+    def prior_variances(self, solution: Solution) -> list[np.ndarray]:
+        """Find the features' variances at which a ridge estimate is the solution.
+
+        In unit noise they are ``1 / (weight / |Z_g| + l1 / |Z_e| + ridge)``.
+        """
+        groups, state = self.groups, solution.state
+        entries, values = map(self.backend.to_host, (state.entries, state.values))
+        sizes, owners = np.sqrt((values**2).sum(axis=(1, 2))), groups.group[entries]
+        norms = np.sqrt(np.bincount(owners, sizes**2, self.n_regions))
+        precisions = groups.weight[owners] / norms[owners] + groups.l1[entries] / sizes
+        out = []
+        for subject, features in enumerate(self.features):
+            variances = np.zeros(len(features) // self.block)
+            chosen = groups.subject[entries] == subject
+            variances[groups.source[entries[chosen]]] = 1 / (
+                precisions[chosen] + groups.ridge
+            )
+            out.append(variances.repeat(self.block))
+        return out
+
     def gcv(
         self,
         alpha: float,

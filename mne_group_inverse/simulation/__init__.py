@@ -2,16 +2,19 @@
 
 from ._cohort import Cohort, make_cohort
 from ._heads import Heads, make_heads
+from ._induced import InducedStudy, simulate_induced_study
 from ._realistic import RealisticStudy, simulate_realistic_study
 from ._study import Study, simulate_study
 
 __all__ = [
     "Cohort",
     "Heads",
+    "InducedStudy",
     "RealisticStudy",
     "Study",
     "make_cohort",
     "make_heads",
+    "simulate_induced_study",
     "simulate_realistic_study",
     "simulate_study",
 ]

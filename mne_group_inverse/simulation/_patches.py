@@ -11,7 +11,22 @@ _HIDDEN_SHARE = 0.35  # of the cortex, which the sensors see too poorly to study
 _EDGE = 0.002  # a patch's current falls off over about this distance
 
 
-def draw_centres(
+def choose_centres(
+    cohort: Cohort,
+    positions: np.ndarray,
+    centres: np.ndarray | None,
+    n_responses: int,
+    rng: np.random.Generator,
+) -> list[list[int]]:
+    """Find the sites of a user's centres, or draw them."""
+    if centres is None:
+        return _draw_centres(cohort, positions, n_responses, rng)
+    if np.shape(centres) != (n_responses, 3) or np.abs(centres).max() > 0.2:
+        raise ValueError(f"centres must have {n_responses} rows of x, y, z in metres.")
+    return cdist(centres, positions).argmin(axis=1)[:, None].tolist()
+
+
+def _draw_centres(
     cohort: Cohort, positions: np.ndarray, n_responses: int, rng: np.random.Generator
 ) -> list[list[int]]:
     """Choose each response's site; half of them also have its mirror image."""

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import mne
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .. import _fsaverage
 from .._operator import template_of
 from .._utils import check_number, check_type
 from ._cohort import Cohort
 from ._noise import LOWPASS, estimate_covariance
-from ._patches import draw_centres, draw_patches
+from ._patches import choose_centres, draw_patches
 from ._study import Study
 
 SFREQ = 200.0
@@ -123,12 +122,7 @@ def simulate_realistic_study(
     check_number(noise, "noise", 0)
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
     template, n_subjects = template_of(cohort.true_src), len(cohort.infos)
-    if centres is None:
-        sites = draw_centres(cohort, template.positions, len(peaks), rng)
-    elif np.shape(centres) == (len(peaks), 3) and np.abs(centres).max() < 0.2:
-        sites = cdist(centres, template.positions).argmin(axis=1)[:, None].tolist()
-    else:
-        raise ValueError("centres must have a row of x, y, z in metres per latency.")
+    sites = choose_centres(cohort, template.positions, centres, len(peaks), rng)
 
     shapes, waves = [], []
     for latency, of_response in zip(peaks, sites, strict=True):

@@ -36,7 +36,8 @@ def plot_time_courses(
 ) -> Figure:
     """Plot each subject's summed source magnitudes over time, and the group's mean.
 
-    The mean is left out if the subjects' times differ.
+    The mean is left out if the subjects' times differ. Grey lines part a result's
+    windows.
 
     Parameters
     ----------
@@ -96,6 +97,8 @@ def plot_time_courses(
                 label="Group mean",
             )
             ax.legend(frameon=False)
+        for edge in np.unique(getattr(estimates, "windows", []))[1:-1]:
+            ax.axvline(1e3 * edge, color="0.9", lw=0.8, zorder=0)
         ax.set(xlabel="Time (ms)", ylabel=f"Summed magnitude ({unit})")
         ax.set_title(f"Condition {index}" if len(panels) > 1 else "")
     if axes is None:

@@ -5,12 +5,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._inverse import GroupInverseResult
+from .._inverse.estimates import STC_CLASSES
 from .._methods import find_method
 from .._operator import GroupInverse, group_of
 
 #: Matplotlib is optional, so its classes are not named in annotations.
 Figure: TypeAlias = Any
 Axes: TypeAlias = Any
+
+# Estimates do not carry their unit, but no peak current in A m is this small, and no
+# power in (A m)^2 is this large.
+_LARGEST_POWER = 1e-13
 
 
 def make_axes(
@@ -54,7 +59,20 @@ def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
         if unit is None and find_method(estimates.method).is_unitless:
             unit = estimates.method
         estimates = estimates.stcs
+    if unit is None and 0 < _largest(estimates) < _LARGEST_POWER:
+        return estimates, 1e18, "(nAm)²"
     return estimates, 1e9 if unit is None else 1.0, literal(unit or "nAm")
+
+
+def _largest(estimates: Any) -> float:
+    if isinstance(estimates, dict | list | tuple):
+        items = estimates.values() if isinstance(estimates, dict) else estimates
+        return max(map(_largest, items), default=0.0)
+    return (
+        float(np.abs(estimates.data).max())
+        if isinstance(estimates, STC_CLASSES)
+        else 0.0
+    )
 
 
 def literal(text: str) -> str:

@@ -55,7 +55,7 @@ def plot_group_map(
         Values below this fraction of the largest are hidden.
     unit : str | None
         The colour bar's label, for values to be drawn as they are. None draws currents
-        in nAm, and a result's statistics or probabilities as they are.
+        in nAm, power in (nAm)², and a result's statistics or probabilities as they are.
     axes : list of matplotlib.axes.Axes | None
         Four with ``projection="3d"`` for fsaverage, or else three plain ones.
     show : bool

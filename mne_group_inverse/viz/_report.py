@@ -1,13 +1,18 @@
 """A result as a section of an MNE report."""
 
 import tempfile
+from collections.abc import Callable
 from functools import partial
+from html import escape
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
+from scipy.signal import find_peaks
 
-from .._inverse import GroupInverseResult
+from .._containers import open_container
+from .._inverse import GroupInverseResult, average_source_estimates
 from .._inverse.evokeds import Evokeds, read_evokeds
 from .._operator import GroupInverse, group_of
 from .._utils import check_type, html_table
@@ -15,11 +20,14 @@ from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
 from ._figure import subject_names
 from ._maps import plot_foci, plot_group_map
 
+Plot = Callable[..., Any]
+_MOST_MAPS = 4
+
 
 def add_to_report(
     report: mne.Report,
-    result: GroupInverseResult,
-    evokeds: Evokeds,
+    result: GroupInverseResult | Any,
+    evokeds: Evokeds | None,
     inv: GroupInverse,
     *,
     title: str = "Group inverse",
@@ -32,10 +40,12 @@ def add_to_report(
     ----------
     report : mne.Report
         The report.
-    result : GroupInverseResult
-        The result of :func:`~mne_group_inverse.fit_group_inverse`.
-    evokeds : list of mne.Evoked | list of list of mne.Evoked
-        The data that it was fitted to.
+    result : GroupInverseResult | list
+        The result of :func:`~mne_group_inverse.fit_group_inverse`. Its map is drawn at
+        the strongest responses too. Or the powers from
+        :func:`~mne_group_inverse.apply_group_inverse_cov`.
+    evokeds : list of mne.Evoked | list of list of mne.Evoked | None
+        The data that it was fitted to; None for powers.
     inv : GroupInverse
         The operator.
     title : str
@@ -54,19 +64,14 @@ def add_to_report(
     import matplotlib.pyplot as plt
 
     check_type(report, mne.Report, "report", "an mne.Report")
-    check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
-    group = group_of(inv)
-    nested = read_evokeds(evokeds, group).nested
-    plots = {}
-    if group.has_template:
-        for index in range(nested.n_conditions):
-            name = "Group map" + f", condition {index}" * (nested.n_conditions > 1)
-            plots[name] = partial(plot_group_map, result, inv, condition=index)
-        plots["Foci"] = partial(plot_foci, result, inv)
-    plots["Time courses"] = partial(plot_time_courses, result, inv)
-    plots["Fit"] = partial(plot_fit, result, evokeds, inv)
-    if result.tuning_curve is not None:
-        plots["Tuning"] = partial(plot_tuning_curve, result)
+    if evokeds is None and not isinstance(result, GroupInverseResult):
+        tables: dict[str, str] = {}
+        plots = _describe_powers(result, inv)
+    else:
+        check_type(
+            result, GroupInverseResult, "result", "the result of fit_group_inverse"
+        )
+        tables, plots = _describe_result(result, evokeds or [], inv)
     with tempfile.TemporaryDirectory() as folder:
         # Draw everything first, so that a failure leaves the report as it was. Files,
         # because add_figure shears some figures when it shrinks them.
@@ -76,9 +81,63 @@ def add_to_report(
             figure.savefig(path, dpi=100)
             plt.close(figure)
         options = {"section": title, "tags": tags, "replace": replace}
-        report.add_html(_summary(result, nested.items, inv), "Summary", **options)
+        for name, table in tables.items():
+            report.add_html(table, name, **options)
         for name, path in zip(plots, paths, strict=True):
             report.add_image(path, name, **options)
+
+
+def _describe_result(
+    result: GroupInverseResult, evokeds: Evokeds, inv: GroupInverse
+) -> tuple[dict[str, str], dict[str, Plot]]:
+    group = group_of(inv)
+    nested = read_evokeds(evokeds, group).nested
+    tables = {"Summary": _summary(result, nested.items, inv)}
+    plots: dict[str, Plot] = {}
+    if group.has_template:
+        for suffix, stc, index in _conditions(result.group_stc):
+            draw = partial(plot_group_map, result, inv, condition=index)
+            plots[f"Group map{suffix}"] = draw
+            for time in (
+                _response_times(stc, _MOST_MAPS) if len(result.windows) > 1 else ()
+            ):
+                plots[f"Group map{suffix} at {1e3 * time:.0f} ms"] = partial(
+                    draw, time=time
+                )
+        plots["Foci"] = partial(plot_foci, result, inv)
+    plots["Time courses"] = partial(plot_time_courses, result, inv)
+    plots["Fit"] = partial(plot_fit, result, evokeds, inv)
+    if result.tuning_curve is not None:
+        plots["Tuning"] = partial(plot_tuning_curve, result)
+    return tables, plots
+
+
+def _describe_powers(powers: Any, inv: GroupInverse) -> dict[str, Plot]:
+    means = average_source_estimates(powers, inv, "signed")
+    plots: dict[str, Plot] = {
+        f"Group map{suffix}": partial(plot_group_map, stc, inv)
+        for suffix, stc, _ in _conditions(means)
+    }
+    return plots | {"Foci": partial(plot_foci, powers, inv)}
+
+
+def _conditions(maps: Any) -> list[tuple[str, Any, int]]:
+    """List what each condition adds to a title, its map, and its place."""
+    keys, stcs = open_container(maps) or (None, [maps])
+    return [
+        # MNE puts titles into the page as they are.
+        (escape(f", condition {key}") * (len(stcs) > 1), stc, index)
+        for index, (key, stc) in enumerate(
+            zip(keys or range(len(stcs)), stcs, strict=True)
+        )
+    ]
+
+
+def _response_times(stc: Any, most: int) -> np.ndarray:
+    """Find when a map's total amplitude has its highest peaks."""
+    total = np.abs(stc.data).reshape(-1, len(stc.times)).sum(axis=0)
+    peaks, facts = find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
+    return stc.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
 
 
 def _summary(
@@ -86,6 +145,7 @@ def _summary(
 ) -> str:
     facts = {"method": result.method, "converged": result.converged} | result.params
     facts |= {"duality gap": result.gap, "free energy": result.free_energy}
+    facts["time windows"] = len(result.windows)
     shown = {
         name: f"{value:.5g}" if isinstance(value, float) else str(value)
         for name, value in facts.items()

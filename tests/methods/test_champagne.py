@@ -147,3 +147,36 @@ def test_prior_against_dense_matrices():
     assert_allclose(
         within, np.einsum("sisj->sij", dense.reshape(15, 3, 15, 3))[sources]
     )
+
+
+def test_a_new_subject_against_a_saved_group(cohort, tmp_path):
+    study = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.2], moment=3e-8, prevalence=1, random_state=2
+    )
+    inputs = study.infos, study.forwards, study.noise_covs
+    inv = mgi.make_group_inverse(*(part[1:] for part in inputs), study.src)
+    mgi.fit_group_inverse(study.evokeds[1:], inv, "champagne").save(tmp_path / "a.h5")
+    group = mgi.read_group_result(tmp_path / "a.h5")
+    # Three sensors cannot place a source, unless the group tells them where to look.
+    evoked = study.evokeds[0].copy().crop(0.1)
+    extra = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.4], prevalence=1, noise=0, random_state=5
+    )
+    few = evoked.copy().pick(np.argsort(-np.abs(evoked.data[:, 20]))[[0, 2, 4]])
+    evoked.data += extra.evokeds[0].data[:, -len(evoked.times) :]
+    for data, source, time in ((few, study, 0.2), (evoked, extra, 0.4)):
+        one = mgi.make_group_inverse(data, inputs[1][0], inputs[2][0], study.src)
+        result = mgi.fit_group_inverse([data], one, "champagne", prior=group)
+        (stc,) = result.stcs
+        found = sum(near(study, stc, place, time) for place in source.positions[0])
+        assert found > 0.6 * stc.copy().crop(time, time).data.sum()
+    assert_same(
+        mgi.apply_group_inverse([data], one, "champagne", **result.params), [stc]
+    )
+    with pytest.raises(TypeError, match='fit with "champagne"'):
+        mgi.apply_group_inverse([data], one, "champagne", prior=stc)
+    other = mgi.make_group_inverse(
+        data, inputs[1][0], None, exclude=mne.Label(range(99), hemi="lh")
+    )
+    with pytest.raises(ValueError, match="another template"):
+        mgi.apply_group_inverse([data], other, "champagne", prior=group)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._solvers.convex import Solution
+from .priors import GroupPrior, WindowPrior
 
 
 class SourceCovariance(NamedTuple):
@@ -31,6 +32,8 @@ class SubjectFit:
     label_time_courses: np.ndarray | None = None  # (label, time)
     covariance: SourceCovariance | None = None
     probability: np.ndarray | None = None  # of a dipole at each source
+    #: For each window, if the method is linear once fitted and details are wanted.
+    priors: list[WindowPrior] = field(default_factory=list)
 
 
 @dataclass
@@ -75,3 +78,4 @@ class Fit:
     has_timeless_map: bool = False  # the group's map has one sample for the window
     free_energy: float | None = None  # samplers have none, and get their estimate's
     windows: list[tuple[float, float]] = field(default_factory=list)
+    group_prior: GroupPrior | None = None

@@ -36,6 +36,7 @@ class Problem:
     peers: Peers = NO_PEERS
     #: For a method that takes all windows at once, each subject's (window, time).
     tapers: list[np.ndarray] = field(default_factory=list)
+    windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
     #: In all windows but the strongest, what multiplies the penalty that suits them.
     penalty_factor: float | None = None
     _epoch: "Problem | None" = None  # if this is one of its windows

@@ -69,7 +69,7 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     if len(windows) > 1:
         logger.info("    Using %d time windows", len(windows))
     if traits.schedule is Schedule.ALL_WINDOWS:
-        fit = method.fit(replace(problem, tapers=tapers), **params)
+        fit = method.fit(replace(problem, tapers=tapers, windows=windows), **params)
     else:
         if is_samplewise:
             tapers = [np.ceil(taper.max(axis=0, keepdims=True)) for taper in tapers]

@@ -4,12 +4,14 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..._caching import cached_property
 from ..._operator import MneModel, SubjectModel, rows_in_label
 from ..._solvers.posterior import Posterior
 from ..._utils import blame, name_subject
 from .fit import SourceCovariance, SubjectFit
+from .priors import RootKind, WindowPrior
 from .recording import Recording
 
 # The least noise that is believed, relative to the covariance. Without a floor, data
@@ -117,6 +119,37 @@ class Subject:
             weights = np.eye(len(units)) if weights is None else weights
             fit.covariance = SourceCovariance(terms, weights * units**2)
         return fit
+
+    def to_prior(
+        self,
+        roots: list[tuple[RootKind, sparse.csr_array]],
+        noise: np.ndarray | float,
+        taper: np.ndarray | None = None,
+    ) -> WindowPrior:
+        """Convert roots in model units to A m, for this window or for a taper's.
+
+        ``noise`` is the variance on all axes, or on each of the first.
+        """
+        given, converted = self.recording, []
+        for kind, root in roots:
+            if kind == "rows":
+                root = self._model.weighting() @ root
+            scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
+            converted.append(
+                (kind, sparse.csr_array(sparse.diags_array(self._unit * scales) @ root))
+            )
+        taper = given.taper if taper is None else taper
+        inside, slack = given.times[taper >= taper.max() / 2], given.tsteps.max() / 2
+        span = float(inside.min() - slack), float(inside.max() + slack)
+        variances = np.full(self.gain.shape[1], noise) if np.isscalar(noise) else noise
+        return WindowPrior(span, converted, np.asarray(variances, float))
+
+    def independent_root(
+        self, sources: np.ndarray, variances: np.ndarray
+    ) -> sparse.csr_array:
+        """Make the (source, chosen source) of some sources' variances."""
+        entries = np.sqrt(variances), (sources, np.arange(len(sources)))
+        return sparse.csr_array(entries, (self.n_sources, len(sources)))
 
     def sources_in(self, label: Any, name: str) -> np.ndarray:
         """Find the sources in a label on the subject's own surface."""

@@ -136,6 +136,7 @@ def _join_pieces(pieces: list[_Piece], has_timeless_map: bool) -> SubjectFit:
         return total
 
     joined = SubjectFit(sources, on_sources([fit.currents for fit in fits]))
+    joined.priors = [prior for fit in fits for prior in fit.priors]
     if fits[0].statistics is not None:
         joined.statistics = on_sources([fit.statistics for fit in fits])
     if fits[0].label_time_courses is not None:

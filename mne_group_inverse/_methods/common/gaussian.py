@@ -28,7 +28,7 @@ def adapt_to_sharing(params: Params) -> Params:
     return {"is_separate": params["shared"] in (False,)}
 
 
-def independent_root(subject: Subject) -> sparse.csr_array:
+def white_root(subject: Subject) -> sparse.csr_array:
     """Make the root of independent sources with one variance."""
     return sparse.eye_array(subject.n_sources, format="csr")
 
@@ -120,6 +120,7 @@ def _posterior_fit(
 ) -> SubjectFit:
     parts = split_window(subject.data, modes, subject.recording.weights)
     gain = subject.gain * np.float64(subject.gain_scale)
-    return subject.to_fit(
-        gaussian_posterior(gain, prior, noise, parts, with_covariance)
-    )
+    fit = subject.to_fit(gaussian_posterior(gain, prior, noise, parts, with_covariance))
+    if with_covariance:
+        fit.priors = [subject.to_prior([("loose", prior)], noise)]
+    return fit

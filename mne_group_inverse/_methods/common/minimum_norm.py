@@ -59,6 +59,13 @@ def _solve_subjects(
             fits.append(SubjectFit(sources, solve("MNE"), statistics))
         else:
             fits.append(SubjectFit(sources, solve(method)))
+        # MNE's last orientation is the normal, which loose leaves alone.
+        variances = operator["source_cov"]["data"][
+            subject.n_orient - 1 :: subject.n_orient
+        ]
+        root = subject.independent_root(sources[model.audible], variances / lambda2)
+        fits[-1].priors = [subject.to_prior([], 1.0)]
+        fits[-1].priors[0].roots = [("loose", root / subject.recording.mean_nave**0.5)]
     return fits
 
 

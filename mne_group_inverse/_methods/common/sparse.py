@@ -208,6 +208,9 @@ def window_fits(
         values = fitted.estimate(subject.data, components)
         currents = subject.to_currents(fitted.sources, values)
         fits.append(SubjectFit(fitted.sources, currents))
+        if problem.is_detailed:
+            root = subject.independent_root(fitted.sources, fitted.variances)
+            fits[-1].priors = [subject.to_prior([("loose", root)], fitted.noise**2)]
     return fits
 
 

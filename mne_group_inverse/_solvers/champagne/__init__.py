@@ -4,7 +4,7 @@ The model and the symbols used here are in doc/champagne.rst.
 """
 
 from .blobs import BLOB_RADIUS, Blobs, SourcePrior, make_blobs
-from .group import GroupFit, fit_group
+from .group import GroupFit, fit_group, fit_scales
 from .subject import SubjectVariances, SubjectWindows, second_moment_roots
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "SubjectVariances",
     "SubjectWindows",
     "fit_group",
+    "fit_scales",
     "make_blobs",
     "second_moment_roots",
 ]

@@ -87,6 +87,17 @@ class SourcePrior:
         _weighted_grams(shares.indptr, shares.indices, shares.data, fields, out)
         return out
 
+    def roots(self, variances: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Factor the prior: (source, any) for single sources, and for patches."""
+        single, of_patches = (
+            variances @ self.source_shares,
+            variances @ self.patch_shares,
+        )
+        identity = sparse.eye_array(len(single), format="csr")
+        return _scaled_rows(identity, single).T, _scaled_rows(
+            self.patches, of_patches
+        ).T
+
     def covariances(
         self, variances: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,6 +138,11 @@ def _gaussian(distances: sparse.csr_array, width: float) -> sparse.csr_array:
     )
     out.eliminate_zeros()
     return out
+
+
+def _scaled_rows(matrix: sparse.csr_array, variances: np.ndarray) -> sparse.csr_array:
+    rows = np.flatnonzero(variances)
+    return sparse.diags_array(np.sqrt(variances[rows])) @ matrix[rows]
 
 
 def _unit_sums(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -19,6 +19,7 @@ _FIRST_TEST = 8  # from this step on, a window with no evidence is given up
 # subject, and at most so many times what it earns in a typical window.
 _BIAS_PER_SUBJECT, _BIAS_RANGE = 1.5, 3.0
 _FURTHER_EVIDENCE = 4.0  # enough for a large group, in an epoch that holds a response
+_N_SCALE_STEPS = 12
 _TINY = 1e-100
 
 
@@ -82,6 +83,19 @@ def fit_group(
     evidence, n_present = map(backend.to_host, (evidence, n_present))
     variances *= xp.asarray(_has_response(evidence, n_present))[:, None]
     return GroupFit(variances, evidence, step, not len(windows))
+
+
+def fit_scales(subjects: Sequence[SubjectWindows], variances: Array) -> GroupFit:
+    """Fit each subject's size, background and noise under variances that are given."""
+    backend, xp = subjects[0].backend, subjects[0].xp
+    windows, columns = xp.arange(len(variances)), xp.flatnonzero(variances.any(axis=0))
+    for subject in subjects:
+        subject.select(columns)
+    for _ in range(_N_SCALE_STEPS):
+        total = _sum_steps(
+            backend, subjects, windows, variances[:, columns], xp.ones(len(windows))
+        )
+    return GroupFit(variances, backend.to_host(total[0]), _N_SCALE_STEPS, True)
 
 
 def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:

@@ -1,0 +1,57 @@
+"""What several sample covariances have in common, and how many samples they hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# The logarithms of a noisy covariance's eigenvalues fill a semicircle. Its radius is
+# this many times their interquartile range, and a true difference lies this far beyond
+# it.
+_RADIUS_PER_RANGE, _MARGIN = 1.24, 1.3
+_LEAST_SHARE = 0.02  # of the mean covariance, that counts as common in any direction
+_NORM_ORDER = 8
+
+
+def matrix_power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
+    """Raise a symmetric matrix's eigenvalues, or a floor below them, to a power."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, floor) ** power @ vectors.T
+
+
+def common_part(matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """Find the covariance that each matrix exceeds, up to its sampling error.
+
+    This is their mean, lowered in the directions where one of them is clearly below it.
+    What rises in any of them, or falls, is then a source on top of this noise. It also
+    returns the number of independent samples of each that their scatter shows.
+    """
+    mean = np.mean(matrices, axis=0)
+    floor = 1e-10 * np.trace(mean)
+    whitener, colourer = matrix_power(mean, -0.5, floor), matrix_power(mean, 0.5, floor)
+    deficits, radii = np.zeros(mean.shape), []
+    for matrix in matrices:
+        values, vectors = np.linalg.eigh(whitener @ matrix @ whitener)
+        logs = np.log(np.maximum(values, _LEAST_SHARE))
+        radii.append(_radius(logs))
+        is_low = logs < np.median(logs) - _MARGIN * radii[-1]
+        deficits += (
+            vectors * (is_low * np.maximum(1 - values, 0)) ** _NORM_ORDER @ vectors.T
+        )
+    # That norm takes the largest deficit, where several matrices lack the same source.
+    shares = np.eye(len(mean)) - matrix_power(deficits, 1 / _NORM_ORDER) * (
+        deficits.any()
+    )
+    variance = (np.mean(radii) / 2) ** 2 / (1 - 1 / len(matrices))
+    common = colourer @ matrix_power(shares, 1, _LEAST_SHARE) @ colourer
+    return common, len(mean) / max(variance, 1e-12)
+
+
+def count_samples(matrix: np.ndarray) -> float:
+    """Estimate the independent samples in a covariance that should be white."""
+    values = np.linalg.eigvalsh(matrix)
+    logs = np.log(np.maximum(values, 1e-12 * values.max()))
+    return len(matrix) / max((_radius(logs) / 2) ** 2, 1e-12)
+
+
+def _radius(logs: np.ndarray) -> float:
+    return _RADIUS_PER_RANGE * float(np.ptp(np.quantile(logs, [0.25, 0.75])))

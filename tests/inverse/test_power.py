@@ -1,0 +1,129 @@
+import mne
+import numpy as np
+import pytest
+from helpers import assert_same, make_inv
+from numpy.testing import assert_allclose
+
+import mne_group_inverse as mgi
+from mne_group_inverse._solvers.contrast import common_part
+
+SPANS = (0.15, 0.9), (-0.9, -0.15)
+
+
+@pytest.fixture(scope="module")
+def study(cohort):
+    return mgi.simulation.simulate_induced_study(
+        cohort, changes=[5, 0.2], n_trials=25, random_state=0
+    )
+
+
+@pytest.fixture(scope="module")
+def inv(study):
+    return make_inv(study, loose="auto")
+
+
+@pytest.fixture(scope="module")
+def covs(study):
+    passed = [epochs.copy().filter(14, 26) for epochs in study.epochs]
+    return [
+        [mne.compute_covariance(e, tmin=a, tmax=b) for e in passed] for a, b in SPANS
+    ]
+
+
+@pytest.fixture(scope="module")
+def changes(covs, inv):
+    return mgi.apply_group_inverse_cov(covs[0], inv, baseline=covs[1])
+
+
+def peak_errors(study, stcs, source, sign):
+    points = np.vstack([space["rr"][space["vertno"]] for space in study.src])
+    peaks = points[[(sign * stc.data).argmax() for stc in stcs]]
+    return np.linalg.norm(peaks - study.positions[:, source], axis=1)
+
+
+def test_power_that_rises_and_falls(study, changes):
+    assert peak_errors(study, changes, 0, 1).mean() < 0.015
+    assert peak_errors(study, changes, 1, -1).mean() < 0.015
+    # A dipole's share of a patch's power is in A m squared.
+    true = np.mean(study.time_courses[:, :, 0, 250:] ** 2)
+    assert 1e-3 < np.mean([stc.data.max() for stc in changes]) / true < 1
+
+
+def test_swapping_negates_one_subject(covs, inv, changes):
+    options = {"baseline": covs[1], "device": "cpu"}
+    pairs = mgi.apply_group_inverse_cov(list(zip(*covs, strict=True)), inv, **options)
+    assert not any(second.data.any() for _, second in pairs)
+    assert_same([first for first, _ in pairs], changes, 0.3)
+    swapped = mgi.apply_group_inverse_cov(covs[1], inv, baseline=covs[0])
+    assert_same([-stc for stc in swapped], changes, 1e-6)
+
+
+def test_cross_spectral_densities(study, inv):
+    active, rest = (
+        [mne.time_frequency.csd_fourier(e, 16, 24, *span) for e in study.epochs]
+        for span in SPANS
+    )
+    stcs = mgi.apply_group_inverse_cov(active, inv, baseline=rest)
+    assert peak_errors(study, stcs, 1, -1).mean() < 0.015
+    with pytest.raises(ValueError, match="different units"):
+        mgi.apply_group_inverse_cov(active, inv, baseline=study.noise_covs)
+
+
+def test_without_a_baseline(study, covs, inv):
+    stcs = mgi.apply_group_inverse_cov(covs[0], inv)
+    assert min(stc.data.min() for stc in stcs) == 0
+    assert peak_errors(study, stcs, 0, 1).mean() < 0.015
+
+
+def test_no_change_gives_nothing(cohort, inv):
+    study = mgi.simulation.simulate_induced_study(
+        cohort, changes=[1], moment=0, n_trials=25, random_state=1
+    )
+    active, rest = (
+        [mne.compute_covariance(e, tmin=a, tmax=b) for e in study.epochs]
+        for a, b in SPANS
+    )
+    with pytest.warns(RuntimeWarning, match="Every subject: no source"):
+        mgi.apply_group_inverse_cov(active, inv, baseline=rest)
+
+
+@pytest.mark.parametrize(("method", "pick_ori"), [("dSPM", None), ("MNE", "normal")])
+def test_mnes_methods_equal_apply_inverse_cov(study, covs, method, pick_ori):
+    inputs = study.infos[0], study.forwards[0], study.noise_covs[0]
+    operator = mne.minimum_norm.make_inverse_operator(*inputs)
+    expected = mne.minimum_norm.apply_inverse_cov(
+        covs[0][0], inputs[0], operator, method=method, pick_ori=pick_ori
+    )
+    inv = mgi.make_group_inverse(*inputs)
+    found = mgi.apply_group_inverse_cov(covs[0][:1], inv, method, pick_ori=pick_ori)
+    assert_same(found, [expected], 1e-4)
+
+
+def test_comparison(covs, inv):
+    table = mgi.compare_methods(
+        covs[0], inv, ["champagne", "MNE"], baseline=covs[1], n_folds=2
+    )
+    assert table.held_out_error[0] < table.held_out_error[1] < 1
+    assert table.n_sources[0] < table.n_sources[1] and table.converged.all()
+
+
+def test_bad_input(study, covs, inv):
+    negative = covs[0][0].copy()
+    negative["data"] -= covs[1][0].data
+    for first, options, message in (
+        (negative, {}, "Subject 0.*as baseline"),
+        (study.epochs[0], {}, "a Covariance"),
+        (covs[0][0], {"method": "mwe"}, "needs Evokeds"),
+        (covs[0][0], {"pick_ori": "vector"}, "'normal'"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            mgi.apply_group_inverse_cov([first, *covs[0][1:]], inv, **options)
+
+
+def test_common_part_of_known_covariances():
+    rng, scales = np.random.default_rng(0), np.ones((2, 30))
+    scales[0, 0], scales[1, 1] = 3, 4
+    samples = rng.normal(size=(2, 2000, 30)) * scales[:, None]
+    common, count = common_part(list(samples.swapaxes(1, 2) @ samples / 2000))
+    assert_allclose(common, np.eye(30), atol=0.15)
+    assert count == pytest.approx(2000, rel=0.35)

@@ -1,0 +1,95 @@
+from dataclasses import fields
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from helpers import assert_same, make_inv
+
+import mne_group_inverse as mgi
+
+DATA = Path(__file__).parents[1] / "data"
+HALVES = [mne.Label(range(80), hemi=hemi, name="<b>é") for hemi in ("lh", "rh")]
+
+
+def assert_equal(found, expected):
+    assert type(found) is type(expected) or np.isscalar(expected)
+    if isinstance(expected, mne.Evoked):
+        for name in ("data", "ch_names", "nave", "comment"):
+            assert_equal(getattr(found, name), getattr(expected, name))
+        np.testing.assert_allclose(found.times, expected.times, atol=1e-9)
+    elif isinstance(expected, dict):
+        assert list(found) == list(expected)
+        assert_equal(list(found.values()), list(expected.values()))
+    elif isinstance(expected, list | tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_equal(*pair)
+    elif hasattr(expected, "toarray"):
+        assert_equal(found.toarray(), expected.toarray())
+    elif hasattr(expected, "__dict__") and not np.isscalar(expected):
+        assert_equal(
+            *(
+                {k: v for k, v in vars(x).items() if k != "_times"}
+                for x in (found, expected)
+            )
+        )
+    else:
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
+@pytest.mark.parametrize(
+    ("method", "params"),
+    [
+        ("champagne", {"window": 0.004}),
+        ("lasso", {"pick_ori": "vector"}),
+        ("roi_lasso", {"labels": [HALVES[0], HALVES[0] + HALVES[1]], "alpha": 0.5}),
+        ("dipoles", {"n_samples": 4, "n_chains": 2}),
+        ("lcmv", {}),
+    ],
+)
+def test_everything_comes_back(small, tmp_path, method, params):
+    inv = make_inv(small)
+    params = params | ({"data_covs": small.data_covs} if method == "lcmv" else {})
+    evokeds = {
+        name: {"a/b": evoked, ("c", 1): evoked.copy().shift_time(-0.0013)}
+        for name, evoked in zip(inv.subjects, small.evokeds, strict=True)
+    }
+    result = mgi.fit_group_inverse(evokeds, inv, method, **params)
+    result.save(tmp_path / "a-result.h5")
+    read = mgi.read_group_result(tmp_path / "a-result.h5")
+    for field in fields(result):
+        assert_equal(getattr(read, field.name), getattr(result, field.name))
+    again = mgi.apply_group_inverse(
+        evokeds, inv, method, pick_ori=params.get("pick_ori"), **read.params
+    )
+    assert_same([again["sub-02"]["a/b"]], [result.stcs["sub-02"]["a/b"]], 1e-9)
+
+
+def test_sparse_estimates_stay_small(study, inv, tmp_path):
+    long = [[evoked] * 5 for evoked in study.evokeds]
+    result = mgi.fit_group_inverse(long, inv, pick_ori="vector")
+    result.save(tmp_path / "a-result.h5")
+    dense = sum(stc.data.nbytes for stcs in result.stcs for stc in stcs)
+    assert (tmp_path / "a-result.h5").stat().st_size < 0.1 * dense
+
+
+def test_files_are_told_apart_and_kept(result, inv, tmp_path):
+    result.save(tmp_path / "a.h5")
+    inv.save(tmp_path / "b.h5")
+    with pytest.raises(FileExistsError):
+        result.save(tmp_path / "b.h5")
+    with pytest.raises(ValueError, match="not a group inverse operator"):
+        mgi.read_group_inverse(tmp_path / "a.h5")
+    with pytest.raises(ValueError, match="not a group inverse result"):
+        mgi.read_group_result(tmp_path / "b.h5")
+
+
+def test_version_1_opens():
+    # A dipole of 200 nA m at the third source of the stored operator, with "champagne".
+    result = mgi.read_group_result(DATA / "version-1-result.h5")
+    inv = mgi.read_group_inverse(DATA / "version-2-inv.h5")
+    assert result.method == "champagne" and result.stcs[0].data.max(1).argmax() == 2
+    np.testing.assert_allclose(result.stcs[0].data.max(), 2e-7, 0.1)
+    assert len(mgi.make_inverse_operators(result, inv)) == 2
+    assert result._group_prior.variances.argmax() == 2
