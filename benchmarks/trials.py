@@ -1,6 +1,7 @@
 """Single trials, induced power, and one subject against a fitted group."""
 
 import copy
+from itertools import product
 
 import mne
 import numpy as np
@@ -49,7 +50,8 @@ def round_trip(seeds: list[int]) -> None:
                         np.linalg.norm(found.data - stc.data) / np.linalg.norm(stc.data)
                     )
             print(
-                f"{name}, {method}: relative error {np.median(misses):.1e}, at worst {max(misses):.1e}",
+                f"{name}, {method}: relative error {np.median(misses):.1e}, "
+                f"at worst {max(misses):.1e}",
                 flush=True,
             )
 
@@ -170,8 +172,10 @@ def _beamformers(study: object, subject: int, covs: tuple) -> dict:
 def induced(seeds: list[int]) -> None:
     """Find two rhythms that grow and one that fades."""
     cohort, found = meg_cohort(), {}
-    for seed in seeds:
-        study = mgi.simulation.simulate_induced_study(cohort, random_state=seed)
+    for moment, seed in product((60, 20), seeds):
+        study = mgi.simulation.simulate_induced_study(
+            cohort, moment=moment * 1e-9, random_state=seed
+        )
         inv = mgi.make_group_inverse(
             study.infos, study.forwards, study.noise_covs, study.src
         )
@@ -187,7 +191,7 @@ def induced(seeds: list[int]) -> None:
             for name, change in (
                 {"Group": stc} | _beamformers(study, s, (active[s], rest[s]))
             ).items():
-                found.setdefault(name, []).append(
+                found.setdefault((moment, name), []).append(
                     [
                         error
                         for sign, due in (
@@ -204,15 +208,15 @@ def induced(seeds: list[int]) -> None:
                 )
     rows = [
         [
-            name,
+            *map(str, key),
             *(
                 f"{1e3 * np.mean(np.array(values)[:, part]):.1f}"
                 for part in (slice(3), slice(2), 2)
             ),
         ]
-        for name, values in found.items()
+        for key, values in found.items()
     ]
-    write_table("induced", ["Method", "All", "Rises", "Fall"], rows)
+    write_table("induced", ["nA m", "Method", "All", "Rises", "Fall"], rows)
 
 
 def patient(seeds: list[int]) -> None:

@@ -10,7 +10,7 @@ from .._backends import NumbaBackend
 from .._methods import Problem, estimate_free_energy
 from .._operator import make_fold
 from .covariances import GroupCovariances
-from .power import SubjectPower, record_roots, solve_power, to_estimates
+from .power import SubjectPower, even_axes, record_roots, solve_power, to_estimates
 from .request import Request
 
 
@@ -19,7 +19,7 @@ def score_power(
 ) -> dict[str, Any]:
     """Get one row of the table, under the names of ``MethodComparison``.
 
-    Errors are those of the whitened covariances, less the baseline's if there is one.
+    Errors are those of the covariances, less the baseline's if there is one.
     """
     group, start = data.group, time.perf_counter()
     subjects, convergence = solve_power(data, request)
@@ -73,6 +73,7 @@ def _misfit(
 ) -> tuple[float, float]:
     """Sum the squares of the error, and of the covariances, on some (axis, channel)."""
     model = data.group.subjects[subject]
+    axes = even_axes(model, axes)
     fields = [axes @ model.predict(fit.sources, currents) for currents in fit.currents]
     predicted = _contrast(data, [field @ field.T for field in fields])
     observed = _contrast(

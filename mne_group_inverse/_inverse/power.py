@@ -10,7 +10,12 @@ from mne.utils import logger
 
 from .._methods import Convergence, Fit, Problem, Recording, Schedule, make_recording
 from .._operator import GroupInverse, SubjectModel, group_of
-from .._solvers.contrast import common_part, count_samples, matrix_power
+from .._solvers.contrast import (
+    common_part,
+    count_samples,
+    matrix_power,
+    whiten_background,
+)
 from .._utils import check_option, warn
 from .covariances import GroupCovariances, read_covariances
 from .estimates import TimeAxis, make_stc
@@ -20,6 +25,10 @@ from .request import Request
 _MAX_AXES = 64
 # Beyond so many samples the errors of a head model matter more than those of sampling.
 _LEAST_SAMPLES, _MOST_SAMPLES = 2.0, 1000.0
+_COPIES = 1e9
+_CLEAR_CHANGE = (
+    5.0  # standard errors: the best of some hundred places rarely gets there
+)
 
 
 @dataclass
@@ -30,6 +39,14 @@ class SubjectPower:
     roots: list[np.ndarray]  # (channel, column)
     currents: list[np.ndarray]
     values: list[np.ndarray]  # the currents, or the method's statistics
+    n_samples: float = np.inf  # independent ones, in each covariance
+
+    @property
+    def largest_change(self) -> float:
+        """The most that any source's power departs from the last, in standard errors."""
+        powers = np.array([(x**2).sum(axis=(1, 2)) for x in self.currents])
+        logs = np.log(powers[:, powers.all(axis=0)])
+        return np.abs(logs[:-1] - logs[-1]).max(initial=1e-9) * self.n_samples**0.5 / 2
 
 
 @mne.verbose
@@ -60,8 +77,8 @@ def apply_group_inverse_cov(
         ``"eLORETA"`` or ``"lcmv"``.
     baseline : list | None
         For each subject, the same at rest. Power that rises from it and power that
-        falls are both found. Without one, sources are what stands out of the operator's
-        noise covariance and of even activity all over the brain.
+        falls are both found. Without one, sources are what stands out of even activity
+        all over the brain.
     pick_ori : None | "normal"
         None adds up the power of all orientations.
     device : "auto" | "cpu" | "cuda"
@@ -105,6 +122,13 @@ def apply_group_inverse_cov(
         warn(f"The solver did not converge. {convergence.advice}")
     if empty := [s for s, power in enumerate(subjects) if not len(power.sources)]:
         warn(f"{data.group.label_all(empty)}: no source stands out of the noise.")
+    elif data.has_baseline and (
+        np.median([power.largest_change for power in subjects]) < _CLEAR_CHANGE
+    ):
+        warn(
+            "In most subjects, no change in power exceeds the sampling error, so their "
+            "maps may show noise alone. Test them, or use more trials."
+        )
     return to_estimates(data, subjects, pick_ori)
 
 
@@ -139,13 +163,15 @@ def solve_power(
         raise ValueError(
             f'Method {method.name!r} needs Evokeds. For covariances, use "champagne".'
         )
-    models, recordings, roots = [], [], []
+    models, recordings, roots, counts = [], [], [], []
     for model, matrices, factor in zip(
         data.group.subjects, data.matrices, data.unit_factors, strict=True
     ):
         count = 1.0
         if is_learned:
-            whitener, count = _whiten(model, matrices, data.has_baseline)
+            whitener, count = _whiten(model, matrices)
+            counts.append(count)
+            count = float(np.clip(count, _LEAST_SAMPLES, _MOST_SAMPLES))
             model = data.group.rewhiten(model, whitener)
         roots.append([_root(model, matrix) for matrix in matrices])
         models.append(model)
@@ -161,6 +187,7 @@ def solve_power(
             if is_learned:
                 priors = SubjectPriors(estimate.priors, 1.0, None, 0.0)
                 subjects.append(_apply_common_filter(model, priors, columns))
+                subjects[-1].n_samples = counts[len(subjects) - 1]
                 continue
             shown = (
                 estimate.currents
@@ -179,28 +206,31 @@ def solve_power(
     return request.run(replace(data.group, subjects=models), recordings, collect)
 
 
+def even_axes(model: SubjectModel, axes: np.ndarray) -> np.ndarray:
+    """Span the same (axis, channel), with equal weights for the channels of a type."""
+    scale = model.noise_deviations
+    return np.linalg.svd(axes * scale, full_matrices=False)[2] / scale
+
+
 def _whiten(
-    model: SubjectModel, matrices: list[np.ndarray], has_baseline: bool
+    model: SubjectModel, matrices: list[np.ndarray]
 ) -> tuple[np.ndarray, float]:
-    """Find the whitener of what is no source, and count the independent samples."""
-    whitened = [model.whitener @ matrix @ model.whitener.T for matrix in matrices]
-    if has_baseline:
-        # Fewer axes need fewer samples, and the strong ones hold the sources.
-        powers = np.linalg.eigvalsh(np.mean(whitened, axis=0))
-        n_axes = min(
-            _MAX_AXES,
-            int((powers > 1e-6 * np.median(powers[powers > 1e-12 * powers[-1]])).sum()),
-        )
-        common, count = common_part([matrix[:n_axes, :n_axes] for matrix in whitened])
-        whitener = matrix_power(common, -0.5) @ model.whitener[:n_axes]
-    else:
-        # A band holds only a part of the noise, so its level is read off the weak axes.
-        half = len(model.whitener) // 2
-        weak = [matrix[half:, half:][:_MAX_AXES, :_MAX_AXES] for matrix in whitened]
-        level = np.mean([np.trace(matrix) / len(matrix) for matrix in weak])
-        whitener = model.whitener / np.sqrt(level or 1)
-        count = float(np.mean(list(map(count_samples, weak))))
-    return whitener, float(np.clip(count, _LEAST_SAMPLES, _MOST_SAMPLES))
+    """Whiten what is no source, and count the independent samples.
+
+    The operator's whitener is not used: a noise covariance from a baseline holds the
+    very rhythms that are sought.
+    """
+    axes = even_axes(model, model.whitener)
+    gain = model.plain_gain(axes)
+    spectrum, rotation = np.linalg.eigh(gain.T @ gain)
+    # Fewer axes need fewer samples, and the strong ones hold the sources.
+    spectrum, axes = spectrum[::-1][:_MAX_AXES], (rotation.T @ axes)[::-1][:_MAX_AXES]
+    reduced = [axes @ matrix @ axes.T for matrix in matrices]
+    common, count = common_part(reduced) if len(reduced) > 1 else (reduced[0], np.inf)
+    if count > _COPIES:  # no scatter between matrices tells the count
+        weak = model.whitener[len(model.whitener) // 2 :][:_MAX_AXES]
+        count = count_samples(weak @ matrices[0] @ weak.T)
+    return whiten_background(common, spectrum) @ axes, count
 
 
 def _root(model: SubjectModel, matrix: np.ndarray) -> np.ndarray:

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .noise import fit_spectrum
+
 # The logarithms of a noisy covariance's eigenvalues fill a semicircle. Its radius is
 # this many times their interquartile range, and a true difference lies this far beyond
 # it.
 _RADIUS_PER_RANGE, _MARGIN = 1.24, 1.3
 _LEAST_SHARE = 0.02  # of the mean covariance, that counts as common in any direction
 _NORM_ORDER = 8
+_BACKGROUND_SHARE = 0.75  # of the directions, in which no single source stands out
 
 
 def matrix_power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
@@ -44,6 +47,18 @@ def common_part(matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
     variance = (np.mean(radii) / 2) ** 2 / (1 - 1 / len(matrices))
     common = colourer @ matrix_power(shares, 1, _LEAST_SHARE) @ colourer
     return common, len(mean) / max(variance, 1e-12)
+
+
+def whiten_background(matrix: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Whiten a covariance, but not the sources that stand out of even activity.
+
+    To whiten a strong source would leave only what the head model misses of its field,
+    as when a beamformer cancels it. ``spectrum`` is the gain's power on each axis.
+    """
+    even = np.sqrt(fit_spectrum(np.diag(matrix), spectrum))
+    values, vectors = np.linalg.eigh(matrix / np.outer(even, even))
+    most = np.quantile(values, _BACKGROUND_SHARE)
+    return (vectors / np.sqrt(np.clip(values, _LEAST_SHARE * most, most))).T / even
 
 
 def count_samples(matrix: np.ndarray) -> float:
