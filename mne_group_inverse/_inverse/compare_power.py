@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._backends import NumbaBackend
 from .._methods import Problem, estimate_free_energy
@@ -30,6 +31,9 @@ def score_power(
     ]
     problem = Problem(group, recordings, NumbaBackend(), False)
     held_out = np.zeros((len(group), 2))
+    if not request.method.trusts_covariance:  # virtual sensors would be whitened by it
+        evened = [group.rewhiten(m, even_axes(m, m.whitener)) for m in group.subjects]
+        group = replace(group, subjects=evened)
     for index in range(n_folds):
         fold = make_fold(group, index, n_folds)
         params = request.params
@@ -42,15 +46,8 @@ def score_power(
         kept_data = replace(data, group=fold.group, matrices=matrices)
         fits, outcome = solve_power(kept_data, replace(request, params=params))
         converged &= outcome.converged
-        held_out += [
-            _misfit(data, s, fit, fold.held_out[s]) for s, fit in enumerate(fits)
-        ]
-    misfits = np.array(
-        [
-            _misfit(data, s, fit, group.subjects[s].whitener)
-            for s, fit in enumerate(subjects)
-        ]
-    )
+        held_out += [_misfit(data, s, fit, fold.kept[s]) for s, fit in enumerate(fits)]
+    misfits = np.array([_misfit(data, s, fit) for s, fit in enumerate(subjects)])
     powers = [_total_power(data, s, fit) for s, fit in enumerate(subjects)]
     return {
         "free_energy": sum(map(estimate_free_energy, problem.subjects, powers)),
@@ -69,11 +66,16 @@ def _contrast(data: GroupCovariances, values: list[np.ndarray]) -> np.ndarray:
 
 
 def _misfit(
-    data: GroupCovariances, subject: int, fit: SubjectPower, axes: np.ndarray
+    data: GroupCovariances,
+    subject: int,
+    fit: SubjectPower,
+    kept: np.ndarray | None = None,
 ) -> tuple[float, float]:
-    """Sum the squares of the error, and of the covariances, on some (axis, channel)."""
+    """Sum the squares of the error and of the covariances, outside what was kept."""
     model = data.group.subjects[subject]
-    axes = even_axes(model, axes)
+    axes = even_axes(model, model.whitener)
+    if kept is not None:
+        axes = null_space(kept * model.noise_deviations**2 @ axes.T).T @ axes
     fields = [axes @ model.predict(fit.sources, currents) for currents in fit.currents]
     predicted = _contrast(data, [field @ field.T for field in fields])
     observed = _contrast(

@@ -15,6 +15,7 @@ _DENSE, _OCCUPIED = 0.15, 0.03
 _NEAR, _FAR = 0.012, 0.018
 # A subject stands out with so large a share, if that is so many times the usual one.
 _LEAST_ALARMING, _UNUSUAL, _MIN_SUBJECTS = 0.25, 3.0, 4
+_ALARMING_AT_ONCE = 0.6  # in a single window
 
 
 class Disagreement:
@@ -58,12 +59,22 @@ class Disagreement:
         return shares[shares > 0] @ np.clip((gaps - _NEAR) / (_FAR - _NEAR), 0, 1)
 
 
-def find_outliers(scores: np.ndarray) -> list[list[str]]:
-    """List each subject's doubts."""
+def find_outliers(
+    scores: np.ndarray, explained: np.ndarray, n_windows: int
+) -> list[list[str]]:
+    """List each subject's doubts.
+
+    One window may hold one response. Noise alone can then misplace half of a subject's
+    estimate, and all of it if the subject hardly has that response.
+    """
     doubts: list[list[str]] = [[] for _ in scores]
     if len(scores) >= _MIN_SUBJECTS:
         usual = np.median(scores)
-        for index in np.flatnonzero(scores > max(_LEAST_ALARMING, _UNUSUAL * usual)):
+        is_odd = scores > max(_LEAST_ALARMING, _UNUSUAL * usual)
+        if n_windows == 1:
+            strengths = np.clip(explained / max(np.median(explained), 1e-9), 0, 1)
+            is_odd &= scores * strengths > _ALARMING_AT_ONCE
+        for index in np.flatnonzero(is_odd):
             doubts[index].append(
                 f"its estimate disagrees with the group's: {scores[index]:.0%} of it "
                 f"lies far from the others' sources, and {usual:.0%} is usual. Check "

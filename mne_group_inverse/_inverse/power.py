@@ -43,7 +43,7 @@ class SubjectPower:
 
     @property
     def largest_change(self) -> float:
-        """The most that any source's power departs from the last, in standard errors."""
+        """The most that a source's power departs from the last, in standard errors."""
         powers = np.array([(x**2).sum(axis=(1, 2)) for x in self.currents])
         logs = np.log(powers[:, powers.all(axis=0)])
         return np.abs(logs[:-1] - logs[-1]).max(initial=1e-9) * self.n_samples**0.5 / 2

@@ -35,7 +35,8 @@ def solve(data: GroupData, request: Request) -> GroupInverseResult:
     traits = request.method.with_params(request.params)
     # Subjects that are solved alone disagree through their noise, too.
     if scores is not None and traits.shares and not traits.is_separate:
-        group.warn(find_outliers(scores))
+        explained = np.reshape(result.explained_variance, (len(group), -1)).mean(axis=1)
+        group.warn(find_outliers(scores, explained, len(result.windows)))
     return result
 
 

@@ -109,6 +109,15 @@ def test_comparison(covs, inv):
     assert table.n_sources[0] < table.n_sources[1] and table.converged.all()
 
 
+def test_figures_and_report(changes, inv):
+    mean = mgi.average_source_estimates(changes, inv, "signed")
+    figure = mgi.viz.plot_group_map(mean, inv, show=False)
+    assert "(nAm)²" in figure.axes[-1].get_ylabel() + figure.axes[-1].get_xlabel()
+    report = mne.Report()
+    mgi.viz.add_to_report(report, changes, None, inv)
+    assert all(title in str(report.html) for title in ("Group map", "Foci"))
+
+
 def test_bad_input(study, covs, inv):
     negative = covs[0][0].copy()
     negative["data"] -= covs[1][0].data
