@@ -31,6 +31,8 @@ bibtex_default_style = "plain"
 if inventory := os.environ.get("MNE_INVENTORY"):
     intersphinx_mapping = {"mne": ("https://mne.tools/stable", inventory)}
 numpydoc_xref_param_type = True
+# numpydoc would link these into Python's manual, whose inventory is not at hand.
+numpydoc_xref_aliases = dict.fromkeys(("bool", "boolean"), "``bool``")
 autodoc_typehints = "none"
 numpydoc_class_members_toctree = False
 numpydoc_validation_checks = {"PR01", "PR02", "PR03", "GL06", "GL07"}
