@@ -60,9 +60,9 @@ def morph_to_template(
     one. ``"auto"`` interpolates if most sources are active, or if the active ones form
     patches that were cut out of such a map by a threshold or a mask.
 
-    Test the result with :func:`mne_group_inverse.stats.permutation_test`. Do not pass
-    sparse estimates to :func:`mne.stats.permutation_t_test`: vertices that are zero in
-    all subjects make its null distribution NaN, and every p-value 0.
+    :doc:`/statistics` shows how to test the result. Do not pass sparse estimates to
+    :func:`mne.stats.permutation_t_test`: vertices that are zero in all subjects make
+    its null distribution NaN, and every p-value 0.
 
     Examples
     --------
