@@ -44,13 +44,16 @@ html_title = project
 html_show_sourcelink = False
 html_sidebars = {"*": []}
 
-NEEDS_DOWNLOAD = "plot_auditory"
+os.environ["MNE_GROUP_INVERSE_HEAD"] = "builtin"
+NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory")
 try:
-    mgi.datasets.fetch_auditory_eeg(download=False, verbose=False)
+    for name in ("auditory", "errors", "words"):
+        load = getattr(mgi.datasets, f"load_{name}_eeg")
+        load(spacing="ico2", download=False, verbose=False)
     has_download = True
 except FileNotFoundError:
     has_download = False
-    print(f"Skipping {NEEDS_DOWNLOAD}.py: run mgi.datasets.fetch_auditory_eeg() first.")
+    print(f"Skipping {NEEDS_DOWNLOAD}: call the three loaders of mgi.datasets first.")
 
 mne.set_log_level("warning")
 sphinx_gallery_conf = {
@@ -58,8 +61,8 @@ sphinx_gallery_conf = {
     "gallery_dirs": "auto_examples",
     "filename_pattern": "plot_"
     if has_download
-    else rf"[/\\](?!{NEEDS_DOWNLOAD})plot_\w+\.py$",
-    "within_subsection_order": "FileSizeSortKey",
+    else rf"[/\\](?!{'|'.join(NEEDS_DOWNLOAD)})plot_\w+\.py$",
+    "within_subsection_order": "gallery_order.by_need",
     "abort_on_example_error": True,
     "download_all_examples": False,
     "remove_config_comments": True,

@@ -49,29 +49,12 @@ stcs = mgi.apply_group_inverse(evokeds, inv)
 mgi.viz.plot_time_courses(stcs, inv)
 
 # %%
-# Test the difference of magnitudes on the template. ``sigma`` and ``buffer_size`` are
-# needed because most vertices are zero in every subject.
+# Test the second minus the first. The estimates are signed here, and the source's sign
+# differs between subjects, so compare magnitudes.
 
-aligned = mgi.morph_to_template(stcs, inv)
-contrast = np.array([(abs(second) - abs(first)).data.T for first, second in aligned])
-t_values, clusters, p_values, _ = mne.stats.spatio_temporal_cluster_1samp_test(
-    contrast,
-    adjacency=mne.spatial_src_adjacency(heads.src),
-    threshold=1.5,
-    stat_fun=lambda x: mne.stats.ttest_1samp_no_p(x, sigma=1e-3),
-    buffer_size=None,
-    n_permutations="all",
-)
-print(f"The p-values of the clusters: {np.sort(p_values).round(3)}")
-
-# %%
-# Draw the mean difference in the significant clusters.
-
-difference = aligned[0][0].copy()
-difference.data[:] = 0
-for (times, rows), p_value in zip(clusters, p_values, strict=True):
-    if p_value < 0.05:
-        difference.data[rows, times] = contrast.mean(axis=0)[times, rows]
-mgi.viz.plot_group_map(difference, inv)
+magnitudes = [[abs(stc) for stc in conditions] for conditions in stcs]
+test = mgi.stats.permutation_test(magnitudes, inv, conditions=(1, 0))
+mgi.viz.plot_clusters(test, inv)
+test.table.head()
 
 # sphinx_gallery_thumbnail_number = 2

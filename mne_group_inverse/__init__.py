@@ -1,6 +1,6 @@
 """Joint MEG and EEG source imaging for groups of subjects, with MNE-Python."""
 
-from . import datasets, metrics, simulation, viz
+from . import datasets, metrics, simulation, stats, viz
 from ._inverse import (
     GroupInverseResult,
     MethodComparison,
@@ -15,10 +15,17 @@ from ._inverse import (
     read_group_result,
 )
 from ._operator import GroupInverse, make_group_inverse, read_group_inverse
+from ._prepare import (
+    BidsStudy,
+    compute_baseline_covariances,
+    make_template_forward,
+    read_bids_derivatives,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BidsStudy",
     "GroupInverse",
     "GroupInverseResult",
     "MethodComparison",
@@ -26,15 +33,19 @@ __all__ = [
     "apply_group_inverse_cov",
     "average_source_estimates",
     "compare_methods",
+    "compute_baseline_covariances",
     "datasets",
     "describe_method",
     "fit_group_inverse",
     "make_group_inverse",
     "make_inverse_operators",
+    "make_template_forward",
     "metrics",
     "morph_to_template",
+    "read_bids_derivatives",
     "read_group_inverse",
     "read_group_result",
     "simulation",
+    "stats",
     "viz",
 ]

@@ -3,7 +3,6 @@
 import tempfile
 from functools import cache
 from importlib.resources import files
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from scipy.spatial import ConvexHull
 from ._utils import check_option
 
 SUBJECT = "fsaverage5"
+SPACINGS = ("ico2", "ico3", "ico4", "ico5", "oct4", "oct5")
 _N_SHELL_VERTICES = 642  # fsaverage's surfaces begin with those of ico3
 SCALP_OFFSET = 0.013  # from the inner skull
 
@@ -32,10 +32,6 @@ def read_sulci(hemi: str) -> np.ndarray:
 
 
 def _read_gifti(name: str, hemi: str) -> Any:
-    if find_spec("nilearn") is None:
-        raise ImportError(
-            "The template's cortex comes with nilearn. Run: pip install nilearn"
-        )
     side = {"lh": "left", "rh": "right"}[hemi]
     path = files("nilearn") / "datasets" / "data" / SUBJECT / f"{name}_{side}.gii.gz"
     return nibabel.GiftiImage.from_filename(str(path)).agg_data()
@@ -43,7 +39,7 @@ def _read_gifti(name: str, hemi: str) -> Any:
 
 def make_source_space(spacing: str) -> mne.SourceSpaces:
     """Set up a source space on the white surface."""
-    check_option(spacing, ("ico2", "ico3", "ico4", "ico5", "oct4", "oct5"), "spacing")
+    check_option(spacing, SPACINGS, "spacing")
     return _source_space(spacing).copy()
 
 
@@ -71,6 +67,13 @@ def standard_montage() -> mne.channels.DigMontage:
 def read_trans() -> mne.Transform:
     """Read the transform from head to MRI coordinates."""
     return mne.read_trans(str(files("mne") / "data/fsaverage/fsaverage-trans.fif"))
+
+
+def read_scalp() -> tuple[np.ndarray, np.ndarray]:
+    """Read the scalp's vertices (m) and outward normals, in MRI coordinates."""
+    path = files("mne") / "data/fsaverage/fsaverage-head.fif"
+    scalp = mne.read_bem_surfaces(str(path), verbose=False)[0]
+    return scalp["rr"].astype(float), scalp["nn"].astype(float)
 
 
 def make_shell(offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

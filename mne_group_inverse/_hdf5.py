@@ -16,6 +16,8 @@ from ._utils import check_type
 
 # h5io can rebuild arbitrary objects; a file that asks for more than these is not ours.
 _PLAIN_TYPES = {"dict", "list", "ndarray", "unicode", "int", "float", "None"}
+# Version 1 of the operator's file kept the big-endian gains of forwards from FIF files.
+_FROM_FIF = "key_lead_fields/"
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,8 @@ def _checksum(file: h5py.File, title: str, is_typed: bool) -> str:
             raise TypeError(f"{name} is not plain data")
         digest.update((name + node.attrs["TITLE"] * is_typed).encode())
         if isinstance(node, h5py.Dataset):
-            if node.is_virtual or node.external or node.dtype.str[0] == ">":
+            is_swapped = node.dtype.str[0] == ">" and not name.startswith(_FROM_FIF)
+            if node.is_virtual or node.external or is_swapped:
                 raise TypeError(f"{name} is stored as we never store it")
             digest.update(f"{node.dtype.str}{node.shape}".encode() * is_typed)
             digest.update(np.ascontiguousarray(node[()]).tobytes())

@@ -22,6 +22,8 @@ mne.set_log_level("warning")
 # The tests already run in parallel.
 threadpool_limits(1)
 os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
+# No test may download fsaverage, or write into the user's cache.
+os.environ["MNE_GROUP_INVERSE_HEAD"] = "builtin"
 settings.register_profile(
     "quick",
     max_examples=12,
@@ -46,6 +48,12 @@ def _tile_each_template_once():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(template, "tile_distances", remembering)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.getbasetemp() / "cache"
+    monkeypatch.setattr("pooch.os_cache", folder.joinpath)
 
 
 @pytest.fixture

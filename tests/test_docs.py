@@ -17,7 +17,7 @@ from mne_group_inverse._methods import METHODS
 DOC = Path(__file__).parents[1] / "doc"
 FUNCTIONS = {
     name: function
-    for module in (mgi, mgi.viz, mgi.metrics, mgi.simulation, mgi.datasets)
+    for module in (mgi, mgi.stats, mgi.viz, mgi.metrics, mgi.simulation, mgi.datasets)
     for name in module.__all__
     if inspect.isfunction(function := getattr(module, name))
 }

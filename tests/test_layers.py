@@ -16,12 +16,16 @@ ARRAYS_ONLY = ["_caching", "_backends", "_solvers"]
 HELPERS = ["_utils", "_containers", "_resources", "_parallel", "_hdf5", "_fsaverage"]
 UPPER = [
     "_operator",
+    "_prepare",
     "_methods",
     "_inverse",
     "simulation",
     "datasets",
     "metrics",
+    "stats",
     "viz",
+    "_cli",
+    "__main__",
 ]
 LAYERS = ARRAYS_ONLY + HELPERS + UPPER
 #: Public members of named tuples, and a hook of notebooks.

@@ -140,16 +140,19 @@ class Calibration:
             residuals = noise.channel_residuals(data, whitener, spectrum)
             powers = np.mean(residuals**2, axis=1) * is_used
             worst = int(powers.argmax())
+            is_lone = powers[worst] > _NOISY_IF_LONE * np.median(powers[is_used])
             if data.shape[1] < _MIN_SAMPLES:
                 views, limit = [powers], _NOISY_IF_BRIEF
             else:
                 unshared = noise.unshared_powers(residuals, data, whitener[:, worst])
-                views, limit = [unshared], _NOISY
+                # In a short crop, the others' few time courses take their noise with
+                # them. A local response would then stand out, without being large.
+                is_large = is_lone or unshared[worst] > _NOISY
+                views, limit = [unshared] * bool(is_large), _NOISY
             if is_baseline.sum() >= _MIN_SAMPLES:
                 views.append(np.mean(residuals[:, is_baseline] ** 2, axis=1))
             # It must also matter: leaving a response out can leave next to nothing.
             floor = 0.05 * np.median(powers[is_used])
-            is_lone = powers[worst] > _NOISY_IF_LONE * np.median(powers[is_used])
             if not (is_lone and self._is_lone_electrode(worst)) and all(
                 v[worst] <= limit * max(np.median(v[is_used]), floor) for v in views
             ):

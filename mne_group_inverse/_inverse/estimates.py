@@ -24,6 +24,11 @@ class TimeAxis(NamedTuple):
     tstep: float
     n_times: int
 
+    @property
+    def times(self) -> np.ndarray:
+        """The times, in seconds."""
+        return self.tmin + self.tstep * np.arange(self.n_times)
+
     @classmethod
     def of(cls, stc: Stc) -> "TimeAxis":
         """Read an estimate's."""
@@ -62,6 +67,14 @@ def common_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
         return TimeAxis(float(tmins.mean()), float(tsteps.min()), 1)
     drift = np.ptp(tmins) + np.ptp(tsteps) * counts.max()
     return axes[0] if np.ptp(counts) == 0 and drift < 0.1 * tsteps.min() else None
+
+
+def shared_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
+    """Find the common axis; or else the times that all cover, at the lowest rate."""
+    start, stop = max(a.tmin for a in axes), min(a.times[-1] for a in axes)
+    tstep = max(axis.tstep for axis in axes)
+    overlap = TimeAxis(start, tstep, 1 + int((stop - start) / tstep + 1e-6))
+    return common_axis(axes) or (overlap if stop > start else None)
 
 
 def whole_window(axes: Sequence[TimeAxis]) -> TimeAxis:

@@ -41,6 +41,11 @@ class Nested:
         """The number of conditions, which is the same for all subjects."""
         return len(self.items[0])
 
+    @property
+    def condition_keys(self) -> list[Hashable] | None:
+        """The conditions' keys, if any subject's were in a dict."""
+        return next((own.keys for own in self.conditions if own.keys), None)
+
     def restore(self, items: list[list[Any]]) -> Any:
         """Nest other items as the user did."""
         return self.subjects.restore(list(map(Layout.restore, self.conditions, items)))
@@ -97,6 +102,11 @@ def unnest(
             for item in nested.items[-1]:
                 check_type(item, kind, f"each item of {name}", what)
     return nested
+
+
+def flatten(entries: Any) -> list[list[Any]]:
+    """List each subject's conditions, in the order that they are held in."""
+    return [_open(own, None, "", "")[1] for own in _open(entries, None, "", "")[1]]
 
 
 def _open(value: Any, expected: Any, name: str, whose: str) -> tuple[Layout, list[Any]]:

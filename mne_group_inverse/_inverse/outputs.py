@@ -22,6 +22,7 @@ from .evokeds import Inputs
 from .filters import SubjectPriors
 from .group_map import GroupMap
 from .nesting import Nested
+from .origin import mark_origin
 from .request import Request
 from .result import GroupInverseResult
 
@@ -113,6 +114,9 @@ class Outputs:
         energies, chances = lists["energies"], lists["chances"]
         if self.disagreement is not None:
             fit.diagnostics["subject_disagreement"] = self.disagreement.compute()
+        naves = [[evoked.nave for evoked in own] for own in self.nested.items]
+        traits = self.request.method.with_params(self.request.params)
+        mark_origin(lists["stcs"], traits, naves)
         result = GroupInverseResult(
             method=self.request.method.name,
             stcs=nest("stcs"),

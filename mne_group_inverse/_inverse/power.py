@@ -20,6 +20,8 @@ from .._utils import check_option, warn
 from .covariances import GroupCovariances, read_covariances
 from .estimates import TimeAxis, make_stc
 from .filters import SubjectPriors, combine_priors
+from .nesting import flatten
+from .origin import mark_origin
 from .request import Request
 
 _MAX_AXES = 64
@@ -129,7 +131,9 @@ def apply_group_inverse_cov(
             "In most subjects, no change in power exceeds the sampling error, so their "
             "maps may show noise alone. Test them, or use more trials."
         )
-    return to_estimates(data, subjects, pick_ori)
+    powers = to_estimates(data, subjects, pick_ori)
+    mark_origin(flatten(powers), request.method.with_params(request.params))
+    return powers
 
 
 def to_estimates(

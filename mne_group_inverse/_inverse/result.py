@@ -9,9 +9,11 @@ import mne
 import numpy as np
 
 from .._hdf5 import FileFormat, from_keys, to_keys
-from .._methods import GroupPrior
+from .._methods import GroupPrior, find_method
 from .codec import Encoder, decode
 from .filters import SubjectPriors
+from .nesting import flatten
+from .origin import mark_origin
 
 RESULT_FILE = FileFormat(
     title="mne_group_inverse_result",
@@ -189,4 +191,8 @@ def read_group_result(
     """
     stored = RESULT_FILE.read(fname)
     content = decode(json.loads(stored["content"]), stored["arrays"])
-    return GroupInverseResult(**from_keys(content, _KEYS))
+    result = GroupInverseResult(**from_keys(content, _KEYS))
+    naves = [[evoked.nave for evoked in own] for own in flatten(result.residuals or [])]
+    traits = find_method(result.method).with_params(result.params)
+    mark_origin(flatten(result.stcs), traits, naves)
+    return result

@@ -56,4 +56,5 @@ METHOD = Method(
     title="Group analysis leads to accuracy",
     fit=fit_gala,
     shares="places and time courses",
+    uses_polarity=True,
 )

@@ -4,14 +4,14 @@ The layers above use these names alone. ``group_of`` opens the operator that use
 and gives its subjects (``SubjectModel``) and their ``Template``.
 """
 
-from .channels import match_channels
+from .channels import match_channels, spelling_key
 from .folds import Fold, make_fold
 from .for_mne import MneModel
 from .group import Group, find_swap
 from .group_inverse import GroupInverse, group_of, read_group_inverse
 from .labels import rows_in_label
 from .make import make_group_inverse
-from .sensors import identify
+from .sensors import identify, projector_of
 from .sources import Sources
 from .subject import SubjectModel
 from .template import Template, template_of
@@ -30,7 +30,9 @@ __all__ = [
     "make_fold",
     "make_group_inverse",
     "match_channels",
+    "projector_of",
     "read_group_inverse",
     "rows_in_label",
+    "spelling_key",
     "template_of",
 ]

@@ -77,6 +77,14 @@ class Group:
         """Get the name that the user knows a subject by, if any."""
         return self.keys[index] if self.keys else self.subjects[index].sources.subject
 
+    @property
+    def distinct_titles(self) -> list[str]:
+        """The subjects' names; their numbers if those do not tell them apart."""
+        names = list(map(self.title, range(len(self))))
+        if None in names or len(set(names)) < len(names):
+            return [f"Subject {index}" for index in range(len(names))]
+        return list(map(str, names))
+
     def keys_for(self, given: Sequence[Hashable]) -> Sequence[Hashable] | None:
         """Find the subjects' keys in a user's dict; None if only its order can tell."""
         if self.keys is None and set(given) == set(self.names):

@@ -20,6 +20,10 @@ class LeadField:
     head_pose: np.ndarray | None = None  # the device-to-head matrix, if it is known
     mri_to_head: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        # FIF files are big-endian, which BLAS would have to convert in every product.
+        self.gain = self.gain.astype(self.gain.dtype.newbyteorder("="), copy=False)
+
     @property
     def is_fixed(self) -> bool:
         """Whether the forward has one orientation per source."""

@@ -253,6 +253,12 @@ def make_projector(vectors: np.ndarray) -> np.ndarray:
     return projector
 
 
+def projector_of(info: mne.Info, names: list[str]) -> np.ndarray:
+    """Build a recording's projector on some channels, with the average reference."""
+    types = info.get_channel_types(names)
+    return make_projector(_projection_vectors(info["projs"], names, types))
+
+
 def identify(info: mne.Info) -> dict[str, str]:
     """Digest what tells subjects apart, so that no personal data is kept."""
     marks = {}

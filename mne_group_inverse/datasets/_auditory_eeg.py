@@ -80,7 +80,7 @@ def load_auditory_eeg(
 ) -> AuditoryEEG:
     """Load the auditory responses of 32 adults (28 EEG channels), ready to localise.
 
-    See :func:`fetch_auditory_eeg` for the credit and licence. This needs nilearn.
+    See :func:`fetch_auditory_eeg` for the credit and licence.
 
     Parameters
     ----------

@@ -38,7 +38,7 @@ def load_errors_eeg(
 
     The data are from ERP CORE (Kappenman et al., 2021; CC BY-SA 4.0), as prepared by
     Buzzell, Niu, Aviyente and Bernat (AGPL-3.0). Time 0 is the button press. The file
-    has no trial counts and names no unit; microvolts are assumed. This needs nilearn.
+    has no trial counts and names no unit; microvolts are assumed.
 
     Parameters
     ----------

@@ -8,8 +8,7 @@ import numpy as np
 from mne.utils import logger
 
 from .. import _fsaverage
-
-_SHRINKAGE = 0.2  # a short, smooth baseline cannot determine a full covariance
+from .._prepare import compute_baseline_covariances, make_template_forward
 
 
 @dataclass(repr=False)
@@ -21,7 +20,7 @@ class GroupEEG:
     evokeds : list of mne.Evoked
         Each person's average, with an average-reference projector.
     noise_covs : list of mne.Covariance
-        The covariance of each average's baseline, times its ``nave``.
+        From :func:`~mne_group_inverse.compute_baseline_covariances`.
     forward : mne.Forward
         One forward for all, on a template head: the study has no MRIs.
     credit : str
@@ -73,21 +72,9 @@ def complete(
     evokeds: list[mne.Evoked], baseline_end: float, spacing: str, credit: str
 ) -> tuple[list[mne.Evoked], list[mne.Covariance], mne.Forward, str]:
     """Add the covariances and the forward, as the fields of a ``GroupEEG``."""
-    forward = mne.make_forward_solution(
-        evokeds[0].info,
-        _fsaverage.read_trans(),
-        _fsaverage.make_source_space(spacing),
-        _fsaverage.eeg_head_model(),
-        verbose=False,
-    )
     logger.info(credit)
-    covs = [_baseline_covariance(evoked, baseline_end) for evoked in evokeds]
+    forward = make_template_forward(
+        evokeds, spacing=spacing, head="builtin", cache_dir=False
+    )
+    covs = compute_baseline_covariances(evokeds, tmax=baseline_end)
     return evokeds, covs, forward, credit
-
-
-def _baseline_covariance(evoked: mne.Evoked, end: float) -> mne.Covariance:
-    baseline = evoked.data[:, evoked.times < end]
-    matrix = evoked.nave * np.cov(baseline - baseline.mean(axis=0))
-    target = np.trace(matrix) / len(matrix) * np.eye(len(matrix))
-    matrix += _SHRINKAGE * (target - matrix)
-    return mne.Covariance(matrix, evoked.ch_names, [], [], baseline.shape[1] - 1)

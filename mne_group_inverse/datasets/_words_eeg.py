@@ -35,7 +35,7 @@ def load_words_eeg(
 
     The data are by Giorgio Arcara, from the R package erpR, under the GPL, version 3.
     The file has no trial counts and names no unit; microvolts are assumed. This needs
-    nilearn and rdata.
+    rdata.
 
     Parameters
     ----------

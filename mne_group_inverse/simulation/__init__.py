@@ -1,4 +1,4 @@
-"""Group studies with known sources. They need nilearn, and no download."""
+"""Group studies with known sources. They need no download."""
 
 from ._cohort import Cohort, make_cohort
 from ._heads import Heads, make_heads

@@ -18,7 +18,6 @@ from ._figure import (
     literal,
     make_axes,
     subject_colors,
-    subject_names,
     unpack,
 )
 
@@ -87,7 +86,7 @@ def plot_time_courses(
                 marker=marker,
             )
         if axis := common_axis([TimeAxis.of(stc) for stc in condition]):
-            times = 1e3 * (axis.tmin + axis.tstep * np.arange(axis.n_times))
+            times = 1e3 * axis.times
             ax.plot(
                 times,
                 np.mean(courses, axis=0),
@@ -149,7 +148,9 @@ def plot_fit(
         raise ValueError("evokeds are not the data that the result was fitted to.")
     figure, panels = make_axes(axes, len(inv), 4, (2.7, 2.0))
     styles = {"Data": ("k", "-"), "Prediction": ("C3", "--"), "Residual": ("C0", "-")}
-    for s, (ax, name) in enumerate(zip(panels, subject_names(inv), strict=True)):
+    for s, (ax, name) in enumerate(
+        zip(panels, group_of(inv).distinct_titles, strict=True)
+    ):
         for evoked, *pair in zip(
             given.nested.items[s], given.arrays[s], left.arrays[s], strict=True
         ):

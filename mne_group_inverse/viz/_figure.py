@@ -7,7 +7,6 @@ import numpy as np
 from .._inverse import GroupInverseResult
 from .._inverse.estimates import STC_CLASSES
 from .._methods import find_method
-from .._operator import GroupInverse, group_of
 
 #: Matplotlib is optional, so its classes are not named in annotations.
 Figure: TypeAlias = Any
@@ -15,7 +14,8 @@ Axes: TypeAlias = Any
 
 # Estimates do not carry their unit, but no peak current in A m is this small, and no
 # power in (A m)^2 is this large.
-_LARGEST_POWER = 1e-13
+LARGEST_POWER = 1e-13
+LARGEST_CURRENT = 1e-4  # larger values are statistics
 
 
 def make_axes(
@@ -59,7 +59,7 @@ def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
         if unit is None and find_method(estimates.method).is_unitless:
             unit = estimates.method
         estimates = estimates.stcs
-    if unit is None and 0 < _largest(estimates) < _LARGEST_POWER:
+    if unit is None and 0 < _largest(estimates) < LARGEST_POWER:
         return estimates, 1e18, "(nAm)²"
     return estimates, 1e9 if unit is None else 1.0, literal(unit or "nAm")
 
@@ -78,14 +78,6 @@ def _largest(estimates: Any) -> float:
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return text.replace("$", r"\$")
-
-
-def subject_names(inv: GroupInverse) -> list[str]:
-    """Name the subjects; by their number if their forwards do not tell them apart."""
-    names = list(map(group_of(inv).title, range(len(inv))))
-    if None in names or len(set(names)) < len(names):
-        return [f"Subject {index}" for index in range(len(names))]
-    return list(map(str, names))
 
 
 def subject_colors(count: int) -> np.ndarray:

@@ -17,7 +17,6 @@ from ._figure import (
     finish,
     literal,
     subject_colors,
-    subject_names,
     unpack,
 )
 
@@ -183,7 +182,7 @@ def plot_foci(
     if axes is None and len(inv) <= 40:
         brain.figure.legend(
             [Line2D([], [], marker="o", linestyle="", color=color) for color in colors],
-            [literal(name) for name in subject_names(inv)],
+            [literal(name) for name in group_of(inv).distinct_titles],
             loc="outside right center",
             ncols=1 + (len(inv) > 16),
             fontsize="small",

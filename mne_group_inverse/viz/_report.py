@@ -1,7 +1,8 @@
 """A result as a section of an MNE report."""
 
+import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -9,19 +10,41 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy.signal import find_peaks
+from scipy import signal
 
 from .._containers import open_container
 from .._inverse import GroupInverseResult, average_source_estimates
+from .._inverse.estimates import TimeAxis, shared_axis
 from .._inverse.evokeds import Evokeds, read_evokeds
+from .._inverse.nesting import flatten
 from .._operator import GroupInverse, group_of
 from .._utils import check_type, html_table
+from ..stats import ClusterTest, find_peaks
+from ..stats._anatomy import Anatomy
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
-from ._figure import subject_names
+from ._figure import LARGEST_CURRENT, LARGEST_POWER
 from ._maps import plot_foci, plot_group_map
+from ._statistics import plot_clusters, plot_peaks
 
 Plot = Callable[..., Any]
-_MOST_MAPS = 4
+_MOST_MAPS, _MOST_CLUSTERS = 4, 10
+#: The heading, factor and format of the columns of the tables of ``stats``.
+_COLUMNS = {
+    "time": ("Time (ms)", 1e3, ".0f"),
+    "tmin": ("From (ms)", 1e3, ".0f"),
+    "tmax": ("To (ms)", 1e3, ".0f"),
+    "mni_x": ("MNI x", 1, "z.0f"),
+    "mni_y": ("y", 1, "z.0f"),
+    "mni_z": ("z (mm)", 1, "z.0f"),
+    "radius_mm": ("95% radius (mm)", 1, ".0f"),
+    "amplitude": ("Amplitude", 1, ".3g"),
+    "effect": ("Effect", 1, ".3g"),
+    "n_subjects": ("Subjects", 1, ""),
+    "n_vertices": ("Vertices", 1, ""),
+    "p_value": ("p", 1, ".3f"),
+    "mass": ("Mass", 1, ".0f"),
+    "region": ("Region", 1, ""),
+}
 
 
 def add_to_report(
@@ -33,8 +56,10 @@ def add_to_report(
     title: str = "Group inverse",
     tags: tuple[str, ...] = ("group-inverse",),
     replace: bool = False,
+    tests: ClusterTest | Sequence[ClusterTest] = (),
+    subjects_dir: str | os.PathLike | None = None,
 ) -> None:
-    """Add a result's parameters, subjects and figures to a report.
+    """Add a result's parameters, subjects, peaks and figures to a report.
 
     Parameters
     ----------
@@ -54,6 +79,11 @@ def add_to_report(
         Tags to filter the report by.
     replace : bool
         Whether to replace what an earlier call added under this title.
+    tests : stats.ClusterTest | list of stats.ClusterTest
+        Results of :func:`~mne_group_inverse.stats.permutation_test`, to add as well.
+    subjects_dir : path-like | None
+        As in :func:`~mne_group_inverse.stats.find_peaks`, whose table is added if the
+        template has MNI coordinates.
 
     Examples
     --------
@@ -72,6 +102,16 @@ def add_to_report(
             result, GroupInverseResult, "result", "the result of fit_group_inverse"
         )
         tables, plots = _describe_result(result, evokeds or [], inv)
+        if (peaks := _find_peaks(result, inv, subjects_dir)) is not None:
+            tables["Table of peaks"] = _show(peaks, "No source stands out.")
+            plots = {"Peaks": partial(plot_peaks, peaks)} | plots
+    for number, test in enumerate(
+        [tests] if isinstance(tests, ClusterTest) else tests, 1
+    ):
+        check_type(test, ClusterTest, "each of tests", "the result of permutation_test")
+        clusters = _show(test.table.head(_MOST_CLUSTERS), "There are no clusters.")
+        tables[f"Clusters of test {number}"] = f"<p>{escape(test.design)}</p>{clusters}"
+        plots[f"Test {number}"] = partial(plot_clusters, test, inv)
     with tempfile.TemporaryDirectory() as folder:
         # Draw everything first, so that a failure leaves the report as it was. Files,
         # because add_figure shears some figures when it shrinks them.
@@ -112,6 +152,31 @@ def _describe_result(
     return tables, plots
 
 
+def _find_peaks(
+    result: GroupInverseResult, inv: GroupInverse, subjects_dir: Any
+) -> Any:
+    """Make the table, if the template and the subjects' times allow it."""
+    group = group_of(inv)
+    if not (group.has_template and Anatomy(group.template, subjects_dir).has_mni):
+        return None
+    axes = [TimeAxis.of(stc) for own in flatten(result.stcs) for stc in own]
+    return shared_axis(axes) and find_peaks(result, inv, subjects_dir=subjects_dir)
+
+
+def _show(table: Any, if_empty: str) -> str:
+    if table.empty:
+        return f"<p>{if_empty}</p>"
+    columns = [[table.index.name.capitalize(), *map(str, table.index)]]
+    for name, values in table.items():
+        heading, factor, style = _COLUMNS[name]
+        if name in ("amplitude", "effect") and values.abs().max() < LARGEST_CURRENT:
+            is_power = values.abs().max() < LARGEST_POWER
+            factor, unit = (1e18, "(nAm)²") if is_power else (1e9, "nAm")
+            heading += f" ({unit})"
+        columns.append([heading, *(f"{value * factor:{style}}" for value in values)])
+    return html_table(list(map(list, zip(*columns, strict=True))))
+
+
 def _describe_powers(powers: Any, inv: GroupInverse) -> dict[str, Plot]:
     means = average_source_estimates(powers, inv, "signed")
     plots: dict[str, Plot] = {
@@ -136,7 +201,7 @@ def _conditions(maps: Any) -> list[tuple[str, Any, int]]:
 def _response_times(stc: Any, most: int) -> np.ndarray:
     """Find when a map's total amplitude has its highest peaks."""
     total = np.abs(stc.data).reshape(-1, len(stc.times)).sum(axis=0)
-    peaks, facts = find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
+    peaks, facts = signal.find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
     return stc.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
 
 
@@ -154,7 +219,7 @@ def _summary(
     rows = [["Subject", "Conditions", "Trials", "Explained variance", "Noise scale"]]
     scores = result.diagnostics.get("subject_disagreement", [])
     rows[0] += ["Disagreement with the group"] * bool(len(scores))
-    for s, name in enumerate(subject_names(inv)):
+    for s, name in enumerate(group_of(inv).distinct_titles):
         rows.append(
             [
                 name,

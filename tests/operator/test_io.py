@@ -63,6 +63,18 @@ def test_the_keys_are_those_of_version_2(saved):
     assert keys(saved) == keys(DATA / "version-2-inv.h5")
 
 
+def test_forwards_from_files(small, tmp_path):
+    mne.write_forward_solution(path := tmp_path / "a-fwd.fif", small.forwards[0])
+    mgi.make_group_inverse(small.infos[0], path, None).save(tmp_path / "inv.h5")
+    assert len(mgi.read_group_inverse(tmp_path / "inv.h5")) == 1
+    old = mgi.read_group_inverse(DATA / "version-1-big-endian-inv.h5")
+    gain = group_of(old).subjects[0].lead_field.gain
+    np.testing.assert_allclose(
+        gain[0, 0], [-3.70076e-6, -1.86602e-5, -5.78383e-7], 1e-5
+    )
+    old.save(tmp_path / "again-inv.h5")
+
+
 def test_overwrite(inv, loose_inv, saved):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         loose_inv.save(saved)

@@ -59,6 +59,8 @@ class Method:
     trusts_covariance : bool
         Whether it gets the noise covariances as they are, even if the data contradict
         them.
+    uses_polarity : bool
+        Whether subjects must agree in sign, so that negating one changes the others.
     gpu_bytes : callable | None
         Estimates the GPU memory for a ``Problem`` and parameters, if it can use one.
     adapt : callable | None
@@ -77,6 +79,7 @@ class Method:
     window_length: float | None = None
     is_unitless: bool = False
     trusts_covariance: bool = False
+    uses_polarity: bool = False
     gpu_bytes: Callable[[Problem, Params], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None

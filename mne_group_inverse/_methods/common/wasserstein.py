@@ -24,7 +24,7 @@ _NOISE_MARGIN = 0.6
 def adapt_wasserstein(params: Params) -> Params:
     """Give the traits that ``signed`` and ``n_sources`` change."""
     if params["signed"] in (True,):
-        return {"schedule": Schedule.EACH_SAMPLE}
+        return {"schedule": Schedule.EACH_SAMPLE, "uses_polarity": True}
     return adapt_to_count(params)
 
 

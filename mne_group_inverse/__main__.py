@@ -1,0 +1,8 @@
+"""``python -m mne_group_inverse`` is the command ``mne-group-inverse``."""
+
+import sys
+
+from ._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,5 @@
+"""The command ``mne-group-inverse``."""
+
+from .command import main
+
+__all__ = ["main"]

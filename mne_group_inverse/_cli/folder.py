@@ -1,0 +1,154 @@
+"""What the command writes for one group."""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import mne
+
+from .. import __version__, stats, viz
+from .._inverse import GroupInverseResult
+from .._operator import GroupInverse
+from .._prepare import BidsStudy
+from .._utils import html_table
+
+#: All that a run writes, and so all that another may replace.
+_FILES = (
+    "report.html",
+    "peaks.csv",
+    "subjects.csv",
+    "clusters.csv",
+    "group-inv.h5",
+    "group-result.h5",
+    "estimates/sub-*_cond-*-stc.h5",
+)
+_LONGEST_NAME = 80
+# A spreadsheet would run a cell that begins with one of these as a formula.
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+
+
+@dataclass
+class Analysis:
+    """One group, solved."""
+
+    study: BidsStudy
+    inv: GroupInverse
+    result: GroupInverseResult
+    test: stats.ClusterTest | None
+
+
+class OutputFolder:
+    """The folder of one task and session."""
+
+    def __init__(self, root: Path, task: str | None, session: str) -> None:
+        self.name = f"ses-{session}_" * bool(session) + f"task-{task or 'none'}"
+        self.path = root / self.name
+
+    def check(self, overwrite: bool) -> None:
+        """Make sure that writing will be allowed, and will stay inside the folder."""
+        for path in (self.path, self.path / "estimates"):
+            if path.is_symlink() or path.is_file():
+                raise FileExistsError(f"{path} is not a plain folder. Move it away.")
+        if self._existing() and not overwrite:
+            raise FileExistsError(
+                f"{self.path} holds an earlier run. Pass --overwrite to replace it, or "
+                "another folder as --output."
+            )
+        existing = next(
+            path for path in (self.path, *self.path.parents) if path.exists()
+        )
+        if not (existing.is_dir() and os.access(existing, os.W_OK)):
+            raise PermissionError(
+                f"{existing} is not a folder that you can write in. Pass another as "
+                "--output."
+            )
+
+    def write(self, analysis: Analysis, notes: list[str]) -> None:
+        """Write all files aside, and only then put them in place of any old ones."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (
+            tempfile.TemporaryDirectory(dir=self.path, prefix=".writing-") as folder,
+            mne.use_log_level("warning"),
+        ):
+            draft = Path(folder)
+            _write_estimates(draft, analysis)
+            _write_tables(draft, analysis)
+            _write_report(draft, analysis, self.name, notes)
+            (self.path / "estimates").mkdir(exist_ok=True)
+            for path in self._existing():
+                path.unlink()
+            for path in _find_files(draft):
+                path.replace(self.path / path.relative_to(draft))
+
+    def _existing(self) -> list[Path]:
+        return _find_files(self.path)
+
+
+def _find_files(folder: Path) -> list[Path]:
+    return [path for pattern in _FILES for path in folder.glob(pattern)]
+
+
+def _write_estimates(folder: Path, analysis: Analysis) -> None:
+    analysis.inv.save(folder / "group-inv.h5")
+    analysis.result.save(folder / "group-result.h5")
+    (folder / "estimates").mkdir()
+    stcs: Any = analysis.result.stcs
+    for subject, conditions in stcs.items():
+        for number, (name, stc) in enumerate(conditions.items(), 1):
+            # The number tells names apart that differ in case, or only once they are
+            # cut.
+            label = f"{number}-{quote(name, safe='')[:_LONGEST_NAME]}"
+            stc.save(folder / "estimates" / f"{subject}_cond-{label}-stc.h5", "h5")
+
+
+def _write_tables(folder: Path, analysis: Analysis) -> None:
+    arguments, subjects_dir = (
+        (analysis.result, analysis.inv),
+        analysis.study.subjects_dir,
+    )
+    tables = {
+        name: stats.find_peaks(*arguments, by_subject=each, subjects_dir=subjects_dir)
+        for name, each in (("peaks", False), ("subjects", True))
+    }
+    if analysis.test:
+        tables["clusters"] = analysis.test.table
+    for name, table in tables.items():
+        table = table.reset_index(drop=table.index.name is None)
+        for column in {"subject", "condition", "region"} & {*table}:
+            texts = table[column].astype(str)
+            table[column] = texts.str.replace(_FORMULA, r"'\1", regex=True)
+        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
+
+
+def _write_report(
+    folder: Path, analysis: Analysis, name: str, notes: list[str]
+) -> None:
+    study = analysis.study
+    report = mne.Report(title=escape(f"Group sources, {name}"))
+    facts = {
+        "Read from": str(study.root),
+        "Subjects": str(len(study.evokeds)),
+        "Forwards": "the pipeline's" if study.forwards else "a template head",
+        "Covariances": "the pipeline's"
+        if study.noise_covs
+        else "the averages' baselines",
+        "Version": __version__,
+    }
+    report.add_html(html_table([list(facts), list(facts.values())]), "Inputs")
+    viz.add_to_report(
+        report,
+        analysis.result,
+        study.evokeds,
+        analysis.inv,
+        tests=[analysis.test] if analysis.test else (),
+        subjects_dir=study.subjects_dir,
+    )
+    if notes:
+        items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+        report.add_html(f"<ul>{items}</ul>", "Warnings")
+        report.reorder([len(report) - 1, *range(len(report) - 1)])
+    report.save(folder / "report.html", open_browser=False)

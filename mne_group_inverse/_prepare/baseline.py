@@ -1,0 +1,208 @@
+"""Noise covariances for studies that kept only their averages."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from .._containers import open_container
+from .._operator import projector_of, spelling_key
+from .._solvers import shrinkage
+from .._utils import blame, check_number, check_type, list_names
+
+
+@mne.verbose
+def compute_baseline_covariances(
+    evokeds: Any,
+    tmin: float | None = None,
+    tmax: float | None = 0,
+    *,
+    verbose: bool | str | int | None = None,
+) -> Any:
+    """Estimate each subject's noise covariance from the baseline of its averages.
+
+    A baseline has too few independent samples for a covariance. So each subject's is
+    mixed with the other subjects' and with the identity, in the shares that best
+    predict held-out samples. If the trials are at hand, :func:`mne.compute_covariance`
+    has far more to go on.
+
+    Parameters
+    ----------
+    evokeds : list | dict
+        For each subject, an Evoked, its file, or several conditions. Channels may
+        differ between subjects. If the trial counts are lost, leave ``nave`` at 1.
+    tmin, tmax : float | None
+        The stretch that holds no response, in seconds. None is the epoch's start, or
+        its end.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    noise_covs : list of mne.Covariance | dict
+        One for each subject, on its good MEG and EEG channels, held like ``evokeds``.
+        As MNE expects, it is that of one trial: the average's, times ``nave``.
+
+    See Also
+    --------
+    make_template_forward
+
+    Examples
+    --------
+    >>> early = [evoked.copy().shift_time(-0.005) for evoked in evokeds]
+    >>> len(mgi.compute_baseline_covariances(early))
+    3
+    """
+    start = -np.inf if tmin is None else check_number(tmin, "tmin", -np.inf)
+    stop = np.inf if tmax is None else check_number(tmax, "tmax", -np.inf)
+    keys, entries = open_container(evokeds) or (None, [evokeds])
+    if not entries:
+        raise ValueError("evokeds is empty.")
+    baselines = []
+    for index, entry in enumerate(entries):
+        with blame(index, str(keys[index]) if keys else None):
+            baselines.append(_read_baseline(_read_conditions(entry), start, stop))
+    pool = _Pool(baselines)
+    others = list(map(pool.without, baselines))
+    losses = np.array(
+        [
+            shrinkage.held_out_losses(own.segments, target, own.n_null)
+            for own, target in zip(baselines, others, strict=True)
+        ]
+    )
+    covs, shares = [], []
+    # One subject's losses are noisy, so the typical subject's count as much.
+    for own, target, loss in zip(
+        baselines, others, losses + losses.mean(axis=0), strict=True
+    ):
+        row, column = np.unravel_index(loss.argmin(), loss.shape)
+        borrowing = 0.0 if target is None else float(shrinkage.BORROWINGS[row])
+        shares.append((borrowing, float(shrinkage.SHRINKAGES[column])))
+        sample = shrinkage.scatter(own.segments)
+        target = (
+            sample if target is None else shrinkage.add_own_channels(sample, target)
+        )
+        matrix = shrinkage.shrink(sample, target, *shares[-1])
+        matrix *= np.outer(own.scales, own.scales)
+        n_free = sum(segment.shape[1] - 1 for segment in own.segments)
+        covs.append(mne.Covariance(matrix, own.names, [], [], n_free))
+    logger.info(
+        "Baseline covariances borrow %.2f from the others, and are shrunk by %.2f "
+        "(medians)",
+        *np.median(shares, axis=0),
+    )
+    return covs if keys is None else dict(zip(keys, covs, strict=True))
+
+
+@dataclass
+class _Baseline:
+    """A subject's noise in one trial, projected, and divided by each type's level."""
+
+    names: list[str]
+    types: np.ndarray
+    segments: list[np.ndarray]  # (channel, time), per condition
+    scales: np.ndarray
+    projector: np.ndarray
+
+    @property
+    def n_null(self) -> int:
+        return round(len(self.names) - np.trace(self.projector))
+
+
+class _Pool:
+    """The sum of all subjects' covariances, on all of their channels."""
+
+    def __init__(self, baselines: list[_Baseline]) -> None:
+        keys = sorted({spelling_key(name) for own in baselines for name in own.names})
+        self.row_of = {key: row for row, key in enumerate(keys)}
+        self.sums, self.counts = np.zeros((2, len(keys), len(keys)))
+        for own in baselines:
+            self.sums[self._cells(own)] += self._term(own)
+            self.counts[self._cells(own)] += 1
+
+    def without(self, own: _Baseline) -> np.ndarray | None:
+        """Average the others' on a subject's channels; its own fill any gaps."""
+        cells, term = self._cells(own), self._term(own)
+        counts = self.counts[cells] - 1
+        if np.mean(counts > 0) < 0.5:
+            return None
+        mean = np.where(counts, (self.sums[cells] - term) / counts.clip(1), term)
+        # Entries from different subjects need not make a covariance together.
+        powers, axes = np.linalg.eigh(own.projector @ mean @ own.projector.T)
+        mean = (axes * powers.clip(0)) @ axes.T
+        levels = _levels(np.diag(mean), own.types)
+        return mean / np.sqrt(np.outer(levels, levels))
+
+    def _cells(self, own: _Baseline) -> tuple[np.ndarray, ...]:
+        rows = [self.row_of[spelling_key(name)] for name in own.names]
+        return np.ix_(rows, rows)
+
+    @staticmethod
+    def _term(own: _Baseline) -> np.ndarray:
+        """Give a subject a trace that no faulty channel raises."""
+        sample = shrinkage.scatter(own.segments)
+        return sample / np.diag(sample).mean()
+
+
+def _read_conditions(entry: Any) -> list[mne.Evoked]:
+    conditions = []
+    for item in (open_container(entry) or (None, [entry]))[1]:
+        if isinstance(item, str | os.PathLike):
+            stored = mne.read_evokeds(item, verbose=False)
+            conditions += [own for own in stored if own.kind != "standard_error"]
+        else:
+            check_type(item, mne.Evoked, "each of evokeds", "an Evoked or its file")
+            conditions.append(item)
+    if not conditions:
+        raise ValueError("there is no average.")
+    return conditions
+
+
+def _read_baseline(evokeds: list[mne.Evoked], start: float, stop: float) -> _Baseline:
+    info = evokeds[0].info
+    picks = mne.pick_types(info, meg=True, eeg=True, ref_meg=False, exclude="bads")
+    names = [
+        name
+        for name in map(info.ch_names.__getitem__, picks)
+        if all(name in e.ch_names and name not in e.info["bads"] for e in evokeds)
+    ]
+    if not names:
+        raise ValueError("there is no good MEG or EEG channel.")
+    types, projector = (
+        np.array(info.get_channel_types(names)),
+        projector_of(info, names),
+    )
+    segments = []
+    for evoked in evokeds:
+        slack = 1e-3 / evoked.info["sfreq"]
+        kept = (evoked.times >= start - slack) & (evoked.times <= stop + slack)
+        if kept.sum() < shrinkage.MIN_SAMPLES:
+            raise ValueError(
+                f"the baseline has {kept.sum()} samples, and needs "
+                f"{shrinkage.MIN_SAMPLES}. The epoch runs from {evoked.times[0]:g} to "
+                f"{evoked.times[-1]:g} s: set tmin and tmax to a stretch that holds no "
+                "response, or pass noise_covs=None to make_group_inverse."
+            )
+        data = evoked.get_data(names)[:, kept]
+        if broken := np.array(names)[~np.isfinite(data).all(axis=1)].tolist():
+            raise ValueError(
+                f"the baseline holds NaN or infinite values for {list_names(broken)}. "
+                "Mark those channels bad."
+            )
+        nave = check_number(evoked.nave, "nave", 0, above=True)
+        segments.append(projector @ data * np.sqrt(nave))
+    scales = np.sqrt(_levels(np.diag(shrinkage.scatter(segments)), types))
+    if (scales <= 1e-12 * np.abs(np.hstack(segments)).max(axis=1)).any():
+        raise ValueError("the baseline is flat, so it says nothing of the noise.")
+    segments = [segment / scales[:, None] for segment in segments]
+    projector = projector * scales / scales[:, None]
+    return _Baseline(names, types, segments, scales, projector)
+
+
+def _levels(variances: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """Give each channel the median variance of its type."""
+    medians = {kind: np.median(variances[types == kind]) for kind in set(types)}
+    return np.array([medians[kind] for kind in types])

@@ -1,0 +1,289 @@
+"""A study as mne-bids-pipeline left it."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import mne
+from mne.utils import logger
+
+from .._operator import GroupInverse, make_group_inverse
+from .._utils import list_names, warn
+from .baseline import compute_baseline_covariances
+from .bids_files import Averages, Derivatives
+from .template_forward import make_template_forward
+
+# MNE names an average of several events by their shares, which differ between subjects.
+_SHARES = re.compile(r"\d\.\d+ \N{MULTIPLICATION SIGN} ")
+
+
+@dataclass(repr=False, eq=False)
+class BidsStudy:
+    """What :func:`read_bids_derivatives` returns.
+
+    Its dicts have the keys ``"sub-01"`` and so on, or ``"sub-01_ses-a"`` if several
+    sessions were read.
+
+    Attributes
+    ----------
+    root : pathlib.Path
+        The pipeline's folder.
+    evokeds : dict of dict of mne.Evoked
+        Each subject's conditions, by name.
+    forwards : dict of pathlib.Path | None
+        The files of the forward solutions, or None if the pipeline computed none.
+    noise_covs : dict of mne.Covariance | None
+        The noise covariances, or None if it computed none.
+    subjects_dir : pathlib.Path | None
+        FreeSurfer's subjects directory.
+    skipped : dict of str
+        Who was left out, and why.
+    """
+
+    root: Path
+    evokeds: dict[str, dict[str, mne.Evoked]]
+    forwards: dict[str, Path] | None
+    noise_covs: dict[str, mne.Covariance] | None
+    subjects_dir: Path | None
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def infos(self) -> dict[str, mne.Info]:
+        """Each subject's measurement info."""
+        return {key: next(iter(own.values())).info for key, own in self.evokeds.items()}
+
+    @property
+    def conditions(self) -> list[str]:
+        """The conditions' names."""
+        return list(next(iter(self.evokeds.values())))
+
+    def make_inverse(
+        self,
+        *,
+        spacing: str = "ico4",
+        head: str = "auto",
+        cache_dir: str | os.PathLike | Literal[False] | None = None,
+        **options: Any,
+    ) -> GroupInverse:
+        """Make the operator, with stand-ins for what the pipeline did not compute.
+
+        EEG with no forwards gets :func:`make_template_forward`, and a study with no
+        covariances :func:`compute_baseline_covariances`. Subjects' own brains are
+        related through fsaverage, which must be in ``subjects_dir``.
+
+        Parameters
+        ----------
+        spacing : str
+            The template's source space, unless the forwards are all on one.
+        head : str
+            As in :func:`make_template_forward`.
+        cache_dir : path-like | None | False
+            As in :func:`make_template_forward`.
+        **options
+            Passed to :func:`make_group_inverse`.
+
+        Returns
+        -------
+        inv : GroupInverse
+            The operator.
+        """
+        options.setdefault("subjects_dir", self.subjects_dir)
+        forwards, folder = self.forwards, options["subjects_dir"]
+        if forwards is None:
+            if any(len(mne.pick_types(own, meg=True)) for own in self.infos.values()):
+                raise FileNotFoundError(
+                    f"{self.root} holds no forward solutions, which MEG needs. Run the "
+                    "pipeline's source steps."
+                )
+            forwards = make_template_forward(
+                self.infos,
+                spacing=spacing,
+                head=head,
+                subjects_dir=folder,
+                cache_dir=cache_dir,
+            )
+        elif "src" not in options:
+            options["src"] = _make_template(list(forwards.values()), spacing, folder)
+        covs = self.noise_covs or compute_baseline_covariances(self.evokeds)
+        return make_group_inverse(self.infos, forwards, covs, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"<BidsStudy | {len(self.evokeds)} recordings, {len(self.skipped)} skipped "
+            f"| conditions: {', '.join(self.conditions)}>"
+        )
+
+
+@mne.verbose
+def read_bids_derivatives(
+    root: str | os.PathLike,
+    *,
+    task: str | None = None,
+    session: str | None = None,
+    datatype: str | None = None,
+    conditions: str | Sequence[str] | None = None,
+    subjects_dir: str | os.PathLike | None = None,
+    verbose: bool | str | int | None = None,
+) -> BidsStudy:
+    """Read the averages, covariances and forwards that mne-bids-pipeline wrote.
+
+    A subject who lacks a file or a condition that others have is left out, with a
+    warning.
+
+    Parameters
+    ----------
+    root : path-like
+        The pipeline's ``deriv_root``, or the BIDS folder that has it in its usual
+        place.
+    task : str | None
+        The task, if there are several.
+    session : str | None
+        The session. None reads all, each as a recording of its own. They can be solved
+        together, but are not independent subjects for statistics.
+    datatype : "eeg" | "meg" | None
+        The type of data, if there are both.
+    conditions : list of str | None
+        The averages to read, by their comments. None reads all but the contrasts.
+    subjects_dir : path-like | None
+        FreeSurfer's subjects directory. None is ``derivatives/freesurfer/subjects`` if
+        that exists, and else MNE's ``SUBJECTS_DIR`` setting.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    study : BidsStudy
+        The inputs of :func:`make_group_inverse` and :func:`fit_group_inverse`.
+
+    Examples
+    --------
+    >>> study = mgi.read_bids_derivatives("my_study", session="pre")  # doctest: +SKIP
+    >>> inv = study.make_inverse()  # doctest: +SKIP
+    >>> result = mgi.fit_group_inverse(study.evokeds, inv)  # doctest: +SKIP
+    """
+    folder = Derivatives(root)
+    files = _name_recordings(
+        folder.select(task=task, datatype=datatype, session=session)
+    )
+    found = {own.subject for own in files.values()}
+    skipped = {name: "has no averages" for name in folder.subjects if name not in found}
+    evokeds = _read_each({k: v.path for k, v in files.items()}, _read_averages, skipped)
+    names = _choose_conditions(evokeds, conditions)
+    for key, own in evokeds.items():
+        if missing := set(names) - own.keys():
+            skipped[key] = f"lacks the conditions {list_names(missing)}"
+    forwards = _find_each(files, Averages.find_forward, "forward solution", skipped)
+    paths = _find_each(files, Averages.find_covariance, "noise covariance", skipped)
+    covs = _read_each(paths, lambda path: mne.read_cov(path, verbose=False), skipped)
+    kept = [key for key in files if key not in skipped]
+    reasons = "; ".join(f"{key} {reason}" for key, reason in sorted(skipped.items()))
+    if not kept:
+        raise ValueError(f"No subject in {folder.root} can be used: {reasons}.")
+    if skipped:
+        warn(f"Some subjects are left out: {reasons}.")
+    usual = folder.root.parent / "freesurfer" / "subjects"
+    study = BidsStudy(
+        root=folder.root,
+        evokeds={key: {name: evokeds[key][name] for name in names} for key in kept},
+        forwards={key: forwards[key] for key in kept} if forwards else None,
+        noise_covs={key: covs[key] for key in kept} if paths else None,
+        subjects_dir=mne.utils.get_subjects_dir(
+            usual if subjects_dir is None and usual.is_dir() else subjects_dir,
+            raise_error=subjects_dir is not None,
+        ),
+        skipped=dict(sorted(skipped.items())),
+    )
+    logger.info("Read %r", study)
+    return study
+
+
+def _name_recordings(recordings: list[Averages]) -> dict[str, Averages]:
+    has_sessions = len({own.entity("ses") for own in recordings}) > 1
+    named: dict[str, Averages] = {}
+    for own in recordings:
+        key = own.subject + f"_ses-{own.entity('ses')}" * has_sessions
+        if named.setdefault(key, own) is not own:
+            raise ValueError(
+                f"{key} has two files of averages, {named[key].path.name} and "
+                f"{own.path.name}. Give each run of the pipeline its own deriv_root."
+            )
+    return named
+
+
+def _find_each(
+    files: dict[str, Averages],
+    find: Callable[[Averages], Path | None],
+    what: str,
+    skipped: dict[str, str],
+) -> dict[str, Path]:
+    """Find a file for each recording; if any has one, skip those that have none."""
+    found = {key: path for key, own in files.items() if (path := find(own))}
+    for key in files.keys() - found.keys() if found else ():
+        skipped.setdefault(key, f"has no {what}")
+    return found
+
+
+def _read_each(
+    paths: dict[str, Path], read: Callable[[Path], Any], skipped: dict[str, str]
+) -> dict[str, Any]:
+    items = {}
+    for key, path in paths.items():
+        try:
+            items[key] = read(path)
+        except Exception as error:  # MNE's readers raise many kinds for a damaged file
+            skipped[key] = f"has a file that cannot be read ({path.name}: {error})"
+    return items
+
+
+def _read_averages(path: Path) -> dict[str, mne.Evoked]:
+    named: dict[str, mne.Evoked] = {}
+    for evoked in mne.read_evokeds(path, proj=False, verbose=False):
+        evoked.comment = _SHARES.sub("", evoked.comment)
+        named.setdefault(evoked.comment, evoked)
+    return named
+
+
+def _choose_conditions(
+    evokeds: dict[str, dict[str, mne.Evoked]], wanted: str | Sequence[str] | None
+) -> list[str]:
+    counts = Counter(name for own in evokeds.values() for name in own)
+    if wanted is None:
+        # Contrasts come last, and MNE names them "a - b".
+        n_dashes = next(iter(counts), "").count(" - ")
+        names = [
+            name
+            for name, count in counts.items()
+            if name.count(" - ") <= n_dashes and 2 * count >= max(counts.values())
+        ]
+        if others := counts.keys() - names:
+            logger.info(
+                "Not reading contrasts or rare conditions: %s", list_names(others)
+            )
+        return names
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+    if not names or not counts.keys() >= set(names):
+        raise ValueError(f"conditions must be among {list(counts)}, got {names}.")
+    return names
+
+
+def _make_template(
+    forwards: list[Path], spacing: str, subjects_dir: str | os.PathLike | None
+) -> mne.SourceSpaces | None:
+    """Set up fsaverage's source space, unless the forwards are on one brain."""
+    ends = (mne.read_source_spaces(forwards[k], verbose=False) for k in (0, -1))
+    names = {src[0].get("subject_his_id") for src in ends}
+    if (len(forwards) > 1 and len(names) == 1) or names == {"fsaverage"}:
+        return None
+    if not subjects_dir or not Path(subjects_dir, "fsaverage/surf/lh.white").is_file():
+        raise FileNotFoundError(
+            "The subjects' brains are related through fsaverage, which is not in "
+            f"subjects_dir ({subjects_dir}). Pass FreeSurfer's subjects directory; "
+            "mne.datasets.fetch_fsaverage can put fsaverage there."
+        )
+    return mne.setup_source_space(
+        "fsaverage", spacing, subjects_dir=subjects_dir, add_dist=False, verbose=False
+    )

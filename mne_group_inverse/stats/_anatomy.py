@@ -1,0 +1,98 @@
+"""MNI coordinates and atlas names of places on the template."""
+
+import os
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+from mne.transforms import apply_trans
+from mne.utils import logger
+from scipy.spatial.distance import cdist
+
+from .._operator import Template
+
+MNI_COLUMNS = ["mni_x", "mni_y", "mni_z"]
+_VOLUME_ATLAS = "mri/aparc+aseg.mgz"
+
+
+class Anatomy:
+    """What a subjects directory tells of the template."""
+
+    def __init__(
+        self,
+        template: Template,
+        subjects_dir: str | os.PathLike | None,
+        parc: str | None = None,
+    ) -> None:
+        self.template, self.parc = template, parc
+        self.subjects_dir = mne.utils.get_subjects_dir(subjects_dir)
+        self.subject = template.subject or ""
+        self.is_fsaverage = self.subject in {f"fsaverage{n}" for n in ("", 3, 4, 5, 6)}
+
+    @property
+    def has_mni(self) -> bool:
+        """Whether places can be given in MNI coordinates."""
+        return self.is_fsaverage or bool(self._find("mri/transforms/talairach.xfm"))
+
+    def mni_columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Convert (point, 3) in MRI coordinates to a table's MNI305 ones, in mm."""
+        if not self.has_mni:
+            raise ValueError(
+                f"The template ({self.subject or 'unnamed'}) is not fsaverage, so MNI "
+                "coordinates need its mri/transforms/talairach.xfm. Pass the "
+                "subjects_dir that holds it, or use fsaverage as the template."
+            )
+        if not self.is_fsaverage:
+            to_mni = mne.read_talxfm(self.subject, self.subjects_dir)
+            points = apply_trans(to_mni, points)
+        return dict(zip(MNI_COLUMNS, 1e3 * points.T, strict=True))
+
+    def name_places(self, points: np.ndarray) -> list[str] | None:
+        """Name the region of the site nearest to each point, if there is an atlas."""
+        template = self.template
+        parts = [
+            self._surface_names(("lh", "rh")[index], space.vertices)
+            if space.kind == "surface"
+            else self._volume_names(space.positions)
+            for index, space in enumerate(template.spaces)
+        ]
+        names = np.concatenate(parts)[template.sites]
+        if not any(names):
+            if self.parc is not None:
+                raise FileNotFoundError(
+                    f"The atlas {self.parc!r} of {self.subject} is not in subjects_dir "
+                    f"({self.subjects_dir})."
+                )
+            logger.info("    Regions are not named: subjects_dir has no atlas")
+            return None
+        return names[cdist(points, template.positions).argmin(axis=1)].tolist()
+
+    def _surface_names(self, hemi: str, vertices: np.ndarray) -> np.ndarray:
+        names = np.full(len(vertices), "", object)
+        if path := self._find(f"label/{hemi}.{self.parc or 'aparc'}.annot"):
+            regions, _, titles = nibabel.freesurfer.read_annot(path)
+            # A vertex in no region has the number -1.
+            known = [f"{title.decode(errors='replace')}-{hemi}" for title in titles]
+            names[:] = np.array([*known, f"unknown-{hemi}"])[regions[vertices]]
+        return names
+
+    def _volume_names(self, positions: np.ndarray) -> np.ndarray:
+        names = np.full(len(positions), "", object)
+        if path := self._find(_VOLUME_ATLAS):
+            image = nibabel.MGHImage.from_filename(path)
+            to_voxels = np.linalg.inv(image.header.get_vox2ras_tkr())
+            voxels = np.rint(apply_trans(to_voxels, 1e3 * positions)).astype(int)
+            voxels = np.clip(voxels, 0, np.array(image.shape[:3]) - 1)
+            title_of = {v: k for k, v in mne.read_freesurfer_lut()[0].items()}
+            codes = np.asarray(image.dataobj)[tuple(voxels.T)]
+            names[:] = [title_of.get(int(code), "Unknown") for code in codes]
+        return names
+
+    def _find(self, name: str) -> Path | None:
+        """Find a file. The coarser fsaverages begin with the vertices of the finest."""
+        if self.subjects_dir is None or not self.subject:
+            return None
+        subjects = [self.subject] + ["fsaverage"] * self.is_fsaverage
+        paths = (self.subjects_dir / subject / name for subject in subjects)
+        return next((path for path in paths if path.is_file()), None)

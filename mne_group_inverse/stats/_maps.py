@@ -1,0 +1,104 @@
+"""A group's estimates as one array, on the template and on common times."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from .._inverse import GroupInverseResult
+from .._inverse.estimates import Stc, TimeAxis, common_axis, shared_axis
+from .._inverse.morph import align_estimates, check_estimates
+from .._inverse.nesting import flatten
+from .._inverse.origin import Origin, origin_of
+from .._operator import Group, GroupInverse, group_of
+from .._resources import check_memory
+from .._utils import check_number
+
+
+@dataclass
+class Maps:
+    """Vector estimates are kept as their magnitudes."""
+
+    data: np.ndarray  # (subject, condition, site, time)
+    axis: TimeAxis
+    group: Group
+    conditions: list[Hashable]  # the user's keys, or else comments or places
+    origins: list[list[Origin | None]]
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times, in seconds."""
+        return self.axis.times
+
+    def find_condition(self, condition: Any, name: str) -> int:
+        """Get the place of a condition that is given by its name or by its place."""
+        if condition in self.conditions:
+            return self.conditions.index(condition)
+        if isinstance(condition, int) and 0 <= condition < len(self.conditions):
+            return condition
+        raise ValueError(
+            f"{name} must be among {self.conditions}, or a place in that list; got "
+            f"{condition!r}."
+        )
+
+
+def read_maps(
+    estimates: Any, inv: GroupInverse, tmin: float | None, tmax: float | None
+) -> Maps:
+    """Check a result or its estimates, and keep some of their times."""
+    group, is_result = group_of(inv), isinstance(estimates, GroupInverseResult)
+    stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
+    given = check_estimates(stcs, group)
+    origins = [list(map(origin_of, conditions)) for conditions in given.items]
+    axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
+    common = common_axis(axes)
+    if (axis := shared_axis(axes)) is None:
+        raise ValueError(
+            "The estimates have no stretch of time in common. Crop them to one."
+        )
+    kept = _crop(axis, tmin, tmax)
+    shape = len(group), given.n_conditions, len(sites), len(axis.times[kept])
+    check_memory(
+        12.0 * np.prod(shape), "Aligning the estimates", "Crop or decimate them."
+    )
+    data = np.empty(shape, np.float32)
+    for subject, conditions in enumerate(align_estimates(stcs, group).items):
+        for index, stc in enumerate(conditions):
+            values = _on_times(stc, None if common else axis.times)
+            data[subject, index] = values[sites, kept]
+    names = given.condition_keys or _comments(estimates) or range(given.n_conditions)
+    cropped = TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3])
+    return Maps(data, cropped, group, list(names), origins)
+
+
+def _comments(estimates: Any) -> list[Hashable] | None:
+    """Get a result's names of its conditions, if all subjects have the same ones."""
+    if not isinstance(estimates, GroupInverseResult) or not estimates.residuals:
+        return None
+    found = {tuple(e.comment for e in own) for own in flatten(estimates.residuals)}
+    names = list(found.pop())
+    return names if not found and all(names) and len({*names}) == len(names) else None
+
+
+def _crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:
+    times, slack = axis.times, axis.tstep / 2
+    low, high = (
+        edge if limit is None else check_number(limit, name, -np.inf)
+        for limit, name, edge in ((tmin, "tmin", times[0]), (tmax, "tmax", times[-1]))
+    )
+    kept = np.flatnonzero((times > low - slack) & (times <= high + slack))
+    if not len(kept) or low > high:
+        raise ValueError(
+            f"No sample lies from tmin={tmin} to tmax={tmax}: the estimates run from "
+            f"{times[0]:g} to {times[-1]:g} s."
+        )
+    return slice(kept[0], kept[-1] + 1)
+
+
+def _on_times(stc: Stc, times: np.ndarray | None) -> np.ndarray:
+    values = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else stc.data
+    if times is None:
+        return values
+    return make_interp_spline(stc.times, values, k=1, axis=1)(times)

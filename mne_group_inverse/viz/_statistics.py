@@ -1,0 +1,140 @@
+"""Figures of the table of peaks, and of a cluster test."""
+
+from typing import Any
+
+import numpy as np
+
+from .._operator import GroupInverse
+from .._utils import check_type
+from ..stats import ClusterTest
+from ._figure import LARGEST_CURRENT, Figure, finish, literal, unpack
+from ._maps import plot_group_map
+
+_MNI = ["mni_x", "mni_y", "mni_z"]
+_PLANES = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}
+_LABEL: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
+_MOST_CLUSTERS = 8
+
+
+def plot_peaks(table: Any, *, show: bool = True) -> Figure:
+    """Draw where and when a group has its sources.
+
+    Each row is a circle of its radius in a glass brain, seen from the side, from behind
+    and from above. Below, it is a point at its latency and amplitude, with a line for
+    as long as it has half of that. The numbers are the table's index.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of :func:`~mne_group_inverse.stats.find_peaks`, or some of its rows.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_peaks(mgi.stats.find_peaks(result, inv))
+    """
+    import matplotlib.pyplot as plt
+    from matplotlib.patches import Circle
+    from nilearn.plotting import plot_glass_brain
+
+    needed = {*_MNI, "time", "tmin", "tmax", "radius_mm", "amplitude"}
+    if not needed <= set(getattr(table, "columns", ())):
+        raise TypeError("table must be the group's table from stats.find_peaks.")
+    figure = plt.figure(figsize=(9, 5.6))
+    brain = plot_glass_brain(None, figure=figure, axes=(0.01, 0.42, 0.98, 0.57))
+    ax = figure.add_axes((0.09, 0.1, 0.88, 0.29))
+    ranks = table["time"].rank(method="dense").to_numpy()
+    colors = plt.colormaps["turbo"](0.1 + 0.85 * (ranks - 1) / ranks.max(initial=1))
+    is_current = not (table["amplitude"] > LARGEST_CURRENT).any()
+    for (number, row), color in zip(table.iterrows(), colors, strict=True):
+        centre = row[_MNI].to_numpy(float)
+        for direction, plane in _PLANES.items():
+            panel, place = brain.axes[direction].ax, centre[list(plane)]
+            panel.add_patch(
+                Circle(place, row["radius_mm"], color=color, alpha=0.55, zorder=1001)
+            )
+            panel.text(*place, literal(str(number)), zorder=1002, **_LABEL)
+        height = row["amplitude"] * (1e9 if is_current else 1)
+        ax.plot([1e3 * row["tmin"], 1e3 * row["tmax"]], [height] * 2, color=color)
+        ax.plot(1e3 * row["time"], height, "o", color=color, ms=13, alpha=0.7)
+        ax.text(1e3 * row["time"], height, literal(str(number)), **_LABEL)
+    if table.empty:
+        ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
+    ax.set(xlabel="Time (ms)", ylabel="Amplitude" + " (nAm)" * is_current)
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    return finish(figure, show)
+
+
+def plot_clusters(
+    test: ClusterTest,
+    inv: GroupInverse,
+    *,
+    alpha: float = 0.05,
+    unit: str | None = None,
+    show: bool = True,
+) -> Figure:
+    """Draw the effect in a test's significant clusters, in space and in time.
+
+    The curves are the effect, summed over each cluster's vertices. They are thick for
+    as long as the cluster lasts.
+
+    Parameters
+    ----------
+    test : stats.ClusterTest
+        The result of :func:`~mne_group_inverse.stats.permutation_test`.
+    inv : GroupInverse
+        The operator.
+    alpha : float
+        The largest p-value to draw.
+    unit : str | None
+        As in :func:`plot_group_map`.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> fig = mgi.viz.plot_clusters(test, inv)  # doctest: +SKIP
+    """
+    check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
+    if unit is None and np.abs(test.effect.data).max() > LARGEST_CURRENT:
+        unit = "no unit"
+    _, factor, unit = unpack(test.effect, unit)
+    shown = test.significant_effect(alpha) * factor
+    figure = plot_group_map(shown, inv, unit=unit.replace(r"\$", "$"), show=False)
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(width, height + 2.4)
+    share = 2.4 / (height + 2.4)
+    figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))
+    ax = figure.add_axes((0.11, 0.22 * share, 0.85, 0.62 * share))
+    ax.set_in_layout(False)
+    times, count = 1e3 * test.effect.times, int((test.p_values <= alpha).sum())
+    for index, (samples, rows) in enumerate(
+        test.clusters[: min(count, _MOST_CLUSTERS)]
+    ):
+        course = factor * test.effect.data[np.unique(rows)].sum(axis=0)
+        inside = slice(samples.min(), samples.max() + 1)
+        label = f"{index}: p = {test.p_values[index]:.3f}"
+        (line,) = ax.plot(times, course, lw=0.8)
+        ax.plot(
+            times[inside], course[inside], ".-", c=line.get_color(), lw=3, label=label
+        )
+    ax.axhline(0, color="0.8", lw=0.8, zorder=0)
+    if count:
+        ax.legend(frameon=False, fontsize="small", ncols=2)
+    else:
+        text = f"No cluster has p \N{LESS-THAN OR EQUAL TO} {alpha:g}"
+        ax.text(0.5, 0.7, text, transform=ax.transAxes, ha="center")
+    ax.set(xlabel="Time (ms)", ylabel=f"Effect ({unit})")
+    ax.set_title(literal(test.design), fontsize="medium")
+    return finish(figure, show)

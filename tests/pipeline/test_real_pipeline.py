@@ -1,0 +1,102 @@
+"""The command, on what mne-bids-pipeline itself makes of a simulated study.
+
+This takes minutes, so it runs only if it is named: ``pytest tests/pipeline``.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import mne
+import mne_bids
+import numpy as np
+import pandas as pd
+import pytest
+
+import mne_group_inverse as mgi
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+BIN = Path(sys.executable).parent
+SOURCES = {"left": [-0.05, -0.025, 0.01], "right": [0.04, -0.02, 0.055]}
+CONFIG = """
+bids_root = {root!r}
+ch_types = ["eeg"]
+task = "tones"
+eeg_template_montage = None
+conditions = ["left", "right"]
+contrasts = [("left", "right")]
+epochs_tmin, epochs_tmax = -0.2, 0.3
+allow_missing_sessions = True
+decode = False
+use_template_mri = "fsaverage"
+plot_psd_for_runs = []
+report_evoked_n_time_points = 2
+n_jobs = 2
+"""
+
+
+def record(cohort, subject, rng):
+    """Forty trials, with a response at 100 ms from one of two places."""
+    info = mne.create_info(cohort.infos[0].ch_names, 100.0, "eeg")
+    info.set_montage(cohort.infos[0].get_montage())
+    gain = cohort.true_gains[subject]
+    points = np.vstack([space["rr"][space["vertno"]] for space in cohort.true_src])
+    data = gain[:, ::11] @ rng.normal(0, 1e-9, (gain[:, ::11].shape[1], 3400))
+    data += rng.normal(0, 1e-6, data.shape)
+    onsets, names = 100 + 80 * np.arange(40), list(SOURCES) * 20
+    wave = 6e-8 * np.exp(-0.5 * ((np.arange(30) - 10) / 2) ** 2)
+    for onset, name in zip(onsets, names, strict=True):
+        source = np.linalg.norm(points - SOURCES[name], axis=1).argmin()
+        data[:, onset : onset + 30] += np.outer(gain[:, source], wave)
+    raw = mne.io.RawArray(data, info)
+    raw.info["line_freq"] = 50
+    return raw.set_annotations(mne.Annotations(onsets / 100, 0, names))
+
+
+@pytest.fixture(scope="module")
+def derivatives(tmp_path_factory):
+    root, rng = tmp_path_factory.mktemp("study") / "bids", np.random.default_rng(0)
+    cohort = mgi.simulation.make_cohort(
+        4, sensors="eeg64", spacing="ico2", random_state=0
+    )
+    for subject in range(4):
+        for session in ["pre", "post"][: 2 - (subject == 3)]:
+            path = mne_bids.BIDSPath(f"0{subject + 1}", session, "tones", root=root)
+            raw = record(cohort, subject, rng)
+            mne_bids.write_raw_bids(raw, path, format="BrainVision", allow_preload=True)
+    (config := root.parent / "config.py").write_text(CONFIG.format(root=str(root)))
+    steps = "preprocessing,sensor/make_evoked,sensor/make_cov,sensor/group_average"
+    subprocess.run([BIN / "mne_bids_pipeline", config, "--steps", steps], check=True)
+    folder = root / "derivatives" / "mne-bids-pipeline"
+    (covariance,) = folder.glob("sub-02/ses-pre/eeg/*_cov.fif")
+    covariance.unlink()
+    return folder
+
+
+def test_reading(derivatives):
+    with pytest.warns(RuntimeWarning, match="sub-02_ses-pre has no noise covariance"):
+        study = mgi.read_bids_derivatives(derivatives)
+    assert len(study.evokeds) == len(study.noise_covs) == 6
+    assert study.conditions == ["left", "right"] and study.forwards is None
+    assert study.evokeds["sub-04_ses-pre"]["left"].nave == 20
+
+
+def test_command(derivatives):
+    before = {path: path.stat().st_mtime_ns for path in derivatives.rglob("*")}
+    command = [BIN / "mne-group-inverse", derivatives, "--spacing", "ico3"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "sub-02 has no noise covariance" in run.stderr
+    assert "sub-04 has no averages" in run.stderr
+    assert before == {path: path.stat().st_mtime_ns for path in derivatives.rglob("*")}
+    for session, people in {"pre": [1, 3, 4], "post": [1, 2, 3]}.items():
+        folder = derivatives.parent / "mne-group-inverse" / f"ses-{session}_task-tones"
+        peaks = pd.read_csv(folder / "peaks.csv").sort_values("mni_x")
+        errors = peaks[["mni_x", "mni_y", "mni_z"]] - 1e3 * np.array(
+            [*SOURCES.values()]
+        )
+        assert (np.linalg.norm(errors, axis=1) < 15).all()
+        np.testing.assert_allclose(peaks.time, 0.1, atol=0.011)
+        subjects = pd.read_csv(folder / "subjects.csv").subject
+        assert sorted(set(subjects)) == [f"sub-0{number}" for number in people]
+        assert "Table of peaks" in (folder / "report.html").read_text("utf-8")

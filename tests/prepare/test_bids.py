@@ -1,0 +1,147 @@
+"""On files laid out as mne-bids-pipeline does; tests/pipeline runs the real one."""
+
+import shutil
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+
+import mne_group_inverse as mgi
+from mne_group_inverse._cli import main
+
+ODD = "=1+2 <b>/../x"
+
+
+@pytest.fixture
+def root(tmp_path, small):
+    root = tmp_path / "derivatives" / "mne-bids-pipeline"
+    for index, name in enumerate(["01", "02", "03", "average"]):
+        s, stem = index % 3, f"sub-{name}_ses-a"
+        (folder := root / f"sub-{name}/ses-a/meg").mkdir(parents=True)
+        first, second = small.evokeds[s].copy(), small.evokeds[s].copy()
+        first.comment = f"0.{4 + s}0 \N{MULTIPLICATION SIGN} tone/low + tone/high"
+        second.comment, second.data = ODD, second.data / 2
+        contrast = mne.combine_evoked([first, second], [1, -1])
+        contrast.nave = round(contrast.nave)
+        mne.write_evokeds(folder / f"{stem}_task-x_ave.fif", [first, second, contrast])
+        small.noise_covs[s].save(folder / f"{stem}_proc-clean_cov.fif")
+        mne.write_forward_solution(folder / f"{stem}_fwd.fif", small.forwards[0])
+    return root
+
+
+def test_reading(root, small):
+    (root.parents[1] / "sub-09").mkdir()
+    with pytest.warns(RuntimeWarning, match="sub-09 has no averages"):
+        study = mgi.read_bids_derivatives(root.parents[1])
+    assert list(study.evokeds) == ["sub-01", "sub-02", "sub-03"]
+    assert study.conditions == ["tone/low + tone/high", ODD]
+    np.testing.assert_allclose(
+        study.evokeds["sub-02"][ODD].data, small.evokeds[1].data / 2, 1e-6
+    )
+    np.testing.assert_allclose(
+        study.noise_covs["sub-03"].data, small.noise_covs[2].data
+    )
+
+
+@pytest.mark.parametrize("suffix", ["ave", "cov", "fwd"])
+def test_missing_and_damaged_files(root, suffix):
+    (path,) = root.glob(f"sub-02/*/*/*_{suffix}.fif")
+    for damage in [lambda: path.write_text("?")] * (suffix != "fwd") + [path.unlink]:
+        damage()
+        with pytest.warns(RuntimeWarning) as record:
+            study = mgi.read_bids_derivatives(root)
+        assert "sub-02" in str(record[-1].message) and list(study.skipped) == ["sub-02"]
+        assert list(study.forwards) == list(study.noise_covs) == ["sub-01", "sub-03"]
+
+
+def test_sessions_and_tasks(root):
+    for path in list(root.glob("sub-0?/ses-a/meg/*")):
+        copy = root / str(path.relative_to(root)).replace("ses-a", "ses-b")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+    assert "sub-01" in mgi.read_bids_derivatives(root, session="b").evokeds
+    study = mgi.read_bids_derivatives(root)
+    assert list(study.evokeds)[:2] == ["sub-01_ses-a", "sub-01_ses-b"]
+    inv = study.make_inverse()
+    stcs = mgi.apply_group_inverse(study.evokeds, inv, "iid")
+    with pytest.raises(ValueError, match="not independent subjects"):
+        mgi.stats.permutation_test(stcs, inv)
+    path = next(root.glob("sub-01/ses-a/meg/*_ave.fif"))
+    shutil.copy(path, str(path).replace("task-x", "task-y"))
+    for options, message in [
+        ({}, "Choose a task among x, y"),
+        ({"task": "x", "session": "c"}, "among a, b; there is no 'c'"),
+        ({"task": "x", "conditions": ["z"]}, "conditions must be among"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mgi.read_bids_derivatives(root, **options)
+
+
+def test_own_brains_need_the_template(root, small):
+    path = next(root.glob("sub-03/*/*/*_fwd.fif"))
+    mne.write_forward_solution(path, small.forwards[1], overwrite=True)
+    with pytest.raises(FileNotFoundError, match="related through fsaverage"):
+        mgi.read_bids_derivatives(root).make_inverse()
+    assert len(mgi.read_bids_derivatives(root).make_inverse(src=small.src)) == 3
+
+
+def test_command(root, capsys, monkeypatch):
+    def files():
+        return {p: p.read_bytes() for p in root.parents[1].rglob("*") if p.is_file()}
+
+    for path in root.glob("sub-*/*/*/*_fwd.fif"):
+        forward = mne.read_forward_solution(path)
+        for space in forward["src"]:
+            space["subject_his_id"] = "fsaverage"
+        mne.write_forward_solution(path, forward, overwrite=True)
+    for name in ("plot_group_map", "plot_foci", "plot_clusters", "plot_fit"):  # slow
+        monkeypatch.setattr(
+            f"mne_group_inverse.viz._report.{name}", lambda *_, **__: plt.figure()
+        )
+    before, folder = files(), root.parent / "mne-group-inverse" / "ses-a_task-x"
+    assert main([str(root), "--contrast", ODD, "tone/low + tone/high"]) == 0
+    assert "warning: With 3 subjects" in capsys.readouterr().err
+    after = files()
+    assert before.items() <= after.items()
+    assert all(folder in path.parents for path in after.keys() - before.keys())
+    assert len(list((folder / "estimates").iterdir())) == 6
+    assert f"'{ODD}" in set(pd.read_csv(folder / "subjects.csv").condition)
+    page = (folder / "report.html").read_text("utf-8")
+    assert (
+        "&lt;b&gt;/../x" in page
+        and "<b>/../x" not in page
+        and "With 3 subjects" in page
+    )
+    result = mgi.read_group_result(folder / "group-result.h5")
+    inv = mgi.read_group_inverse(folder / "group-inv.h5")
+    saved = pd.read_csv(folder / "peaks.csv", index_col="peak")
+    np.testing.assert_allclose(saved, mgi.stats.find_peaks(result, inv), rtol=1e-5)
+
+    assert main([str(root)]) == 1 and "--overwrite" in capsys.readouterr().err
+    assert main([str(root), "--overwrite", "--conditions", "none"]) == 1
+    assert files() == after
+    (folder / "notes.txt").write_text("mine")
+    assert main([str(root), "--overwrite", "--conditions", ODD, "--quiet"]) == 0
+    assert len(list((folder / "estimates").iterdir())) == 3
+    assert (folder / "notes.txt").exists() and not (folder / "clusters.csv").exists()
+
+
+def test_errors_of_the_command(root, capsys):
+    for arguments, message in [
+        ([root / "nowhere"], "does not exist"),
+        ([root / "sub-01"], "holds no subject's averages"),
+        ([root, "--method", "magic"], "champagne"),
+        ([root, "--output", root / "sub-01"], "is the pipeline's"),
+        ([root, "--contrast", ODD, "other"], "must name two"),
+    ]:
+        assert main(list(map(str, arguments))) == 1
+        assert message in capsys.readouterr().err
+    for path in root.glob("sub-*/*/*/*_fwd.fif"):
+        path.unlink()
+    assert main([str(root)]) == 1 and "which MEG needs" in capsys.readouterr().err
+    assert list(root.parent.iterdir()) == [root]
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    assert "DERIVATIVES" in capsys.readouterr().out

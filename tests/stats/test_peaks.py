@@ -1,0 +1,147 @@
+import matplotlib.pyplot as plt
+import nibabel
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import mne_group_inverse as mgi
+from mne_group_inverse._operator import template_of
+from mne_group_inverse.stats import find_peaks
+from mne_group_inverse.stats._anatomy import Anatomy
+
+MNI = ["mni_x", "mni_y", "mni_z"]
+LEFT, RIGHT = 4, 162 + 8
+
+
+def bump(sample):
+    return 1e-8 * np.exp(-0.5 * ((np.arange(45) - sample) / 2) ** 2)
+
+
+@pytest.fixture
+def data():
+    """At LEFT, two responses and a rebound; at RIGHT, one that nine subjects have."""
+    data = np.zeros((12, 324, 45))
+    data[:, LEFT] = 2 * bump(15) - 0.5 * bump(24) - bump(35)
+    data[:9, RIGHT] = bump(15)
+    data[0, RIGHT] = 3 * bump(16)
+    data[11, 6] = 9 * bump(25)  # one subject's own
+    return data
+
+
+def test_a_case_worked_by_hand(data, wrap, twelve, points):
+    table = find_peaks(wrap(data), twelve)
+    np.testing.assert_allclose(table.time, [0.1, 0.1, 0.3], atol=1e-9)
+    np.testing.assert_allclose(table[MNI], 1e3 * points[[LEFT, RIGHT, LEFT]], atol=1e-3)
+    np.testing.assert_allclose(table.amplitude, [2e-8, 11e-8 / 12, 1e-8], rtol=1e-3)
+    np.testing.assert_allclose(
+        table.radius_mm, np.sqrt(81 + 196 / np.array([12, 9, 12]))
+    )
+    np.testing.assert_allclose(
+        table.loc[0, ["tmin", "tmax"]].astype(float), [0.08, 0.12]
+    )
+    assert table.n_subjects.tolist() == [12, 9, 12] and "region" not in table
+    assert len(find_peaks(wrap(data), twelve, min_subjects=1)) == 4
+    figure = mgi.viz.plot_peaks(table, show=False)
+    circles = [
+        patch for ax in figure.axes for patch in ax.patches if hasattr(patch, "radius")
+    ]
+    assert sorted(c.radius for c in circles) == sorted(3 * table.radius_mm.tolist())
+    plt.close(figure)
+
+
+def test_each_subject(data, wrap, twelve):
+    stcs = [{"loud": a, "soft": b} for a, b in wrap(np.stack([data, data / 2], axis=1))]
+    table = find_peaks(stcs, twelve, by_subject=True)
+    assert len(table) == 3 * 12 * 2
+    own = table.query("peak == 1 and condition == 'soft'")
+    np.testing.assert_allclose(own.amplitude, [1.5e-8] + [0.5e-8] * 8 + [0] * 3, 1e-6)
+    np.testing.assert_allclose(own.time[own.present].astype(float), [0.11] + [0.1] * 8)
+    assert own.mni_x.isna().tolist() == [False] * 9 + [True] * 3
+    assert find_peaks(stcs, twelve, condition="soft").amplitude[0] == pytest.approx(
+        1e-8, 1e-3
+    )
+
+
+def test_scatter_widens_the_radius(data, wrap, twelve, points):
+    before = find_peaks(wrap(data), twelve).radius_mm[0]
+    gaps = cdist(points[[LEFT]], points)[0]
+    neighbor = np.argsort(gaps)[1]
+    data[::2, neighbor], data[::2, LEFT] = data[::2, LEFT], 0
+    after = find_peaks(wrap(data), twelve).radius_mm[0]
+    assert after**2 - before**2 == pytest.approx(
+        12 / 11 * (1610 * gaps[neighbor] / 2) ** 2
+    )
+
+
+def test_other_times_and_other_units(data, wrap, twelve):
+    stcs = wrap(data)
+    stcs[3] = stcs[3].crop(0).resample(200)
+    stcs[11] *= 1e6
+    table = find_peaks(stcs, twelve, threshold=0.05)
+    np.testing.assert_allclose(table.time[:2], 0.1, atol=1e-9)
+    stcs[3].tmin = 5
+    with pytest.raises(ValueError, match="no stretch of time in common"):
+        find_peaks(stcs, twelve)
+
+
+def test_nothing_to_find(wrap, twelve):
+    noise = np.abs(np.random.default_rng(0).normal(size=(12, 324, 45)))
+    for data in (noise, 0 * noise):
+        table = find_peaks(wrap(data), twelve)
+        assert table.empty and {"time", *MNI, "radius_mm"} < {*table}
+    assert find_peaks(wrap(noise), twelve, by_subject=True).empty
+    plt.close(mgi.viz.plot_peaks(table, show=False))
+
+
+def test_a_realistic_study(epochs_study, epochs_inv):
+    stcs = mgi.apply_group_inverse(epochs_study.evokeds, epochs_inv, "champagne")
+    table = find_peaks(stcs, epochs_inv)
+    gaps = cdist(table[MNI], 1e3 * epochs_study.positions.mean(axis=0))
+    assert sorted(gaps.argmin(axis=1)) == list(range(len(epochs_study.latencies)))
+    assert (gaps.min(axis=1) < table.radius_mm).all() and table.radius_mm.max() < 20
+    np.testing.assert_allclose(
+        table.time, epochs_study.latencies[gaps.argmin(1)], atol=0.02
+    )
+
+
+def test_atlas(data, wrap, twelve, tmp_path):
+    (folder := tmp_path / "fsaverage" / "label").mkdir(parents=True)
+    colors = np.array([[1, 2, 3, 0], [4, 5, 6, 0]])
+    for hemi in ("lh", "rh"):
+        regions = 1 * (np.arange(10242) == LEFT)
+        nibabel.freesurfer.write_annot(
+            folder / f"{hemi}.aparc.annot", regions, colors, ["rest", "spot"]
+        )
+    table = find_peaks(wrap(data), twelve, subjects_dir=tmp_path)
+    assert table.region.tolist() == ["spot-lh", "rest-rh", "spot-lh"]
+    with pytest.raises(FileNotFoundError, match="HCPMMP1"):
+        find_peaks(wrap(data), twelve, subjects_dir=tmp_path, parc="HCPMMP1")
+
+
+def test_another_template(tmp_path):
+    positions = np.array([[-0.024, -0.02, -0.01], [0.03, 0.01, 0.02]])
+    template = template_of(
+        [
+            {
+                "type": "vol",
+                "rr": positions,
+                "vertno": np.arange(2),
+                "subject_his_id": "own",
+            }
+        ]
+    )
+    with pytest.raises(ValueError, match="talairach"):
+        Anatomy(template, tmp_path).mni_columns(positions)
+    (folder := tmp_path / "own" / "mri" / "transforms").mkdir(parents=True)
+    (folder / "talairach.xfm").write_text(
+        "MNI Transform File\nLinear_Transform =\n1.1 0 0 2\n0 1 0 -3\n0 0 1 0;\n"
+    )
+    affine = np.array([[-2, 0, 0, 40], [0, 0, 2, -40], [0, -2, 0, 40], [0, 0, 0, 1.0]])
+    codes = np.zeros((40, 40, 40), np.int32)
+    codes[32, 25, 10] = 17
+    for name in ("orig.mgz", "aparc+aseg.mgz"):
+        nibabel.MGHImage(codes, affine).to_filename(folder.parent / name)
+    anatomy = Anatomy(template, tmp_path)
+    first = [column[0] for column in anatomy.mni_columns(positions).values()]
+    np.testing.assert_allclose(first, [-24.4, -23, -10], atol=1e-4)
+    assert anatomy.name_places(positions) == ["Left-Hippocampus", "Unknown"]

@@ -1,0 +1,157 @@
+import itertools
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import QUICK, make_inv
+from scipy import stats
+
+import mne_group_inverse as mgi
+from mne_group_inverse.stats import permutation_test
+
+GROUPS, AGES = ["old"] * 5 + ["young"] * 7, np.linspace(80, 20, 12)
+DESIGNS = {"zero": {}, "groups": {"groups": GROUPS}, "ages": {"covariate": AGES}}
+
+
+def sparse_noise(seed, n_times=6):
+    data = np.zeros((12, 324, n_times))
+    data[:, :12] = np.random.default_rng(seed).normal(0, 1e-9, (12, 12, n_times))
+    return data
+
+
+@pytest.mark.parametrize("name", [*DESIGNS, "three"])
+def test_against_scipy(name, wrap, twelve, points):
+    data = sparse_noise(0)
+    sizes = np.ones(12) if name == "zero" else AGES / 20
+    data[:, 5, 2:5] -= 4e-9 * sizes[:, None]
+    options = DESIGNS.get(name, {"groups": np.repeat([3, 1, 2], 4)})
+    test = permutation_test(wrap(data), twelve, smooth=0, n_permutations=200, **options)
+    values = data[:, 5, 3]
+    slope = stats.linregress(AGES, values)
+    statistic, effect = {
+        "zero": (stats.ttest_1samp(values, 0)[0], values.mean()),
+        "groups": (
+            stats.ttest_ind(values[:5], values[5:])[0],
+            values[:5].mean() - values[5:].mean(),
+        ),
+        "ages": (slope.slope / slope.stderr, slope.slope),
+        "three": (
+            stats.f_oneway(*values.reshape(3, 4))[0],
+            np.ptp(values.reshape(3, 4).mean(1)),
+        ),
+    }[name]
+    assert test.statistic.data[5, 3] == pytest.approx(statistic, rel=0.03)
+    assert test.effect.data[5, 3] / effect == pytest.approx(1, rel=1e-5)
+    assert test.p_values[0] < 0.02 and test.p_values[1:].min() > 0.05
+    assert not test.statistic.data[12:].any()
+    assert np.argwhere(test.significant_effect().data).tolist() == [
+        [5, 2],
+        [5, 3],
+        [5, 4],
+    ]
+    row = test.table.iloc[0]
+    np.testing.assert_allclose(
+        row[["tmin", "tmax", "mni_x"]], [-0.03, -0.01, 1e3 * points[5, 0]]
+    )
+
+
+def test_exact_p_value(wrap, twelve):
+    data = np.zeros((12, 324, 1))
+    data[:, 7, 0] = values = np.random.default_rng(1).normal(0.8, 1, 12)
+    signs = np.array(list(itertools.product([-1, 1], repeat=12)))
+    exact = np.mean(np.abs(signs @ values) >= abs(values.sum()) - 1e-9)
+    test = permutation_test(wrap(data), twelve, n_permutations=4096)
+    assert test.p_values.tolist() == [pytest.approx(exact, abs=1e-3)]
+
+
+@pytest.mark.parametrize("name", ["groups", "ages"])
+def test_the_null_has_both_tails(name, wrap, twelve):
+    data = sparse_noise(3)
+    first, second = (
+        permutation_test(wrap(sign * data), twelve, n_permutations=50, **DESIGNS[name])
+        for sign in (1, -1)
+    )
+    assert len(first.null) == 50
+    np.testing.assert_allclose(first.null, second.null)
+
+
+def test_conditions_and_containers(wrap, opm_heads):
+    keys = [f"s{index}" for index in range(12)]
+    infos = dict.fromkeys(keys, opm_heads.infos[0])
+    inv = mgi.make_group_inverse(infos, opm_heads.forwards[0], None, opm_heads.src)
+    data = np.abs([sparse_noise(seed) for seed in range(3)]).swapaxes(0, 1)
+    stcs = {
+        k: dict(zip("abc", own, strict=True))
+        for k, own in zip(keys, wrap(data), strict=True)
+    }
+    with pytest.raises(ValueError, match="Choose one of the conditions"):
+        permutation_test(stcs, inv)
+    options = {
+        "conditions": ("c", "a"),
+        "smooth": 0,
+        "n_permutations": 2,
+        "tmin": -0.03,
+    }
+    ages = pd.Series(AGES, keys)[::-1]
+    test = permutation_test(stcs, inv, covariate=ages, **options)
+    slope = np.polyfit(AGES, data[:, 2, 3, 2] - data[:, 0, 3, 2], 1)[0]
+    assert test.effect.data[3, 0] / slope == pytest.approx(1, rel=1e-4)
+    assert test.design == "condition c minus condition a, by a covariate"
+
+
+def test_nothing_at_all(wrap, twelve):
+    test = permutation_test(wrap(np.zeros((12, 2, 324, 3))), twelve)
+    assert test.table.empty and not test.clusters and not test.statistic.data.any()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({}, "Magnitudes are positive"),
+        ({"groups": AGES}, "use covariate"),
+        ({"groups": GROUPS[1:]}, "each of the 12"),
+        ({"groups": [None] * 2 + GROUPS[2:]}, "missing"),
+        ({"groups": GROUPS, "covariate": AGES}, "not both"),
+        ({"covariate": [np.nan, *AGES[1:]]}, "finite"),
+        ({"groups": GROUPS, "tmin": 100}, "No sample"),
+    ],
+)
+def test_bad_designs(options, message, wrap, twelve):
+    with pytest.raises(ValueError, match=message):
+        permutation_test(wrap(np.abs(sparse_noise(0))), twelve, **options)
+
+
+@pytest.mark.filterwarnings("ignore:With . subjects")
+def test_what_the_solve_makes_invalid(small, tmp_path):
+    def solve(evokeds, **options):
+        return mgi.apply_group_inverse(evokeds, inv, **QUICK | options)
+
+    inv, first = make_inv(small), small.evokeds
+    second = [mne.combine_evoked([evoked], [0.5]) for evoked in first]
+    pairs = list(zip(first, second, strict=True))
+    assert permutation_test(solve(pairs), inv).design == "condition 0 minus condition 1"
+    a, b = solve(first), solve(second)
+    with pytest.raises(ValueError, match="conditions were solved in separate calls"):
+        permutation_test(
+            [[x.copy().crop(0), y] for x, y in zip(a, b, strict=True)], inv
+        )
+    with pytest.raises(ValueError, match="subjects were solved in separate calls"):
+        permutation_test(a[:2] + b[2:], inv, covariate=[1, 2, 3])
+    with pytest.warns(RuntimeWarning, match="4.0 times the trials"):
+        permutation_test(solve(pairs, pick_ori="vector"), inv)
+    mgi.fit_group_inverse(pairs, inv, **QUICK, signed=True).save(tmp_path / "r.h5")
+    with pytest.raises(ValueError, match="agree in polarity"):
+        permutation_test(mgi.read_group_result(tmp_path / "r.h5"), inv)
+
+
+def test_figure(wrap, twelve):
+    data = sparse_noise(0)
+    data[:, 5, 2:5] += 5e-9
+    test = permutation_test(wrap(data), twelve, n_permutations=100, smooth=0)
+    figure = mgi.viz.plot_clusters(test, twelve, show=False)
+    np.testing.assert_allclose(
+        figure.axes[-1].lines[0].get_ydata(), 1e9 * data[:, 5].mean(0), 1e-4
+    )
+    plt.close(figure)
