@@ -7,7 +7,7 @@ import numpy as np
 from .._operator import GroupInverse
 from .._utils import check_type
 from ..stats import ClusterTest
-from ._figure import LARGEST_CURRENT, Figure, finish, literal, unpack
+from ._figure import LARGEST_CURRENT, Axes, Figure, finish, literal, unpack
 from ._maps import plot_group_map
 
 _MNI = ["mni_x", "mni_y", "mni_z"]
@@ -52,23 +52,38 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     ranks = table["time"].rank(method="dense").to_numpy()
     colors = plt.colormaps["turbo"](0.1 + 0.85 * (ranks - 1) / ranks.max(initial=1))
     is_current = not (table["amplitude"] > LARGEST_CURRENT).any()
-    for (number, row), color in zip(table.iterrows(), colors, strict=True):
+    for (_, row), color in zip(table.iterrows(), colors, strict=True):
         centre = row[_MNI].to_numpy(float)
         for direction, plane in _PLANES.items():
-            panel, place = brain.axes[direction].ax, centre[list(plane)]
-            panel.add_patch(
-                Circle(place, row["radius_mm"], color=color, alpha=0.55, zorder=1001)
+            circle = Circle(
+                centre[list(plane)], row["radius_mm"], color=color, alpha=0.5
             )
-            panel.text(*place, literal(str(number)), zorder=1002, **_LABEL)
+            brain.axes[direction].ax.add_patch(circle).set(zorder=1001, clip_on=False)
         height = row["amplitude"] * (1e9 if is_current else 1)
         ax.plot([1e3 * row["tmin"], 1e3 * row["tmax"]], [height] * 2, color=color)
         ax.plot(1e3 * row["time"], height, "o", color=color, ms=13, alpha=0.7)
-        ax.text(1e3 * row["time"], height, literal(str(number)), **_LABEL)
     if table.empty:
         ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
     ax.set(xlabel="Time (ms)", ylabel="Amplitude" + " (nAm)" * is_current)
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    for direction, plane in _PLANES.items():
+        places = table[_MNI].to_numpy(float)[:, plane]
+        _label(brain.axes[direction].ax, places, table.index, 9)
+    places = table[["time", "amplitude"]].to_numpy(float) * [1e3, 1e9**is_current]
+    _label(
+        ax, places, table.index, np.ptp([ax.get_xlim(), ax.get_ylim()], 1) / [40, 12]
+    )
     return finish(figure, show)
+
+
+def _label(ax: Axes, places: np.ndarray, names: Any, reach: Any) -> None:
+    """Write names at (name, 2), in one list where they would overlap."""
+    is_left = np.ones(len(places), bool)
+    while is_left.any():
+        near = is_left & (np.abs(places - places[is_left][0]) < reach).all(axis=1)
+        text = literal(",".join(map(str, names[near])))
+        ax.text(*places[near].mean(axis=0), text, zorder=1002, **_LABEL)
+        is_left &= ~near
 
 
 def plot_clusters(

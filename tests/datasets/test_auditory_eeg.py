@@ -90,8 +90,14 @@ def test_auditory_responses_come_from_auditory_cortex():
     heschl = np.array([[-0.046, -0.022, 0.008], [0.048, -0.020, 0.008]])
     is_near = np.linalg.norm(positions - heschl[:, None], axis=2) < 0.025
     shares = {}
-    for method in ("mwe", "champagne", "lasso"):
-        amplitude = sum(map(rms, mgi.apply_group_inverse(n1, inv, method)))
+    stcs = {
+        name: mgi.apply_group_inverse(n1, inv, name) for name in ("mwe", "champagne")
+    }
+    # Alone, the one subject with hardly any N1 has no source.
+    with pytest.warns(RuntimeWarning, match=r"empty for subjects \[1\]"):
+        stcs["lasso"] = mgi.apply_group_inverse(n1, inv, "lasso")
+    for method, estimates in stcs.items():
+        amplitude = sum(map(rms, estimates))
         shares[method] = is_near @ amplitude / amplitude.sum()
     # Sparsity alone must not be enough.
     assert shares.pop("lasso").sum() < 0.55
