@@ -1,8 +1,10 @@
 """Files of plain data, written atomically and checked when they are read."""
 
 import hashlib
+import io
 import os
 import tempfile
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,9 +34,16 @@ class FileFormat:
     first_typed_version: int = 1  # from which the checksum covers types and shapes
 
     def write(
-        self, fname: str | os.PathLike, plain: dict[str, Any], overwrite: bool
+        self,
+        fname: str | os.PathLike,
+        plain: dict[str, Any],
+        overwrite: bool,
+        large: Iterable[tuple[str, np.ndarray]] = (),
     ) -> None:
-        """Write nested dicts and lists of arrays, numbers and text."""
+        """Write nested dicts and lists of arrays, numbers and text.
+
+        ``large`` arrays then replace the datasets of those names, one at a time.
+        """
         path = _to_path(fname)
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
@@ -45,6 +54,11 @@ class FileFormat:
             draft = Path(folder) / "draft.h5"
             h5io.write_hdf5(draft, plain, title=self.title)
             with h5py.File(draft, "r+") as file:
+                for name, array in large:
+                    del file[self.title][name]
+                    file[self.title].create_dataset(name, data=array).attrs["TITLE"] = (
+                        "ndarray"
+                    )
                 file.attrs["format_version"] = self.version
                 file.attrs["sha256"] = _checksum(file, self.title, True)
             with draft.open("rb+") as stream:
@@ -54,6 +68,10 @@ class FileFormat:
 
     def read(self, fname: str | os.PathLike) -> dict[str, Any]:
         """Read what was written, or say what is wrong with the file."""
+        return h5io.read_hdf5(self.check(fname).path, title=self.title)
+
+    def check(self, fname: str | os.PathLike) -> "Snapshot":
+        """Make sure that a file is whole and of this format."""
         path = _to_path(fname)
         path.open("rb").close()  # a missing or forbidden file is not a damaged one
         try:
@@ -61,8 +79,9 @@ class FileFormat:
                 is_ours = self.title in file
                 version = file.attrs.get("format_version") if is_ours else None
                 is_typed = version not in range(self.first_typed_version)
+                sha256 = file.attrs.get("sha256")
                 intact = version in range(1, self.version + 1) and (
-                    file.attrs.get("sha256") == _checksum(file, self.title, is_typed)
+                    sha256 == _checksum(file, self.title, is_typed)
                 )
         except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
             if "unable to lock file" in str(error).lower():
@@ -86,7 +105,41 @@ class FileFormat:
             raise ValueError(
                 f"{path} is damaged: its checksum does not match. {self.remedy}"
             )
-        return h5io.read_hdf5(path, title=self.title)
+        return Snapshot(path, self.title, sha256)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A file that has been checked, to be read in pieces."""
+
+    path: Path
+    title: str
+    sha256: str
+
+    def read(self, reshape: Callable[[str, tuple], tuple]) -> dict[str, Any]:
+        """Read all but the arrays that ``reshape`` gives another, empty shape."""
+        with h5py.File(self.path, "r") as file, h5py.File(io.BytesIO(), "w") as copy:
+
+            def add(name: str, node: Any) -> None:
+                path = f"{self.title}/{name}"
+                if isinstance(node, h5py.Group):
+                    copy.create_group(path)
+                elif (shape := reshape(name, node.shape)) == node.shape:
+                    copy[path] = node[()]
+                else:
+                    copy[path] = np.empty(shape, node.dtype)
+                copy[path].attrs["TITLE"] = node.attrs["TITLE"]
+
+            add("", file[self.title])
+            file[self.title].visititems(add)
+            return h5io.read_hdf5(copy, title=self.title)
+
+    def read_arrays(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Read some datasets, unless the file has been replaced."""
+        with h5py.File(self.path, "r") as file:
+            if file.attrs.get("sha256") != self.sha256:
+                raise ValueError(f"{self.path} has changed. Read it again.")
+            return {name: file[self.title][name][()] for name in names}
 
 
 def to_keys(instance: Any, attribute_of_key: dict[str, str]) -> dict[str, Any]:

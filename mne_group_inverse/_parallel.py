@@ -12,7 +12,7 @@ import mne
 from joblib.parallel import get_active_backend
 from mne.utils import ProgressBar, logger
 
-from ._backends import Cancellation, as_job, in_job, limit_blas
+from ._backends import Cancellation, NumbaBackend, as_job, in_job, limit_blas
 from ._utils import check_type
 
 T = TypeVar("T")
@@ -24,6 +24,13 @@ def check_n_jobs(n_jobs: Any) -> None:
         check_type(n_jobs, Integral, "n_jobs", "an integer or None")
         if n_jobs == 0:
             raise ValueError("n_jobs cannot be 0. Pass 1, or -1 for every core.")
+
+
+def count_cores(n_jobs: int | None) -> int:
+    """Count the cores of this machine to use; joblib would count a cluster's."""
+    check_n_jobs(n_jobs)
+    n_jobs = n_jobs or get_active_backend()[1] or NumbaBackend().n_threads
+    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
 def run_jobs(

@@ -13,7 +13,15 @@ from mne_group_inverse._methods import METHODS
 
 ROOT = Path(mne_group_inverse.__file__).parent
 ARRAYS_ONLY = ["_caching", "_backends", "_solvers"]
-HELPERS = ["_utils", "_containers", "_resources", "_parallel", "_hdf5", "_fsaverage"]
+HELPERS = [
+    "_utils",
+    "_containers",
+    "_resources",
+    "_parallel",
+    "_hdf5",
+    "_fsaverage",
+    "_cluster",
+]
 UPPER = [
     "_operator",
     "_prepare",

@@ -2,7 +2,7 @@
 
 from ._cuda import BrokenGpuError, CudaBackend, NoGpuError
 from ._interface import Array, Backend, Blocks, Tiles
-from ._job import Cancellation, as_job, in_job, stop_if_cancelled
+from ._job import Cancellation, as_job, in_job, map_in_batches, stop_if_cancelled
 from ._numba import NumbaBackend, limit_blas
 from ._numba_kernels import kernel
 
@@ -20,5 +20,6 @@ __all__ = [
     "in_job",
     "kernel",
     "limit_blas",
+    "map_in_batches",
     "stop_if_cancelled",
 ]

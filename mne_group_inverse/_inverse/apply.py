@@ -4,11 +4,11 @@ from typing import Any
 
 import mne
 
-from .._operator import GroupInverse, group_of
-from .evokeds import Evokeds, read_evokeds
+from .._operator import GroupInverse
+from .evokeds import Evokeds
 from .request import Request
 from .result import GroupInverseResult
-from .solve import solve
+from .solve import solve_for_user
 
 
 @mne.verbose
@@ -55,7 +55,8 @@ def apply_group_inverse(
     n_jobs : int | None
         The number of cores, as in :class:`joblib.Parallel`. None uses all, unless
         :class:`joblib.parallel_config` says otherwise; that can also send independent
-        subjects, samples and chains to a cluster.
+        subjects, samples and chains to a cluster, or spread a joint solve over it
+        (:doc:`/hardware`).
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
     **method_params
@@ -101,7 +102,7 @@ def apply_group_inverse(
         n_jobs=n_jobs,
         wants_residuals=return_residual,
     )
-    result = solve(read_evokeds(evokeds, group_of(inv)), request)
+    result = solve_for_user(evokeds, inv, request)
     return (result.stcs, result.residuals) if return_residual else result.stcs
 
 
@@ -166,4 +167,4 @@ def fit_group_inverse(
         wants_residuals=True,
         is_detailed=True,
     )
-    return solve(read_evokeds(evokeds, group_of(inv)), request)
+    return solve_for_user(evokeds, inv, request)

@@ -9,7 +9,7 @@ import numpy as np
 from mne.utils import ProgressBar
 
 from .._backends import Backend
-from .._operator import GroupInverse, Template, group_of
+from .._operator import GroupInverse, Template, outline_of
 from .._resources import check_memory
 from .._solvers.sinkhorn import sinkhorn_barycenter
 from .._solvers.tiling import nearby_blocks
@@ -86,7 +86,7 @@ def average_source_estimates(
     spread = check_length(spread, "spread", 0.001, 0.1)
     blur = check_length(blur, "blur", 0, 0.1, above=True)
     check_device(device)
-    group = group_of(inv)
+    group = outline_of(inv)
     nested, conditions, axes = align_estimates(stcs, group), [], []
     for condition in zip(*nested.items, strict=True):
         axis = common_axis([TimeAxis.of(stc) for stc in condition])

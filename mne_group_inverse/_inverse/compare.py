@@ -11,12 +11,11 @@ import numpy as np
 from .._backends import NumbaBackend
 from .._methods import Fit, Problem, Recording, estimate_free_energy
 from .._operator import Group, GroupInverse, group_of, make_fold
-from .._parallel import run_jobs
+from .._parallel import count_cores, run_jobs
 from .._utils import check_count, check_type
 from .compare_power import score_power
 from .comparison import COLUMNS, MethodComparison
 from .covariances import holds_covariances, read_covariances
-from .device import count_cores
 from .estimates import amplitude
 from .evokeds import Evokeds, GroupData, read_evokeds
 from .morph import check_estimates

@@ -4,12 +4,10 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-import joblib
-from joblib.parallel import get_active_backend
 from mne.utils import logger
 
 from .._backends import Backend, BrokenGpuError, CudaBackend, NoGpuError, NumbaBackend
-from .._parallel import check_n_jobs
+from .._parallel import count_cores
 from .._utils import check_option, warn
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
@@ -64,13 +62,6 @@ def _try_gpu(
         return None
     logger.info("    Using the GPU")
     return backend
-
-
-def count_cores(n_jobs: int | None) -> int:
-    """Count the cores of this machine to use; joblib would count a cluster's."""
-    check_n_jobs(n_jobs)
-    n_jobs = n_jobs or get_active_backend()[1] or NumbaBackend().n_threads
-    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
 def _open_gpu(task: str, gpu_bytes: Callable[[], float] | None) -> CudaBackend:

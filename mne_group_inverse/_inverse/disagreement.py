@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from .._operator import Group
+from .._operator import Sources, Template
 
 _CELL, _SMOOTHING = 0.005, 0.006  # in metres
 # The others' sources are the vertices with so much of the peak: smoothed, and by
@@ -18,34 +18,33 @@ _LEAST_ALARMING, _UNUSUAL, _MIN_SUBJECTS = 0.25, 3.0, 4
 _ALARMING_AT_ONCE = 0.6  # in a single window
 
 
+def share_of_rows(
+    where: Sources, template: Template, sources: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Put the norms of a subject's (source, orient, time) on the template; unit sum."""
+    amplitudes = np.sqrt(np.einsum("sot,sot->s", values, values))
+    if 2 * np.count_nonzero(amplitudes) > len(where):  # keep a smooth map's peaks
+        amplitudes = np.maximum(amplitudes - np.quantile(amplitudes, 0.9), 0)
+    summed = np.bincount(where.template_rows[sources], amplitudes, template.n_rows)
+    return summed / (summed.sum() or 1)
+
+
 class Disagreement:
     """The share of a subject's amplitude that lies far from the others' sources.
 
-    A map is each source's norm over all times, on the template. Lacking one of the
-    group's sources is no disagreement.
+    Lacking one of the group's sources is no disagreement.
     """
 
-    def __init__(self, group: Group) -> None:
-        self.group = group
-        self.maps: list[np.ndarray] = []
-        self.points = np.vstack([space.positions for space in group.template.spaces])
+    def __init__(self, template: Template) -> None:
+        self.points = np.vstack([space.positions for space in template.spaces])
         cells = ((self.points - self.points.min(axis=0)) / _CELL).round().astype(int)
         self.shape = tuple(cells.max(axis=0) + 1)
         self.cells = np.ravel_multi_index(tuple(cells.T), self.shape)
 
-    def add(self, index: int, sources: np.ndarray, values: np.ndarray) -> None:
-        """Take in the next subject's (source, orient, time)."""
-        amplitudes = np.sqrt(np.einsum("sot,sot->s", values, values))
-        where = self.group.subjects[index].sources
-        if 2 * np.count_nonzero(amplitudes) > len(where):  # keep a smooth map's peaks
-            amplitudes = np.maximum(amplitudes - np.quantile(amplitudes, 0.9), 0)
-        summed = np.bincount(where.template_rows[sources], amplitudes, len(self.points))
-        self.maps.append(summed / (summed.sum() or 1))
-
-    def compute(self) -> np.ndarray:
-        """Score each subject from 0 to 1; 0 if it, or all the others, are empty."""
-        total = np.sum(self.maps, axis=0)
-        return np.array([self._score(shares, total - shares) for shares in self.maps])
+    def score(self, maps: list[np.ndarray]) -> np.ndarray:
+        """Score each ``share_of_rows`` from 0 to 1; 0 if it, or the rest, are empty."""
+        total = np.sum(maps, axis=0)
+        return np.array([self._score(shares, total - shares) for shares in maps])
 
     def _score(self, shares: np.ndarray, others: np.ndarray) -> float:
         if not shares.any() or others.max() < 1e-9:

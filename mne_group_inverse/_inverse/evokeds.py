@@ -3,15 +3,17 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.utils import logger
 
+from .._backends import limit_blas
 from .._caching import cached_property
 from .._methods import Recording, make_recording
 from .._operator import Group, SubjectModel
+from .._solvers.peers import NO_PEERS, Peers
 from .._utils import check_number
 from .audit import describe_units, find_order_doubts, find_unit_factors
 from .calibration import Calibration
@@ -32,6 +34,13 @@ class Inputs:
     noise_scale: np.ndarray
 
 
+class Findings(NamedTuple):
+    """What a subject's calibration has to say."""
+
+    remarks: list[str]  # for the log
+    doubts: list[str]  # for warnings
+
+
 @dataclass
 class GroupData:
     """A group's Evokeds, and their data on the operator's channels."""
@@ -43,60 +52,72 @@ class GroupData:
     @cached_property
     def calibrated(self) -> Inputs:
         """The data, with noise models that they agree with. This warns of mishaps."""
-        group, doubts = self.group, find_order_doubts(self.group, self.nested)
-        models, recordings, currents = [], [], []
-        for index, conditions in enumerate(self.nested.items):
-            nave = [float(evoked.nave) for evoked in conditions]
-            times = [evoked.times for evoked in conditions]
-            calibration = Calibration(
-                group.subjects[index], nave, self.arrays[index], times, group.rewhiten
-            )
-            calibration.run()
-            for remark in calibration.remarks:
-                logger.info("    %s: %s", group.label(index), remark)
-            doubts[index] += calibration.doubts
-            models.append(model := calibration.model)
-            recordings.append(
-                self._record(index, calibration.arrays, calibration.nave, model)
-            )
-            size = np.linalg.norm(model.whitener @ recordings[-1].data)
-            currents.append(size / model.sensitivity / len(recordings[-1].times) ** 0.5)
-        for index, factor in enumerate(find_unit_factors(np.array(currents))):
-            recordings[index].unit_factor = factor
-            doubts[index] += describe_units(factor)
-        group.warn(doubts)
-        given = [self._mean_nave(index) for index in range(len(group))]
-        scales = np.sqrt(np.divide(given, [r.mean_nave for r in recordings]))
-        return Inputs(group, replace(group, subjects=models), recordings, scales)
+        parts = self.group, self.nested.items, self.arrays
+        with limit_blas():  # the matrices are too small for threads
+            inputs, findings = calibrate(*parts)
+        self.report(findings)
+        return inputs
 
     @cached_property
     def as_given(self) -> Inputs:
         """The data with the user's noise models, after the same warnings."""
         recordings = []
         for index, calibrated in enumerate(self.calibrated.recordings):
-            nave = [float(evoked.nave) for evoked in self.nested.items[index]]
-            model = self.group.subjects[index]
-            recording = self._record(index, self.arrays[index], nave, model)
+            evokeds, model = self.nested.items[index], self.group.subjects[index]
+            nave = [float(evoked.nave) for evoked in evokeds]
+            recording = _record(evokeds, self.arrays[index], nave, model)
             recordings.append(replace(recording, unit_factor=calibrated.unit_factor))
         return Inputs(self.group, self.group, recordings, np.ones(len(recordings)))
 
-    def _mean_nave(self, index: int) -> float:
-        nave, lengths = zip(
-            *((e.nave, len(e.times)) for e in self.nested.items[index]), strict=True
-        )
-        return float(np.average(nave, weights=lengths))
+    def report(self, findings: list[Findings]) -> None:
+        """Log and warn of what was found in each subject, and of their order."""
+        doubts = find_order_doubts(self.group, self.nested)
+        for index, own in enumerate(findings):
+            for remark in own.remarks:
+                logger.info("    %s: %s", self.group.label(index), remark)
+            doubts[index] += own.doubts
+        self.group.warn(doubts)
 
-    def _record(
-        self,
-        index: int,
-        arrays: list[np.ndarray],
-        nave: list[float],
-        model: SubjectModel,
-    ) -> Recording:
-        conditions = self.nested.items[index]
+
+def calibrate(
+    group: Group,
+    evokeds: list[list[mne.Evoked]],
+    arrays: list[list[np.ndarray]],
+    peers: Peers = NO_PEERS,
+) -> tuple[Inputs, list[Findings]]:
+    """Correct each subject's noise model, and compare its size with the others'."""
+    models, recordings, currents, scales, findings = [], [], [], [], []
+    for given, conditions, data in zip(group.subjects, evokeds, arrays, strict=True):
+        nave = [float(evoked.nave) for evoked in conditions]
         times = [evoked.times for evoked in conditions]
-        tsteps = [1 / evoked.info["sfreq"] for evoked in conditions]
-        return make_recording(arrays, nave, times, tsteps, model.whitener)
+        calibration = Calibration(given, nave, data, times, group.rewhiten)
+        calibration.run()
+        findings.append(Findings(calibration.remarks, calibration.doubts))
+        models.append(model := calibration.model)
+        recording = _record(conditions, calibration.arrays, calibration.nave, model)
+        recordings.append(recording)
+        size = np.linalg.norm(model.whitener @ recording.data)
+        currents.append(size / model.sensitivity / len(recording.times) ** 0.5)
+        scales.append(
+            np.average(nave, weights=list(map(len, times))) / recording.mean_nave
+        )
+    factors = find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
+    for recording, own, factor in zip(recordings, findings, factors, strict=True):
+        recording.unit_factor = factor
+        own.doubts.extend(describe_units(factor))
+    corrected = replace(group, subjects=models)
+    return Inputs(group, corrected, recordings, np.sqrt(scales)), findings
+
+
+def _record(
+    evokeds: list[mne.Evoked],
+    arrays: list[np.ndarray],
+    nave: list[float],
+    model: SubjectModel,
+) -> Recording:
+    times = [evoked.times for evoked in evokeds]
+    tsteps = [1 / evoked.info["sfreq"] for evoked in evokeds]
+    return make_recording(arrays, nave, times, tsteps, model.whitener)
 
 
 def read_evokeds(evokeds: Evokeds, group: Group) -> GroupData:

@@ -5,10 +5,23 @@ from typing import Any
 import numpy as np
 
 from .._methods import SubjectFit
-from .._operator import Group
+from .._operator import Group, Sources, Template
 from .estimates import TimeAxis, common_axis, make_stc, split_conditions, whole_window
 from .morph import is_sparse
 from .nesting import Nested
+
+
+def move_to_template(
+    sources: Sources, template: Template, fit: SubjectFit, values: np.ndarray
+) -> np.ndarray:
+    """Get a subject's (row, time), given the values that its estimates show."""
+    if fit.on_template is None:
+        dense = not is_sparse(len(fit.sources), sources)
+        matrix = sources.morph_matrix(template, dense)[:, sources.rows[fit.sources]]
+        return matrix @ np.linalg.norm(values, axis=1)
+    moved = np.zeros((template.n_rows, values.shape[-1]))
+    moved[template.sites] = fit.on_template()
+    return moved
 
 
 class GroupMap:
@@ -27,17 +40,8 @@ class GroupMap:
             for axis in self.common
         ]
 
-    def add(self, index: int, fit: SubjectFit, values: np.ndarray) -> None:
-        """Add a subject, given the values that its estimates show."""
-        template, sources = self.group.template, self.group.subjects[index].sources
-        if fit.on_template is None:
-            magnitudes = np.linalg.norm(values, axis=1)
-            dense = not is_sparse(len(fit.sources), sources)
-            moved = sources.morph_matrix(template, dense)[:, sources.rows[fit.sources]]
-            moved = moved @ magnitudes
-        else:
-            moved = np.zeros((template.n_rows, values.shape[-1]))
-            moved[template.sites] = fit.on_template()
+    def add(self, index: int, moved: np.ndarray) -> None:
+        """Add what ``move_to_template`` gave for a subject."""
         self.count += 1
         parts = split_conditions(moved, self.nested.items[index])
         for total, part, axis in zip(self.sums, parts, self.common, strict=True):

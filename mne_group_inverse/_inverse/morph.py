@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._operator import Group, GroupInverse, Sources, SubjectModel, group_of
+from .._operator import Group, GroupInverse, Sources, SubjectModel, outline_of
 from .._utils import check_option, has_vertices
 from .estimates import STC_CLASSES, Stc, TimeAxis, make_stc
 from .nesting import Nested, unnest
@@ -70,7 +70,7 @@ def morph_to_template(
     >>> {stc.subject for stc in aligned}
     {'fsaverage5'}
     """
-    nested = align_estimates(stcs, group_of(inv), preserve)
+    nested = align_estimates(stcs, outline_of(inv), preserve)
     return nested.restore(nested.items)
 
 

@@ -5,30 +5,45 @@ from collections.abc import Iterator
 import numpy as np
 from mne.utils import logger
 
-from .._methods import Convergence, Fit, Problem
+from .._methods import Convergence, Fit, NotShardableError, Problem
+from .._operator import GroupInverse, Shards, group_of, outline_of, shards_of
 from .._resources import check_memory
 from .._utils import check_option, warn
+from .device import check_device
 from .disagreement import find_outliers
-from .evokeds import GroupData
+from .evokeds import Evokeds, GroupData, read_evokeds
 from .outputs import Outputs
 from .request import Request
 from .result import GroupInverseResult
+from .sharded import solve_on_shards
+from .subject_output import convert_fits
 
 
-def solve(data: GroupData, request: Request) -> GroupInverseResult:
+def solve_for_user(
+    evokeds: Evokeds, inv: GroupInverse, request: Request
+) -> GroupInverseResult:
+    """Solve on the cluster that holds the operator, if possible, or else here."""
+    shards = shards_of(inv)
+    check_device(request.device)
+    if shards and request.method.is_shardable and request.device != "cuda":
+        try:
+            if shards.find_client() is not None:
+                return solve(read_evokeds(evokeds, outline_of(inv)), request, shards)
+        except NotShardableError as error:
+            logger.info("    Solving in this process: %s", error)
+    return solve(read_evokeds(evokeds, group_of(inv)), request)
+
+
+def solve(
+    data: GroupData, request: Request, shards: Shards | None = None
+) -> GroupInverseResult:
     """Solve, log the outcome, and warn of what is doubtful about it."""
     group, name = data.group, request.method.name
     _check_output(data, request.pick_ori)
     logger.info("Computing %s estimates for %d subjects", name, len(group))
-    inputs = data.as_given if request.method.trusts_covariance else data.calibrated
-
-    def collect(problem: Problem, fits: Iterator[Fit]) -> Outputs:
-        outputs = Outputs(data.nested, inputs, problem, request)
-        for fit in fits:
-            outputs.add(fit)
-        return outputs
-
-    outputs = request.run(inputs.group, inputs.recordings, collect)
+    outputs = (
+        solve_on_shards(data, shards, request) if shards else _solve(data, request)
+    )
     result, convergence = outputs.finish()
     _report(result, convergence, outputs.empty)
     scores = result.diagnostics.get("subject_disagreement")
@@ -38,6 +53,16 @@ def solve(data: GroupData, request: Request) -> GroupInverseResult:
         explained = np.reshape(result.explained_variance, (len(group), -1)).mean(axis=1)
         group.warn(find_outliers(scores, explained, len(result.windows)))
     return result
+
+
+def _solve(data: GroupData, request: Request) -> Outputs:
+    inputs = data.as_given if request.method.trusts_covariance else data.calibrated
+
+    def collect(problem: Problem, fits: Iterator[Fit]) -> Outputs:
+        items = convert_fits(inputs, data.nested.items, request, problem, fits)
+        return Outputs(data.nested, data.group, request, items)
+
+    return request.run(inputs.group, inputs.recordings, collect)
 
 
 def _check_output(data: GroupData, pick_ori: str | None) -> None:

@@ -38,6 +38,7 @@ from .base import (
 from .base.priors import GroupPrior, WindowPrior, overlaps
 from .base.run import run_method
 from .base.separate import SubjectValues, join_subjects
+from .base.windowed import NotShardableError
 from .common.gaussian import estimate_free_energy
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "Fit",
     "GroupPrior",
     "Method",
+    "NotShardableError",
     "Problem",
     "Recording",
     "Schedule",

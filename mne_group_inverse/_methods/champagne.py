@@ -7,6 +7,7 @@ import numpy as np
 from mne.utils import ProgressBar
 from scipy import sparse
 
+from .._backends import map_in_batches
 from .._resources import check_memory
 from .._solvers.champagne import (
     BLOB_RADIUS,
@@ -92,7 +93,9 @@ def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
         with ProgressBar(len(tapers[0]), mesg="Windows") as bar:
             group = fit_group(backend, models, bar.update, problem.peers)
     else:
-        group = fit_scales(models, backend.xp.asarray(given / problem.unit**2))
+        group = fit_scales(
+            models, backend.xp.asarray(given / problem.unit**2), problem.peers
+        )
     learned = backend.to_host(group.variances) * problem.unit**2
 
     def finish(part: slice) -> list[SubjectVariances]:
@@ -102,13 +105,15 @@ def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
         ]
 
     fits = list(chain(*backend.map_slices(finish, len(subjects))))
+    models.clear()
+
+    def estimate(s: int, fit: SubjectVariances) -> SubjectFit:
+        return _subject_fit(
+            subjects[s], make_prior(s), fit, tapers[s], problem.is_detailed
+        )
+
     return Fit(
-        subjects=(
-            _subject_fit(
-                subjects[s], make_prior(s), fits[s], tapers[s], problem.is_detailed
-            )
-            for s in range(len(fits))
-        ),
+        subjects=map_in_batches(backend, estimate, enumerate(fits)),
         params={} if prior is None else {"prior": prior},
         group_prior=GroupPrior(problem.windows, learned, centres, has_folds),
         noise_scale=np.sqrt(
@@ -194,7 +199,10 @@ def _subject_fit(
 ) -> SubjectFit:
     """Cross-fade the windows' posteriors."""
     scales, (n_sources, n_orient, n_axes) = subject.moment_scales, prior.gain.shape
-    mean, terms = np.zeros((n_sources, n_orient, len(subject.data))), None
+    sources, terms = np.arange(n_sources), None
+    if not with_covariance:
+        sources = prior.active(fit.variances.sum(axis=0))
+    mean = np.zeros((len(sources), n_orient, len(subject.data)))
     if with_covariance:
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
@@ -202,20 +210,27 @@ def _subject_fit(
     for window, taper in enumerate(tapers):
         if not (taper.any() and fit.variances[window].any()):
             continue
-        sources, within, cross = prior.covariances(fit.variances[window])
-        estimator = GaussianEstimator.from_precision(
-            cross.reshape(-1, n_axes), np.linalg.inv(fit.covariances[window])
+        precision, samples = (
+            np.linalg.inv(fit.covariances[window]),
+            np.flatnonzero(taper),
         )
-        samples = np.flatnonzero(taper)
-        rows = estimator.mean(subject.data[samples, :n_axes] * taper[samples, None])
-        cells = np.ix_(sources, np.arange(n_orient), samples)
-        mean[cells] += rows.reshape(len(sources), n_orient, len(samples))
+        solved = precision @ (subject.data[samples, :n_axes] * taper[samples, None]).T
+        active, values = prior.cross_times(fit.variances[window], solved)
+        rows = np.searchsorted(sources, active)
+        # Runs of samples, since slices are far quicker than lists of them.
+        for run in np.split(
+            np.arange(len(samples)), np.flatnonzero(np.diff(samples) > 1) + 1
+        ):
+            times = slice(samples[run[0]], samples[run[-1]] + 1)
+            mean[rows, :, times] += values[..., run[0] : run[-1] + 1]
         if terms is not None:
-            terms[sources, ..., window] += estimator.covariance(within)
-    sources = np.arange(n_sources)
-    if terms is None:
-        sources = np.flatnonzero(mean.any(axis=(1, 2)))
-    posterior = Posterior(mean[sources], terms, tapers)
+            _, cross = prior.cross_times(fit.variances[window], np.eye(n_axes))
+            estimator = GaussianEstimator.from_precision(
+                cross.reshape(-1, n_axes), precision
+            )
+            within = prior.within(fit.variances[window], active)
+            terms[active, ..., window] += estimator.covariance(within)
+    posterior = Posterior(mean, terms, tapers)
     estimate = subject.to_fit(posterior, sources, scales[sources])
     for window in np.flatnonzero(tapers.any(axis=1) & with_covariance).tolist():
         single, patches = (
@@ -247,5 +262,6 @@ METHOD = Method(
     shares="smooth variances that change with time",
     schedule=Schedule.ALL_WINDOWS,
     window_length=0.03,
+    is_shardable=True,
     gpu_bytes=_gpu_bytes,
 )

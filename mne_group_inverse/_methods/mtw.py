@@ -42,6 +42,7 @@ METHOD = Method(
     fit=fit_mtw,
     shares="sources lie near each other",
     window_length=WINDOW_LENGTH,
+    is_shardable=True,
     gpu_bytes=wasserstein_gpu_bytes,
     adapt=adapt_wasserstein,
 )

@@ -9,19 +9,26 @@ from mne.utils import logger
 
 from .._utils import check_type, html_table
 from .group import Group
-from .schema import OPERATOR_FILE, decode_group, encode_group
+from .shards import Shards
+from .storage import read_group, write_group
 
 
 class GroupInverse:
     """An inverse operator for a group of subjects.
 
     Get one from :func:`make_group_inverse` or :func:`read_group_inverse`. It serves
-    every method, and holds no reference to the objects that it was made from.
-    ``len(inv)`` is the number of subjects.
+    every method. ``len(inv)`` is the number of subjects. It holds no reference to the
+    objects that it was made from, unless its gains are on a cluster (:doc:`/hardware`).
     """
 
-    def __init__(self, group: Group) -> None:
-        self._group = group
+    def __init__(self, group: Group, shards: Shards | None = None) -> None:
+        self._group, self._shards = (
+            group,
+            shards,
+        )  # with shards, the group is an outline
+
+    def __reduce__(self) -> tuple:
+        return GroupInverse, (group_of(self),)
 
     @property
     def subjects(self) -> list[str | None]:
@@ -58,7 +65,7 @@ class GroupInverse:
         --------
         read_group_inverse
         """
-        OPERATOR_FILE.write(fname, encode_group(self._group), overwrite)
+        write_group(fname, self._group, self._shards, overwrite)
 
     def __len__(self) -> int:
         return len(self._group)
@@ -100,10 +107,22 @@ class GroupInverse:
         }
 
 
-def group_of(inv: Any) -> Group:
-    """Check that a user's argument is an operator, and open it."""
+def outline_of(inv: Any) -> Group:
+    """Check a user's operator, and open it for all but its gains."""
     check_type(inv, GroupInverse, "inv", "the result of make_group_inverse")
     return inv._group
+
+
+def group_of(inv: Any) -> Group:
+    """Open all of an operator, fetching its gains if they are on a cluster."""
+    outline = outline_of(inv)
+    return inv._shards.fill(outline) if inv._shards else outline
+
+
+def shards_of(inv: Any) -> Shards | None:
+    """Find an operator's gains on a cluster, if they are on one."""
+    outline_of(inv)
+    return inv._shards
 
 
 @mne.verbose
@@ -130,6 +149,6 @@ def read_group_inverse(
     >>> len(mgi.read_group_inverse("group-inv.h5"))
     3
     """
-    inv = GroupInverse(decode_group(OPERATOR_FILE.read(fname)))
+    inv = GroupInverse(*read_group(fname))
     logger.info("Read %r", inv)
     return inv

@@ -29,6 +29,10 @@ class LeadField:
         """Whether the forward has one orientation per source."""
         return self.gain.shape[2] == 1
 
+    def outline(self) -> "LeadField":
+        """Leave out the gain's entries."""
+        return replace(self, gain=self.gain[:0].copy())
+
     def pick_gain(self, ch_names: list[str]) -> np.ndarray:
         """Get the gain of some channels."""
         if ch_names == self.ch_names:
@@ -49,9 +53,11 @@ def make_lead_field(forward: mne.Forward, ch_names: list[str]) -> LeadField:
     vertices = [np.array(space["vertno"], int) for space in src]
     n_sources = sum(map(len, vertices))
     fixed = mne.forward.is_fixed_orient(forward)
-    gain = forward["sol"]["data"][
-        channel_indices(forward["sol"]["row_names"], ch_names)
-    ]
+    given = forward["sol"]["data"]
+    gain = np.empty((len(ch_names), given.shape[1]), given.dtype.newbyteorder("="))
+    order = channel_indices(forward["sol"]["row_names"], ch_names)
+    for start in range(0, gain.shape[1], 256):  # in pieces that the cache can transpose
+        gain[:, start : start + 256] = given[:, start : start + 256][order]
     if gain.shape[1] != n_sources * (1 if fixed else 3) or any(
         (np.diff(numbers) <= 0).any() for numbers in vertices
     ):

@@ -8,18 +8,17 @@ from typing import Any, Literal
 import mne
 from mne.utils import logger
 
+from .._cluster import active_client
 from .._containers import per_subject
-from .._parallel import check_n_jobs, run_jobs
+from .._parallel import count_cores, run_jobs
 from .._resources import check_memory
-from .._utils import blame, check_number, warn
+from .._utils import check_number, warn
 from .assembly import Label, common_spaces, make_template, merge_vertices, read_template
+from .building import ModelPlan, build_here, build_on_cluster
 from .group import Group, find_swap
 from .group_inverse import GroupInverse
-from .lead_field import LeadField
 from .rank import Rank
 from .reading import Batch, identity, load, read_batch
-from .sensors import Sensors
-from .subject import make_subject_model
 
 PathLike = str | os.PathLike
 
@@ -79,7 +78,8 @@ def make_group_inverse(
         It relates subjects' own source spaces to the template.
     n_jobs : int | None
         The number of subjects to prepare at once, as in :class:`joblib.Parallel`. None
-        is 1, unless :class:`joblib.parallel_config` says otherwise.
+        is one per core, unless :class:`joblib.parallel_config` says otherwise. If that
+        names a Dask cluster, the gains stay on its workers; see :doc:`/hardware`.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
@@ -112,7 +112,7 @@ def make_group_inverse(
         None, **shared, **({} if is_one_rank else {"rank": rank})
     )
     inputs = [{"rank": rank} | subject for subject in inputs]
-    check_n_jobs(n_jobs)
+    n_jobs = count_cores(n_jobs)
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
     directory = mne.utils.get_subjects_dir(subjects_dir)
     template_spaces = None
@@ -129,10 +129,12 @@ def make_group_inverse(
         sharers.setdefault(identity(given["forwards"]), {})[index] = given
     batches: list[Batch] = []
     reference = None
-    jobs = [(members, template_spaces, directory) for members in sharers.values()]
+    client = active_client()
+    options = template_spaces, directory, client is not None
+    jobs = [(members, *options) for members in sharers.values()]
     with closing(run_jobs(read_batch, jobs, n_jobs)) as results:
         for batch in results:
-            if not batches:
+            if not batches and client is None:
                 _check_size(batch, len(sharers), len(inputs))
             if src is None:
                 reference = common_spaces(reference, batch)
@@ -145,26 +147,23 @@ def make_group_inverse(
     if template_spaces is not None:
         template = make_template(template_spaces, batches, exclude)
 
-    # Subjects that share their sensors as well share the whole model.
     owner = {index: batch for batch in batches for index in batch.sensors}
-    first = {id(owner[i].sensors[i]): i for i in sorted(owner, reverse=True)}
-    built = run_jobs(
-        _build_model,
-        [
-            (i, owner[i].sensors[i], owner[i].lead, orientations, depth)
-            for i in first.values()
-        ],
-        n_jobs,
-    )
-    model_of = dict(zip(first, built, strict=True))
-    models = []
-    for index in range(len(inputs)):
-        models.append(model_of[id(owner[index].sensors[index])])
-        models[-1].lead_field = owner[index].lead  # a worker process returns a copy
+    plans = [
+        ModelPlan(
+            index, owner[index].sensors[index], owner[index].lead, orientations, depth
+        )
+        for index in range(len(inputs))
+    ]
+    if client is None:
+        models, shards = build_here(plans, n_jobs), None
+    else:
+        models, shards = build_on_cluster(
+            plans, [own["forwards"] for own in inputs], client
+        )
     identities = [owner[index].identities[index] for index in range(len(inputs))]
     names = None if keys is None else list(map(str, keys))
     group = Group(models, template, identities, orientations, depth, names)
-    inv = GroupInverse(group)
+    inv = GroupInverse(group, shards)
     positions = [owner[index].forward_identity for index in range(len(inputs))]
     if swap := find_swap(identities, positions):
         warn(
@@ -216,10 +215,3 @@ def _resolve_loose(
                 "free orientations."
             )
     return resolved
-
-
-def _build_model(
-    index: int, sensors: Sensors, lead: LeadField, loose: dict[str, float], depth: float
-) -> Any:
-    with blame(index, lead.sources.subject):
-        return make_subject_model(sensors, lead, loose, depth)

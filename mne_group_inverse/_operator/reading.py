@@ -46,6 +46,7 @@ def read_batch(
     members: dict[int, dict[str, Any]],
     template_spaces: list[dict] | None,
     subjects_dir: Path | None,
+    is_outline: bool,
 ) -> Batch:
     """Read one forward, and the other inputs of the subjects that use it."""
     first = min(members)
@@ -84,4 +85,5 @@ def read_batch(
             rows, nearest = align(spaces, template_spaces, subjects_dir)
             lead.sources.template_rows, lead.sources.nearest_sources = rows, nearest
             spaces = []
+    lead = lead.outline() if is_outline else lead
     return Batch(lead, sensors, identities, identify(forward["info"]), spaces)

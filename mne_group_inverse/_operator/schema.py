@@ -5,6 +5,7 @@ which attribute a key is read into, so attributes can be renamed freely.
 """
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,7 @@ _GROUP = {"identities": "identities", "loose": "loose", "depth": "depth"}
 
 def encode_group(group: Group) -> dict[str, Any]:
     """Reduce a group to arrays, numbers and text. What subjects share is kept once."""
-    models = list(dict.fromkeys(group.subjects))
-    leads = list(dict.fromkeys(model.lead_field for model in models))
+    models, leads = _number_parts(group)
     return to_keys(group, _GROUP) | {
         "subject_keys": json.dumps(group.keys),
         "lead_fields": [_encode_lead_field(lead) for lead in leads],
@@ -67,11 +67,11 @@ def encode_group(group: Group) -> dict[str, Any]:
             to_keys(model, _MODEL)
             | {
                 "sensors": _encode_sensors(model.sensors),
-                "lead_field": leads.index(model.lead_field),
+                "lead_field": leads[model.lead_field],
             }
             for model in models
         ],
-        "model_of_subject": np.array([models.index(m) for m in group.subjects]),
+        "model_of_subject": np.array([models[m] for m in group.subjects]),
         "template": _encode_template(group.template) if group.has_template else None,
     }
 
@@ -87,16 +87,40 @@ def decode_group(stored: dict[str, Any]) -> Group:
         )
         for model in stored["models"]
     ]
-    if not all(map(_is_consistent, models)):  # version 1's checksum misses this
-        raise ValueError(
-            f"The file's arrays do not fit together. {OPERATOR_FILE.remedy}"
-        )
     return Group(
         subjects=[models[index] for index in stored["model_of_subject"]],
         optional_template=stored["template"] and _decode_template(stored["template"]),
         keys=json.loads(stored.get("subject_keys", "null")),
         **from_keys(stored, _GROUP),
     )
+
+
+def name_gains(group: Group) -> list[tuple[str, str]]:
+    """Name the datasets of each subject's gain, and of its lead field's."""
+    models, leads = _number_parts(group)
+    return [
+        (
+            f"key_models/idx_{models[model]}/key_gain",
+            f"key_lead_fields/idx_{leads[model.lead_field]}/key_gain",
+        )
+        for model in group.subjects
+    ]
+
+
+def check_models(models: Iterable[SubjectModel]) -> None:
+    """Check the arrays' types and shapes, which version 1's checksum misses."""
+    if not all(map(_is_consistent, models)):
+        raise ValueError(
+            f"The file's arrays do not fit together. {OPERATOR_FILE.remedy}"
+        )
+
+
+def _number_parts(group: Group) -> tuple[dict[SubjectModel, int], dict[LeadField, int]]:
+    models = dict.fromkeys(group.subjects)
+    leads = dict.fromkeys(model.lead_field for model in models)
+    return {own: k for k, own in enumerate(models)}, {
+        own: k for k, own in enumerate(leads)
+    }
 
 
 def _is_consistent(model: SubjectModel) -> bool:

@@ -23,7 +23,9 @@ _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
 _SILENT = 1e-7  # of the median gain, as at the centre of a sphere
 _STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
-_CHUNK = 512  # rows at a time: whole temporary gains cost more to allocate than to fill
+_CHUNK = (
+    256  # sources at a time: whole temporary gains cost more to allocate than to fill
+)
 
 
 @dataclass(eq=False)
@@ -97,20 +99,28 @@ class SubjectModel:
         gain = np.ascontiguousarray(self.gain[:, :count])
         return replace(self, whitener=self.whitener[:count], gain=gain)
 
-    def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Undo the weighting of (source, orient, time)."""
-        if self.n_orient == 3:
-            normals = self.sources.normals[sources]
-            values = _orientation_weights(normals, self.loose[sources]) @ values
-        return values * self.depth_weights[sources, None, None]
+    def to_currents(
+        self, sources: np.ndarray, values: np.ndarray, scales: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """Undo the weighting of (source, orient, time), times each source's scale."""
+        factors = (self.depth_weights[sources] * scales)[:, None, None]
+        if self.n_orient == 1:
+            return values * factors
+        weights = _orientation_weights(
+            self.sources.normals[sources], self.loose[sources]
+        )
+        return (factors * weights) @ values
 
     def predict(self, sources: np.ndarray, currents: np.ndarray) -> np.ndarray:
         """Compute the unprojected sensor data of (source, orient, time) in A m."""
-        gain = self.lead_field.pick_gain(self.sensors.ch_names)[:, sources]
-        if gain.shape[2] > self.n_orient:
-            gain = np.einsum("csk,sk->cs", gain, self.sources.normals[sources])
-        flat = currents.reshape(-1, currents.shape[-1])
-        return gain.reshape(len(gain), len(flat)) @ flat
+        lead, n_times = self.lead_field, currents.shape[-1]
+        if lead.gain.shape[2] > self.n_orient:
+            currents = self.sources.normals[sources, :, None] * currents
+        fields = np.zeros((len(lead.gain), n_times))
+        for part in _chunks(len(sources)):
+            gain = lead.gain.take(sources[part], axis=1).astype(float, copy=False)
+            fields += gain.reshape(len(gain), -1) @ currents[part].reshape(-1, n_times)
+        return fields[channel_indices(lead.ch_names, self.ch_names)]
 
     def plain_gain(self, whitener: np.ndarray) -> np.ndarray:
         """Compute the unweighted (source * orient, axis) for any (axis, channel)."""
@@ -180,18 +190,20 @@ def make_subject_model(
     whitener = sensors.compute_whitener() if whitener is None else whitener
     sources = lead_field.sources
     of_sources = np.array([loose[kind] for kind in sources.kinds])[sources.spaces]
-    raw = lead_field.pick_gain(sensors.ch_names).transpose(1, 2, 0)
-    if any(loose.values()):
+    raw = lead_field.pick_gain(sensors.ch_names)
+    if lead_field.is_fixed:
+        mixing = np.ones((len(sources), 1, 1))
+    elif any(loose.values()):
         mixing = _orientation_weights(sources.normals, of_sources)
     else:
         mixing = sources.normals[:, None]
-    n_orient = mixing.shape[1]
-    gain = np.empty((len(raw), n_orient, len(whitener)))
-    for part in _chunks(len(raw)):
-        mixed = raw[part] if lead_field.is_fixed else mixing[part] @ raw[part].copy()
-        whitened = mixed.reshape(-1, raw.shape[2]) @ whitener.T
-        gain[part] = whitened.reshape(-1, *gain.shape[1:])
-    norms = np.sqrt(np.einsum("soc,soc->s", gain, gain))
+    # Weights and axes are a choice, for which single precision will do. The gain is
+    # then computed exactly for what was chosen.
+    sample = raw[:, :: 1 + len(sources) // 64].reshape(len(raw), -1)
+    unit = np.linalg.norm(whitener @ sample) or 1.0
+    gain = np.empty((*mixing.shape[:2], len(whitener)), np.float32)
+    _whiten(raw, mixing, whitener / unit, gain, np.float32)
+    norms = unit * np.sqrt(np.einsum("soc,soc->s", gain, gain), dtype=float)
     visible = norms > 0
     if not visible.any():
         raise ValueError("the forward is zero for all good channels. Compute it again.")
@@ -203,13 +215,20 @@ def make_subject_model(
         weights /= np.maximum(relative, 1)
     weights /= np.median(weights)
     sensitivity = float(np.median((norms * weights)[visible]))
-    gain *= (weights / sensitivity)[:, None, None]
-    rotation, rotated = _principal_axes(gain.reshape(-1, len(whitener)))
+    factors = (weights / sensitivity)[:, None, None]
+    gain *= (unit * factors).astype(np.float32)
+    rows = gain.reshape(-1, len(whitener))
+    axes = _principal_axes(rows)
+    # Whitening fixes the axes only up to a rotation, which rounding may decide. Methods
+    # that draw random fields would then depend on units and on the EEG reference.
+    along = rows[:: 1 + 3 * (len(rows) // 1500)] @ axes
+    whitener = (axes * np.where((along * along * along).sum(0) < 0, -1, 1)).T @ whitener
+    _whiten(raw, mixing * factors, whitener, gain, float)
     return SubjectModel(
         sensors=sensors,
         lead_field=lead_field,
-        whitener=rotation.T @ whitener,
-        gain=rotated,
+        whitener=whitener,
+        gain=rows,
         sensitivity=sensitivity,
         depth_weights=weights,
         loose=of_sources,
@@ -232,17 +251,25 @@ def _chunks(length: int) -> list[slice]:
     return [slice(start, start + _CHUNK) for start in range(0, length, _CHUNK)]
 
 
-def _principal_axes(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Choose axes that depend on the gain alone, strongest first; also turn the gain.
+def _whiten(
+    raw: np.ndarray,
+    mixing: np.ndarray,
+    whitener: np.ndarray,
+    out: np.ndarray,
+    dtype: Any,
+) -> None:
+    """Write (source, orient, axis), from a lead field and (source, orient, 3)."""
+    mixing, whitener = mixing.astype(dtype), whitener.astype(dtype)
+    for part in _chunks(len(out)):
+        columns = raw[:, part].astype(dtype, copy=False).reshape(len(raw), -1)
+        whitened = (columns.T @ whitener.T).reshape(-1, raw.shape[2], len(whitener))
+        out[part] = mixing[part] @ whitened
 
-    Whitening fixes them only up to a rotation, which rounding may decide. Methods
-    that draw random fields would then depend on units and on the EEG reference.
-    """
-    axes = np.linalg.eigh(gain.T @ gain)[1][:, ::-1].copy()
-    rotated, skew = np.empty(gain.shape, np.float32), np.zeros(len(axes))
-    for part in _chunks(len(gain)):
-        rotated[part] = along = gain[part] @ axes
-        skew += np.einsum("ij,ij->j", along * along, along)
-    signs = np.where(skew < 0, -1, 1).astype(np.float32)
-    rotated *= signs
-    return axes * signs, rotated
+
+def _principal_axes(gain: np.ndarray) -> np.ndarray:
+    """Find the (axis, principal axis) of (row, axis), strongest first."""
+    gram = np.zeros((gain.shape[1], gain.shape[1]))
+    for start in range(0, len(gain), 4 * _CHUNK):
+        rows = gain[start : start + 4 * _CHUNK]
+        gram += rows.T @ rows
+    return np.linalg.eigh(gram)[1][:, ::-1]

@@ -1,6 +1,7 @@
 """A group's gains, as one linear map on padded arrays."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -59,6 +60,19 @@ class Design:
             sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
             padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
         return self.xp.asarray(out) * self.gain_scales**2
+
+    def restrict(self, sources: Sequence[np.ndarray]) -> "Design":
+        """Keep some of each subject's sources."""
+        smaller = copy(self)
+        smaller.gains = [
+            gain.reshape(-1, self.n_orient, gain.shape[1])[kept].reshape(
+                -1, gain.shape[1]
+            )
+            for gain, kept in zip(self.gains, sources, strict=True)
+        ]
+        smaller.source_counts = np.array(list(map(len, sources)))
+        smaller.n_sources = int(smaller.source_counts.max())
+        return smaller
 
     def pad_fields(self, data: Sequence[np.ndarray]) -> Array:
         """Stack each subject's (time, channel), on the channels of its gain."""

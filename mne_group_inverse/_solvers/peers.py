@@ -28,11 +28,15 @@ class Peers:
 
     def sum(self, value: Any) -> Any:
         """Add up a number or an array; or each item of a tuple of them."""
-        return self.exchange(_add, value)
+        return self.exchange(_add, tuple(value) if isinstance(value, tuple) else value)
 
     def max(self, value: float) -> float:
         """Find the largest number, or NaN if any is."""
         return float(self.exchange(np.max, value))
+
+    def max_each(self, values: Sequence[float]) -> np.ndarray:
+        """Find the largest of several numbers, in one exchange."""
+        return self.exchange(_max_each, values)
 
     def gather(self, values: Sequence[Any] | np.ndarray) -> np.ndarray:
         """Join a number for each subject at hand into an array for the whole group."""
@@ -45,6 +49,10 @@ class Peers:
 
 
 NO_PEERS = Peers()
+
+
+def _max_each(values: list[Any]) -> np.ndarray:
+    return np.max(values, axis=0)
 
 
 def _add(values: list[Any]) -> Any:

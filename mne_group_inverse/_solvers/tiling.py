@@ -1,6 +1,6 @@
 """Distances between nearby sites, laid out for fast products."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +26,7 @@ class Block(NamedTuple):
 def tile_distances(distances: Distances, n_sites: int, reach: float) -> Tiles:
     """Collect all distances up to ``reach``; other entries of a tile are infinite."""
     blocks = nearby_blocks(distances, np.ones(n_sites, bool), reach, _TILE_ROWS, reach)
-    rows, columns, values = zip(*blocks, strict=True)
-    return Tiles(
-        *_flatten(rows),
-        *_flatten([indices.astype(np.uint32) for indices in columns]),
-        *_flatten([block.ravel() for block in values]),
-    )
+    return _join(blocks)
 
 
 def nearby_blocks(
@@ -57,3 +52,32 @@ def nearby_blocks(
 
 def _flatten(pieces: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+
+
+def restrict_tiles(tiles: Tiles, is_kept: np.ndarray) -> Tiles:
+    """Keep the rows and columns of a mask of sites, and number them anew."""
+    numbers, blocks = np.cumsum(is_kept) - 1, []
+    has_row, has_column = is_kept[tiles.rows], is_kept[tiles.columns]
+    for tile in np.flatnonzero(np.add.reduceat(has_row, tiles.row_start[:-1])):
+        rows, columns, values = (
+            slice(starts[tile], starts[tile + 1])
+            for starts in (tiles.row_start, tiles.column_start, tiles.value_start)
+        )
+        block = tiles.values[values].reshape(rows.stop - rows.start, -1)
+        blocks.append(
+            Block(
+                numbers[tiles.rows[rows][has_row[rows]]],
+                numbers[tiles.columns[columns][has_column[columns]]],
+                block[has_row[rows]].compress(has_column[columns], axis=1),
+            )
+        )
+    return _join(blocks)
+
+
+def _join(blocks: Iterable[Block]) -> Tiles:
+    rows, columns, values = zip(*blocks, strict=True)
+    return Tiles(
+        *_flatten(rows),
+        *_flatten([indices.astype(np.uint32) for indices in columns]),
+        *_flatten([block.ravel() for block in values]),
+    )

@@ -12,7 +12,7 @@ from .._inverse.estimates import Stc, TimeAxis, common_axis, shared_axis
 from .._inverse.morph import align_estimates, check_estimates
 from .._inverse.nesting import flatten
 from .._inverse.origin import Origin, origin_of
-from .._operator import Group, GroupInverse, group_of
+from .._operator import Group, GroupInverse, outline_of
 from .._resources import check_memory
 from .._utils import check_number
 
@@ -48,7 +48,7 @@ def read_maps(
     estimates: Any, inv: GroupInverse, tmin: float | None, tmax: float | None
 ) -> Maps:
     """Check a result or its estimates, and keep some of their times."""
-    group, is_result = group_of(inv), isinstance(estimates, GroupInverseResult)
+    group, is_result = outline_of(inv), isinstance(estimates, GroupInverseResult)
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
     origins = [list(map(origin_of, conditions)) for conditions in given.items]

@@ -9,7 +9,7 @@ from .._inverse import GroupInverseResult, MethodComparison
 from .._inverse.estimates import TimeAxis, common_axis
 from .._inverse.evokeds import Evokeds, read_evokeds
 from .._inverse.morph import align_estimates, check_estimates
-from .._operator import GroupInverse, group_of, rows_in_label
+from .._operator import GroupInverse, outline_of, rows_in_label
 from .._utils import check_type
 from ._figure import (
     Axes,
@@ -63,7 +63,7 @@ def plot_time_courses(
     >>> fig = mgi.viz.plot_time_courses(result, inv)
     """
     stcs, factor, unit = unpack(estimates, unit)
-    group = group_of(inv)
+    group = outline_of(inv)
     nested = (check_estimates if label is None else align_estimates)(stcs, group)
     rows: Any = slice(None)
     if label is not None and not len(
@@ -141,7 +141,7 @@ def plot_fit(
     >>> fig = mgi.viz.plot_fit(result, evokeds, inv)
     """
     check_type(result, GroupInverseResult, "result", _A_RESULT)
-    group = group_of(inv)
+    group = outline_of(inv)
     given, left = read_evokeds(evokeds, group), read_evokeds(result.residuals, group)
     shapes = [[[x.shape for x in arrays] for arrays in y.arrays] for y in (given, left)]
     if shapes[0] != shapes[1]:
@@ -149,7 +149,7 @@ def plot_fit(
     figure, panels = make_axes(axes, len(inv), 4, (2.7, 2.0))
     styles = {"Data": ("k", "-"), "Prediction": ("C3", "--"), "Residual": ("C0", "-")}
     for s, (ax, name) in enumerate(
-        zip(panels, group_of(inv).distinct_titles, strict=True)
+        zip(panels, outline_of(inv).distinct_titles, strict=True)
     ):
         for evoked, *pair in zip(
             given.nested.items[s], given.arrays[s], left.arrays[s], strict=True

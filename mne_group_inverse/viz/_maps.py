@@ -8,7 +8,7 @@ from .._containers import open_container
 from .._inverse import GroupInverseResult
 from .._inverse.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.morph import align_estimates
-from .._operator import GroupInverse, group_of
+from .._operator import GroupInverse, outline_of
 from .._utils import check_count, check_number, check_type, has_vertices
 from ._brain import make_brain
 from ._figure import (
@@ -72,7 +72,7 @@ def plot_group_map(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    template = group_of(inv).template
+    template = outline_of(inv).template
     stc: Stc = group
     threshold = check_number(threshold, "threshold", 0, 1)
     if isinstance(group, GroupInverseResult):
@@ -155,7 +155,7 @@ def plot_foci(
         check_count(n_foci, "n_foci"),
         check_number(threshold, "threshold", 0, 1),
     )
-    group = group_of(inv)
+    group = outline_of(inv)
     aligned, template = (
         align_estimates(unpack(estimates, None)[0], group),
         group.template,
@@ -182,7 +182,7 @@ def plot_foci(
     if axes is None and len(inv) <= 40:
         brain.figure.legend(
             [Line2D([], [], marker="o", linestyle="", color=color) for color in colors],
-            [literal(name) for name in group_of(inv).distinct_titles],
+            [literal(name) for name in outline_of(inv).distinct_titles],
             loc="outside right center",
             ncols=1 + (len(inv) > 16),
             fontsize="small",

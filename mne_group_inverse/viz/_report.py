@@ -17,7 +17,7 @@ from .._inverse import GroupInverseResult, average_source_estimates
 from .._inverse.estimates import TimeAxis, shared_axis
 from .._inverse.evokeds import Evokeds, read_evokeds
 from .._inverse.nesting import flatten
-from .._operator import GroupInverse, group_of
+from .._operator import GroupInverse, outline_of
 from .._utils import check_type, html_table
 from ..stats import ClusterTest, find_peaks
 from ..stats._anatomy import Anatomy
@@ -130,7 +130,7 @@ def add_to_report(
 def _describe_result(
     result: GroupInverseResult, evokeds: Evokeds, inv: GroupInverse
 ) -> tuple[dict[str, str], dict[str, Plot]]:
-    group = group_of(inv)
+    group = outline_of(inv)
     nested = read_evokeds(evokeds, group).nested
     tables = {"Summary": _summary(result, nested.items, inv)}
     plots: dict[str, Plot] = {}
@@ -156,7 +156,7 @@ def _find_peaks(
     result: GroupInverseResult, inv: GroupInverse, subjects_dir: Any
 ) -> Any:
     """Make the table, if the template and the subjects' times allow it."""
-    group = group_of(inv)
+    group = outline_of(inv)
     if not (group.has_template and Anatomy(group.template, subjects_dir).has_mni):
         return None
     axes = [TimeAxis.of(stc) for own in flatten(result.stcs) for stc in own]
@@ -219,7 +219,7 @@ def _summary(
     rows = [["Subject", "Conditions", "Trials", "Explained variance", "Noise scale"]]
     scores = result.diagnostics.get("subject_disagreement", [])
     rows[0] += ["Disagreement with the group"] * bool(len(scores))
-    for s, name in enumerate(group_of(inv).distinct_titles):
+    for s, name in enumerate(outline_of(inv).distinct_titles):
         rows.append(
             [
                 name,

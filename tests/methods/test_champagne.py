@@ -142,7 +142,8 @@ def test_prior_against_dense_matrices():
     flat = gain.reshape(-1, 5)
     expected = (flat.T @ dense @ flat)[np.tril_indices(5)]
     assert_allclose(variances @ prior.sensor_covariances(), expected)
-    sources, within, cross = prior.covariances(variances)
+    sources, cross = prior.cross_times(variances, np.eye(prior.gain.shape[2]))
+    within = prior.within(variances, sources)
     assert_allclose(cross, (dense @ flat).reshape(gain.shape)[sources])
     assert_allclose(
         within, np.einsum("sisj->sij", dense.reshape(15, 3, 15, 3))[sources]

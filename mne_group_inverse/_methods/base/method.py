@@ -61,6 +61,9 @@ class Method:
         them.
     uses_polarity : bool
         Whether subjects must agree in sign, so that negating one changes the others.
+    is_shardable : bool
+        Whether it learns of other subjects only through ``Problem.peers``, and so can
+        be spread over a cluster.
     gpu_bytes : callable | None
         Estimates the GPU memory for a ``Problem`` and parameters, if it can use one.
     adapt : callable | None
@@ -80,6 +83,7 @@ class Method:
     is_unitless: bool = False
     trusts_covariance: bool = False
     uses_polarity: bool = False
+    is_shardable: bool = False
     gpu_bytes: Callable[[Problem, Params], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None

@@ -108,8 +108,7 @@ class Subject:
         units = self._sample_units
 
         def unweight(values: np.ndarray) -> np.ndarray:
-            scaled = values * np.reshape(scales, (-1, 1, 1))
-            return self._model.to_currents(picks, scaled)
+            return self._model.to_currents(picks, values, scales)
 
         fit = SubjectFit(picks, unweight(posterior.mean * units))
         if (terms := posterior.terms) is not None:

@@ -14,6 +14,10 @@ from .problem import Problem
 _WORST_OF = ("r_hat", "disagreement")  # diagnostics that any one window can spoil
 
 
+class NotShardableError(Exception):
+    """A solve that cannot be spread over the workers as its subjects are."""
+
+
 @dataclass
 class _Piece:
     """A subject's estimate in one window."""
@@ -37,6 +41,9 @@ def fit_windows(
     is_whole = [len(taper) == 1 and (taper == 1).all() for taper in tapers]
     if problem.peers.gather(is_whole).all():
         return method(problem, **params)
+    has_gap = not np.any([taper.any(axis=1) for taper in tapers], axis=0).all()
+    if problem.peers.size > 1 and problem.peers.max(has_gap):
+        raise NotShardableError("some worker has no subject in one of the windows")
     windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
     lead = max(range(len(windows)), key=lambda index: _strength(windows[index]))
     leading = _solve(method, windows[lead], params)

@@ -11,6 +11,7 @@ _N_NOISE_DRAWS, _N_SHUFFLES = 6, 4
 # Recorded noise looks up to this much more like sources than drawn noise does, since
 # its covariance is an estimate, and an epoch has many windows for that to show in.
 _SLACK, _SHUFFLED_SLACK = 1.15, 1.2
+_CLEAR = 1.15  # shuffles differ by less, so no more of them could change the verdict
 # Correcting a baseline can make the noise after it so many times as large.
 _MOST_NOISE = 2.0
 
@@ -59,6 +60,8 @@ def _shuffled(problem: Problem, model: SparseModel) -> float:
         )
         fields = design.pad_fields(list(map(np.multiply, model.data, signs)))
         thresholds.append(model.solver.silencing_penalty(fields, noise_levels))
+        if model.lam_max > _CLEAR * _SHUFFLED_SLACK * max(thresholds):
+            break
     return float(np.mean(thresholds))
 
 

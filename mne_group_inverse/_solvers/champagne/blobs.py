@@ -98,36 +98,54 @@ class SourcePrior:
             self.patches, of_patches
         ).T
 
-    def covariances(
-        self, variances: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find the prior's covariances, given the variance of each component.
+    def active(self, variances: np.ndarray) -> np.ndarray:
+        """Find the sources that have any variance, given that of each component."""
+        coherent = variances @ self.patch_shares @ self.patches
+        return np.flatnonzero(variances @ self.source_shares + coherent)
+
+    def cross_times(
+        self, variances: np.ndarray, fields: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Multiply by the sources' covariance with the data, ``R L'``.
+
+        Parameters
+        ----------
+        variances : ndarray, shape (n_components,)
+            The variance of each component.
+        fields : ndarray, shape (n_axes, n_fields)
+            What to multiply.
 
         Returns
         -------
         sources : ndarray of int, shape (n_active,)
             The sources that have any variance.
-        within : ndarray, shape (n_active, n_orient, n_orient)
-            The covariance of each with itself.
-        cross : ndarray, shape (n_active, n_orient, n_axes)
-            Its covariance with the data.
+        products : ndarray, shape (n_active, n_orient, n_fields)
+            The result for those.
         """
         single, of_patches = (
-            variances @ shares for shares in (self.source_shares, self.patch_shares)
+            variances @ self.source_shares,
+            variances @ self.patch_shares,
         )
-        sites = np.flatnonzero(of_patches)
-        patches = self.patches[sites]
-        coherent = of_patches[sites] @ patches**2
-        sources = np.flatnonzero(single + coherent)
+        sources, sites = self.active(variances), np.flatnonzero(of_patches)
+        coherent = self.patches[sites].T @ (
+            of_patches[sites, None] * (self.patch_fields[sites] @ fields)
+        )
+        products = self.gain[sources].reshape(-1, len(fields)) @ fields
+        products = products.reshape(len(sources), -1, fields.shape[1])
+        products *= single[sources, None, None]
+        if len(sites):
+            products += self.normals[sources, :, None] * coherent[sources, None]
+        return sources, products
+
+    def within(self, variances: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """Find each source's (orient, orient) covariance with itself."""
+        single = (variances @ self.source_shares)[sources, None, None]
+        coherent = (variances @ self.patch_shares @ self.patches**2)[
+            sources, None, None
+        ]
         normals = self.normals[sources, :, None]
-        within = single[sources, None, None] * np.eye(self.gain.shape[1])
-        within += coherent[sources, None, None] * normals * normals.swapaxes(1, 2)
-        fields = patches[:, sources].T @ (
-            of_patches[sites, None] * self.patch_fields[sites]
-        )
-        cross = single[sources, None, None] * self.gain[sources]
-        cross += normals * fields[:, None]
-        return sources, within, cross
+        along = normals * normals.swapaxes(1, 2)
+        return single * np.eye(self.gain.shape[1]) + coherent * along
 
 
 def _gaussian(distances: sparse.csr_array, width: float) -> sparse.csr_array:

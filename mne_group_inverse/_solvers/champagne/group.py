@@ -85,7 +85,9 @@ def fit_group(
     return GroupFit(variances, evidence, step, not len(windows))
 
 
-def fit_scales(subjects: Sequence[SubjectWindows], variances: Array) -> GroupFit:
+def fit_scales(
+    subjects: Sequence[SubjectWindows], variances: Array, peers: Peers = NO_PEERS
+) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
     backend, xp = subjects[0].backend, subjects[0].xp
     windows, columns = xp.arange(len(variances)), xp.flatnonzero(variances.any(axis=0))
@@ -95,7 +97,9 @@ def fit_scales(subjects: Sequence[SubjectWindows], variances: Array) -> GroupFit
         total = _sum_steps(
             backend, subjects, windows, variances[:, columns], xp.ones(len(windows))
         )
-    return GroupFit(variances, backend.to_host(total[0]), _N_SCALE_STEPS, True)
+    return GroupFit(
+        variances, backend.to_host(peers.sum(total[0])), _N_SCALE_STEPS, True
+    )
 
 
 def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:

@@ -5,12 +5,14 @@ template's sites (subject, polarity, site). Signed estimates have two polarities
 others one. The data are in units of the penalty, so lam is 1 throughout.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._backends import Array, Backend, Tiles
 from ..peers import NO_PEERS, Peers
+from ..tiling import restrict_tiles
 
 DEFAULT_SPREAD = 0.02
 SHARPNESS = 25  # lam / tau, which is also spread / blur
@@ -51,14 +53,20 @@ class Transport:
         self.backend, self.xp, self.peers = backend, backend.xp, peers
         self.group_size = peers.sum(len(source_sites))
         self.n_sites = len(distances.rows)
-        padded = np.full((len(source_sites), max(map(len, source_sites))), -1)
-        for row, sites in zip(padded, source_sites, strict=True):
-            row[: len(sites)] = sites
-        self.source_sites = self.xp.asarray(padded)
+        self.source_sites = self.xp.asarray(_pad(source_sites))
         tiles = Tiles(*map(self.xp.asarray, distances))
         values = tiles.values * np.float32(-SHARPNESS / spread)
         self.xp.exp(values, out=values)
         self.kernel = tiles._replace(values=values)  # exp(-C / tau)
+
+    def restrict(self, is_kept: np.ndarray, sources: list[np.ndarray]) -> "Transport":
+        """Keep a mask of sites, and the sources on them. This needs the CPU."""
+        smaller, numbers = copy(self), np.cumsum(is_kept) - 1
+        smaller.n_sites = int(is_kept.sum())
+        pairs = zip(self.source_sites, sources, strict=True)
+        smaller.source_sites = _pad([numbers[sites[kept]] for sites, kept in pairs])
+        smaller.kernel = restrict_tiles(self.kernel, is_kept)
+        return smaller
 
     def convolve(self, maps: Array) -> Array:
         """Multiply (..., site) by the kernel."""
@@ -73,6 +81,13 @@ class Transport:
                 for values, sites in zip(maps, self.source_sites, strict=True)
             ]
         )
+
+
+def _pad(source_sites: list[np.ndarray]) -> np.ndarray:
+    padded = np.full((len(source_sites), max(map(len, source_sites))), -1)
+    for row, sites in zip(padded, source_sites, strict=True):
+        row[: len(sites)] = sites
+    return padded
 
 
 @dataclass

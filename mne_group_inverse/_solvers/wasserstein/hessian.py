@@ -60,11 +60,14 @@ class NewtonSystem:
         self.design, self.penalty, self.noise_levels = design, penalty, noise_levels
         self.correlation, self.potentials = correlation, potentials
         self.xp = xp = design.xp
-        self.masses, self.max_sources = masses.reshape(len(masses), -1), max_sources
+        self.masses = masses.reshape(len(masses), -1)
+        # One count for all, so that no step depends on how the subjects are divided up.
+        light = _LIGHT_SOURCE * penalty.tau * noise_levels[:, 0]
+        most = float((self.masses > light).sum(axis=1).max())
+        most, least_noise = design.peers.max_each([most, -float(noise_levels.min())])
+        self.n_sources = min(max(int(most), 1), max_sources, self.masses.shape[1])
         barycenter = xp.exp(potentials.log_barycenter).ravel()
-        light = (
-            _LIGHT_SITE * penalty.tau * -design.peers.max(-float(noise_levels.min()))
-        )
+        light = _LIGHT_SITE * penalty.tau * -least_noise
         count = min(max(int((barycenter > light).sum()), 1), 2 * max_sources)
         self.heavy = xp.argpartition(-barycenter, count - 1)[:count]
         self.barycenter = xp.maximum(barycenter[self.heavy], 1e-200)
@@ -105,8 +108,7 @@ class NewtonSystem:
         """Solve some subjects' blocks, and find their terms of the Schur complement."""
         xp, design = self.xp, self.design
         masses, noise_levels = self.masses[part], self.noise_levels[part]
-        light = _LIGHT_SOURCE * self.penalty.tau * noise_levels[:, 0]
-        count = min(max(int((masses > light).sum(axis=1).max()), 1), self.max_sources)
+        count = self.n_sources
         picks = xp.argpartition(-masses, count - 1, axis=1)[:, :count]
         subjects = xp.arange(part.start, part.stop)[:, None]
         polarities, sources = picks // design.n_sources, picks % design.n_sources
@@ -126,33 +128,42 @@ class NewtonSystem:
         noise_levels = (
             noise_levels + light_mass[:, None, None] * design.channel_power[part]
         )
-        damped, damped_gradient = patterns / noise_levels, gradient / noise_levels
+        norm_curvature = None
         if self.penalty.signed:
             directions = (1.0 - 2.0 * polarities)[..., None, None]
         else:
             strength = self.potentials.strength[subjects, 0, sources]
             directions = self.correlation[subjects, sources] / strength[..., None, None]
-            norm_curvature = masses / strength  # the norm adds this times (I - d d')
+            bending = masses / strength  # the norm adds this times (I - d d')
             if directions.shape[2:] == (1, 1):  # then I - d d' is a multiple of d d'
                 within[:, diagonal, diagonal] += (
-                    norm_curvature
+                    bending
                     * (self.penalty.delta / strength) ** 2
                     / xp.maximum(directions[..., 0, 0] ** 2, 1e-12)
                 )
             else:
-                within[:, diagonal, diagonal] -= norm_curvature
-                damped, damped_gradient = self._damp(
-                    patterns, gradient, norm_curvature, noise_levels
-                )
+                within[:, diagonal, diagonal] -= bending
+                norm_curvature = bending
 
+        rows, n_orient = patterns, design.n_orient
+        if directions.shape[3] == 1:  # then a source moves along a single field
+            blocks = patterns.reshape(*directions.shape[:3], -1)
+            rows, n_orient = (_transpose(directions) @ blocks)[:, :, 0], 1
+            directions = xp.ones((*sources.shape, 1, 1))
+        if norm_curvature is None:
+            damped, damped_gradient = rows / noise_levels, gradient / noise_levels
+        else:
+            stacked = xp.concatenate([rows, gradient], axis=1)
+            stacked = self._damp(stacked, patterns, norm_curvature, noise_levels)
+            damped, damped_gradient = (
+                stacked[:, : rows.shape[1]],
+                stacked[:, rows.shape[1] :],
+            )
         flat = directions.reshape(len(directions), -1, directions.shape[-1])
-        gram = patterns @ _transpose(damped)
-        gram *= (
-            flat * _transpose(flat) if flat.shape[2] == 1 else flat @ _transpose(flat)
-        )
-        if design.n_orient > 1:
-            gram = _sum_orients(gram, design.n_orient)
-        right_side = (patterns @ _transpose(damped_gradient)) * flat
+        gram = rows @ _transpose(damped)
+        if flat.shape[2] > 1:
+            gram = _sum_orients(gram * (flat @ _transpose(flat)), n_orient)
+        right_side = (rows @ _transpose(damped_gradient)) * flat
         right_side = right_side.reshape(len(right_side), count, -1).sum(
             axis=2, keepdims=True
         )
@@ -210,23 +221,20 @@ class NewtonSystem:
         return within, routes
 
     def _damp(
-        self, patterns: Array, gradient: Array, norm_curvature: Array, diagonal: Array
-    ) -> tuple[Array, Array]:
-        """Multiply both by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
+        self, fields: Array, patterns: Array, norm_curvature: Array, diagonal: Array
+    ) -> Array:
+        """Multiply fields by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
         xp = self.xp
         n_rows, n_channels = patterns.shape[1:]
-        norm_curvature = xp.repeat(norm_curvature, self.design.n_orient, axis=1)[
-            ..., None
-        ]
+        roots = xp.repeat(xp.sqrt(norm_curvature), self.design.n_orient, axis=1)
+        scaled = roots[..., None] * patterns
         if n_rows >= n_channels:
-            system = _transpose(patterns) @ (norm_curvature * patterns)
-            inverse = xp.linalg.inv(system + diagonal * xp.eye(n_channels))
-            return patterns @ inverse, gradient @ inverse
-        scaled = patterns / diagonal
-        system = (scaled @ _transpose(patterns)) * _transpose(norm_curvature)
-        damped = xp.linalg.inv(system + xp.eye(n_rows)) @ scaled
-        correction = (gradient @ _transpose(scaled)) @ (norm_curvature * damped)
-        return damped, gradient / diagonal - correction
+            system = _transpose(scaled) @ scaled + diagonal * xp.eye(n_channels)
+            return _transpose(xp.linalg.solve(system, _transpose(fields)))
+        divided = scaled / diagonal
+        system = divided @ _transpose(scaled) + xp.eye(n_rows)
+        solved = xp.linalg.solve(system, divided @ _transpose(fields))
+        return fields / diagonal - _transpose(solved) @ divided
 
 
 def _transpose(matrices: Array) -> Array:

@@ -107,6 +107,28 @@ class Line:
                 previous = origin
         return best
 
+    def find_silence(
+        self, step: float, known: tuple[float, float]
+    ) -> tuple[float, float]:
+        """Find the step at which the peak of ``H / tau`` is zero, and its slope there.
+
+        ``known`` is another step, with that peak. The peak is convex and nearly linear
+        in the step, so secants converge fast.
+        """
+        ceiling, last = np.inf, known
+        for _ in range(10 * _MAX_TRIALS):
+            if (trial := self.at(step)) is None:
+                ceiling, step = step, (last[0] + step) / 2
+                continue
+            known, last = last, (step, float(trial.potentials.log_barycenter.max()))
+            slope = (last[1] - known[1]) / (last[0] - known[0])
+            step -= last[1] / slope
+            if abs(last[1]) < 0.05:
+                return step, slope
+            if not 0 < step < ceiling:
+                step = (last[0] + min(ceiling, 3 * last[0])) / 2
+        raise FloatingPointError("No penalty was found that silences every source.")
+
     def _minimise_secants(
         self, one: Trial, other: Trial, low: float, high: float
     ) -> tuple[float, float]:

@@ -10,13 +10,17 @@ from ..._backends import Array
 from ..convex import Solution
 from ..design import Design
 from ..peers import Peers
+from . import screening
 from .dual import SHARPNESS, Penalty, Potentials, Transport
 from .hessian import NewtonSystem
 from .line_search import Line, Trial
 
 _MAX_ITER = 300
 # Sources per subject in the Hessian. It doubles when steps stop paying.
-_FIRST_SIZE, _LAST_SIZE = 64, 512
+_FIRST_SIZE, _LAST_SIZE = 32, 512
+# Screening begins at the first gap. Beyond the second, what it leaves out matters.
+_SCREENING_GAP, _SCREENED_TOL = 0.3, 1e-5
+_FAINT_MASS = 1e-5
 
 
 @dataclass
@@ -59,22 +63,18 @@ class WassersteinSolver:
         if peak == 0:
             return 0.0
         ray = Line(self.penalty, [0.0], None, correlation)
-
-        # The peak of H is convex and nearly linear in 1 / penalty: take secant steps.
-        known: list[tuple[float, float]] = []
-        step, ceiling = 1.0, np.inf
-        for _ in range(_MAX_ITER):
-            if (trial := ray.at(step / peak)) is None:
-                ceiling = step
-            else:
-                known.append((step, float(trial.potentials.log_barycenter.max())))
-            (before, rise), (last, excess) = ([(0.0, -SHARPNESS), *known])[-2:]
-            step = last - excess * (last - before) / (excess - rise)
-            if abs(excess) < 0.05:
-                return peak / step
-            if not 0 < step < ceiling:
-                step = (last + min(ceiling, 3 * last)) / 2
-        raise FloatingPointError("No penalty was found that silences every source.")
+        known, step = (0.0, -float(SHARPNESS)), 1 / peak
+        if screening.is_worthwhile(self.design, self.penalty):
+            is_loud = screening.find_loud(self.penalty, self._norms(correlation))
+            screen = screening.Screen(self.design, self.penalty, is_loud)
+            smaller = Line(screen.penalty, [0.0], None, screen.take(correlation))
+            step, slope = smaller.find_silence(step, known)
+            if (trial := ray.at(step)) is not None:
+                known = step, float(trial.potentials.log_barycenter.max())
+                step -= known[1] / slope
+                if abs(known[1]) < 0.3:  # the slope is then as good as exact
+                    return 1 / step
+        return 1 / ray.find_silence(step, known)[0]
 
     def solve(
         self,
@@ -87,12 +87,26 @@ class WassersteinSolver:
         """Solve one problem; see ``ConvexSolver``."""
         penalty = replace(self.penalty, weights=weights)
         problem = _Quadratic(data, noise_levels[:, None, None], self.peers)
-        if start is None:
-            theta = data / problem.noise_levels
-            point = self._rescale(penalty, problem, theta, self.design.correlate(theta))
-        elif (point := start.state).penalty.weights is not weights:
+        is_screened, n_iter = screening.is_worthwhile(self.design, penalty), 0
+        if start is not None:
+            point = start.state
+        elif is_screened:
+            point, n_iter = self._descend_thinned(penalty, problem)
+        else:
+            point = self._start_cold(penalty, problem)
+        if is_screened:
+            if point.penalty.weights is weights:
+                # Until the gap is small, the masses do not show which sites matter.
+                rough = self._descend(problem, point, max(tol, _SCREENING_GAP), tol)
+                point, n_iter = rough.state, n_iter + rough.n_iter
+                if rough.gap <= tol:
+                    return replace(rough, n_iter=n_iter)
+            point, count = self._descend_screened(penalty, problem, point, tol)
+            n_iter += count
+        elif point.penalty.weights is not weights:
             point = self._rescale(penalty, problem, point.theta, point.correlation)
-        return self._descend(problem, point, tol)
+        solution = self._descend(problem, point, tol, tol)
+        return replace(solution, n_iter=n_iter + solution.n_iter)
 
     def plans(
         self, solution: Solution, supports: list[np.ndarray]
@@ -134,13 +148,18 @@ class WassersteinSolver:
         return point.correlation, (point.masses / point.potentials.strength)[:, 0]
 
     def _rescale(
-        self, penalty: Penalty, problem: "_Quadratic", theta: Array, correlation: Array
+        self,
+        penalty: Penalty,
+        problem: "_Quadratic",
+        theta: Array,
+        correlation: Array,
+        guess: float = 1.0,
     ) -> DualPoint:
         """Start from the best multiple of ``theta``, which is always feasible."""
         ray = Line(penalty, problem.along(0 * theta, theta), None, correlation)
         origin = ray.at(0.0)
         assert origin is not None
-        best = ray.minimise(origin, 2.5 / max(self._peak(correlation), 2.5))
+        best = ray.minimise(origin, min(2.5 / max(self._peak(correlation), 2.5), guess))
         return DualPoint(
             penalty,
             best.step * theta,
@@ -149,7 +168,67 @@ class WassersteinSolver:
             penalty.masses(best.potentials),
         )
 
-    def _descend(self, problem: "_Quadratic", point: DualPoint, tol: float) -> Solution:
+    def _start_cold(self, penalty: Penalty, problem: "_Quadratic") -> DualPoint:
+        theta = problem.data / problem.noise_levels
+        return self._rescale(penalty, problem, theta, self.design.correlate(theta))
+
+    def _on(self, screen: screening.Screen) -> "WassersteinSolver":
+        return WassersteinSolver(
+            screen.design, screen.penalty.transport, self.penalty.signed
+        )
+
+    def _descend_thinned(
+        self, penalty: Penalty, problem: "_Quadratic"
+    ) -> tuple[DualPoint, int]:
+        """Take the first steps on a sample of the sites; also count them."""
+        screen = screening.Screen(self.design, penalty, screening.thin_out(penalty))
+        smaller = self._on(screen)
+        start = smaller._start_cold(screen.penalty, problem)
+        solution = smaller._descend(problem, start, _SCREENING_GAP, 0.0)
+        theta = solution.state.theta
+        point = self._rescale(
+            penalty, problem, theta, self.design.correlate(theta), 0.85
+        )
+        return point, solution.n_iter
+
+    def _descend_screened(
+        self, penalty: Penalty, problem: "_Quadratic", near: DualPoint, tol: float
+    ) -> tuple[DualPoint, int]:
+        """Solve on a point's heavy sites, with the field of the others held fixed."""
+        barycenter = np.exp(near.potentials.log_barycenter)
+        is_heavy = screening.find_heavy(penalty, near.masses, barycenter)
+        screen = screening.Screen(self.design, penalty, is_heavy)
+        smaller, rest = self._on(screen), problem
+        # The first reweighting raises the price of all light sources, and they vanish.
+        if (near.penalty.weights is None) == (penalty.weights is None):
+            shapes, scales = self._split_currents(near)
+            scales *= ~screen.has_source & (near.masses.sum(axis=1) > _FAINT_MASS)
+            rest = replace(
+                problem, data=problem.data - self.design.predict(shapes, scales)
+            )
+        start = smaller._start_at(
+            screen.penalty, rest, near.theta, screen.take(near.correlation)
+        )
+        solution = smaller._descend(rest, start, max(tol / 2, _SCREENED_TOL), 0.0)
+        theta = solution.state.theta
+        point = self._start_at(penalty, problem, theta, self.design.correlate(theta))
+        return point, solution.n_iter
+
+    def _start_at(
+        self, penalty: Penalty, problem: "_Quadratic", theta: Array, correlation: Array
+    ) -> DualPoint:
+        """Start from ``theta``, or from a multiple if it makes some mass too large."""
+        quadratic = problem.along(0 * theta, theta)
+        trial = Line(penalty, quadratic, None, correlation).at(1.0)
+        if trial is None or trial.value > 0.75 * sum(quadratic):
+            return self._rescale(penalty, problem, theta, correlation)
+        masses = penalty.masses(trial.potentials)
+        return DualPoint(penalty, theta, correlation, trial.potentials, masses)
+
+    def _descend(
+        self, problem: "_Quadratic", point: DualPoint, tol: float, certified: float
+    ) -> Solution:
+        """Step until the gap is ``tol``. One below ``certified`` leaves no mass out."""
         design, penalty = self.design, point.penalty
         value = problem.along(point.theta, point.theta)[-1]
         value += float(penalty.value(point.potentials.log_barycenter.ravel()))
@@ -159,7 +238,7 @@ class WassersteinSolver:
         previous: tuple[Array, Array, Array] | None = None
         while True:
             residual, gradient, gap = self._gradient(problem, point, least_mass)
-            if gap <= tol * abs(value):  # the certificate leaves nothing out
+            if gap <= certified * abs(value):
                 residual, gradient, gap = self._gradient(problem, point, 0.0)
             if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
                 break

@@ -1,0 +1,216 @@
+"""Running one function on all parts of something that a Dask cluster's workers hold.
+
+The function runs in a thread of the worker, beside its part. The caller collects what
+the threads give to ``Peers.exchange``, and sends each the combined value. So no worker
+waits on another, or on a free slot, and one that is lost shows at once.
+"""
+
+import asyncio
+import copy
+import os
+import queue
+import socket
+import threading
+import uuid
+from collections.abc import Callable, Generator, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+from joblib.parallel import get_active_backend
+
+from ._backends import limit_blas
+from ._parallel import wait_for_workers
+from ._solvers.peers import NO_PEERS, Peers, Reduction
+
+_HEARTBEAT = 1.0  # a busy worker answers after so many seconds
+_PATIENCE = 300.0  # and one that has not answered after so many is lost
+
+# On a worker: each owner's parts, and each call's threads, by their index.
+_parts: dict[str, dict[int, Any]] = {}
+_threads: dict[str, dict[int, "_Thread"]] = {}
+
+
+class LostWorkerError(RuntimeError):
+    """A worker died, or no longer answers."""
+
+
+@dataclass
+class Place:
+    """What a function gets to know of where it runs."""
+
+    index: int  # of its part
+    held: dict[int, Any]  # the owner's parts on this worker
+    peers: Peers
+    n_threads: int
+
+
+def active_client() -> Any:
+    """Get the client of ``joblib.parallel_config``, unless it runs in this process."""
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        return None
+    wait_for_workers(client)
+    processes = _ask(client, _identify_process).values()
+    return None if _identify_process() in processes else client
+
+
+def find_parts(client: Any, owner: str) -> dict[str, list[int]]:
+    """List the parts that each worker holds."""
+    wait_for_workers(client)
+    return _ask(client, _list_parts, owner)
+
+
+def drop_parts(client: Any, owner: str) -> None:
+    """Free the workers' memory. This does not wait, as a finaliser may run anywhere."""
+
+    async def drop() -> None:
+        with suppress(Exception):  # the cluster may be closing
+            await client.run(_drop, owner, on_error="ignore")
+
+    if client.status == "running":
+        client.loop.add_callback(drop)
+
+
+def run_on_parts(
+    client: Any,
+    owner: str,
+    function: Callable[..., Iterable[Any]],
+    jobs: dict[int, tuple[str, tuple]],
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield each part's index with the items of ``function(place, *arguments)``.
+
+    ``jobs`` has the worker and the arguments of each part. Close this if you stop
+    early.
+    """
+    call, running = uuid.uuid4().hex, set(jobs)
+    try:
+        for index, (worker, arguments) in jobs.items():
+            task = call, owner, index, len(jobs), function, arguments
+            _ask(client, _start, *task, workers=[worker])
+        waiting: dict[int, tuple[Reduction, Any]] = {}
+        reply: tuple = ()
+        while running:
+            due = sorted(running - waiting.keys())
+            workers = list({jobs[index][0] for index in due})
+            answers = _ask(client, _advance, call, due, reply, workers=workers)
+            reply = ()
+            for index, (kind, content) in sorted(
+                message for own in answers.values() for message in own.items()
+            ):
+                if kind == "error":
+                    raise content
+                if kind == "item":
+                    yield index, content
+                elif kind == "exchange":
+                    waiting[index] = content
+                elif kind == "done":
+                    running.remove(index)
+            if waiting and waiting.keys() == running:
+                reductions, values = zip(
+                    *map(waiting.pop, sorted(waiting)), strict=True
+                )
+                if len(values) < len(jobs) or len(set(reductions)) > 1:
+                    raise RuntimeError(
+                        "The cluster's workers have fallen out of step. Check that "
+                        "they have the same versions of all packages."
+                    )
+                reply = (reductions[0](list(values)),)
+    finally:
+        with suppress(LostWorkerError):
+            _ask(client, _stop, call, on_error="ignore")
+
+
+def _ask(client: Any, function: Callable, *arguments: Any, **options: Any) -> dict:
+    """Call a function in the event loop of some workers, or of all."""
+
+    async def ask() -> dict:
+        return await client.run(function, *arguments, **options)
+
+    try:
+        return client.sync(ask, callback_timeout=_PATIENCE)
+    except OSError as error:  # closed connections and timeouts
+        raise LostWorkerError(
+            f"A worker of the cluster was lost ({error!r})"
+        ) from error
+
+
+class _Thread(Peers):
+    """One part's share of a call."""
+
+    def __init__(self, index: int, size: int) -> None:
+        self.index, self.size, self.is_stopped = index, size, False
+        self.inbox: queue.Queue = queue.Queue()
+        self.outbox: queue.Queue = queue.Queue(1)  # items may be large
+
+    def exchange(self, reduction: Reduction, value: Any) -> Any:
+        """Hand a value to the caller, and wait for the combined one."""
+        self._send("exchange", (reduction, value))
+        if not (reply := self.inbox.get()):
+            raise InterruptedError
+        return reply[0]
+
+    def run(self, function: Callable[..., Iterable[Any]], arguments: tuple) -> None:
+        """Send all that a function yields, or its error."""
+        with suppress(InterruptedError), limit_blas(), mne.use_log_level("warning"):
+            try:
+                for item in function(*arguments):
+                    self._send("item", item)
+                self._send("done", None)
+            except Exception as error:
+                self._send("error", error)
+
+    def receive(self) -> tuple[str, Any]:
+        """Get the next message, if it comes soon."""
+        try:
+            return self.outbox.get(timeout=_HEARTBEAT)
+        except queue.Empty:
+            return "busy", None
+
+    def _send(self, kind: str, content: Any) -> None:
+        while not self.is_stopped:
+            with suppress(queue.Full):
+                return self.outbox.put((kind, content), timeout=_HEARTBEAT)
+        raise InterruptedError
+
+
+def _start(
+    call: str,
+    owner: str,
+    index: int,
+    size: int,
+    function: Callable[..., Iterable[Any]],
+    arguments: tuple,
+    dask_worker: Any,
+) -> None:
+    thread = _threads.setdefault(call, {})[index] = _Thread(index, size)
+    held, peers = _parts.setdefault(owner, {}), thread if size > 1 else NO_PEERS
+    place = Place(index, held, peers, dask_worker.state.nthreads)
+    task = function, (place, *arguments)
+    threading.Thread(target=thread.run, args=task, daemon=True).start()
+
+
+async def _advance(call: str, due: list[int], reply: tuple) -> dict[int, tuple]:
+    threads = {k: own for k, own in _threads[call].items() if k in due}
+    for thread in threads.values() if reply else ():
+        thread.inbox.put(copy.deepcopy(reply))
+    return {k: await asyncio.to_thread(own.receive) for k, own in threads.items()}
+
+
+def _stop(call: str) -> None:
+    for thread in _threads.pop(call, {}).values():
+        thread.is_stopped = True
+        thread.inbox.put(())
+
+
+def _list_parts(owner: str) -> list[int]:
+    return list(_parts.get(owner, ()))
+
+
+def _drop(owner: str) -> None:
+    _parts.pop(owner, None)
+
+
+def _identify_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()

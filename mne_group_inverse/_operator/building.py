@@ -1,0 +1,87 @@
+"""Making the subjects' models, here or on a cluster's workers."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._parallel import run_jobs
+from .._utils import blame
+from .lead_field import LeadField, make_lead_field
+from .reading import load
+from .sensors import Sensors
+from .shards import Shards, split_subjects
+from .subject import SubjectModel, make_subject_model
+
+
+@dataclass
+class ModelPlan:
+    """All that a model is made from. Subjects with one ``sensors`` share it."""
+
+    index: int
+    sensors: Sensors
+    lead: LeadField
+    loose: dict[str, float]
+    depth: float
+
+    def build(self) -> SubjectModel:
+        """Whiten and weight the gain."""
+        with blame(self.index, self.lead.sources.subject):
+            return make_subject_model(self.sensors, self.lead, self.loose, self.depth)
+
+
+def build_here(plans: list[ModelPlan], n_jobs: int) -> list[SubjectModel]:
+    """Make each subject's model."""
+    distinct = _distinct(plans)
+    built = run_jobs(ModelPlan.build, [(plan,) for plan in distinct], n_jobs)
+    return _share(plans, distinct, list(built))
+
+
+def build_on_cluster(
+    plans: list[ModelPlan], forwards: list[Any], client: Any
+) -> tuple[list[SubjectModel], Shards]:
+    """Get the outlines of the models, given those of the lead fields."""
+    members = split_subjects(len(plans), client)
+    recipes = [
+        partial(_build_shard, [plans[s] for s in own], [forwards[s] for s in own])
+        for own in members
+    ]
+    shards = Shards(client, members, list(recipes))
+    return _share(plans, plans, shards.build()), shards
+
+
+def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectModel]:
+    leads = {}
+    for plan, given in zip(plans, forwards, strict=True):
+        if (outline := plan.lead) not in leads:
+            forward = load(given, mne.Forward, mne.read_forward_solution, "the forward")
+            gain, rows = (
+                make_lead_field(forward, outline.ch_names).gain,
+                outline.sources.rows,
+            )
+            is_whole = len(rows) == gain.shape[1]
+            gain = gain if is_whole else np.ascontiguousarray(gain[:, rows])
+            leads[outline] = replace(outline, gain=gain)
+    plans = [replace(plan, lead=leads[plan.lead]) for plan in plans]
+    distinct = _distinct(plans)
+    return _share(plans, distinct, [plan.build() for plan in distinct])
+
+
+def _distinct(plans: list[ModelPlan]) -> list[ModelPlan]:
+    first: dict[Sensors, ModelPlan] = {}
+    for plan in plans:
+        first.setdefault(plan.sensors, plan)
+    return list(first.values())
+
+
+def _share(
+    plans: list[ModelPlan], distinct: list[ModelPlan], models: list[SubjectModel]
+) -> list[SubjectModel]:
+    """Give each plan its model, with its own parts: other processes return copies."""
+    model_of = {
+        plan.sensors: replace(model, sensors=plan.sensors, lead_field=plan.lead)
+        for plan, model in zip(distinct, models, strict=True)
+    }
+    return [model_of[plan.sensors] for plan in plans]

@@ -1,0 +1,153 @@
+"""An operator whose gains stay on a cluster's workers, split by subject.
+
+The caller holds an *outline*: the same ``Group``, with gains that have no entries.
+"""
+
+import uuid
+import weakref
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from mne.utils import logger
+
+from .._cluster import Place, active_client, drop_parts, find_parts, run_on_parts
+from .._resources import check_memory
+from .group import Group
+from .lead_field import LeadField
+from .subject import SubjectModel
+
+#: Makes some consecutive subjects' models, wherever it is called, as often as needed.
+Recipe = Callable[[], list[SubjectModel]]
+
+
+def split_subjects(n_subjects: int, client: Any) -> list[range]:
+    """Give each worker an equal run of subjects."""
+    count = min(len(client.nthreads()), n_subjects)
+    edges = [n_subjects * k // count for k in range(count + 1)]
+    return [range(*pair) for pair in pairwise(edges)]
+
+
+class Shards:
+    """Where the gains are, and how to make them again if they are lost."""
+
+    def __init__(
+        self, client: Any, members: list[range], recipes: list[Recipe]
+    ) -> None:
+        self.members, self._recipes = members, recipes
+        self._client, self._owner = client, uuid.uuid4().hex
+        self._sensitivities: dict[int, list[float]] = {}
+        weakref.finalize(self, drop_parts, client, self._owner).atexit = False
+
+    def find_client(self) -> Any:
+        """Get the cluster that holds the gains; if that has closed, the present one."""
+        if self._client.status != "running":
+            if (client := active_client()) is None:
+                return None
+            self._client = client
+            weakref.finalize(self, drop_parts, client, self._owner).atexit = False
+        return self._client
+
+    def build(self) -> list[SubjectModel]:
+        """Have the workers make their models, and get the outlines."""
+        outlines = self._place()[1]
+        return [model for index in sorted(outlines) for model in outlines[index]]
+
+    def run(
+        self, function: Callable[..., Iterable[Any]], arguments: list[tuple]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Run a function beside each shard's models; see ``run_on_parts``."""
+        workers = self._place()[0]
+        jobs = {index: (workers[index], own) for index, own in enumerate(arguments)}
+        return run_on_parts(self._client, self._owner, function, jobs)
+
+    def gains(self) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+        """Yield each subject, its gain, and its lead field's if that is a new one."""
+        if self.find_client() is None:
+            logger.info("The cluster has closed, so the operator is made again here")
+            for index, members in enumerate(self.members):
+                models = _make_again(self._recipes[index], self._sensitivities[index])
+                yield from _list_gains(members, models)
+            return
+        with closing(self.run(_send_gains, [(own,) for own in self.members])) as items:
+            yield from (item for _, item in items)
+
+    def fill(self, outline: Group) -> Group:
+        """Fetch all gains, for work that needs them in one process."""
+        distinct = set(outline.subjects)
+        check_memory(
+            sum(4 * len(model.gain) * len(model.whitener) for model in distinct),
+            f"Holding the gains of {len(outline)} subjects in this process",
+            'Only "champagne", "mwe" and "mtw" leave them on the cluster.',
+        )
+        leads: dict[LeadField, LeadField] = {}
+        models: dict[SubjectModel, SubjectModel] = {}
+        for subject, gain, raw in self.gains():
+            model = outline.subjects[subject]
+            if raw is not None and model.lead_field not in leads:
+                leads[model.lead_field] = replace(model.lead_field, gain=raw)
+            models[model] = replace(
+                model, gain=gain, lead_field=leads[model.lead_field]
+            )
+        return replace(outline, subjects=[models[model] for model in outline.subjects])
+
+    def _place(self) -> tuple[dict[int, str], dict[int, list[SubjectModel]]]:
+        """Find each shard's worker, after making the shards that nobody holds."""
+        held = find_parts(self._client, self._owner)
+        workers = {index: worker for worker, own in held.items() for index in own}
+        jobs = {}
+        for index, recipe in enumerate(self._recipes):
+            if index not in workers:
+                workers[index] = min(held, key=lambda worker: len(held[worker]))
+                held[workers[index]].append(index)
+                jobs[index] = workers[index], (recipe, self._sensitivities.get(index))
+        if jobs and self._sensitivities:
+            logger.info("Making %d shards of the operator again", len(jobs))
+        outlines = (
+            dict(run_on_parts(self._client, self._owner, _build, jobs)) if jobs else {}
+        )
+        for index, models in outlines.items():
+            self._sensitivities.setdefault(index, [own.sensitivity for own in models])
+        return workers, outlines
+
+
+def _make_again(
+    recipe: Recipe, sensitivities: list[float] | None
+) -> list[SubjectModel]:
+    models = recipe()
+    found = [model.sensitivity for model in models]
+    if sensitivities and not np.allclose(found, sensitivities, rtol=1e-5, atol=0):
+        raise ValueError(
+            "The forwards have changed since the operator was made, and the cluster no "
+            "longer holds its gains. Call make_group_inverse again."
+        )
+    return models
+
+
+def _build(
+    place: Place, recipe: Recipe, sensitivities: list[float] | None
+) -> Iterator[list[SubjectModel]]:
+    place.held[place.index] = models = _make_again(recipe, sensitivities)
+    leads = {model.lead_field: model.lead_field.outline() for model in models}
+    yield [
+        replace(
+            model, gain=model.gain[:, :0].copy(), lead_field=leads[model.lead_field]
+        )
+        for model in models
+    ]
+
+
+def _send_gains(place: Place, members: range) -> Iterator[tuple]:
+    return _list_gains(members, place.held[place.index])
+
+
+def _list_gains(members: range, models: list[SubjectModel]) -> Iterator[tuple]:
+    seen: set[Any] = set()
+    for subject, model in zip(members, models, strict=True):
+        if model not in seen:
+            lead = model.lead_field
+            yield subject, model.gain, None if lead in seen else lead.gain
+            seen |= {model, lead}
