@@ -126,3 +126,21 @@ def simulate_dipole(info, forward, row, orientation=None, snr=10, seed=0, n_time
     draws = np.random.default_rng(seed).standard_normal((len(field), n_times))
     evoked = mne.EvokedArray(field[:, None] + noise[:, None] * draws, info)
     return evoked, mne.Covariance(np.diag(noise**2), info.ch_names, [], [], 100)
+
+
+def solve_in_jobs(study, n_jobs):
+    """Solve in each of the ways that have independent jobs."""
+    runs = [
+        {"method": "sLORETA"},
+        QUICK | {"signed": True},
+        {"method": "dipoles", "n_chains": 2, "n_samples": 4, "random_state": 0},
+    ]
+    inv = make_inv(study, n_jobs=n_jobs)
+    evokeds = [evoked.copy().crop(0.005, 0.007) for evoked in study.evokeds]
+    return [
+        stc
+        for run in runs
+        for stc in mgi.apply_group_inverse(
+            evokeds, inv, n_jobs=n_jobs, device="cpu", **run
+        )
+    ]

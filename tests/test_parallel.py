@@ -8,38 +8,20 @@ import time
 import joblib
 import numpy as np
 import pytest
-from helpers import QUICK, assert_same, make_inv
+from helpers import QUICK, assert_same, solve_in_jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_group_inverse as mgi
 from mne_group_inverse._parallel import run_jobs
 
-RUNS = [
-    {"method": "sLORETA"},
-    QUICK | {"signed": True},
-    {"method": "dipoles", "n_chains": 2, "n_samples": 4, "random_state": 0},
-]
-
-
-def solve_all(study, n_jobs):
-    inv = make_inv(study, n_jobs=n_jobs)
-    evokeds = [evoked.copy().crop(0.005, 0.007) for evoked in study.evokeds]
-    return [
-        stc
-        for run in RUNS
-        for stc in mgi.apply_group_inverse(
-            evokeds, inv, n_jobs=n_jobs, device="cpu", **run
-        )
-    ]
-
 
 @pytest.fixture(scope="module")
 def expected(small):
-    return solve_all(small, 1)
+    return solve_in_jobs(small, 1)
 
 
 def test_threads(small, expected):
-    assert_same(solve_all(small, 2), expected, 1e-4)
+    assert_same(solve_in_jobs(small, 2), expected, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
@@ -59,24 +41,6 @@ def test_workers_that_come_late_are_waited_for():
     ):
         threading.Timer(1, cluster.scale, (1,)).start()
         assert list(run_jobs(abs, [(-1,), (-2,)], 2)) == [1, 2]
-
-
-@pytest.mark.filterwarnings("ignore:Sending large graph")
-def test_dask_cluster(small, expected):
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
-        distributed.get_task_stream(client) as stream,
-    ):
-        found = solve_all(small, None)
-    assert len({task["worker"] for task in stream.data}) == 2
-    # Reading, whitening and sLORETA for each subject, two samples and two chains.
-    assert len(stream.data) >= 3 * len(small.evokeds) + 4
-    assert_same(found, expected, 1e-4)
 
 
 def test_workers_use_one_core_each():

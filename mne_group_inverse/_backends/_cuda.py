@@ -13,6 +13,7 @@ from ._trial import try_out
 
 _THREADS = 128
 _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu
+_TURN = 32  # as in descent.cu
 
 
 class NoGpuError(RuntimeError):
@@ -179,16 +180,26 @@ class CudaBackend:
         history = xp.empty((n_iterates + 1, *values.shape))
         history[0] = values
         by_time = xp.ascontiguousarray(correlation.swapaxes(1, 2))
-        scratch = xp.empty(values.shape), xp.empty(len(values))
-        sizes = correlation.shape[1], *values.shape[1:], n_epochs
+        changes, *scratch = (xp.empty(values.shape) for _ in range(3))
+        scratch.append(xp.empty(len(values)))
+        shared = *blocks, active, correlation.shape[1], *values.shape[1:]
+        turns = list(range(_n_blocks(len(blocks.weight), _TURN)))
+        turns, repeats = (turns * n_epochs, 1) if len(turns) > 1 else (turns, n_epochs)
         for iterate in range(1, len(history)):
             history[iterate] = history[iterate - 1]
-            self._launch(
-                "descent.descend",
-                (len(active),),
-                (*blocks, *curvature, float(ridge), active, *sizes),
-                (history[iterate], *scratch, by_time),
-            )
+            for turn in turns:
+                self._launch(
+                    "descent.move_groups",
+                    (len(active),),
+                    (*shared, turn, *curvature, float(ridge), repeats, by_time),
+                    (history[iterate], changes, *scratch),
+                )
+                self._launch(
+                    "descent.spread_changes",
+                    (_n_blocks(by_time.size, _THREADS),),
+                    (*shared, turn, len(active), by_time.size, changes),
+                    (by_time,),
+                )
         correlation[...] = by_time.swapaxes(1, 2)
         return history
 

@@ -32,7 +32,8 @@ class Blocks(NamedTuple):
 
     Entry ``e`` holds the orientations that begin at ``row[e]`` of ``gram[subject[e]]``.
     Group ``g`` has the entries from ``group_start[g]``, and part ``p`` the groups from
-    ``part_start[p]``. Parts share no subject.
+    ``part_start[p]``. Parts share no subject, and a group's entries are sorted by
+    subject.
     """
 
     gram: Array

@@ -73,16 +73,36 @@ def _move(
 ) -> None:
     """Set an entry to ``scale`` times its proposal, and update its correlations."""
     entry, subject, row = where
-    for orient in range(values.shape[1]):
-        for time in range(values.shape[2]):
-            new = scale * proposals[entry, orient, time]
-            change = new - values[entry, orient, time]
+    for time in range(values.shape[2]):
+        if values.shape[1] == 3:  # in one pass, which is limited by its stores
+            x = _set(values, proposals, (entry, 0, time), scale)
+            y = _set(values, proposals, (entry, 1, time), scale)
+            z = _set(values, proposals, (entry, 2, time), scale)
+            if x != 0 or y != 0 or z != 0:
+                for k in range(gram.shape[2]):
+                    correlation[subject, time, k] -= (
+                        x * gram[subject, row, k]
+                        + y * gram[subject, row + 1, k]
+                        + z * gram[subject, row + 2, k]
+                    )
+            continue
+        for orient in range(values.shape[1]):
+            change = _set(values, proposals, (entry, orient, time), scale)
             if change != 0:
-                values[entry, orient, time] = new
                 for k in range(gram.shape[2]):
                     correlation[subject, time, k] -= (
                         change * gram[subject, row + orient, k]
                     )
+
+
+@kernel
+def _set(
+    values: np.ndarray, proposals: np.ndarray, cell: tuple[int, int, int], scale: float
+) -> float:
+    """Set one number, and return its change."""
+    old = values[cell]
+    values[cell] = scale * proposals[cell]
+    return values[cell] - old
 
 
 @kernel

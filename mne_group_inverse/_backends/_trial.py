@@ -75,6 +75,7 @@ def _descent(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     yield "bound_curvatures", curvature, np.full((2, 4), 2.0)
     groups = correlation.swapaxes(0, 1)
     shrunk = groups * (1 - 1 / np.linalg.norm(groups, axis=(1, 2), keepdims=True)) / 2
-    start = xp.ones(1) > 0, xp.zeros((4, 1, 3)), xp.asarray(correlation)
+    start = xp.ones(1) > 0, xp.zeros((4, 1, 3)), xp.asarray(1 * correlation)
     history = backend.descend(blocks, curvature, 0.0, *start, 1, 1)
-    yield "descend", history[1], shrunk.reshape(4, 1, 3)
+    yield "move_groups", history[1], shrunk.reshape(4, 1, 3)
+    yield "spread_changes", start[2], correlation - 2 * shrunk.swapaxes(0, 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.sparse.linalg import eigsh
 
 from .._backends import Backend
 from .convex import Solution
@@ -39,11 +40,9 @@ def make_region(
         return Region(sources, None, patterns)
     if not len(sources):
         return Region(sources, np.empty((0, 0)), patterns)
-    # Far quicker than a full SVD, and exact enough for the leading components.
     is_wide = len(patterns) <= patterns.shape[1]
     gram = patterns @ patterns.T if is_wide else patterns.T @ patterns
-    leading = max(len(gram) - n_components, 0), len(gram) - 1
-    powers, vectors = eigh(gram, subset_by_index=leading, check_finite=False)
+    powers, vectors = _leading_eigenpairs(gram, n_components)
     kept = powers > 1e-12 * powers[-1]
     basis = (
         vectors[:, kept]
@@ -51,6 +50,15 @@ def make_region(
         else patterns @ vectors[:, kept] / np.sqrt(powers[kept])
     )
     return Region(sources, basis.T, basis.T @ patterns)
+
+
+def _leading_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find the largest eigenvalues, rising, and their vectors."""
+    if len(gram) <= 12 * count:
+        leading = max(len(gram) - count, 0), len(gram) - 1
+        return eigh(gram, subset_by_index=leading, check_finite=False)
+    start = gram @ np.cos(np.arange(len(gram)))  # any will do, if it is always the same
+    return eigsh(gram, count, which="LA", v0=start)
 
 
 class RegionLasso:

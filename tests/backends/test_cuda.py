@@ -20,6 +20,7 @@ from mne_group_inverse._backends import CudaBackend
 from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers import sinkhorn
 from mne_group_inverse._solvers.coordinate import CoordinateSolver
+from mne_group_inverse._solvers.coordinate.working_set import WorkingSet
 from mne_group_inverse._solvers.wasserstein import WassersteinSolver
 
 
@@ -155,6 +156,27 @@ def test_only_a_few_numbers_cross(
     assert inside and max(inside) < 10
 
 
+def test_the_descent_seldom_waits_for_the_device(emulated_gpu, small, monkeypatch):
+    """Once a round, to see if it is done; and a few times for each working set."""
+    minimise, rounds = WorkingSet.minimise, []
+
+    def watched(*args):
+        start = len(fake_gpu.waits)
+        values, n_epochs = minimise(*args)
+        rounds.append(fake_gpu.waits[start:])
+        assert (
+            rounds[-1] == ["get"] * len(rounds[-1]) and len(rounds[-1]) <= n_epochs / 12
+        )
+        return values, n_epochs
+
+    monkeypatch.setattr(WorkingSet, "minimise", watched)
+    inv = make_inv(small)
+    fake_gpu.waits.clear()
+    mgi.apply_group_inverse(small.evokeds, inv, "group_lasso", alpha=0.1)
+    assert rounds and "bincount" not in fake_gpu.waits
+    assert len(fake_gpu.waits) - sum(map(len, rounds)) <= 20 + 15 * len(rounds)
+
+
 def fail(*args):
     raise RuntimeError("out of order")
 
@@ -196,7 +218,8 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
         "transport.scatter_rows",
         "transport.log_sum_exp",
         "descent.bound_curvatures",
-        "descent.descend",
+        "descent.move_groups",
+        "descent.spread_changes",
     ],
 )
 def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):

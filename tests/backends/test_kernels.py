@@ -4,7 +4,7 @@ from helpers import point_tiles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends import Blocks, NumbaBackend
 from mne_group_inverse._solvers.design import Design
 
 
@@ -107,3 +107,31 @@ def test_gaussian_slopes(backend):
     assert_allclose(likelihood, -misfits / 2)
     expected = np.array([inverses @ moments @ inverses, inverses]) * others
     assert_allclose(terms @ others[rows, columns], expected.sum(axis=(2, 3)))
+
+
+def test_descent_in_several_turns(gpu):
+    """More groups than one block moves at a time, in two parts of unequal sizes."""
+    rng, sizes = np.random.default_rng(0), [45, 70]
+    patterns = rng.normal(size=(2, 210, 300))
+    parts = (
+        patterns @ patterns.swapaxes(1, 2) / 300,
+        np.repeat([0, 1], sizes),
+        3 * np.concatenate(list(map(np.arange, sizes))),
+        np.full(115, 0.1),
+        np.arange(116),
+        np.ones(115),
+        np.array([0, 45, 115]),
+    )
+    correlation, found = rng.normal(size=(2, 210, 2)), []
+    for backend in (NumbaBackend(), gpu):
+        xp = backend.xp
+        blocks, own = Blocks(*map(xp.asarray, parts)), xp.asarray(1 * correlation)
+        start = xp.ones(2) > 0, xp.zeros((115, 3, 2)), own
+        history = backend.descend(
+            blocks, backend.curvatures(blocks, 3), 0.1, *start, 1, 2
+        )
+        found.append(
+            np.r_[backend.to_host(history).ravel(), backend.to_host(own).ravel()]
+        )
+    assert history[1].any()
+    np.testing.assert_allclose(*found, atol=1e-12)

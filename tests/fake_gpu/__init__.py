@@ -8,21 +8,34 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from .array import DeviceArray, on_device, transfers
+from .array import DeviceArray, on_device, transfers, waits
 from .raw import RawModule
 
-__all__ = ["RawModule", "transfers"]
+__all__ = ["RawModule", "transfers", "waits"]
 
 CREATORS = "arange eye full ones zeros".split()
 FUNCTIONS = (
-    "abs argpartition ascontiguousarray bincount clip concatenate diff divide einsum "
-    "exp flatnonzero isfinite lexsort log logaddexp maximum median minimum multiply "
-    "nonzero power repeat searchsorted sqrt stack trace unique where"
+    "abs argpartition ascontiguousarray clip concatenate diff divide einsum "
+    "exp isfinite lexsort log logaddexp maximum median minimum multiply "
+    "power repeat searchsorted sqrt stack trace where"
 ).split()
 LINALG = "cholesky inv norm solve".split()
 
 for name in CREATORS + FUNCTIONS:
     globals()[name] = on_device(getattr(np, name))
+
+
+def _waiting(name, count):
+    def call(*args, **kwargs):
+        waits.extend([name] * count)
+        return on_device(getattr(np, name))(*args, **kwargs)
+
+    return call
+
+
+# CuPy reads back the size of these results. bincount also looks for negative numbers.
+for name, count in {"bincount": 2, "flatnonzero": 1, "nonzero": 1, "unique": 1}.items():
+    globals()[name] = _waiting(name, count)
 maximum = on_device(np.maximum)
 maximum.at = on_device(np.maximum.at)
 add = SimpleNamespace(at=on_device(np.add.at))

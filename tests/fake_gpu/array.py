@@ -10,6 +10,9 @@ import numpy as np
 #: (direction, number of items) of every copy between host and device.
 transfers = []
 
+#: The name of everything that would make the host wait for the device.
+waits = []
+
 METHODS = ("all any argmax astype max mean min ravel reshape sum swapaxes take").split()
 
 
@@ -30,6 +33,7 @@ class DeviceArray:
 
     def get(self):
         transfers.append(("down", self.size))
+        waits.append("get")
         return self._memory.copy()
 
     def __len__(self):
@@ -65,9 +69,10 @@ def unwrap(value):
 
 
 def _unwrap_key(key):
-    if any(
-        isinstance(part, list) for part in (key if isinstance(key, tuple) else [key])
-    ):
+    parts = key if isinstance(key, tuple) else [key]
+    if any(isinstance(part, DeviceArray) and part.dtype == bool for part in parts):
+        waits.append("mask")  # the result's size must reach the host
+    if any(isinstance(part, list) for part in parts):
         raise TypeError("A list as an index would be copied to the device.")
     return unwrap(key)
 

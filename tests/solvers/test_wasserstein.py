@@ -9,7 +9,12 @@ from numpy.testing import assert_allclose
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._methods.common.sparse import SparseModel
 from mne_group_inverse._solvers.design import Design
-from mne_group_inverse._solvers.wasserstein import Transport, WassersteinSolver, newton
+from mne_group_inverse._solvers.wasserstein import (
+    Transport,
+    WassersteinSolver,
+    newton,
+    screening,
+)
 
 SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
 N_SITES = 7
@@ -87,6 +92,23 @@ class Toy:
 
     def minimise(self, objective):
         return cp.Problem(cp.Minimize(objective), self.constraints).solve("CLARABEL")
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_screening_leaves_the_optimum(signed, monkeypatch):
+    def solve():
+        first = toy.solver.solve(toy.fields, np.ones(3), tol=1e-3)
+        last = toy.solver.solve(toy.fields, np.ones(3), weights, first, 1e-10)
+        return last, toy.solver.silencing_penalty(toy.fields, np.ones(3))
+
+    toy = Toy(signed, n_orient=1 if signed else 3)
+    weights = np.random.default_rng(1).uniform(0.4, 2, (3, 1 + signed, 8))
+    whole, silencing = solve()
+    monkeypatch.setattr(screening, "_LEAST_SITES", 0)
+    screened, again = solve()
+    assert screened.gap <= 1e-10 and screened.n_iter != whole.n_iter
+    assert_allclose(screened.amplitudes, whole.amplitudes, atol=1e-3)
+    assert_allclose([screened.objective, again], [whole.objective, silencing], 1e-3)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

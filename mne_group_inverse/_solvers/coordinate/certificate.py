@@ -11,9 +11,22 @@ def squares(blocks: Array) -> Array:
     return (blocks * blocks).sum(axis=(1, 2))
 
 
+def segment_sums(xp: Any, segments: Array, values: Array, count: int) -> Array:
+    """Add up the rows of values by their segment.
+
+    CuPy's ``bincount`` waits for the GPU, and its ``add.reduceat`` subtracts running
+    sums, which drowns the small segments.
+    """
+    if count == 1:
+        return values.sum(axis=0, keepdims=True)
+    sums = xp.zeros((count, *values.shape[1:]))
+    xp.add.at(sums, segments, values)
+    return sums
+
+
 def group_norms(xp: Any, groups: Groups, entry_squares: Array) -> Array:
     """Compute each group's norm from its entries' squared norms."""
-    return xp.sqrt(xp.bincount(groups.group, entry_squares, len(groups.weight)))
+    return xp.sqrt(segment_sums(xp, groups.group, entry_squares, len(groups.weight)))
 
 
 def violations(xp: Any, groups: Groups, gradient_squares: Array) -> Array:
@@ -21,21 +34,20 @@ def violations(xp: Any, groups: Groups, gradient_squares: Array) -> Array:
 
     ``gradient_squares`` is each entry's ``|L' residual - ridge Z|^2``.
     """
-    if groups.l1.any():
-        gradient_squares = xp.maximum(xp.sqrt(gradient_squares) - groups.l1, 0) ** 2
-    return group_norms(xp, groups, gradient_squares) / groups.weight
+    beyond = xp.maximum(xp.sqrt(gradient_squares) - groups.l1, 0)
+    return group_norms(xp, groups, beyond * beyond) / groups.weight
 
 
 def penalties(
     xp: Any, groups: Groups, entry_squares: Array, n_parts: int
 ) -> tuple[Array, Array]:
     """Compute each part's sum of norms, and its ``ridge |Z|^2``."""
-    norms = xp.bincount(
-        groups.part, groups.weight * group_norms(xp, groups, entry_squares), n_parts
+    norms = segment_sums(
+        xp, groups.part, groups.weight * group_norms(xp, groups, entry_squares), n_parts
     )
     part = groups.part[groups.group]
-    norms = norms + xp.bincount(part, groups.l1 * xp.sqrt(entry_squares), n_parts)
-    return norms, groups.ridge * xp.bincount(part, entry_squares, n_parts)
+    norms = norms + segment_sums(xp, part, groups.l1 * xp.sqrt(entry_squares), n_parts)
+    return norms, groups.ridge * segment_sums(xp, part, entry_squares, n_parts)
 
 
 def duality_gaps(

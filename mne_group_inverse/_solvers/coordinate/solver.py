@@ -9,12 +9,20 @@ from scipy.optimize import brentq
 from ..._backends import Array
 from ..convex import Solution
 from ..design import Design
-from .certificate import duality_gaps, group_norms, penalties, squares, violations
+from .certificate import (
+    duality_gaps,
+    group_norms,
+    penalties,
+    segment_sums,
+    squares,
+    violations,
+)
 from .groups import Groups
 from .working_set import WorkingSet
 
 _MAX_ITER = 200
 _NEW_GROUPS = 30  # at least this many join a part's working set at a time
+_GROWTH = 0.25  # or this share of those in use; an epoch costs the square of the size
 _NEW_ENTRIES = 10  # per group and subject, where entries have a penalty of their own
 _NEARLY = 0.9  # what is this near to violating its bound may join too
 _PROGRESS = 0.1  # a working set is solved until the gap has fallen by this factor
@@ -44,7 +52,7 @@ class CoordinateSolver:
 
     def __init__(self, design: Design, groups: Groups) -> None:
         self.design, self.xp = design, design.xp
-        self.n_parts = int(groups.part[-1]) + 1
+        self.n_parts, self._has_l1 = int(groups.part[-1]) + 1, bool(groups.l1.any())
         self.groups = Groups._make([*map(self.xp.asarray, groups[:-1]), groups.ridge])
         part_of_subject = np.zeros(design.n_subjects, int)
         part_of_subject[groups.subject] = groups.part[groups.group]
@@ -61,7 +69,7 @@ class CoordinateSolver:
         )
         if not np.isfinite(highest):
             raise FloatingPointError("The whitened data overflow; check their units.")
-        if highest == 0 or not groups.l1.any():
+        if highest == 0 or not self._has_l1:
             return highest
 
         def excess(fraction: float) -> float:
@@ -151,8 +159,8 @@ class CoordinateSolver:
         return norms[self.groups.subject, self.groups.source]
 
     def _per_part(self, fields: Array) -> Array:
-        return self.xp.bincount(
-            self._part_of_subject, fields.sum(axis=(1, 2)), self.n_parts
+        return segment_sums(
+            self.xp, self._part_of_subject, fields.sum(axis=(1, 2)), self.n_parts
         )
 
     def _select(
@@ -161,12 +169,13 @@ class CoordinateSolver:
         """Choose the entries that are in use, and the others that violate most."""
         xp = self.xp
         in_use = group_norms(xp, groups, sizes) > 0
-        quota = xp.maximum(in_use.reshape(self.n_parts, -1).sum(axis=1), _NEW_GROUPS)
+        n_used = in_use.reshape(self.n_parts, -1).sum(axis=1)
+        quota = xp.maximum(_GROWTH * n_used, _NEW_GROUPS)
         waiting = xp.flatnonzero(~in_use & (excess > _NEARLY))
         ranks = _rank_within(xp, groups.part[waiting], excess[waiting])
         in_use[waiting[ranks < quota[groups.part[waiting]]]] = True
         selected = in_use[groups.group]
-        if groups.l1.any():
+        if self._has_l1:
             waiting = xp.flatnonzero(
                 selected
                 & (sizes == 0)

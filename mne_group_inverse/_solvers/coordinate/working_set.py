@@ -2,7 +2,7 @@
 
 from ..._backends import Array, Blocks
 from ..design import Design
-from .certificate import duality_gaps, penalties, squares, violations
+from .certificate import duality_gaps, penalties, segment_sums, squares, violations
 from .groups import Groups
 
 _MEMORY = 6  # iterates per extrapolation
@@ -34,22 +34,25 @@ class WorkingSet:
         keys, key_of_entry = xp.unique(
             groups.subject * design.n_sources + groups.source, return_inverse=True
         )
+        self._has_twins = len(keys) < len(key_of_entry)
         owners = keys // design.n_sources
         slots = xp.arange(len(keys)) - xp.searchsorted(owners, owners)
         self.slot = slots[key_of_entry]
         self.sources = xp.zeros((design.n_subjects, int(slots.max()) + 1), int)
         self.sources[owners, slots] = keys % design.n_sources
         self.patterns = design.patterns(slice(None), self.sources)
-        gram = self.patterns @ self.patterns.swapaxes(1, 2) / noise_levels
+        gram = self.patterns @ self.patterns.swapaxes(1, 2)
+        gram /= noise_levels
         self.data_correlation = self.patterns @ data.swapaxes(1, 2) / noise_levels
         self.part = groups.part[groups.group]
         self.n_parts = int(groups.part[-1]) + 1
 
         part_of_subject = xp.full(design.n_subjects, self.n_parts)
         part_of_subject[groups.subject] = self.part
-
+        # A subject with no entry has no correlation that is read.
+        self._part_of_subject = part_of_subject % self.n_parts
         energies = (data**2 / noise_levels).sum(axis=(1, 2))
-        self.energy = xp.bincount(part_of_subject, energies)[: self.n_parts]
+        self.energy = segment_sums(xp, part_of_subject, energies, self.n_parts + 1)[:-1]
         self.blocks = Blocks(
             gram=gram,
             subject=groups.subject,
@@ -65,7 +68,10 @@ class WorkingSet:
     def currents(self, values: Array) -> Array:
         """Add up the entries, as (subject, chosen source, orient, time)."""
         out = self.xp.zeros((*self.sources.shape, *values.shape[1:]))
-        self.xp.add.at(out, (self.groups.subject, self.slot), values)
+        if self._has_twins:
+            self.xp.add.at(out, (self.groups.subject, self.slot), values)
+        else:
+            out[self.groups.subject, self.slot] = values
         return out
 
     def predict(self, values: Array) -> Array:
@@ -79,8 +85,8 @@ class WorkingSet:
         is_tiny = values.size * self.data_correlation.shape[1] < _TINY
         stride = _TINY_EPOCHS_PER_ITERATE if is_tiny else _EPOCHS_PER_ITERATE
         active, n_epochs = xp.isfinite(targets), 0
+        correlation = self._correlate(values)
         for _ in range(_MAX_ROUNDS):
-            correlation = self._correlate(values)
             history = backend.descend(
                 self.blocks,
                 curvature,
@@ -99,9 +105,10 @@ class WorkingSet:
             if not active.any():
                 break
             extrapolated = self._extrapolate(history)
-            better = active & (
-                self._certify(extrapolated, self._correlate(extrapolated))[0]
-                < objective
+            theirs = self._correlate(extrapolated)
+            better = active & (self._certify(extrapolated, theirs)[0] < objective)
+            correlation = xp.where(
+                better[self._part_of_subject, None, None], theirs, correlation
             )
             values = xp.where(better[self.part, None, None], extrapolated, values)
         return values, n_epochs
@@ -117,11 +124,7 @@ class WorkingSet:
         return blocks[self.groups.subject, self.slot]
 
     def _per_part(self, values: Array) -> Array:
-        # Not add.reduceat: CuPy's subtracts running sums, which drowns the small parts.
-        width = values.size // len(values)
-        cells = self.part[:, None] * width + self.xp.arange(width)
-        sums = self.xp.bincount(cells.ravel(), values.ravel())
-        return sums.reshape(self.n_parts, *values.shape[1:])
+        return segment_sums(self.xp, self.part, values, self.n_parts)
 
     def _certify(self, values: Array, correlation: Array) -> tuple[Array, Array]:
         xp, groups = self.xp, self.groups

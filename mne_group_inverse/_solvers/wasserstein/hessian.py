@@ -72,10 +72,11 @@ class NewtonSystem:
         self.heavy = xp.argpartition(-barycenter, count - 1)[:count]
         self.barycenter = xp.maximum(barycenter[self.heavy], 1e-200)
         transport = penalty.transport
-        sites, self.slots = xp.unique(
-            self.heavy % transport.n_sites, return_inverse=True
-        )
-
+        sites, self.slots = self.heavy, xp.arange(count)
+        if penalty.signed:  # both polarities may be heavy at a site
+            sites, self.slots = xp.unique(
+                sites % transport.n_sites, return_inverse=True
+            )
         self.kernel = design.backend.dense_columns(transport.kernel, sites)
 
     def solve(self, gradient: Array) -> Array:

@@ -1,0 +1,149 @@
+"""Operators and solves on two worker processes."""
+
+import gc
+import os
+import pickle
+import signal
+import time
+
+import joblib
+import mne
+import numpy as np
+import pytest
+from helpers import QUICK, assert_same, make_inv, solve_in_jobs
+
+import mne_group_inverse as mgi
+from mne_group_inverse import _cluster
+from mne_group_inverse._operator import outline_of, shards_of
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as own:
+        yield own
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def on_cluster(function, *arguments, **options):
+    with joblib.parallel_config(backend="dask"):
+        return function(*arguments, **options)
+
+
+def test_independent_jobs(client, small):
+    with distributed.get_task_stream(client) as stream:
+        found = on_cluster(solve_in_jobs, small, None)
+    assert len({task["worker"] for task in stream.data}) == 2
+    # Reading and sLORETA for each subject, and two chains.
+    assert len(stream.data) >= 2 * len(small.evokeds) + 2
+    assert_same(found, solve_in_jobs(small, 1), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["champagne", "mwe"])
+def test_the_same_result(client, epochs_study, epochs_inv, method):
+    inv = on_cluster(make_inv, epochs_study, loose="auto")
+    models = outline_of(inv).subjects
+    assert not any(model.gain.size + model.lead_field.gain.size for model in models)
+    evokeds = [evoked.copy().crop(0.05, 0.18) for evoked in epochs_study.evokeds]
+    evokeds[4].data *= 1e6
+    results = []
+    for operator in (inv, epochs_inv):
+        with pytest.warns(RuntimeWarning, match=r"Subject 4 \(sub-05\): beside its"):
+            results.append(mgi.fit_group_inverse(evokeds, operator, method))
+    found, expected = results
+    assert_same(
+        [*found.stcs, found.group_stc], [*expected.stcs, expected.group_stc], 1e-6
+    )
+    assert found.params == expected.params and len(found.windows) > 1
+    for name in ("noise_scale", "explained_variance", "n_iter"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 1e-6)
+    assert found.free_energy == pytest.approx(expected.free_energy)
+
+
+def test_a_window_that_a_worker_has_nobody_in(client, small):
+    evokeds = [evoked.copy() for evoked in small.evokeds]
+    evokeds[0].crop(0, 0.002)
+    options = QUICK | {"window": [(0, 0.002), (0.006, 0.007)]}
+    found = mgi.apply_group_inverse(evokeds, on_cluster(make_inv, small), **options)
+    assert_same(
+        found, mgi.apply_group_inverse(evokeds, make_inv(small), **options), 1e-6
+    )
+
+
+def test_saving_and_reading(client, small, tmp_path):
+    options = {"exclude": mne.Label([0, 1], hemi="lh"), "forwards": small.forwards[0]}
+    expected = mgi.apply_group_inverse(
+        small.evokeds, make_inv(small, **options), **QUICK
+    )
+    inv = on_cluster(make_inv, small, **options)
+    inv.save(path := tmp_path / "a-inv.h5")
+    sharded = on_cluster(mgi.read_group_inverse, path)
+    assert shards_of(sharded) and not outline_of(sharded).subjects[0].gain.size
+    for copy in (
+        mgi.read_group_inverse(path),
+        sharded,
+        pickle.loads(pickle.dumps(inv)),
+    ):
+        assert_same(
+            mgi.apply_group_inverse(small.evokeds, copy, **QUICK), expected, 1e-6
+        )
+
+
+def test_the_operator_outlives_the_cluster(cluster, small):
+    forwards = [forward.copy() for forward in small.forwards]
+    with distributed.Client(cluster):
+        inv = on_cluster(make_inv, small, forwards=forwards)
+    expected = mgi.apply_group_inverse(small.evokeds, make_inv(small), **QUICK)
+    assert_same(mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 1e-6)
+    forwards[1]["sol"]["data"] *= 2
+    with pytest.raises(ValueError, match="forwards have changed"):
+        mgi.apply_group_inverse(small.evokeds, inv, **QUICK)
+
+
+def test_errors_come_back_and_nothing_is_left(client, small):
+    def count():
+        from mne_group_inverse import _cluster
+
+        return len(_cluster._parts), len(_cluster._threads)
+
+    gc.collect()
+    time.sleep(0.2)
+    before, inv = client.run(count), on_cluster(make_inv, small)
+    with pytest.raises(ValueError, match=r"Subject 0 .* no sample lies in any window"):
+        evokeds = [small.evokeds[0].copy().crop(0, 0.001), *small.evokeds[1:]]
+        mgi.apply_group_inverse(evokeds, inv, window=[(0.005, 0.007)])
+    assert client.run(count) != before
+    del inv
+    gc.collect()
+    for _ in range(50):
+        time.sleep(0.1)
+        if is_clean := client.run(count) == before:
+            break
+    assert is_clean
+
+
+def test_a_worker_is_killed(client, small, monkeypatch):
+    ask, calls = _cluster._ask, []
+
+    def kill_one(client, function, *arguments, **options):
+        calls.append(function)
+        if calls.count(_cluster._advance) == 30 and function is _cluster._advance:
+            os.kill(victim, signal.SIGKILL)
+        return ask(client, function, *arguments, **options)
+
+    inv, victim = on_cluster(make_inv, small), max(client.run(os.getpid).values())
+    expected = mgi.apply_group_inverse(small.evokeds, make_inv(small), **QUICK)
+    monkeypatch.setattr(_cluster, "_ask", kill_one)
+    with pytest.warns(RuntimeWarning, match="was lost.*starts again"):
+        assert_same(
+            mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 1e-6
+        )
