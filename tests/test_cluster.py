@@ -22,7 +22,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as own:
         yield own
 

@@ -33,7 +33,11 @@ def test_other_ways_to_ask_for_workers():
 
 def test_workers_that_come_late_are_waited_for():
     distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "protocol": "inproc", "dashboard_address": None}
+    options = {
+        "processes": False,
+        "protocol": "inproc",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(n_workers=0, **options) as cluster,
         distributed.Client(cluster),

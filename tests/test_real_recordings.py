@@ -1,5 +1,6 @@
 """Files as MNE's own pipelines wrote them."""
 
+import re
 import shutil
 
 import mne
@@ -93,7 +94,13 @@ def test_maxwell_filtered_with_a_full_rank_covariance(kind):
 
 def test_a_drifting_electrode_is_found():
     study = mgi.datasets.load_words_eeg(REAL_DATA, spacing="ico2", download=False)
-    inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
+    # It drifts in the baseline too, so a covariance from there describes it.
+    with mne.utils.catch_logging() as log:
+        covs = mgi.compute_baseline_covariances(study.evokeds, verbose=True)
+    assert re.findall(r"Subject .*noisy", log.getvalue()) == ["Subject 0: Oz is noisy"]
+    inv = mgi.make_group_inverse(study.infos, study.forward, covs)
+    mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
+    inv = mgi.make_group_inverse(study.infos, study.forward, [covs[1], *covs[1:]])
     with pytest.warns(RuntimeWarning, match=r"Subject 0 .*noisier.*: Oz\.") as record:
         mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
     assert len(record) == 1

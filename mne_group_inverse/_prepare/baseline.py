@@ -13,6 +13,8 @@ from .._operator import projector_of, spelling_key
 from .._solvers import shrinkage
 from .._utils import blame, check_number, check_type, list_names
 
+_POOR = 8.0**2  # times the variance of a typical channel
+
 
 @mne.verbose
 def compute_baseline_covariances(
@@ -86,6 +88,12 @@ def compute_baseline_covariances(
             sample if target is None else shrinkage.add_own_channels(sample, target)
         )
         matrix = shrinkage.shrink(sample, target, *shares[-1])
+        if poor := np.array(own.names)[np.diag(sample) > _POOR].tolist():
+            logger.info(
+                "Subject %d: %s is noisy, and counts for little",
+                len(covs),
+                list_names(poor),
+            )
         matrix *= np.outer(own.scales, own.scales)
         n_free = sum(segment.shape[1] - 1 for segment in own.segments)
         covs.append(mne.Covariance(matrix, own.names, [], [], n_free))

@@ -99,9 +99,7 @@ def make_heads(
             info = make_info(arrays[index], generators[index])
             is_eeg = arrays[index].startswith("eeg")
             conductor = _fsaverage.eeg_head_model() if is_eeg else meg_head_model()
-            forward = mne.make_forward_solution(
-                info, _fsaverage.read_trans(), src, conductor, mindist=2.0 * is_eeg
-            )
+            forward = compute_forward(info, src, conductor)
         heads.infos.append(info)
         heads.forwards.append(forward)
     return heads

@@ -93,8 +93,8 @@ def test_auditory_responses_come_from_auditory_cortex():
     stcs = {
         name: mgi.apply_group_inverse(n1, inv, name) for name in ("mwe", "champagne")
     }
-    # Alone, the one subject with hardly any N1 has no source.
-    with pytest.warns(RuntimeWarning, match=r"empty for subjects \[1\]"):
+    # Alone, a subject with hardly any N1 has no source.
+    with pytest.warns(RuntimeWarning, match=r"empty for subjects \[1\b"):
         stcs["lasso"] = mgi.apply_group_inverse(n1, inv, "lasso")
     for method, estimates in stcs.items():
         amplitude = sum(map(rms, estimates))

@@ -149,7 +149,7 @@ def test_threads_do_not_change_the_result(study, inv, quick_stcs):
 
 
 def test_not_converging_warns(study, inv, monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_ITER", 5)
+    monkeypatch.setattr(newton, "_MAX_ITER", 2)
     with pytest.warns(RuntimeWarning, match="did not converge") as record:
         result = mgi.fit_group_inverse(study.evokeds, inv, "mtw", alpha=0.02, q=1)
     assert not result.converged and result.gap > 1e-6

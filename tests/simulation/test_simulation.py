@@ -84,3 +84,10 @@ def test_background_and_unequal_noise(heads):
     np.testing.assert_allclose(
         (axes.T @ study.evokeds[0].data).var(axis=1), powers, 0.12
     )
+
+
+def test_opm_forwards_are_those_of_mne(opm_heads):
+    src = opm_heads.src
+    ours = compute_forward(opm_heads.infos[0], src, meg_head_model())["sol"]["data"]
+    theirs = meg_forward(opm_heads.infos[0], src)["sol"]["data"]
+    assert np.linalg.norm(ours - theirs) < 1e-5 * np.linalg.norm(theirs)

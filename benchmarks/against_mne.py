@@ -1,0 +1,65 @@
+"""The time of a joint solve, beside that of MNE's dSPM for one subject after another.
+
+Both begin from forwards in memory, and use every core. Run it on an otherwise idle
+machine.
+"""
+
+import time
+
+import mne
+import numpy as np
+from realistic import simulate
+from results import write_table
+from studies import parse_arguments
+
+import mne_group_inverse as mgi
+
+
+def seconds(study: mgi.simulation.Study, method: str | None) -> float:
+    """Time both of our calls, or (None) both of MNE's for each subject."""
+    start = time.perf_counter()
+    if method is None:
+        for evoked, *inputs in zip(
+            study.evokeds, study.forwards, study.noise_covs, strict=True
+        ):
+            operator = mne.minimum_norm.make_inverse_operator(evoked.info, *inputs)
+            mne.minimum_norm.apply_inverse(evoked, operator)
+    else:
+        inv = mgi.make_group_inverse(
+            study.infos, study.forwards, study.noise_covs, study.src
+        )
+        mgi.apply_group_inverse(study.evokeds, inv, method)
+    return time.perf_counter() - start
+
+
+def throughput() -> tuple[float, float]:
+    """Measure double-precision GFLOP/s in a large product, and GB/s read from "
+    "memory.
+    """
+    matrix, vector, best = np.ones((2000, 2000)), np.ones(10**8), np.zeros(2)
+    for _ in range(3):
+        for k, (array, work) in enumerate([(matrix, 16.0), (vector, 0.8)]):
+            start = time.perf_counter()
+            array @ array
+            best[k] = max(best[k], work / (time.perf_counter() - start))
+    return best[0], best[1]
+
+
+def main() -> None:
+    """Write the table, with the better of two runs."""
+    seed, rows = parse_arguments(__doc__).seeds[0], []
+    print("{:.0f} GFLOP/s, {:.0f} GB/s".format(*throughput()))
+    for name in ("MEG", "EEG"):
+        study = simulate(name, seed)[0]
+        runs = [
+            [seconds(study, m) for m in (None, "champagne", "mwe")] for _ in range(2)
+        ]
+        theirs, *ours = np.min(runs, axis=0)
+        rows.append(
+            [name, f"{theirs:.1f}", *(f"{t:.1f} ({t / theirs:.2f})" for t in ours)]
+        )
+    write_table("against_mne", ["Study", "MNE's dSPM", "champagne", "mwe"], rows)
+
+
+if __name__ == "__main__":
+    main()
