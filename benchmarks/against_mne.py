@@ -33,9 +33,7 @@ def seconds(study: mgi.simulation.Study, method: str | None) -> float:
 
 
 def throughput() -> tuple[float, float]:
-    """Measure double-precision GFLOP/s in a large product, and GB/s read from "
-    "memory.
-    """
+    """Measure GFLOP/s in double precision, and GB/s read from memory."""
     matrix, vector, best = np.ones((2000, 2000)), np.ones(10**8), np.zeros(2)
     for _ in range(3):
         for k, (array, work) in enumerate([(matrix, 16.0), (vector, 0.8)]):

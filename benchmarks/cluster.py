@@ -88,7 +88,7 @@ def main() -> None:
     arguments, rows = parse_arguments(__doc__, sizes=sizes), []
     for method, size in [("mwe", 24), *(("champagne", own) for own in arguments.sizes)]:
         study = simulate(size)
-        stcs, facts = on_cluster(study, method, 7e9)
+        stcs, facts = on_cluster(study, method, 9e9)
         difference = ""
         if size < 200:
             pairs = zip(stcs, solve(study, method), strict=True)

@@ -3,17 +3,17 @@ Quickstart: localise a simulated group
 ======================================
 
 Simulate an MEG study whose sources are known, solve all subjects together, and
-compare the result with eLORETA, which solves them one by one.
+compare the result with dSPM, which solves them one by one.
 """
 
 import mne_group_inverse as mgi
 
 # %%
-# Eight subjects, each with its own cortical folding. The epochs hold three responses in
+# Six subjects, each with its own cortical folding. The epochs hold three responses in
 # a row, under the brain's own noise, and the forwards are a few millimetres wrong. In a
 # real study these lists come from your pipeline.
 
-cohort = mgi.simulation.make_cohort(8, sensors="opm", random_state=0)
+cohort = mgi.simulation.make_cohort(6, sensors="opm", random_state=0)
 study = mgi.simulation.simulate_realistic_study(
     cohort, latencies=[0.1, 0.17, 0.3], random_state=0
 )
@@ -24,7 +24,7 @@ study = mgi.simulation.simulate_realistic_study(
 inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs, study.src)
 estimates = {
     method: mgi.apply_group_inverse(study.evokeds, inv, method)
-    for method in ("champagne", "eLORETA")
+    for method in ("champagne", "dSPM")
 }
 
 # %%
@@ -49,6 +49,8 @@ print("Saved quickstart.png")
 # %%
 # And the subjects solved one by one:
 
-mean = mgi.average_source_estimates(estimates["eLORETA"], inv)
-figure = mgi.viz.plot_group_map(mean, inv, time=0.1, threshold=0.4, show=False)
-figure.suptitle("eLORETA")
+mean = mgi.average_source_estimates(estimates["dSPM"], inv)
+figure = mgi.viz.plot_group_map(
+    mean, inv, time=0.1, threshold=0.5, unit="dSPM", show=False
+)
+figure.suptitle("dSPM")

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from .. import _fsaverage
 from .._utils import check_count, check_option
-from ._sensors import SENSORS, make_info, meg_head_model
+from ._sensors import SENSORS, compute_forward, make_info, meg_head_model
 
 # These make two subjects' normals differ by about 45 degrees at the median vertex.
 _FOLD_LENGTH, _FOLD_DEPTH = 0.005, 0.0035

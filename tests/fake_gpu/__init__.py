@@ -15,7 +15,7 @@ __all__ = ["RawModule", "transfers", "waits"]
 
 CREATORS = "arange eye full ones zeros".split()
 FUNCTIONS = (
-    "abs argpartition ascontiguousarray clip concatenate diff divide einsum "
+    "abs argpartition argsort ascontiguousarray clip concatenate diff divide einsum "
     "exp isfinite lexsort log logaddexp maximum median minimum multiply "
     "power repeat searchsorted sqrt stack trace where"
 ).split()

@@ -1,11 +1,12 @@
 import mne
 import numpy as np
 import pytest
-from helpers import rms
+from helpers import meg_forward, rms
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 from mne_group_inverse.simulation import make_heads, simulate_study
+from mne_group_inverse.simulation._sensors import compute_forward, meg_head_model
 
 
 def test_heads_differ_in_folding_and_position(heads):

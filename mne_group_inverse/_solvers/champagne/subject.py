@@ -95,7 +95,7 @@ class SubjectWindows:
         self.powers = (self.roots**2).sum(axis=1)
         self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
         self.scale = self.xp.ones(len(roots))
-        self.columns = self.xp.arange(len(components))
+        self.places = self.xp.arange(len(components))  # of each in ``components``
         self.active = self.components
         self._fit_background()
         self.background = self.resting[0] / 2
@@ -131,8 +131,14 @@ class SubjectWindows:
         return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
 
     def select(self, columns: Array) -> None:
-        """Work with these components alone from now on."""
-        self.columns, self.active = columns, self.components.take(columns, axis=0)
+        """Work with these components alone, which move to the front to save memory."""
+        xp, count = self.xp, len(self.components)
+        keys = count + xp.arange(count)
+        keys[columns] = xp.arange(len(columns))
+        order = xp.argsort(keys)
+        self.components[...] = self.components.take(self.places[order], axis=0)
+        self.places[order] = xp.arange(count)
+        self.active = self.components[: len(columns)]
 
     def step(self, windows: Array, variances: Array, penalty: Array) -> Slopes:
         """Update a, b and n, and tell what the group's variances would gain.
@@ -166,6 +172,7 @@ class SubjectWindows:
             1 for windows that share samples.
         """
         xp, to_host = self.xp, self.backend.to_host
+        self.select(xp.arange(len(self.components)))
         is_silent = ~(shared > 0).any(axis=1)
         self.background = xp.where(is_silent, self.resting[0], self.background)
         self.noise = xp.where(is_silent, self.resting[1], self.noise)
