@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import mne
 
-from .. import __version__, stats, viz
+from .. import __version__, _fsaverage, stats, viz
 from .._inverse import GroupInverseResult
 from .._operator import GroupInverse
 from .._prepare import BidsStudy
@@ -129,10 +129,12 @@ def _write_report(
 ) -> None:
     study = analysis.study
     report = mne.Report(title=escape(f"Group sources, {name}"))
+    is_builtin = analysis.inv.subjects[0] == _fsaverage.SUBJECT
+    head = "built in" if is_builtin else "MNE's fsaverage"
     facts = {
         "Read from": str(study.root),
         "Subjects": str(len(study.evokeds)),
-        "Forwards": "the pipeline's" if study.forwards else "a template head",
+        "Forwards": "the pipeline's" if study.forwards else f"a template head ({head})",
         "Covariances": "the pipeline's"
         if study.noise_covs
         else "the averages' baselines",
