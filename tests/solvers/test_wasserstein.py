@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
 def currents_of(solver, solution):
-    shapes, scales = solver._split_currents(solution.state)
+    shapes, scales = solver.newton.split_currents(solution.state)
     return shapes * scales[..., None, None]
 
 

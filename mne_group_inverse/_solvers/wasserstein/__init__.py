@@ -4,7 +4,7 @@ The model, the dual and the symbols used here are in doc/wasserstein.rst.
 """
 
 from .dual import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS, Transport
-from .newton import WassersteinSolver
+from .solver import WassersteinSolver
 
 __all__ = [
     "DEFAULT_SPREAD",

@@ -1,26 +1,21 @@
 """Newton's method on the dual, stopped by the duality gap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ..._backends import Array
 from ..convex import Solution
 from ..design import Design
 from ..peers import Peers
-from . import screening
-from .dual import SHARPNESS, Penalty, Potentials, Transport
+from .dual import Penalty, Potentials
 from .hessian import NewtonSystem
 from .line_search import Line, Trial
 
 _MAX_ITER = 300
 # Sources per subject in the Hessian. It doubles when steps stop paying.
 _FIRST_SIZE, _LAST_SIZE = 32, 512
-# Screening begins at the first gap. Beyond the second, what it leaves out matters.
-_SCREENING_GAP, _SCREENED_TOL = 0.3, 1e-5
-_FAINT_MASS = 1e-5
 
 
 @dataclass
@@ -34,123 +29,35 @@ class DualPoint:
     masses: Array
 
 
-class WassersteinSolver:
-    """A ``ConvexSolver`` for the Wasserstein penalty.
+class Newton:
+    """The steps on one design, which may be the whole or a screened part."""
 
-    Parameters
-    ----------
-    design : Design
-        The gains.
-    transport : Transport
-        The sources' places on the template.
-    signed : bool
-        Whether positive and negative currents have a barycenter each. This needs
-        one orientation and one sample.
-    """
-
-    def __init__(self, design: Design, transport: Transport, signed: bool) -> None:
+    def __init__(self, design: Design, signed: bool) -> None:
         self.design, self.xp, self.peers = design, design.xp, design.peers
-        self.penalty = Penalty(transport, signed)
+        self.signed = signed
 
-    def silencing_penalty(self, data: Array, noise_levels: Array) -> float:
-        """Find the penalty at which the barycenter's peak potential, H, is zero.
-
-        Entropy leaves tiny masses at any penalty, but above this one they fall
-        exponentially.
-        """
-        correlation = self.design.correlate(data / noise_levels[:, None, None])
-        peak = self._peak(correlation)
-        if peak == 0:
-            return 0.0
-        ray = Line(self.penalty, [0.0], None, correlation)
-        known, step = (0.0, -float(SHARPNESS)), 1 / peak
-        if screening.is_worthwhile(self.design, self.penalty):
-            is_loud = screening.find_loud(self.penalty, self._norms(correlation))
-            screen = screening.Screen(self.design, self.penalty, is_loud)
-            smaller = Line(screen.penalty, [0.0], None, screen.take(correlation))
-            step, slope = smaller.find_silence(step, known)
-            if (trial := ray.at(step)) is not None:
-                known = step, float(trial.potentials.log_barycenter.max())
-                step -= known[1] / slope
-                if abs(known[1]) < 0.3:  # the slope is then as good as exact
-                    return 1 / step
-        return 1 / ray.find_silence(step, known)[0]
-
-    def solve(
-        self,
-        data: Array,
-        noise_levels: Array,
-        weights: Array | None = None,
-        start: Solution | None = None,
-        tol: float = 1e-6,
-    ) -> Solution:
-        """Solve one problem; see ``ConvexSolver``."""
-        penalty = replace(self.penalty, weights=weights)
-        problem = _Quadratic(data, noise_levels[:, None, None], self.peers)
-        is_screened, n_iter = screening.is_worthwhile(self.design, penalty), 0
-        if start is not None:
-            point = start.state
-        elif is_screened:
-            point, n_iter = self._descend_thinned(penalty, problem)
-        else:
-            point = self._start_cold(penalty, problem)
-        if is_screened:
-            if point.penalty.weights is weights:
-                # Until the gap is small, the masses do not show which sites matter.
-                rough = self._descend(problem, point, max(tol, _SCREENING_GAP), tol)
-                point, n_iter = rough.state, n_iter + rough.n_iter
-                if rough.gap <= tol:
-                    return replace(rough, n_iter=n_iter)
-            point, count = self._descend_screened(penalty, problem, point, tol)
-            n_iter += count
-        elif point.penalty.weights is not weights:
-            point = self._rescale(penalty, problem, point.theta, point.correlation)
-        solution = self._descend(problem, point, tol, tol)
-        return replace(solution, n_iter=n_iter + solution.n_iter)
-
-    def plans(
-        self, solution: Solution, supports: list[np.ndarray]
-    ) -> list[sparse.csr_array]:
-        """Tell which share of some sources' mass goes to each site."""
-        point, transport, xp = solution.state, self.penalty.transport, self.xp
-        backend = transport.backend
-        scalings = self.penalty.site_scalings(point.potentials)
-        plans = []
-        for subject, support in enumerate(map(xp.asarray, supports)):
-            if not len(support):
-                plans.append(sparse.csr_array((0, transport.n_sites)))
-                continue
-            sites, slots = xp.unique(
-                transport.source_sites[subject, support], return_inverse=True
-            )
-            kernel = backend.dense_columns(transport.kernel, sites).T[slots]
-            polarities = point.masses[subject][:, support].argmax(axis=0)
-            plan = kernel * scalings[subject, polarities]
-            plan *= plan > 1e-4 * plan.max(axis=1, keepdims=True)
-            plan /= plan.sum(axis=1, keepdims=True)
-            plans.append(sparse.csr_array(backend.to_host(plan)))
-        return plans
-
-    def _peak(self, correlation: Array) -> float:
-        peak = self.peers.max(float(self._norms(correlation).max()))
+    def peak(self, correlation: Array) -> float:
+        """Find the group's largest norm of a source's correlation."""
+        peak = self.peers.max(float(self.norms(correlation).max()))
         if not np.isfinite(peak):
             raise FloatingPointError("The whitened data overflow; check their units.")
         return peak
 
-    def _norms(self, blocks: Array) -> Array:
+    def norms(self, blocks: Array) -> Array:
+        """Take the norm of each (subject, source) over orientations and time."""
         return self.xp.sqrt(self.xp.einsum("siot,siot->si", blocks, blocks))
 
-    def _split_currents(self, point: DualPoint) -> tuple[Array, Array]:
+    def split_currents(self, point: DualPoint) -> tuple[Array, Array]:
         """Give X as (subject, source, orient, time) times (subject, source)."""
-        if self.penalty.signed:
+        if self.signed:
             scales = point.masses[:, 0] - point.masses[:, 1]
             return self.xp.ones(point.correlation.shape), scales
         return point.correlation, (point.masses / point.potentials.strength)[:, 0]
 
-    def _rescale(
+    def rescale(
         self,
         penalty: Penalty,
-        problem: "_Quadratic",
+        problem: "Quadratic",
         theta: Array,
         correlation: Array,
         guess: float = 1.0,
@@ -159,7 +66,7 @@ class WassersteinSolver:
         ray = Line(penalty, problem.along(0 * theta, theta), None, correlation)
         origin = ray.at(0.0)
         assert origin is not None
-        best = ray.minimise(origin, min(2.5 / max(self._peak(correlation), 2.5), guess))
+        best = ray.minimise(origin, min(2.5 / max(self.peak(correlation), 2.5), guess))
         return DualPoint(
             penalty,
             best.step * theta,
@@ -168,65 +75,24 @@ class WassersteinSolver:
             penalty.masses(best.potentials),
         )
 
-    def _start_cold(self, penalty: Penalty, problem: "_Quadratic") -> DualPoint:
+    def start_cold(self, penalty: Penalty, problem: "Quadratic") -> DualPoint:
+        """Start from the best multiple of the data."""
         theta = problem.data / problem.noise_levels
-        return self._rescale(penalty, problem, theta, self.design.correlate(theta))
+        return self.rescale(penalty, problem, theta, self.design.correlate(theta))
 
-    def _on(self, screen: screening.Screen) -> "WassersteinSolver":
-        return WassersteinSolver(
-            screen.design, screen.penalty.transport, self.penalty.signed
-        )
-
-    def _descend_thinned(
-        self, penalty: Penalty, problem: "_Quadratic"
-    ) -> tuple[DualPoint, int]:
-        """Take the first steps on a sample of the sites; also count them."""
-        screen = screening.Screen(self.design, penalty, screening.thin_out(penalty))
-        smaller = self._on(screen)
-        start = smaller._start_cold(screen.penalty, problem)
-        solution = smaller._descend(problem, start, _SCREENING_GAP, 0.0)
-        theta = solution.state.theta
-        point = self._rescale(
-            penalty, problem, theta, self.design.correlate(theta), 0.85
-        )
-        return point, solution.n_iter
-
-    def _descend_screened(
-        self, penalty: Penalty, problem: "_Quadratic", near: DualPoint, tol: float
-    ) -> tuple[DualPoint, int]:
-        """Solve on a point's heavy sites, with the field of the others held fixed."""
-        barycenter = np.exp(near.potentials.log_barycenter)
-        is_heavy = screening.find_heavy(penalty, near.masses, barycenter)
-        screen = screening.Screen(self.design, penalty, is_heavy)
-        smaller, rest = self._on(screen), problem
-        # The first reweighting raises the price of all light sources, and they vanish.
-        if (near.penalty.weights is None) == (penalty.weights is None):
-            shapes, scales = self._split_currents(near)
-            scales *= ~screen.has_source & (near.masses.sum(axis=1) > _FAINT_MASS)
-            rest = replace(
-                problem, data=problem.data - self.design.predict(shapes, scales)
-            )
-        start = smaller._start_at(
-            screen.penalty, rest, near.theta, screen.take(near.correlation)
-        )
-        solution = smaller._descend(rest, start, max(tol / 2, _SCREENED_TOL), 0.0)
-        theta = solution.state.theta
-        point = self._start_at(penalty, problem, theta, self.design.correlate(theta))
-        return point, solution.n_iter
-
-    def _start_at(
-        self, penalty: Penalty, problem: "_Quadratic", theta: Array, correlation: Array
+    def start_at(
+        self, penalty: Penalty, problem: "Quadratic", theta: Array, correlation: Array
     ) -> DualPoint:
         """Start from ``theta``, or from a multiple if it makes some mass too large."""
         quadratic = problem.along(0 * theta, theta)
         trial = Line(penalty, quadratic, None, correlation).at(1.0)
         if trial is None or trial.value > 0.75 * sum(quadratic):
-            return self._rescale(penalty, problem, theta, correlation)
+            return self.rescale(penalty, problem, theta, correlation)
         masses = penalty.masses(trial.potentials)
         return DualPoint(penalty, theta, correlation, trial.potentials, masses)
 
-    def _descend(
-        self, problem: "_Quadratic", point: DualPoint, tol: float, certified: float
+    def descend(
+        self, problem: "Quadratic", point: DualPoint, tol: float, certified: float
     ) -> Solution:
         """Step until the gap is ``tol``. One below ``certified`` leaves no mass out."""
         design, penalty = self.design, point.penalty
@@ -281,9 +147,9 @@ class WassersteinSolver:
             point = DualPoint(penalty, theta, change, best.potentials, masses)
         if not np.isfinite(gap + value):
             raise FloatingPointError("The Wasserstein solver overflowed.")
-        shapes, scales = self._split_currents(point)
+        shapes, scales = self.split_currents(point)
         return Solution(
-            amplitudes=self._norms(shapes) * self.xp.abs(scales),
+            amplitudes=self.norms(shapes) * self.xp.abs(scales),
             masses=point.masses,
             residual=residual,
             objective=gap - value,
@@ -293,10 +159,10 @@ class WassersteinSolver:
         )
 
     def _gradient(
-        self, problem: "_Quadratic", point: DualPoint, least_mass: float
+        self, problem: "Quadratic", point: DualPoint, least_mass: float
     ) -> tuple[Array, Array, float]:
         """Compute the residual, gradient and gap from the masses above the least."""
-        shapes, scales = self._split_currents(point)
+        shapes, scales = self.split_currents(point)
         scales *= point.masses.sum(axis=1) > least_mass
         residual = problem.data - self.design.predict(shapes, scales)
         gradient = problem.noise_levels * point.theta - residual
@@ -322,7 +188,7 @@ def _conjugate(
 
 
 @dataclass
-class _Quadratic:
+class Quadratic:
     """The dual's data term, ``sum_s v_s |Theta_s|^2 / 2 - <Theta_s, Y_s>``."""
 
     data: Array
