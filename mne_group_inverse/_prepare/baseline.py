@@ -75,7 +75,8 @@ def compute_baseline_covariances(
             for own, target in zip(baselines, others, strict=True)
         ]
     )
-    covs, shares = [], []
+    covs: list[mne.Covariance] = []
+    shares = []
     # One subject's losses are noisy, so the typical subject's count as much.
     for own, target, loss in zip(
         baselines, others, losses + losses.mean(axis=0), strict=True
