@@ -36,7 +36,7 @@ def main() -> None:
     """Write the table."""
     arguments = parse_arguments(__doc__, studies={"type": int, "default": 20})
     make_cohort("eeg64", 24, "ico4")
-    run, seeds, rows = Parallel(-1), range(arguments.studies), []
+    run, seeds, rows = Parallel(-1), range(200, 200 + arguments.studies), []
     for method, name in (
         ("champagne", "EEG"),
         ("champagne", "Weak EEG"),

@@ -77,7 +77,8 @@ class Response:
         places = self.subjects.places[is_present]
         scatter = places.var(axis=0).sum() * len(places) / max(len(places) - 1, 1)
         errors = _SHARED_ERROR**2 + _OWN_ERROR**2 / len(places) + _TO_95**2 * scatter
-        blur = np.average(distances**2, weights=masses)
+        # A compact patch has some width, which is no doubt about its centre.
+        blur = np.average(distances**2, weights=masses) - _SMOOTHING**2
         self.radius = float(np.sqrt(max(errors, blur)))
 
     def measure(self, maps: np.ndarray) -> Measures:
