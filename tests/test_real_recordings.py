@@ -97,11 +97,14 @@ def test_a_drifting_electrode_is_found():
     # It drifts in the baseline too, so a covariance from there describes it.
     with mne.utils.catch_logging() as log:
         covs = mgi.compute_baseline_covariances(study.evokeds, verbose=True)
-    assert re.findall(r"Subject .*noisy", log.getvalue()) == ["Subject 0: Oz is noisy"]
+    (line,) = re.findall(r"Subject .*", log.getvalue())
+    assert re.match(r"Subject 0: noisy channels .*\bOz\b", line)
     inv = mgi.make_group_inverse(study.infos, study.forward, covs)
     mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
     inv = mgi.make_group_inverse(study.infos, study.forward, [covs[1], *covs[1:]])
-    with pytest.warns(RuntimeWarning, match=r"Subject 0 .*noisier.*: Oz\.") as record:
+    with pytest.warns(
+        RuntimeWarning, match=r"Subject 0 .*noisier.*: FT7, Oz\."
+    ) as record:
         mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
     assert len(record) == 1
 

@@ -91,7 +91,7 @@ def compute_baseline_covariances(
         matrix = shrinkage.shrink(sample, target, *shares[-1])
         if poor := np.array(own.names)[np.diag(sample) > _POOR].tolist():
             logger.info(
-                "Subject %d: %s is noisy, and counts for little",
+                "Subject %d: noisy channels count for little: %s",
                 len(covs),
                 list_names(poor),
             )

@@ -107,24 +107,3 @@ def _cover_scalp(
         channel["loc"] = np.r_[points[slot], axes.ravel()]
         channel["coil_type"] = coils[turn][1]
     return info
-
-
-def compute_forward(
-    info: mne.Info, src: mne.SourceSpaces, conductor: mne.bem.ConductorModel
-) -> mne.Forward:
-    """Compute a forward in the template's head.
-
-    MNE would average each OPM's field over 24 points within 0.7 mm. One gives the same
-    to five digits, far sooner.
-    """
-    simplified, coils = info.copy(), {}
-    for channel in simplified["chs"]:
-        coils[channel["ch_name"]] = channel["coil_type"]
-        if channel["coil_type"] == FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2:
-            channel["coil_type"] = FIFF.FIFFV_COIL_POINT_MAGNETOMETER
-    forward = mne.make_forward_solution(
-        simplified, _fsaverage.read_trans(), src, conductor, mindist=2.0 * is_eeg(info)
-    )
-    for channel in forward["info"]["chs"]:
-        channel["coil_type"] = coils[channel["ch_name"]]
-    return forward

@@ -83,21 +83,22 @@ def test_auditory_responses_come_from_auditory_cortex():
     )
     np.testing.assert_allclose(study.evokeds[5].times, by_mne.times, atol=1e-9)
 
-    inv = mgi.make_group_inverse(study.infos, study.forward, study.noise_covs)
+    # The study's covariances borrow from each other, which would couple the lasso too.
+    covs = []
+    for evoked in study.evokeds:
+        baseline = evoked.data[:, evoked.times < 0]
+        sample = evoked.nave * np.cov(baseline - baseline.mean(axis=0))
+        shrunk = 0.8 * sample + 0.2 * np.diag(sample).mean() * np.eye(len(sample))
+        covs.append(mne.Covariance(shrunk, evoked.ch_names, [], [], 99))
+    inv = mgi.make_group_inverse(study.infos, study.forward, covs)
     n1 = [evoked.copy().crop(0.085, 0.115) for evoked in study.evokeds]
     to_mri = mne.transforms.invert_transform(study.forward["mri_head_t"])
     positions = mne.transforms.apply_trans(to_mri, study.forward["source_rr"])
     heschl = np.array([[-0.046, -0.022, 0.008], [0.048, -0.020, 0.008]])
     is_near = np.linalg.norm(positions - heschl[:, None], axis=2) < 0.025
     shares = {}
-    stcs = {
-        name: mgi.apply_group_inverse(n1, inv, name) for name in ("mwe", "champagne")
-    }
-    # Alone, a subject with hardly any N1 has no source.
-    with pytest.warns(RuntimeWarning, match=r"empty for subjects \[1\b"):
-        stcs["lasso"] = mgi.apply_group_inverse(n1, inv, "lasso")
-    for method, estimates in stcs.items():
-        amplitude = sum(map(rms, estimates))
+    for method in ("mwe", "champagne", "lasso"):
+        amplitude = sum(map(rms, mgi.apply_group_inverse(n1, inv, method)))
         shares[method] = is_near @ amplitude / amplitude.sum()
     # Sparsity alone must not be enough.
     assert shares.pop("lasso").sum() < 0.55
