@@ -128,10 +128,13 @@ def test_ctf_with_reference_channels():
     result = mgi.fit_group_inverse([peak], inv)
     sphere = mne.make_sphere_model((0, 0, 0.04), head_radius=0.09)
     dipole, _ = mne.fit_dipole(peak, cov, sphere)
-    found = forward["source_rr"][rms(result.stcs[0]).argmax()]
-    assert (
-        np.linalg.norm(found - dipole.pos[0]) < 0.03
-    )  # one dipole explains two thirds
+    # One dipole explains only two thirds. It stands for several sources of about one
+    # strength, so compare it with their centre.
+    sizes = rms(result.stcs[0])
+    strong = sizes > sizes.max() / 2
+    offsets = forward["source_rr"][strong] - dipole.pos[0]
+    assert np.linalg.norm(np.average(offsets, 0, sizes[strong])) < 0.03
+    assert np.linalg.norm(offsets, axis=1).min() < 0.012
     assert result.explained_variance[0] > 0.8
 
     raw.apply_gradient_compensation(0)
