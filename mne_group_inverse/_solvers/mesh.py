@@ -72,3 +72,12 @@ def grow_parcels(
             parcels[near & (parcels < 0)] = count
             count += 1
     return parcels
+
+
+def peak_smoother(tree: KDTree, width: float) -> sparse.csr_array:
+    """Build the (point, point) Gaussian to smooth a map by before reading peaks."""
+    pairs = tree.sparse_distance_matrix(tree, 3 * width, output_type="ndarray")
+    weights = np.exp(-0.5 * (pairs["v"] / width) ** 2)
+    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
+    # Halfway between a sum, which favours crowded places, and a mean.
+    return sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel

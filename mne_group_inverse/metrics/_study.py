@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import mne
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from .._solvers.mesh import peak_smoother
 from .._utils import check_type
 from ..simulation import RealisticStudy
 
@@ -104,12 +104,7 @@ def score_study(
 
 class _PeakFinder:
     def __init__(self, points: np.ndarray) -> None:
-        self.points, tree = points, KDTree(points)
-        pairs = tree.sparse_distance_matrix(tree, 3 * _SMOOTHING, output_type="ndarray")
-        weights = np.exp(-0.5 * (pairs["v"] / _SMOOTHING) ** 2)
-        kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
-        # Halfway between a sum, which favours crowded places, and a mean.
-        self.smoother = sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel
+        self.points, self.smoother = points, peak_smoother(KDTree(points), _SMOOTHING)
 
     def errors(
         self,

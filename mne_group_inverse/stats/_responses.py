@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 from scipy.spatial import KDTree
+
+from .._solvers.mesh import peak_smoother
 
 _SMOOTHING = 0.006
 _REGION = 0.02  # the radius over which a source's current is added up
@@ -106,7 +108,7 @@ def find_responses(
     shares = (limit / np.maximum(sizes, limit) / len(maps)).astype(maps.dtype)
     mean = np.tensordot(shares, maps, 1).astype(float)
     tree = KDTree(points)
-    smooth = _smoother(tree) @ mean
+    smooth = peak_smoother(tree, _SMOOTHING) @ mean
     floor = np.maximum(_noise_floor(smooth, times, len(maps)), threshold * smooth.max())
     peaks: list[tuple[int, int]] = []
     for site, sample in _local_maxima(smooth, floor, tree):
@@ -124,14 +126,6 @@ def find_responses(
             Response(maps, mean, points, sites, points[site], smooth[site], span)
         )
     return [own for own in responses if own.n_subjects >= min_subjects]
-
-
-def _smoother(tree: KDTree) -> sparse.csr_array:
-    pairs = tree.sparse_distance_matrix(tree, 3 * _SMOOTHING, output_type="ndarray")
-    weights = np.exp(-0.5 * (pairs["v"] / _SMOOTHING) ** 2)
-    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
-    # Halfway between a sum, which favours crowded places, and a mean.
-    return sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel
 
 
 def _noise_floor(smooth: np.ndarray, times: np.ndarray, n_subjects: int) -> np.ndarray:

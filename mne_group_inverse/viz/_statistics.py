@@ -7,10 +7,10 @@ import numpy as np
 from .._operator import GroupInverse
 from .._utils import check_type
 from ..stats import ClusterTest
+from ..stats._anatomy import MNI_COLUMNS
 from ._figure import LARGEST_CURRENT, Axes, Figure, finish, literal, unpack
 from ._maps import plot_group_map
 
-_MNI = ["mni_x", "mni_y", "mni_z"]
 _PLANES = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}
 _LABEL: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
 _MOST_CLUSTERS = 8
@@ -43,7 +43,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     from matplotlib.patches import Circle
     from nilearn.plotting import plot_glass_brain
 
-    needed = {*_MNI, "time", "tmin", "tmax", "radius_mm", "amplitude"}
+    needed = {*MNI_COLUMNS, "time", "tmin", "tmax", "radius_mm", "amplitude"}
     if not needed <= set(getattr(table, "columns", ())):
         raise TypeError("table must be the group's table from stats.find_peaks.")
     figure = plt.figure(figsize=(9, 5.6))
@@ -53,7 +53,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     colors = plt.colormaps["turbo"](0.1 + 0.85 * (ranks - 1) / ranks.max(initial=1))
     is_current = not (table["amplitude"] > LARGEST_CURRENT).any()
     for (_, row), color in zip(table.iterrows(), colors, strict=True):
-        centre = row[_MNI].to_numpy(float)
+        centre = row[MNI_COLUMNS].to_numpy(float)
         for direction, plane in _PLANES.items():
             circle = Circle(
                 centre[list(plane)], row["radius_mm"], color=color, alpha=0.5
@@ -67,7 +67,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     ax.set(xlabel="Time (ms)", ylabel="Amplitude" + " (nAm)" * is_current)
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     for direction, plane in _PLANES.items():
-        places = table[_MNI].to_numpy(float)[:, plane]
+        places = table[MNI_COLUMNS].to_numpy(float)[:, plane]
         _label(brain.axes[direction].ax, places, table.index, 9)
     places = table[["time", "amplitude"]].to_numpy(float) * [1e3, 1e9**is_current]
     _label(
