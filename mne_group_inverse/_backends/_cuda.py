@@ -141,6 +141,12 @@ class CudaBackend:
         )
         return out
 
+    def combine_rows(self, weights: Array, rows: Array) -> Array:
+        return weights @ rows
+
+    def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
+        return (pairs.reshape(-1, rows.shape[1]) @ rows.T).reshape(2, *weights.shape)
+
     def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
         xp, size = self.xp, roots.shape[2]
         unpack, pack, counts = self._triangle(size)

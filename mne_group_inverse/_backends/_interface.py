@@ -95,6 +95,15 @@ class Backend(Protocol):
     ) -> Array:
         """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
 
+    def combine_rows(self, weights: Array, rows: Array) -> Array:
+        """Compute ``weights @ rows``. On the CPU, weights of zero cost nothing."""
+
+    def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
+        """Compute ``pairs @ rows.T`` for (2, any, entry), as (2, any, row).
+
+        Where the (any, row) of ``weights`` is zero, the products may be left at zero.
+        """
+
     def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
         """Evaluate Gaussians, given (any, lower triangle) of C and roots of R.
 

@@ -14,11 +14,13 @@ import scipy.linalg  # noqa: F401 - loads the BLAS that Numba calls, to be limit
 from threadpoolctl import ThreadpoolController
 
 from . import _numba_descent as descent
+from . import _numba_gaussians as gaussians
 from . import _numba_kernels as kernels
 from ._interface import Blocks, T, Tiles
 from ._job import in_job, stop_if_cancelled
 
 _FEW_FIELDS = 6
+_DENSE = 0.65  # above this share of weights that are not zero, BLAS is faster
 _blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
 
 
@@ -161,12 +163,30 @@ class NumbaBackend:
         )
         return out
 
+    def combine_rows(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if np.count_nonzero(weights) > _DENSE * weights.size:
+            return weights @ rows
+        out = np.zeros((len(weights), rows.shape[1]))
+        gaussians.combine_rows(np.ascontiguousarray(weights), rows, out)
+        return out
+
+    def dot_rows(
+        self, pairs: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        if np.count_nonzero(weights) > _DENSE * weights.size:
+            return (pairs.reshape(-1, rows.shape[1]) @ rows.T).reshape(
+                2, *weights.shape
+            )
+        out = np.zeros((2, *weights.shape))
+        gaussians.dot_rows(pairs, rows, np.ascontiguousarray(weights), out)
+        return out
+
     def gaussian_slopes(
         self, packed: np.ndarray, roots: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         stop_if_cancelled()
         likelihood, terms = np.empty(len(packed)), np.empty((2, *packed.shape))
-        kernels.gaussian_slopes(packed, roots, likelihood, terms[0], terms[1])
+        gaussians.gaussian_slopes(packed, roots, likelihood, terms[0], terms[1])
         return likelihood, terms
 
     def curvatures(self, blocks: Blocks, n_orient: int) -> np.ndarray:

@@ -202,31 +202,21 @@ def _subject_fit(
     sources, terms = np.arange(n_sources), None
     if not with_covariance:
         sources = prior.active(fit.variances.sum(axis=0))
-    mean = np.zeros((len(sources), n_orient, len(subject.data)))
+    precisions, data = np.linalg.inv(fit.covariances), subject.data[:, :n_axes]
+    solved = [
+        data[taper > 0] @ precision
+        for taper, precision in zip(tapers, precisions, strict=True)
+    ]
+    mean = prior.mean(fit.variances, solved, tapers, sources)
     if with_covariance:
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
         terms = np.eye(n_orient)[..., None] * resting[:, None, None]
-    for window, taper in enumerate(tapers):
-        if not (taper.any() and fit.variances[window].any()):
-            continue
-        precision, samples = (
-            np.linalg.inv(fit.covariances[window]),
-            np.flatnonzero(taper),
-        )
-        solved = precision @ (subject.data[samples, :n_axes] * taper[samples, None]).T
-        active, values = prior.cross_times(fit.variances[window], solved)
-        rows = np.searchsorted(sources, active)
-        # Runs of samples, since slices are far quicker than lists of them.
-        for run in np.split(
-            np.arange(len(samples)), np.flatnonzero(np.diff(samples) > 1) + 1
-        ):
-            times = slice(samples[run[0]], samples[run[-1]] + 1)
-            mean[rows, :, times] += values[..., run[0] : run[-1] + 1]
-        if terms is not None:
-            _, cross = prior.cross_times(fit.variances[window], np.eye(n_axes))
+        for window in np.flatnonzero(tapers.any(axis=1) & fit.variances.any(axis=1)):
+            active = prior.active(fit.variances[window])
+            cross = prior.cross(fit.variances[window], active)
             estimator = GaussianEstimator.from_precision(
-                cross.reshape(-1, n_axes), precision
+                cross.reshape(-1, n_axes), precisions[window]
             )
             within = prior.within(fit.variances[window], active)
             terms[active, ..., window] += estimator.covariance(within)
@@ -250,9 +240,9 @@ def _subject_fit(
 
 
 def _gpu_bytes(problem: Problem, params: Params) -> float:
-    """Count each blob's triangle of axes, and a copy while the blobs are pruned."""
+    """Count each blob's triangle of axes."""
     n_blobs = min(len(problem.template.sites), _MOST_BLOBS)
-    return 1.7 * 8 * len(problem.subjects) * n_blobs * _MAX_AXES * (_MAX_AXES + 1) / 2
+    return 8 * len(problem.subjects) * n_blobs * _MAX_AXES * (_MAX_AXES + 1) / 2
 
 
 METHOD = Method(

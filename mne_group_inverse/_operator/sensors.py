@@ -201,11 +201,10 @@ def make_sensors(
             f"{forward_grade}. Compute the forward and the covariance from data at "
             "the grade that you analyse."
         )
-    _check_finite(
-        forward["sol"]["data"][channel_indices(forward["sol"]["row_names"], names)],
-        names,
-        "the forward",
-    )
+    with np.errstate(invalid="ignore"):  # a sum is finite only if all its terms are
+        sums = forward["sol"]["data"].sum(axis=1, keepdims=True)
+    rows = channel_indices(forward["sol"]["row_names"], names)
+    _check_finite(sums[rows], names, "the forward")
     sensors = Sensors(
         ch_names=names,
         ch_types=types,

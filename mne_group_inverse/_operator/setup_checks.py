@@ -62,7 +62,7 @@ def check_against_forward(
             doubts.append(describe_movement(moved))
     if len(set(types)) > 1:
         rows = channel_indices(forward["sol"]["row_names"], names)
-        gains = np.linalg.norm(forward["sol"]["data"][:, ::7][rows], axis=1)
+        gains = np.linalg.norm(forward["sol"]["data"][:, ::7], axis=1)[rows]
         ratios = {
             ch_type: np.median(gains[types == ch_type])
             / np.sqrt(np.median(np.diag(noise_cov)[types == ch_type]))

@@ -148,7 +148,8 @@ def empty_directions(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     directions are its weakest, which ``whitener``, for channels of one scale,
     magnifies.
     """
-    axes, singular, _ = np.linalg.svd(whitener, full_matrices=False)
+    squares, axes = np.linalg.eigh(whitener @ whitener.T)
+    axes, singular = axes[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
     powers = np.mean((axes.T @ data) ** 2, axis=1)
     most = 7 * len(powers) // 8
     for count in range(most, 0, -1):

@@ -142,9 +142,16 @@ def test_prior_against_dense_matrices():
     flat = gain.reshape(-1, 5)
     expected = (flat.T @ dense @ flat)[np.tril_indices(5)]
     assert_allclose(variances @ prior.sensor_covariances(), expected)
-    sources, cross = prior.cross_times(variances, np.eye(prior.gain.shape[2]))
+    sources = prior.active(variances)
     within = prior.within(variances, sources)
-    assert_allclose(cross, (dense @ flat).reshape(gain.shape)[sources])
+    cross = (dense @ flat).reshape(gain.shape)[sources]
+    assert_allclose(prior.cross(variances, sources), cross)
+    tapers = np.array([[1, 1, 1, 1, 0.7, 0.2, 0], [0, 0, 0, 0, 0.3, 0.8, 1]])
+    data = rng.normal(size=(7, 5))
+    mean = prior.mean(
+        np.outer([1, 2], variances), [data[:6], data[4:]], tapers, sources
+    )
+    assert_allclose(mean, cross @ data.T * ([1, 2] @ tapers))
     assert_allclose(
         within, np.einsum("sisj->sij", dense.reshape(15, 3, 15, 3))[sources]
     )

@@ -1,9 +1,11 @@
 """The covariance components: sources, or patches of cortex, somewhere in a blob."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._backends import kernel
 
@@ -23,6 +25,7 @@ class Blobs:
     shapes: sparse.csr_array  # (blob, site)
     patches: sparse.csr_array  # (site, site): the current of a patch around each site
     neighbors: sparse.csr_array  # (blob, blob): 1 where their centres are within reach
+    order: np.ndarray  # (blob,): an order in which near blobs follow each other
 
 
 def make_blobs(distances: sparse.csr_array) -> Blobs:
@@ -34,12 +37,13 @@ def make_blobs(distances: sparse.csr_array) -> Blobs:
             is_near = distances.data[row] <= _SPACING * BLOB_WIDTH
             is_covered[distances.indices[row][is_near]] = True
             centres.append(site)
-    within_reach = _gaussian(distances, np.inf)
+    neighbors = _gaussian(distances, np.inf)[centres][:, centres]
     return Blobs(
         centres=np.array(centres),
         shapes=_gaussian(distances, BLOB_WIDTH)[centres],
         patches=_gaussian(distances, PATCH_WIDTH),
-        neighbors=within_reach[centres][:, centres],
+        neighbors=neighbors,
+        order=reverse_cuthill_mckee(neighbors, symmetric_mode=True),
     )
 
 
@@ -69,7 +73,7 @@ class SourcePrior:
         gain: np.ndarray,
         normals: np.ndarray,
     ) -> None:
-        self.gain, self.normals = gain, normals
+        self.gain, self.normals, self.blob_order = gain, normals, blobs.order
         self.source_shares = _INCOHERENT * _unit_sums(blobs.shapes[:, source_sites])
         is_oriented = sparse.diags_array(1.0 * normals.any(axis=1))
         self.patches = _unit_sums(blobs.patches[:, source_sites] @ is_oriented)
@@ -79,12 +83,19 @@ class SourcePrior:
 
     def sensor_covariances(self) -> np.ndarray:
         """Compute Q, as (component, entry of the lower triangle)."""
-        _, n_orient, n_axes = self.gain.shape
-        of_rows = sparse.kron(self.source_shares, np.ones((1, n_orient)), "csr")
-        shares = sparse.hstack([of_rows, self.patch_shares], "csr")
-        fields = np.vstack([self.gain.reshape(-1, n_axes), self.patch_fields])
-        out = np.zeros((shares.shape[0], n_axes * (n_axes + 1) // 2))
-        _weighted_grams(shares.indptr, shares.indices, shares.data, fields, out)
+        n_axes = self.gain.shape[2]
+        out = np.zeros((self.source_shares.shape[0], n_axes * (n_axes + 1) // 2))
+        for shares, fields in (
+            (self.source_shares, self.gain),
+            (self.patch_shares, self.patch_fields[:, None]),
+        ):
+            # Neighbours follow each other, so that their blobs stay in the cache.
+            by_row = shares[self.blob_order].tocsc()
+            used = np.flatnonzero(np.diff(by_row.indptr))
+            order = used[np.argsort(by_row.indices[by_row.indptr[used]])]
+            members = self.blob_order[by_row.indices]
+            fields = np.ascontiguousarray(fields)
+            _add_outers(order, by_row.indptr, members, by_row.data, fields, out)
         return out
 
     def roots(self, variances: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -103,39 +114,58 @@ class SourcePrior:
         coherent = variances @ self.patch_shares @ self.patches
         return np.flatnonzero(variances @ self.source_shares + coherent)
 
-    def cross_times(
-        self, variances: np.ndarray, fields: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Multiply by the sources' covariance with the data, ``R L'``.
+    def cross(self, variances: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """Compute some sources' covariance with the data, as (source, orient, axis)."""
+        single = (variances @ self.source_shares)[sources, None, None]
+        of_patches = variances @ self.patch_shares
+        sites = np.flatnonzero(of_patches)
+        coherent = self.patches[sites].T @ (
+            of_patches[sites, None] * self.patch_fields[sites]
+        )
+        return (
+            single * self.gain[sources]
+            + self.normals[sources, :, None] * coherent[sources, None]
+        )
+
+    def mean(
+        self,
+        variances: np.ndarray,
+        solved: list[np.ndarray],
+        tapers: np.ndarray,
+        sources: np.ndarray,
+    ) -> np.ndarray:
+        """Cross-fade the windows' posterior means, as (source, orient, time).
 
         Parameters
         ----------
-        variances : ndarray, shape (n_components,)
+        variances : ndarray, shape (n_windows, n_components)
             The variance of each component.
-        fields : ndarray, shape (n_axes, n_fields)
-            What to multiply.
-
-        Returns
-        -------
-        sources : ndarray of int, shape (n_active,)
-            The sources that have any variance.
-        products : ndarray, shape (n_active, n_orient, n_fields)
-            The result for those.
+        solved : list of ndarray, shape (n_samples, n_axes)
+            For each window, ``C^-1 y`` at the samples where its taper is not zero.
+        tapers : ndarray, shape (n_windows, n_times)
+            The weights of the windows.
+        sources : ndarray of int
+            The sources to estimate.
         """
-        single, of_patches = (
-            variances @ self.source_shares,
-            variances @ self.patch_shares,
-        )
-        sources, sites = self.active(variances), np.flatnonzero(of_patches)
-        coherent = self.patches[sites].T @ (
-            of_patches[sites, None] * (self.patch_fields[sites] @ fields)
-        )
-        products = self.gain[sources].reshape(-1, len(fields)) @ fields
-        products = products.reshape(len(sources), -1, fields.shape[1])
-        products *= single[sources, None, None]
+        windows, times = np.nonzero(tapers)
+        starts = np.searchsorted(windows, np.arange(len(tapers) + 1))
+        faded = np.concatenate(solved) * tapers[windows, times, None]
+
+        def project(fields: np.ndarray, shares: Any, rows: np.ndarray) -> np.ndarray:
+            out = np.zeros((len(rows), fields.shape[1], tapers.shape[1]))
+            of_rows = np.ascontiguousarray((variances @ shares).T)
+            fields = np.ascontiguousarray(fields)
+            _add_projections(rows, fields, of_rows, starts, times, faded, out)
+            return out
+
+        mean = project(self.gain, self.source_shares, sources)
+        sites = np.flatnonzero(variances.sum(axis=0) @ self.patch_shares)
         if len(sites):
-            products += self.normals[sources, :, None] * coherent[sources, None]
-        return sources, products
+            courses = project(self.patch_fields[:, None], self.patch_shares, sites)
+            coherent = self.patches[sites][:, sources].T @ courses[:, 0]
+            for orient, along in enumerate(self.normals[sources].T):
+                mean[:, orient] += along[:, None] * coherent
+        return mean
 
     def within(self, variances: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """Find each source's (orient, orient) covariance with itself."""
@@ -169,27 +199,56 @@ def _unit_sums(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 @kernel
-def _weighted_grams(
+def _add_outers(
+    order: np.ndarray,
     starts: np.ndarray,
     members: np.ndarray,
     weights: np.ndarray,
     fields: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the lower triangle of ``sum_i w_i f_i f_i'`` for each row of weights."""
-    n_axes = fields.shape[1]
-    gram = np.empty((n_axes, n_axes))
-    for row in range(len(out)):
-        scaled = np.empty((starts[row + 1] - starts[row], n_axes))
-        if not len(scaled):
-            continue
-        for k in range(len(scaled)):
-            entry = starts[row] + k
-            root, field = np.sqrt(weights[entry]), fields[members[entry]]
-            for axis in range(n_axes):
-                scaled[k, axis] = root * field[axis]
-        np.dot(scaled.T, scaled, gram)
-        for i in range(n_axes):
-            packed = out[row, i * (i + 1) // 2 :]
+    """Add the lower triangle of each ``F' F``, by its weights, to its members' rows."""
+    outer, last = np.empty(out.shape[1]), fields.shape[1] - 1
+    for index in order:
+        x, y, z = fields[index, 0], fields[index, last // 2], fields[index, last]
+        for i in range(len(x)):
+            row = outer[i * (i + 1) // 2 :]
+            a, b, c = (x[i], y[i], z[i]) if last else (x[i], 0.0, 0.0)
             for j in range(i + 1):
-                packed[j] = gram[i, j]
+                row[j] = a * x[j] + b * y[j] + c * z[j]
+        for entry in range(starts[index], starts[index + 1]):
+            total, weight = out[members[entry]], weights[entry]
+            for k in range(len(outer)):
+                total[k] += weight * outer[k]
+
+
+@kernel
+def _add_projections(
+    rows: np.ndarray,
+    fields: np.ndarray,
+    variances: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    solved: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add each row's fields times each window's samples, by its variance there."""
+    for place, row in enumerate(rows):
+        for window, variance in enumerate(variances[row]):
+            if variance == 0:
+                continue
+            last = starts[window + 1] - 1
+            for orient in range(fields.shape[1]):
+                field, course = fields[row, orient], out[place, orient]
+                for k in range(starts[window], last + 1, 4):  # to reuse each load
+                    w, x = solved[k], solved[min(k + 1, last)]
+                    y, z = solved[min(k + 2, last)], solved[min(k + 3, last)]
+                    a = b = c = d = 0.0
+                    for axis in range(len(field)):
+                        a += field[axis] * w[axis]
+                        b += field[axis] * x[axis]
+                        c += field[axis] * y[axis]
+                        d += field[axis] * z[axis]
+                    for step, product in enumerate((a, b, c, d)):
+                        if k + step <= last:
+                            course[times[k + step]] += variance * product

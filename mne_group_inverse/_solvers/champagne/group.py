@@ -49,10 +49,9 @@ def fit_group(
     # All components begin with the same power at the sensors: half of the signal's.
     variances = (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, _TINY))
     evidence = xp.zeros(len(counts))
-    windows, columns = xp.arange(len(counts)), xp.arange(variances.shape[1])
+    windows = xp.arange(len(counts))
     for step in range(1, MAX_STEPS + 1):
-        cells = windows[:, None], columns
-        old = variances[cells]
+        old = variances[windows]
         prices = penalty[windows] ** (step > _N_GENTLE_STEPS)
         total = Slopes(*peers.sum(_sum_steps(backend, subjects, windows, old, prices)))
         if not bool(xp.isfinite(total.log_evidence).all()):
@@ -60,13 +59,13 @@ def fit_group(
         evidence[windows] = total.log_evidence
         ratios = total.observed / xp.maximum(total.expected, _TINY)
         if step <= _N_GENTLE_STEPS:
-            variances[cells] = old * xp.sqrt(ratios)
+            variances[windows] = old * xp.sqrt(ratios)
             continue
         new = old * ratios
         shares = new * total.expected
         new *= shares > _NEGLIGIBLE * shares.max(axis=1, keepdims=True)
         moved = (xp.abs(new - old) * total.expected).sum(axis=1)
-        variances[cells] = new
+        variances[windows] = new
         if step < _FIRST_TEST:
             continue
         has_response = total.log_evidence > _FURTHER_EVIDENCE / 2
@@ -75,11 +74,6 @@ def fit_group(
         report(len(counts) - len(windows))
         if not len(windows):
             break
-        alive = xp.flatnonzero((variances[windows] > 0).any(axis=0))
-        if len(alive) < 0.7 * len(columns):
-            columns = alive
-            for subject in subjects:
-                subject.select(columns)
     evidence, n_present = map(backend.to_host, (evidence, n_present))
     variances *= xp.asarray(_has_response(evidence, n_present))[:, None]
     return GroupFit(variances, evidence, step, not len(windows))
@@ -90,13 +84,9 @@ def fit_scales(
 ) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
     backend, xp = subjects[0].backend, subjects[0].xp
-    windows, columns = xp.arange(len(variances)), xp.flatnonzero(variances.any(axis=0))
-    for subject in subjects:
-        subject.select(columns)
+    windows = xp.arange(len(variances))
     for _ in range(_N_SCALE_STEPS):
-        total = _sum_steps(
-            backend, subjects, windows, variances[:, columns], xp.ones(len(windows))
-        )
+        total = _sum_steps(backend, subjects, windows, variances, xp.ones(len(windows)))
     return GroupFit(
         variances, backend.to_host(peers.sum(total[0])), _N_SCALE_STEPS, True
     )

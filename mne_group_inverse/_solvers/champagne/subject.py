@@ -95,8 +95,6 @@ class SubjectWindows:
         self.powers = (self.roots**2).sum(axis=1)
         self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
         self.scale = self.xp.ones(len(roots))
-        self.places = self.xp.arange(len(components))  # of each in ``components``
-        self.active = self.components
         self._fit_background()
         self.background = self.resting[0] / 2
         self.noise = 1 * self.least_noise
@@ -130,23 +128,13 @@ class SubjectWindows:
         excess = self.powers.sum(axis=1) - len(self.spectrum)
         return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
 
-    def select(self, columns: Array) -> None:
-        """Work with these components alone, which move to the front to save memory."""
-        xp, count = self.xp, len(self.components)
-        keys = count + xp.arange(count)
-        keys[columns] = xp.arange(len(columns))
-        order = xp.argsort(keys)
-        self.components[...] = self.components.take(self.places[order], axis=0)
-        self.places[order] = xp.arange(count)
-        self.active = self.components[: len(columns)]
-
     def step(self, windows: Array, variances: Array, penalty: Array) -> Slopes:
         """Update a, b and n, and tell what the group's variances would gain.
 
         The log evidence is relative to that of a window with no response.
         """
         scale, counts = self.scale[windows, None], self.counts[windows]
-        slopes = self._slopes(windows, scale * variances, self.active)
+        slopes = self._slopes(windows, scale * variances)
         observed, expected = scale * slopes.observed, scale * slopes.expected
         observed /= penalty[:, None]
         wanted = (scale[:, 0] * (observed * variances).sum(axis=1) + _SCALE_PRIOR) / (
@@ -172,21 +160,17 @@ class SubjectWindows:
             1 for windows that share samples.
         """
         xp, to_host = self.xp, self.backend.to_host
-        self.select(xp.arange(len(self.components)))
         is_silent = ~(shared > 0).any(axis=1)
         self.background = xp.where(is_silent, self.resting[0], self.background)
         self.noise = xp.where(is_silent, self.resting[1], self.noise)
         variances = self.scale[:, None] * shared
-        self._drop_absent(variances, neighbors, overlaps)
+        variances = self._drop_absent(variances, neighbors, overlaps)
         windows = xp.flatnonzero(self.counts)
         for _ in range(_N_PRIVATE_ROUNDS):
             if len(windows):
                 windows = self._add_private(variances, windows)
         windows = xp.arange(len(variances))
-        columns = xp.flatnonzero((variances > 0).any(axis=0))
-        packed = self._covariances(
-            windows, variances[:, columns], self.components.take(columns, axis=0)
-        )
+        packed = self._covariances(windows, variances)
         likelihood = self.backend.gaussian_slopes(packed, self.roots)[0]
         rows, others = np.tril_indices(len(self.spectrum))
         full = np.empty((len(windows), len(self.spectrum), len(self.spectrum)))
@@ -197,44 +181,34 @@ class SubjectWindows:
 
     def _drop_absent(
         self, variances: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
-    ) -> None:
+    ) -> Array:
         """Lower the variances of the group's sources that this subject lacks.
 
         One subject cannot tell a source from its neighbours, so they move together.
         """
         xp = self.xp
-        columns = xp.flatnonzero((variances > 0).any(axis=0))
-        if not len(columns):
-            return
-        kept, windows = self.backend.to_host(columns), xp.arange(len(variances))
-        near = neighbors[kept][:, kept]
-        components, shared = (
-            self.components.take(columns, axis=0),
-            variances[:, columns],
-        )
-        presence = xp.ones(shared.shape)
+        if not bool(variances.any()):
+            return variances
+        windows, presence = xp.arange(len(variances)), xp.ones(variances.shape)
 
         def pool(values: Array) -> Array:
-            return xp.asarray(overlaps @ self.backend.to_host(values) @ near)
+            return xp.asarray(overlaps @ self.backend.to_host(values) @ neighbors)
 
         for _ in range(_N_PRESENCE_STEPS):
-            lowered = presence * shared
-            slopes = self._slopes(windows, lowered, components)
-            observed, expected = (
-                pool(lowered * slopes.observed),
-                pool(lowered * slopes.expected),
-            )
+            lowered = presence * variances
+            slopes = self._slopes(windows, lowered)
+            observed = pool(lowered * slopes.observed)
+            expected = pool(lowered * slopes.expected)
             wanted = presence * observed + _PRESENCE_PRIOR
             presence = xp.minimum(wanted / (expected + _PRESENCE_PRIOR), 1)
-        variances[:, columns] = presence * shared
+        return presence * variances
 
     def _add_private(self, variances: Array, windows: Array) -> Array:
         """Try a source of this subject's own in some windows; tell which took one."""
         xp = self.xp
-        fixed = self._signal(variances[windows])
-        before = self._slopes(
-            windows, fixed[:, :0], self.components[:0], fixed, self.components
-        )
+        fixed = self.backend.combine_rows(variances[windows], self.components)
+        nothing = xp.zeros((len(windows), len(self.components)))
+        before = self._slopes(windows, nothing, fixed, nothing + 1)
         ratios = before.observed / xp.maximum(before.expected, _TINY)
         best = xp.maximum(ratios.max(axis=1), 1)
         # What one dipole would gain, if it had that ratio. Patches gain a little more.
@@ -245,31 +219,24 @@ class SubjectWindows:
         windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]
         count = min(_N_CANDIDATES, ratios.shape[1])
         picks = xp.argpartition(-ratios, count - 1, axis=1)[:, :count]
-        rows, columns = xp.arange(len(tried))[:, None], xp.unique(picks)
+        rows = xp.arange(len(tried))[:, None]
         private = xp.zeros(ratios.shape)
         expected = before.expected[tried] / self.counts[windows, None]
         private[rows, picks] = (
             xp.maximum(ratios - 1, 0) / xp.maximum(expected, _TINY) / count
         )[rows, picks]
-        private, components = private[:, columns], self.components.take(columns, axis=0)
         b, n = self.background[windows], self.noise[windows]
         for _ in range(_N_PRIVATE_STEPS):
-            after = self._slopes(windows, private, components, fixed)
+            after = self._slopes(windows, private, fixed)
             private *= after.observed / xp.maximum(after.expected, _TINY)
         is_kept = after.log_evidence - before.log_evidence[tried] > CLEAR_EVIDENCE
         self.background[windows] = xp.where(is_kept, self.background[windows], b)
         self.noise[windows] = xp.where(is_kept, self.noise[windows], n)
-        variances[windows[:, None], columns] += private * is_kept[:, None]
+        variances[windows] += private * is_kept[:, None]
         return windows[is_kept]
 
-    def _signal(self, variances: Array) -> Array:
-        columns = self.xp.flatnonzero((variances > 0).any(axis=0))
-        return variances[:, columns] @ self.components.take(columns, axis=0)
-
-    def _covariances(
-        self, windows: Array, variances: Array, components: Array
-    ) -> Array:
-        packed = variances @ components
+    def _covariances(self, windows: Array, variances: Array) -> Array:
+        packed = self.backend.combine_rows(variances, self.components)
         packed[:, self.diagonal] += (
             self.background[windows, None] * self.spectrum + self.noise[windows, None]
         )
@@ -279,12 +246,14 @@ class SubjectWindows:
         self,
         windows: Array,
         variances: Array,
-        components: Array,
         fixed: Array | float = 0.0,
-        probes: Array | None = None,
+        wanted: Array | None = None,
     ) -> Slopes:
-        """Evaluate some windows, and move their b and n one step on."""
-        packed = self._covariances(windows, variances, components)
+        """Evaluate some windows, and move their b and n one step on.
+
+        The slopes are those of the components that have a variance, or are ``wanted``.
+        """
+        packed = self._covariances(windows, variances)
         packed += fixed
         likelihood, terms = self.backend.gaussian_slopes(packed, self.roots[windows])
         b, n = self._step_nuisance(
@@ -294,8 +263,8 @@ class SubjectWindows:
         )
         self.background[windows] = b
         self.noise[windows] = self.xp.maximum(n, self.least_noise[windows])
-        components = components if probes is None else probes
-        products = terms.reshape(2 * len(packed), -1) @ components.T
+        wanted = variances if wanted is None else wanted
+        products = self.backend.dot_rows(terms, self.components, wanted)
         counts = self.counts[windows]
-        products = self.xp.maximum(products, 0).reshape(2, len(packed), -1)
+        products = self.xp.maximum(products, 0)
         return Slopes(counts * likelihood, *(products * counts[:, None]))
