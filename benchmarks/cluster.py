@@ -9,32 +9,17 @@ import pickle
 import threading
 import time
 from collections import Counter
-from dataclasses import fields, replace
 
 import joblib
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
-from realistic import make_cohort
+from realistic import make_cohort, resize
 from results import write_table
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _cluster
-
-
-def simulate(n_subjects: int) -> mgi.simulation.Study:
-    """Record so many subjects."""
-    cohort = make_cohort("eeg64", 24, "ico4")
-    lists = {f.name: getattr(cohort, f.name) for f in fields(cohort)}
-    repeated = {
-        name: [items[s % 24] for s in range(n_subjects)]
-        for name, items in lists.items()
-        if type(items) is list
-    }
-    return mgi.simulation.simulate_realistic_study(
-        replace(cohort, **repeated), random_state=0
-    )
 
 
 def solve(study: mgi.simulation.Study, method: str) -> list:
@@ -87,7 +72,8 @@ def main() -> None:
     sizes = {"type": int, "nargs": "+", "default": [65, 195, 650]}
     arguments, rows = parse_arguments(__doc__, sizes=sizes), []
     for method, size in [("mwe", 24), *(("champagne", own) for own in arguments.sizes)]:
-        study = simulate(size)
+        cohort = resize(make_cohort("eeg64", 24, "ico4"), size)
+        study = mgi.simulation.simulate_realistic_study(cohort, random_state=0)
         stcs, facts = on_cluster(study, method, 9e9)
         difference = ""
         if size < 200:

@@ -48,7 +48,7 @@ def real() -> None:
 
 def individuals(seeds: list[int]) -> None:
     """Give five subjects a source of their own, and each half of the group another."""
-    cohort, found = make_cohort(*STUDIES["MEG"][:2]), {}
+    cohort, found = make_cohort(*STUDIES["MEG"][:2], "ico4"), {}
 
     def extra(latency: float, **options: object) -> mgi.simulation.RealisticStudy:
         return mgi.simulation.simulate_realistic_study(

@@ -2,7 +2,9 @@
 
 import time
 import warnings
+from dataclasses import replace
 from functools import cache
+from itertools import cycle, islice
 from pathlib import Path
 from tempfile import gettempdir
 
@@ -32,6 +34,15 @@ def make_cohort(
     )
 
 
+def resize(cohort: mgi.simulation.Cohort, n_subjects: int) -> mgi.simulation.Cohort:
+    """Take the first heads, and begin again if there are too few."""
+    lists = {name: own for name, own in vars(cohort).items() if type(own) is list}
+    return replace(
+        cohort,
+        **{name: list(islice(cycle(own), n_subjects)) for name, own in lists.items()},
+    )
+
+
 def simulate(
     name: str,
     seed: int,
@@ -41,7 +52,8 @@ def simulate(
 ) -> tuple[mgi.simulation.RealisticStudy, mgi.GroupInverse]:
     """Make one of ``STUDIES``, and its operator at the defaults."""
     sensors, size, moment = STUDIES[name]
-    cohort = make_cohort(sensors, n_subjects or size, spacing)
+    n_subjects = n_subjects or size
+    cohort = resize(make_cohort(sensors, max(size, n_subjects), spacing), n_subjects)
     study = mgi.simulation.simulate_realistic_study(
         cohort, random_state=seed, **{"moment": moment} | options
     )

@@ -6,7 +6,7 @@ from itertools import product
 import mne
 import numpy as np
 from mne import beamformer, minimum_norm
-from realistic import STUDIES, errors, make_cohort, simulate
+from realistic import STUDIES, errors, make_cohort, resize, simulate
 from results import write_table
 from scipy.spatial.distance import cdist
 from studies import parse_arguments
@@ -20,10 +20,7 @@ ACTIVE, REST = (0.15, 0.85), (-0.85, -0.15)
 
 def meg_cohort() -> mgi.simulation.Cohort:
     """Take the first subjects of the MEG study."""
-    cohort = copy.copy(make_cohort(*STUDIES["MEG"][:2]))
-    for name in ("infos", "forwards", "true_gains", "_noise"):
-        setattr(cohort, name, getattr(cohort, name)[:N_SUBJECTS])
-    return cohort
+    return resize(make_cohort(*STUDIES["MEG"][:2]), N_SUBJECTS)
 
 
 def points_of(src: mne.SourceSpaces, stc: mne.SourceEstimate) -> np.ndarray:

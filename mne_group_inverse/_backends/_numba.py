@@ -128,7 +128,7 @@ class NumbaBackend:
 
     def convolve(self, tiles: Tiles, maps: np.ndarray) -> np.ndarray:
         out = np.empty(maps.shape)
-        maps = np.ascontiguousarray(maps.T)
+        maps = np.ascontiguousarray(maps)
         self.map_slices(
             lambda part: kernels.multiply_tiles(
                 *tiles, maps, part.start, part.stop, out

@@ -118,21 +118,44 @@ def multiply_tiles(
     stop: int,
     out: np.ndarray,
 ) -> None:
-    """Write the rows of a range of tiles, times (site, map), as (map, site)."""
+    """Write the rows of a range of tiles, times each of (map, site)."""
+    room = np.empty(4 * np.diff(column_start).max())
     for tile in range(first, stop):
         targets = rows[row_start[tile] : row_start[tile + 1]]
         near = columns[column_start[tile] : column_start[tile + 1]]
         block = values[value_start[tile] : value_start[tile + 1]]
-        gathered = np.empty((len(near), maps.shape[1]))
-        for k in range(len(near)):
-            origin, destination = maps[near[k]], gathered[k]
-            for lane in range(len(origin)):
-                destination[lane] = origin[lane]
-        product = np.empty((len(targets), maps.shape[1]))
-        mixed_matmul(block.reshape(len(targets), len(near)), gathered, product)
+        gathered = room[: 4 * len(near)].reshape(4, len(near))
+        for start in range(0, len(maps), 4):
+            for lane in range(4):
+                origin = maps[min(start + lane, len(maps) - 1)]
+                destination = gathered[lane]
+                for k in range(len(near)):
+                    destination[k] = origin[near[k]]
+            _multiply_four(
+                block.reshape(len(targets), -1),
+                gathered,
+                targets,
+                out[start : start + 4],
+            )
+
+
+@kernel
+def _multiply_four(
+    block: np.ndarray, maps: np.ndarray, targets: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply four maps by two rows at a time: BLAS is slow on arrays this small."""
+    w, x, y, z = maps[0], maps[1], maps[2], maps[3]
+    for i in range(0, len(block), 2):
+        j = min(i + 1, len(block) - 1)
+        upper, lower = block[i], block[j]
+        a = b = c = d = e = f = g = h = 0.0
+        for k in range(len(upper)):
+            p, q = np.float64(upper[k]), np.float64(lower[k])
+            a, b, c, d = a + p * w[k], b + p * x[k], c + p * y[k], d + p * z[k]
+            e, f, g, h = e + q * w[k], f + q * x[k], g + q * y[k], h + q * z[k]
         for lane in range(len(out)):
-            for k in range(len(targets)):
-                out[lane, targets[k]] = product[k, lane]
+            out[lane, targets[i]] = (a, b, c, d)[lane]
+            out[lane, targets[j]] = (e, f, g, h)[lane]
 
 
 @kernel
