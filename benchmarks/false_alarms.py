@@ -113,7 +113,7 @@ def count(name: str, seed: int, hits: Counter, tried: Counter) -> None:
         )
 
     for title, (spoil, word) in MISHAPS.items():
-        if name == "EEG" and spoil is moved:
+        if name != "MEG" and spoil is moved:
             continue
         evokeds = [evoked.copy() for evoked in study.evokeds]
         victims = set(rng.permutation(size)[: size // 4])
@@ -139,7 +139,7 @@ def count(name: str, seed: int, hits: Counter, tried: Counter) -> None:
 
 def main() -> None:
     """Write the table."""
-    hits, tried, names = Counter(), Counter(), ("MEG", "EEG")
+    hits, tried, names = Counter(), Counter(), ("MEG", "EEG", "Weak EEG")
     for seed in parse_arguments(__doc__).seeds:
         for name in names:
             count(name, seed, hits, tried)

@@ -21,6 +21,14 @@ _SINGLE = (
 )
 
 
+def read_averages(fname: str | os.PathLike) -> list[mne.Evoked]:
+    """Read a file's Evokeds, without the standard errors that may lie beside them."""
+    stored = mne.read_evokeds(fname, verbose=False)
+    if averages := [evoked for evoked in stored if evoked.kind != "standard_error"]:
+        return averages
+    raise ValueError(f"{fname} holds no average, only standard errors.")
+
+
 def open_container(value: Any) -> tuple[list[Hashable] | None, list[Any]] | None:
     """Get a container's keys, if it has any, and its items; None if it is one item."""
     if isinstance(value, _SINGLE) or not isinstance(value, Iterable):

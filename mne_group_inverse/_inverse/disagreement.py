@@ -16,6 +16,7 @@ _NEAR, _FAR = 0.012, 0.018
 # A subject stands out with so large a share, if that is so many times the usual one.
 _LEAST_ALARMING, _UNUSUAL, _MIN_SUBJECTS = 0.25, 3.0, 4
 _ALARMING_AT_ONCE = 0.6  # in a single window
+_FAINT = 0.25  # of the typical subject's fitted power: half of its amplitude
 
 
 def share_of_rows(
@@ -59,20 +60,21 @@ class Disagreement:
 
 
 def find_outliers(
-    scores: np.ndarray, explained: np.ndarray, n_windows: int
+    scores: np.ndarray, explained: np.ndarray, powers: np.ndarray, n_windows: int
 ) -> list[list[str]]:
-    """List each subject's doubts.
+    """List each subject's doubts, given its data's power and the share that is fitted.
 
+    The estimate of a subject that hardly responds is mostly noise, and lies anywhere.
     One window may hold one response. Noise alone can then misplace half of a subject's
     estimate, and all of it if the subject hardly has that response.
     """
     doubts: list[list[str]] = [[] for _ in scores]
     if len(scores) >= _MIN_SUBJECTS:
         usual = np.median(scores)
-        is_odd = scores > max(_LEAST_ALARMING, _UNUSUAL * usual)
+        weights = np.minimum(_relative(explained * powers) / _FAINT, 1)
+        is_odd = scores * weights > max(_LEAST_ALARMING, _UNUSUAL * usual)
         if n_windows == 1:
-            strengths = np.clip(explained / max(np.median(explained), 1e-9), 0, 1)
-            is_odd &= scores * strengths > _ALARMING_AT_ONCE
+            is_odd &= scores * np.minimum(_relative(explained), 1) > _ALARMING_AT_ONCE
         for index in np.flatnonzero(is_odd):
             doubts[index].append(
                 f"its estimate disagrees with the group's: {scores[index]:.0%} of it "
@@ -81,3 +83,7 @@ def find_outliers(
                 "truly differ."
             )
     return doubts
+
+
+def _relative(values: np.ndarray) -> np.ndarray:
+    return np.maximum(values, 0) / max(np.median(values), 1e-9)

@@ -11,6 +11,7 @@ from mne.utils import logger
 
 from .._backends import limit_blas
 from .._caching import cached_property
+from .._containers import read_averages
 from .._methods import Recording, make_recording
 from .._operator import Group, SubjectModel
 from .._solvers.peers import NO_PEERS, Peers
@@ -137,8 +138,5 @@ def _read_file(entry: Any) -> Any:
     """Read a path's average, or its list of them; leave anything else as it is."""
     if not isinstance(entry, str | os.PathLike):
         return entry
-    stored = mne.read_evokeds(entry, verbose=False)
-    averages = [
-        evoked for evoked in stored if evoked.kind != "standard_error"
-    ] or stored
+    averages = read_averages(entry)
     return averages[0] if len(averages) == 1 else averages

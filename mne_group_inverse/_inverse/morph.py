@@ -60,7 +60,8 @@ def morph_to_template(
     one. ``"auto"`` interpolates if most sources are active, or if the active ones form
     patches that were cut out of such a map by a threshold or a mask.
 
-    :doc:`/statistics` shows how to test the result. Do not pass sparse estimates to
+    Test estimates with :func:`~mne_group_inverse.stats.permutation_test`, which morphs
+    them itself. Do not pass sparse estimates to
     :func:`mne.stats.permutation_t_test`: vertices that are zero in all subjects make
     its null distribution NaN, and every p-value 0.
 
@@ -87,7 +88,11 @@ def check_estimates(stcs: Any, group: Group) -> Nested:
 def align_estimates(stcs: Any, group: Group, preserve: str = "auto") -> Nested:
     """Check a user's estimates, and morph them."""
     check_option(preserve, ("auto", "sum", "values"), "preserve")
-    nested = check_estimates(stcs, group)
+    return morph_checked(check_estimates(stcs, group), group, preserve)
+
+
+def morph_checked(nested: Nested, group: Group, preserve: str = "auto") -> Nested:
+    """Replace the estimates that ``check_estimates`` listed by morphed ones."""
     pairs = list(zip(group.subjects, nested.items, strict=True))
     dense = _are_sampled_maps(pairs) if preserve == "auto" else preserve == "values"
     for model, conditions in pairs:

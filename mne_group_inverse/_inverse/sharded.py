@@ -42,7 +42,6 @@ def _run(
         (
             replace(data.group.pick(members), subjects=[]),
             [data.nested.items[s] for s in members],
-            [data.arrays[s] for s in members],
             request,
         )
         for members in shards.members
@@ -74,9 +73,11 @@ def _run(
 
 
 def _solve_shard(
-    place: Place, group: Group, evokeds: list, arrays: list, request: Request
+    place: Place, group: Group, evokeds: list, request: Request
 ) -> Iterator[Any]:
     group = replace(group, subjects=place.held[place.index])
+    pairs = zip(group.subjects, evokeds, strict=True)
+    arrays = [list(map(model.read_evoked, conditions)) for model, conditions in pairs]
     with NumbaBackend(place.n_threads) as backend:
         inputs, findings = calibrate(group, evokeds, arrays, place.peers)
         yield findings

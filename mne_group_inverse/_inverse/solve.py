@@ -50,8 +50,10 @@ def solve(
     traits = request.method.with_params(request.params)
     # Subjects that are solved alone disagree through their noise, too.
     if scores is not None and traits.shares and not traits.is_separate:
-        explained = np.reshape(result.explained_variance, (len(group), -1)).mean(axis=1)
-        group.warn(find_outliers(scores, explained, len(result.windows)))
+        explained, powers = np.transpose(
+            [(subject.explained, subject.power) for subject in outputs.subjects]
+        )
+        group.warn(find_outliers(scores, explained, powers, len(result.windows)))
     return result
 
 

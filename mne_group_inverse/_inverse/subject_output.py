@@ -8,8 +8,8 @@ import mne
 import numpy as np
 
 from .._backends import map_in_batches
-from .._methods import Fit, Problem, Recording, SubjectFit, estimate_free_energy
-from .._operator import Sources, SubjectModel
+from .._methods import Fit, Problem, SubjectFit, estimate_free_energy
+from .._operator import Sources
 from .audit import is_in_other_units
 from .disagreement import share_of_rows
 from .estimates import Stc, TimeAxis, make_stc, split_conditions, whole_window
@@ -25,7 +25,8 @@ class SubjectOutput:
 
     index: int  # in the user's lists
     stcs: list[Stc]
-    explained: float
+    explained: float  # a share of the whitened data's power
+    power: float  # of the whitened data, summed over the axes
     is_empty: bool
     noise_scale: float  # of the calibration alone
     residuals: list[mne.Evoked] | None = None
@@ -78,10 +79,15 @@ def _convert(
 
     normals = model.sources.normals[fit.sources, :, None]
     residual = recording.data - model.predict(fit.sources, fit.currents)
+    total, left = (
+        float(((model.whitener @ data) ** 2 * recording.nave).sum())
+        for data in (recording.data, residual)
+    )
     output = SubjectOutput(
         index=group.numbers[index],
         stcs=to_stcs(_orient(values, normals, pick_ori)),
-        explained=_explained(model, recording, residual),
+        explained=1 - left / total if total else 0.0,
+        power=total / len(recording.times),
         is_empty=not values.any(),
         noise_scale=inputs.noise_scale[index],
         has_timeless_map=whole.has_timeless_map,
@@ -145,13 +151,3 @@ def _make_stc(
     full = np.zeros((sources.n_rows, *values.shape[1:]))
     full[sources.rows[picks]] = values
     return make_stc(full, sources, axis)
-
-
-def _explained(
-    model: SubjectModel, recording: Recording, residual: np.ndarray
-) -> float:
-    total, left = (
-        ((model.whitener @ data) ** 2 * recording.nave).sum()
-        for data in (recording.data, residual)
-    )
-    return float(1 - left / total) if total else 0.0

@@ -57,13 +57,9 @@ def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectMod
     for plan, given in zip(plans, forwards, strict=True):
         if (outline := plan.lead) not in leads:
             forward = load(given, mne.Forward, mne.read_forward_solution, "the forward")
-            gain, rows = (
-                make_lead_field(forward, outline.ch_names).gain,
-                outline.sources.rows,
-            )
-            is_whole = len(rows) == gain.shape[1]
-            gain = gain if is_whole else np.ascontiguousarray(gain[:, rows])
-            leads[outline] = replace(outline, gain=gain)
+            whole = make_lead_field(forward, outline.ch_names)
+            kept = whole.keep(np.isin(whole.sources.rows, outline.sources.rows))
+            leads[outline] = replace(outline, gain=kept.gain)
     plans = [replace(plan, lead=leads[plan.lead]) for plan in plans]
     distinct = _distinct(plans)
     return _share(plans, distinct, [plan.build() for plan in distinct])

@@ -83,16 +83,8 @@ class Shards:
             f"Holding the gains of {len(outline)} subjects in this process",
             'Only "champagne", "mwe" and "mtw" leave them on the cluster.',
         )
-        leads: dict[LeadField, LeadField] = {}
-        models: dict[SubjectModel, SubjectModel] = {}
-        for subject, gain, raw in self.gains():
-            model = outline.subjects[subject]
-            if raw is not None and model.lead_field not in leads:
-                leads[model.lead_field] = replace(model.lead_field, gain=raw)
-            models[model] = replace(
-                model, gain=gain, lead_field=leads[model.lead_field]
-            )
-        return replace(outline, subjects=[models[model] for model in outline.subjects])
+        gains = ((outline.subjects[s], *arrays) for s, *arrays in self.gains())
+        return replace(outline, subjects=fill_outlines(outline.subjects, gains))
 
     def _place(self) -> tuple[dict[int, str], dict[int, list[SubjectModel]]]:
         """Find each shard's worker, after making the shards that nobody holds."""
@@ -112,6 +104,19 @@ class Shards:
         for index, models in outlines.items():
             self._sensitivities.setdefault(index, [own.sensitivity for own in models])
         return workers, outlines
+
+
+def fill_outlines(
+    outlines: list[SubjectModel], gains: Iterable[tuple]
+) -> list[SubjectModel]:
+    """Put gains back, given outlines with their gain, and their lead field's if new."""
+    leads: dict[LeadField, LeadField] = {}
+    models: dict[SubjectModel, SubjectModel] = {}
+    for model, gain, raw in gains:
+        if model.lead_field not in leads:
+            leads[model.lead_field] = replace(model.lead_field, gain=raw)
+        models[model] = replace(model, gain=gain, lead_field=leads[model.lead_field])
+    return [models[model] for model in outlines]
 
 
 def _make_again(

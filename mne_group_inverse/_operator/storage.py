@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._cluster import active_client
 from .._hdf5 import Snapshot
 from .group import Group
 from .schema import OPERATOR_FILE, check_models, decode_group, encode_group, name_gains
-from .shards import Shards, split_subjects
+from .shards import Shards, fill_outlines, split_subjects
 from .subject import SubjectModel
 
 
@@ -66,13 +65,7 @@ def _read_models(
 ) -> list[SubjectModel]:
     names = dict(outlines)
     arrays = snapshot.read_arrays({name for pair in names.values() for name in pair})
-    leads = {
-        model.lead_field: replace(model.lead_field, gain=arrays[raw])
-        for model, (_, raw) in names.items()
-    }
-    models = {
-        model: replace(model, gain=arrays[gain], lead_field=leads[model.lead_field])
-        for model, (gain, _) in names.items()
-    }
-    check_models(models.values())
-    return [models[model] for model, _ in outlines]
+    gains = ((model, arrays[gain], arrays[raw]) for model, (gain, raw) in names.items())
+    models = fill_outlines([model for model, _ in outlines], gains)
+    check_models(dict.fromkeys(models))
+    return models

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._containers import open_container
+from .._containers import open_container, read_averages
 from .._operator import projector_of, spelling_key
 from .._solvers import shrinkage
 from .._utils import blame, check_number, check_type, list_names
@@ -160,8 +160,7 @@ def _read_conditions(entry: Any) -> list[mne.Evoked]:
     conditions = []
     for item in (open_container(entry) or (None, [entry]))[1]:
         if isinstance(item, str | os.PathLike):
-            stored = mne.read_evokeds(item, verbose=False)
-            conditions += [own for own in stored if own.kind != "standard_error"]
+            conditions += read_averages(item)
         else:
             check_type(item, mne.Evoked, "each of evokeds", "an Evoked or its file")
             conditions.append(item)

@@ -8,6 +8,7 @@ import numpy as np
 from mne.utils import logger
 
 from .. import _fsaverage
+from .._operator import spelling_key
 from .._prepare import compute_baseline_covariances, make_template_forward
 
 
@@ -53,10 +54,10 @@ def make_evokeds(
     """Wrap (person, channel, time), keeping the electrodes on the scalp."""
     montage = _fsaverage.standard_montage()
     known = {name.lower(): name for name in montage.ch_names}
-    known |= {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
     del known["a1"], known["a2"]
-    kept = [index for index, name in enumerate(names) if name.lower() in known]
-    info = mne.create_info([known[names[k].lower()] for k in kept], sfreq, "eeg")
+    keys = list(map(spelling_key, names))
+    kept = [index for index, key in enumerate(keys) if key in known]
+    info = mne.create_info([known[keys[index]] for index in kept], sfreq, "eeg")
     info.set_montage(montage)
     return [
         mne.EvokedArray(

@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from .._inverse import GroupInverseResult
 from .._inverse.estimates import Stc, TimeAxis, common_axis, shared_axis
-from .._inverse.morph import align_estimates, check_estimates
+from .._inverse.morph import check_estimates, morph_checked
 from .._inverse.nesting import flatten
 from .._inverse.origin import Origin, origin_of
 from .._operator import Group, GroupInverse, outline_of
@@ -64,7 +64,7 @@ def read_maps(
         12.0 * np.prod(shape), "Aligning the estimates", "Crop or decimate them."
     )
     data = np.empty(shape, np.float32)
-    for subject, conditions in enumerate(align_estimates(stcs, group).items):
+    for subject, conditions in enumerate(morph_checked(given, group).items):
         for index, stc in enumerate(conditions):
             values = _on_times(stc, None if common else axis.times)
             data[subject, index] = values[sites, kept]

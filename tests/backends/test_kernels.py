@@ -109,6 +109,18 @@ def test_gaussian_slopes(backend):
     assert_allclose(terms @ others[rows, columns], expected.sum(axis=(2, 3)))
 
 
+@pytest.mark.parametrize("density", [0, 0.1, 0.5, 1])
+def test_products_with_sparse_weights(backend, density):
+    rng = np.random.default_rng(0)
+    rows, pairs = rng.normal(size=(61, 13)), rng.normal(size=(2, 5, 13))
+    weights = rng.normal(size=(5, 61)) * (rng.random((5, 61)) < density)
+    arrays = list(map(backend.xp.asarray, (pairs, rows, weights)))
+    combined = backend.to_host(backend.combine_rows(arrays[2], arrays[1]))
+    assert_allclose(combined, weights @ rows)
+    products = backend.to_host(backend.dot_rows(*arrays))
+    assert_allclose(products * weights, pairs @ rows.T * weights)
+
+
 def test_descent_in_several_turns(gpu):
     """More groups than one block moves at a time, in two parts of unequal sizes."""
     rng, sizes = np.random.default_rng(0), [45, 70]

@@ -9,6 +9,7 @@ from helpers import assert_same, make_inv, meg_forward, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._inverse.disagreement import find_outliers
 from mne_group_inverse._methods import METHODS
 from mne_group_inverse._operator import group_of
 
@@ -246,6 +247,15 @@ def test_a_wrong_coregistration(study, method):
         result = solve(study, method)
     scores = result.diagnostics["subject_disagreement"]
     assert scores[3] > 0.5 and scores[:3].max() < 0.2
+
+
+def test_a_subject_that_hardly_responds_is_not_blamed():
+    scores = np.array([0.05, 0.06, 0.04, 0.07, 0.4, 0.4, 0.4])
+    # The last three: hardly a response, a fair one, and a large one that fits badly.
+    explained = np.array([0.3, 0.4, 0.3, 0.4, 0.03, 0.2, 0.03])
+    powers = np.array([90, 100, 90, 100, 60, 80, 600])
+    doubts = find_outliers(scores, explained, powers, n_windows=10)
+    assert list(map(len, doubts)) == [0, 0, 0, 0, 0, 1, 1]
 
 
 def test_conditions_in_another_order(study):

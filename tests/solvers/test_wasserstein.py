@@ -187,6 +187,15 @@ def test_silencing_penalty(signed):
     assert above < 1e-3 and below > 0.1
 
 
+def test_a_gradient_that_left_out_too_much_does_not_end_the_solve(monkeypatch):
+    toy = Toy(False)
+    near = toy.solver.solve(toy.fields, np.ones(3), tol=1e-3)
+    monkeypatch.setattr(newton, "_LEAST_MASS", 1e3)
+    assert (
+        near.gap > 1e-8 > toy.solver.solve(toy.fields, np.ones(3), None, near, 1e-8).gap
+    )
+
+
 def test_stopping_early_shows_in_the_gap(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_ITER", 1)
     toy = Toy(False)

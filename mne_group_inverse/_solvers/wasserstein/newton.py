@@ -16,6 +16,7 @@ from .line_search import Line, Trial
 _MAX_ITER = 300
 # Sources per subject in the Hessian. It doubles when steps stop paying.
 _FIRST_SIZE, _LAST_SIZE = 32, 512
+_LEAST_MASS = 1e-4  # that a gradient takes in; later, relative to its own size
 
 
 @dataclass
@@ -98,7 +99,7 @@ class Newton:
         design, penalty = self.design, point.penalty
         value = problem.along(point.theta, point.theta)[-1]
         value += float(penalty.value(point.potentials.log_barycenter.ravel()))
-        size, step, least_mass = _FIRST_SIZE, 0.0625, 1e-4
+        size, step, least_mass = _FIRST_SIZE, 0.0625, _LEAST_MASS
         group_size = penalty.transport.group_size
         gaps: list[float] = []
         previous: tuple[Array, Array, Array] | None = None
@@ -109,8 +110,9 @@ class Newton:
             if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
                 break
             gaps.append(gap)
+            is_exact = least_mass == 0
             mean_square = problem.inner(gradient, gradient) / group_size
-            least_mass = 1e-4 * mean_square**0.5
+            least_mass = _LEAST_MASS * mean_square**0.5
             is_near = gap < 0.1 * abs(value)
             is_slow = len(gaps) % 4 == 0 and gap > 0.1 * max(gaps[-5:-3])
             if is_slow and (is_near or len(gaps) > 24):
@@ -136,9 +138,11 @@ class Newton:
                 1.0 if is_near else min(1.0, 4 * step),
                 problem.inner(gradient, direction),
             )
-            if best.step == 0:  # rounding hides any further descent
-                residual, gradient, gap = self._gradient(problem, point, 0.0)
+            if best.step == 0 and is_exact:  # rounding hides any further descent
                 break
+            if best.step == 0:  # the masses that the gradient left out may be to blame
+                least_mass, previous = 0.0, None
+                continue
             step, value = best.step, best.value
             change *= step
             change += point.correlation
