@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from .. import _fsaverage
 from .._utils import check_count, check_flag, check_length, check_option
-from ._fields import normal_gain
+from ._fields import compute_forward, normal_gain
 from ._heads import refold
 from ._noise import NoiseModel, make_noise_model
 from ._sensors import SENSORS, is_eeg, make_info, meg_head_model
@@ -120,7 +120,7 @@ def make_cohort(
                 forward = cohort.forwards[0]
             else:
                 conductor = _fsaverage.eeg_head_model() if has_eeg else meg_head_model()
-                forward = _make_forward(
+                forward = compute_forward(
                     info, src if template_head else cortex, conductor
                 )
             gain = _true_gain(_misplace(info, error, rng), cortex, index, rng)
@@ -139,14 +139,6 @@ def _with_true_vertices(src: mne.SourceSpaces) -> mne.SourceSpaces:
         space.update(vertno=_TRUE_VERTICES.copy(), inuse=in_use, nuse=in_use.sum())
         space.update(use_tris=None, nuse_tri=0)
     return src
-
-
-def _make_forward(
-    info: mne.Info, src: mne.SourceSpaces, conductor: mne.bem.ConductorModel
-) -> mne.Forward:
-    mindist = 0.0 if conductor["is_sphere"] else 2.0
-    trans = _fsaverage.read_trans()
-    return mne.make_forward_solution(info, trans, src, conductor, mindist=mindist)
 
 
 def _misplace(info: mne.Info, error: float, rng: np.random.Generator) -> mne.Info:
@@ -173,7 +165,7 @@ def _true_gain(
     else:
         centre = meg_head_model()["r0"] + rng.normal(0, _SPHERE_ERROR, 3)
         conductor = mne.make_sphere_model(centre, head_radius=None)
-    forward = _make_forward(info, _with_true_vertices(cortex), conductor)
+    forward = compute_forward(info, _with_true_vertices(cortex), conductor)
     kept = [np.isin(_TRUE_VERTICES, space["vertno"]) for space in forward["src"]]
     gain = np.zeros((forward["nchan"], 2 * len(_TRUE_VERTICES)), np.float32)
     gain[:, np.concatenate(kept)] = normal_gain(forward)

@@ -2,11 +2,41 @@
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
+from .. import _fsaverage
 from ._sensors import is_eeg
 
 _ERROR_RADIUS = 0.01
+# MNE samples an OPM's cell at 24 points, whose rounded weights add up to 1.0008. Two
+# points, this far along the cell, give the same to second order in a tenth of the time.
+_OPM_OFFSET, _OPM_WEIGHT = 0.8357e-3, 1.0008
+
+
+def compute_forward(
+    info: mne.Info, src: mne.SourceSpaces, conductor: mne.bem.ConductorModel
+) -> mne.Forward:
+    """Compute a forward in the template's head."""
+    others = _fsaverage.read_trans(), src, conductor
+    if info["chs"][0]["coil_type"] != FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2:
+        return mne.make_forward_solution(info, *others, mindist=2.0 * is_eeg(info))
+    points = mne.create_info(
+        [*info.ch_names, *(f"{name}'" for name in info.ch_names)], info["sfreq"], "mag"
+    )
+    points["dev_head_t"] = info["dev_head_t"]
+    for index, point in enumerate(points["chs"]):
+        side, cell = divmod(index, info["nchan"])
+        point["loc"] = info["chs"][cell]["loc"].copy()
+        point["loc"][:3] += (-1) ** side * _OPM_OFFSET * point["loc"][3:6]
+        point["coil_type"] = FIFF.FIFFV_COIL_POINT_MAGNETOMETER
+    forward = mne.make_forward_solution(points, *others)
+    gain = _OPM_WEIGHT * np.mean(np.split(forward["sol"]["data"], 2), axis=0)
+    forward.pick_channels(info.ch_names)
+    forward["sol"]["data"], forward["_orig_sol"] = gain, gain.copy()
+    for channel, cell in zip(forward["info"]["chs"], info["chs"], strict=True):
+        channel.update(loc=cell["loc"].copy(), coil_type=cell["coil_type"])
+    return forward
 
 
 def normal_gain(

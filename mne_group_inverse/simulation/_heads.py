@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from .. import _fsaverage
 from .._utils import check_count, check_option
+from ._fields import compute_forward
 from ._sensors import SENSORS, make_info, meg_head_model
 
 # These make two subjects' normals differ by about 45 degrees at the median vertex.
@@ -99,9 +100,7 @@ def make_heads(
             info = make_info(arrays[index], generators[index])
             is_eeg = arrays[index].startswith("eeg")
             conductor = _fsaverage.eeg_head_model() if is_eeg else meg_head_model()
-            forward = mne.make_forward_solution(
-                info, _fsaverage.read_trans(), src, conductor, mindist=2.0 * is_eeg
-            )
+            forward = compute_forward(info, src, conductor)
         heads.infos.append(info)
         heads.forwards.append(forward)
     return heads

@@ -1,11 +1,13 @@
 import mne
 import numpy as np
 import pytest
-from helpers import rms
+from helpers import meg_forward, rms
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 from mne_group_inverse.simulation import make_heads, simulate_study
+from mne_group_inverse.simulation._fields import compute_forward
+from mne_group_inverse.simulation._sensors import meg_head_model
 
 
 def test_heads_differ_in_folding_and_position(heads):
@@ -84,3 +86,15 @@ def test_background_and_unequal_noise(heads):
     np.testing.assert_allclose(
         (axes.T @ study.evokeds[0].data).var(axis=1), powers, 0.12
     )
+
+
+def test_opm_forwards_are_those_of_mne(opm_heads):
+    src = opm_heads.src
+    ours = compute_forward(opm_heads.infos[0], src, meg_head_model())
+    theirs = meg_forward(opm_heads.infos[0], src)
+    assert not mne.utils.object_diff(ours["info"], theirs["info"])
+    gains = [
+        mne.convert_forward_solution(forward, surf_ori=True)["sol"]["data"]
+        for forward in (ours, theirs)
+    ]
+    assert np.linalg.norm(gains[0] - gains[1]) < 1e-5 * np.linalg.norm(gains[1])
