@@ -18,6 +18,8 @@ from .common.tuning import check_alpha
 
 _PATH = np.geomspace(1, 0.01, 30)
 _PATH_TOL = 1e-4
+# The brain's noise passes for sources, so cross-validation alone would let it in.
+_DOF_MARGIN = 3.0
 
 
 def fit_roi_lasso(
@@ -85,8 +87,13 @@ def fit_roi_lasso(
         windows = [subject.data for subject in problem.subjects]
         for index in ProgressBar(range(len(_PATH)), mesg="Penalties"):
             solution = solve(_PATH[index], solution, _PATH_TOL)
+            # The paper's count is too high, by more than a short window has to spare.
+            if problem.is_window:
+                dof = _DOF_MARGIN * model.dof_by_trace(solution)
+            else:
+                dof = model.dof_by_norms(_PATH[index], solution)
             errors.append(
-                model.gcv(_PATH[index], solution, windows, problem.n_independent)
+                model.gcv(_PATH[index], solution, dof, windows, problem.n_independent)
             )
         curve = {"alpha": _PATH.copy(), "gcv": np.array(errors)}
         alpha = min(_PATH[np.argmin(errors)] * (problem.penalty_factor or 1), 1)

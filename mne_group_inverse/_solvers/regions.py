@@ -179,20 +179,36 @@ class RegionLasso:
             out.append(variances.repeat(self.block))
         return out
 
-    def gcv(
-        self,
-        alpha: float,
-        solution: Solution,
-        windows: list[np.ndarray],
-        n_independent: list[float],
-    ) -> float:
-        """Estimate the mean squared error of predicting the full windows."""
+    def dof_by_norms(self, alpha: float, solution: Solution) -> float:
+        """Count the degrees of freedom as Lim et al. do, beside a ridge estimate."""
         coefficients = self.coefficients(alpha, solution)
         norms = np.sqrt(self._per_region(coefficients))
         n_free = self._per_region([1.0 * (values != 0) for values in coefficients])
         # A region that is on costs 1, and the rest as far as it is unshrunk.
         shares = np.minimum(norms / np.maximum(self._ridge_norms, 1e-300), 1)
-        dof = ((norms > 0) * (1 + (n_free - 1) * shares)).sum()
+        return float(((norms > 0) * (1 + (n_free - 1) * shares)).sum())
+
+    def dof_by_trace(self, solution: Solution) -> float:
+        """Count them as the trace of the fit's hat matrix, and 1 for each region."""
+        entries = self.backend.to_host(solution.state.entries)
+        dof = float(len(np.unique(self.groups.group[entries])))
+        for features, variances, data in zip(
+            self.features, self.prior_variances(solution), self.data, strict=True
+        ):
+            roots = features[variances > 0] * np.sqrt(variances[variances > 0, None])
+            powers = np.linalg.eigvalsh(roots.T @ roots)
+            dof += len(data) * (powers / (1 + powers)).sum()
+        return dof
+
+    def gcv(
+        self,
+        alpha: float,
+        solution: Solution,
+        dof: float,
+        windows: list[np.ndarray],
+        n_independent: list[float],
+    ) -> float:
+        """Estimate the mean squared error of predicting the full windows."""
         n_numbers = np.dot(n_independent, [window.shape[1] for window in windows])
         residual = self._lam(alpha) ** 2 * float((solution.residual**2).sum())
         discarded = sum(

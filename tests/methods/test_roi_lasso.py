@@ -129,9 +129,30 @@ def test_gcv_by_hand():
     solution = model.solve(0.5, None, 1e-12)
     found = region.to_sources(model.coefficients(0.5, solution)[0], 1)
     assert_allclose(found.ravel(), [1.5, 2])
+    assert_allclose(model.dof_by_norms(0.5, solution), 1.5)
     assert_allclose(
-        model.gcv(0.5, solution, data, [1]), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2
+        model.gcv(0.5, solution, 1.5, data, [1]), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2
     )
+    # The fit halves two of the data's directions, and the choice of a region counts 1.
+    assert_allclose(model.dof_by_trace(solution), 2)
+
+
+def test_windows_with_few_numbers_are_not_silenced(opm_heads):
+    study = mgi.simulation.simulate_study(
+        opm_heads, n_sources=2, n_times=2, snr=3, random_state=0
+    )
+    evokeds = [evoked.pick(range(20)) for evoked in study.evokeds]
+    inv = mgi.make_group_inverse(evokeds, study.forwards, study.noise_covs, study.src)
+    slices = [
+        mne.Label(np.sort(vertices), hemi=hemi)
+        for hemi, space in zip(("lh", "rh"), study.src, strict=True)
+        for vertices in np.array_split(space["rr"][space["vertno"], 1].argsort(), 20)
+    ]
+    windows = [(time - 0.0005, time + 0.0005) for time in evokeds[0].times]
+    result = mgi.fit_group_inverse(
+        evokeds, inv, "roi_lasso", labels=slices, window=windows
+    )
+    assert np.median(result.explained_variance) > 0.2
 
 
 def test_zero_data(study, inv, labels):
