@@ -1,16 +1,21 @@
-"""Joint solves of large EEG groups, on two worker processes of this machine.
+"""Joint solves of large groups, on two worker processes of this machine.
 
-The subjects have 24 true heads between them, and each its own sources, noise and
-covariance, so that no two have the same whitened gain.
+The EEG subjects have 24 true heads between them, and each its own sources, noise and
+covariance, so that no two have the same whitened gain. The MEG subjects have two heads
+on ico5, and a forward file each.
 """
 
 import os
 import pickle
+import tempfile
 import threading
 import time
 from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 
 import joblib
+import mne
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
@@ -21,18 +26,20 @@ from studies import parse_arguments
 import mne_group_inverse as mgi
 from mne_group_inverse import _cluster
 
+N_DENSE, DENSE_LIMIT = 48, 3.5e9  # their gains take 3.6 GB
+
 
 def solve(study: mgi.simulation.Study, method: str) -> list:
     """Make both calls."""
-    inv = mgi.make_group_inverse(study.infos, study.forwards[0], study.noise_covs)
+    inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs)
     return mgi.apply_group_inverse(study.evokeds, inv, method)
 
 
 def on_cluster(
     study: mgi.simulation.Study, method: str, limit: float
 ) -> tuple[list, list]:
-    """Solve; also get the seconds, a worker's peak GB, and the sizes of the replies."""
-    ask, sizes, peaks, done = _cluster._ask, Counter(), [0], threading.Event()
+    """Solve; also get the seconds, the peaks of memory, and the replies' sizes."""
+    ask, sizes, peaks, done = _cluster._ask, Counter(), [], threading.Event()
 
     def counting(
         client: Client, function: object, *arguments: object, **options: object
@@ -41,9 +48,9 @@ def on_cluster(
             sizes[len(pickle.dumps(arguments[2]))] += 1
         return ask(client, function, *arguments, **options)
 
-    def watch(workers: list[psutil.Process]) -> None:
+    def watch(processes: list[psutil.Process]) -> None:
         while not done.wait(0.2):
-            peaks.extend(worker.memory_info().rss for worker in workers)
+            peaks.append([own.memory_info().rss / 1e9 for own in processes])
 
     options = {
         "host": "127.0.0.1",
@@ -56,37 +63,65 @@ def on_cluster(
         joblib.parallel_config(backend="dask"),
     ):
         client.run(exec, "import mne_group_inverse", {})
-        workers = list(map(psutil.Process, client.run(os.getpid).values()))
-        threading.Thread(target=watch, args=(workers,), daemon=True).start()
+        pids = os.getpid(), *client.run(os.getpid).values()
+        processes = list(map(psutil.Process, pids))
+        threading.Thread(target=watch, args=(processes,), daemon=True).start()
         _cluster._ask, start = counting, time.perf_counter()
         stcs = solve(study, method)
         seconds, _cluster._ask = time.perf_counter() - start, ask
         done.set()
     total = sum(size * count for size, count in sizes.items())
-    facts = f"{seconds:.0f}", f"{max(peaks) / 1e9:.2f}", sizes.total()
-    return stcs, [*facts, f"{max(sizes) / 1e3:.0f}", f"{total / 1e6:.1f}"]
+    caller, *workers = np.max(peaks, axis=0)
+    memory = f"{max(workers):.1f}", f"{caller - peaks[0][0]:.1f}"
+    traffic = sizes.total(), f"{max(sizes) / 1e3:.0f}", f"{total / 1e6:.1f}"
+    return stcs, [f"{seconds:.0f}", *memory, *traffic]
+
+
+def measure(
+    study: mgi.simulation.Study, method: str, limit: float = 10e9
+) -> list[object]:
+    """Get a row of the table. Large groups are not solved again without the cluster."""
+    (stcs, facts), difference = on_cluster(study, method, limit), ""
+    if len(stcs) < 100:
+        pairs = zip(stcs, solve(study, method), strict=True)
+        worst = max(np.abs((a - b).data).max() / b.data.max() for a, b in pairs)
+        difference = f"{worst:.0e}"
+    print(method, len(stcs), *facts, difference, flush=True)
+    return [method, len(stcs), *facts, difference]
+
+
+def dense_study(folder: Path) -> mgi.simulation.Study:
+    """Simulate 20 samples of MEG, whose gains no one worker may hold."""
+    heads = mgi.simulation.make_heads(
+        2, sensors="neuromag", spacing="ico5", random_state=0
+    )
+    paths = [folder / f"{index}-fwd.fif" for index in range(N_DENSE)]
+    for index, path in enumerate(paths):
+        if index < 2:
+            mne.write_forward_solution(path, heads.forwards[index])
+        else:
+            path.hardlink_to(paths[index % 2])
+    copies = N_DENSE // 2
+    group = replace(heads, infos=heads.infos * copies, forwards=heads.forwards * copies)
+    study = mgi.simulation.simulate_study(group, n_times=20, random_state=0)
+    return replace(study, forwards=paths)
 
 
 def main() -> None:
     """Write the table."""
     sizes = {"type": int, "nargs": "+", "default": [65, 195, 650]}
     arguments, rows = parse_arguments(__doc__, sizes=sizes), []
+    with tempfile.TemporaryDirectory() as folder:
+        study = dense_study(Path(folder))
+        rows.append(["MEG, ico5", *measure(study, "champagne", DENSE_LIMIT)])
     for method, size in [("mwe", 24), *(("champagne", own) for own in arguments.sizes)]:
         cohort = resize(make_cohort("eeg64", 24, "ico4"), size)
         study = mgi.simulation.simulate_realistic_study(cohort, random_state=0)
-        stcs, facts = on_cluster(study, method, 9e9)
-        difference = ""
-        if size < 200:
-            pairs = zip(stcs, solve(study, method), strict=True)
-            worst = max(np.abs((a - b).data).max() / b.data.max() for a, b in pairs)
-            difference = f"{worst:.0e}"
-        rows.append([method, size, *facts, difference])
-        print(*rows[-1], flush=True)
-        del stcs
-    header = "Seconds", "A worker's GB", "Exchanges", "Largest, kB", "In all, MB"
-    write_table(
-        "cluster", ["Method", "Subjects", *header, "Difference from local"], rows
-    )
+        rows.append(["EEG", *measure(study, method)])
+    memory = "A worker's GB", "The caller's GB"
+    traffic = "Exchanges", "Largest, kB", "In all, MB"
+    header = "Study", "Method", "Subjects", "Seconds", *memory, *traffic
+    write_table("cluster", [*header, "Difference from local"], rows)
 
 
 if __name__ == "__main__":

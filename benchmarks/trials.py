@@ -79,8 +79,8 @@ def _filters(study: object, subject: int, operator: object, info: mne.Info) -> d
 def single_trials(seeds: list[int]) -> None:
     """Follow two evoked sources 30 mm apart from trial to trial.
 
-    Each method is read at its best vertex within 10 mm of the source: the one whose
-    average is largest, as a user would choose it.
+    Each method is read within 10 mm of the source: at the vertex whose average is
+    largest, and over all vertices, weighted by their averages.
     """
     cohort, scores = meg_cohort(), {}
     places = np.vstack([space["rr"][space["vertno"]] for space in cohort.true_src])
@@ -125,20 +125,21 @@ def single_trials(seeds: list[int]) -> None:
             for name, filters in _filters(study, s, operator, study.infos[s]).items():
                 for k in range(2):
                     rows, wave = filters[near[k]], courses[:, k].mean(axis=0)
-                    best = rows[np.abs(rows @ data.mean(axis=0) @ wave).argmax()]
-                    amplitudes = best @ data @ wave
-                    passed = np.abs(fields @ best)
-                    correlation = abs(
-                        np.corrcoef(amplitudes, courses[:, k] @ wave)[0, 1]
-                    )
-                    scores.setdefault(name, []).append(
-                        (correlation, passed[1 - k] / passed[k])
-                    )
+                    sizes, truth = rows @ data.mean(axis=0) @ wave, courses[:, k] @ wave
+                    readings = rows[np.abs(sizes).argmax()], sizes @ rows
+                    for reading, one in zip(("Vertex", "Patch"), readings, strict=True):
+                        correlation = abs(np.corrcoef(one @ data @ wave, truth)[0, 1])
+                        passed = np.abs(fields @ one)
+                        scores.setdefault((name, reading), []).append(
+                            (correlation, passed[1 - k] / passed[k])
+                        )
     rows = [
-        [name, *(f"{x:.2f}" for x in np.median(values, axis=0))]
-        for name, values in scores.items()
+        [*key, *(f"{x:.2f}" for x in np.median(values, axis=0))]
+        for key, values in scores.items()
     ]
-    write_table("single_trials", ["Method", "Correlation", "Crosstalk"], rows)
+    write_table(
+        "single_trials", ["Method", "Read at", "Correlation", "Crosstalk"], rows
+    )
 
 
 def _beamformers(study: object, subject: int, covs: tuple) -> dict:
