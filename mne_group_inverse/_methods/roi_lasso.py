@@ -18,7 +18,7 @@ from .common.tuning import check_alpha
 
 _PATH = np.geomspace(1, 0.01, 30)
 _PATH_TOL = 1e-4
-# The brain's noise passes for sources, so cross-validation alone would let it in.
+# Filtered noise is the brain's and passes for sources: cross-validation lets it in.
 _DOF_MARGIN = 3.0
 
 
@@ -89,7 +89,8 @@ def fit_roi_lasso(
             solution = solve(_PATH[index], solution, _PATH_TOL)
             # The paper's count is too high, by more than a short window has to spare.
             if problem.is_window:
-                dof = _DOF_MARGIN * model.dof_by_trace(solution)
+                dof = model.dof_by_trace(solution)
+                dof *= 1 if problem.is_white else _DOF_MARGIN
             else:
                 dof = model.dof_by_norms(_PATH[index], solution)
             errors.append(

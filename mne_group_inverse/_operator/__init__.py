@@ -7,7 +7,7 @@ without fetching the gains from a cluster.
 
 from .channels import match_channels, spelling_key
 from .folds import Fold, make_fold
-from .for_mne import MneModel
+from .for_mne import MneModel, replace_gain
 from .group import Group, find_swap
 from .group_inverse import (
     GroupInverse,
@@ -42,6 +42,7 @@ __all__ = [
     "outline_of",
     "projector_of",
     "read_group_inverse",
+    "replace_gain",
     "rows_in_label",
     "shards_of",
     "spelling_key",

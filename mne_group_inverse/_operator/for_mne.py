@@ -84,6 +84,11 @@ def make_source_spaces(sources: Sources) -> mne.SourceSpaces:
     return mne.SourceSpaces(spaces)
 
 
+def replace_gain(forward: mne.Forward, gain: np.ndarray) -> None:
+    """Give a forward that was never converted another (channel, 3 * source) gain."""
+    forward["sol"]["data"], forward["_orig_sol"] = gain, gain.copy()
+
+
 def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:
     """Rebuild as much of a Forward as MNE's inverse methods read."""
     sources, fixed = lead_field.sources, lead_field.is_fixed

@@ -6,6 +6,7 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from .. import _fsaverage
+from .._operator import replace_gain
 from ._sensors import is_eeg
 
 _ERROR_RADIUS = 0.01
@@ -33,7 +34,7 @@ def compute_forward(
     forward = mne.make_forward_solution(points, *others)
     gain = _OPM_WEIGHT * np.mean(np.split(forward["sol"]["data"], 2), axis=0)
     forward.pick_channels(info.ch_names)
-    forward["sol"]["data"], forward["_orig_sol"] = gain, gain.copy()
+    replace_gain(forward, gain)
     for channel, cell in zip(forward["info"]["chs"], info["chs"], strict=True):
         channel.update(loc=cell["loc"].copy(), coil_type=cell["coil_type"])
     return forward
