@@ -36,8 +36,14 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _tile_each_template_once():
-    tile, known = template.tile_distances, {}
+def _measure_each_template_once():
+    tile, build, known = template.tile_distances, template.mesh_graph, {}
+
+    def mesh_graph(space):
+        key = hash((space["rr"].tobytes(), space["tris"].tobytes()))
+        if key not in known:
+            known[key] = build(space)
+        return known[key].copy()
 
     def remembering(distances, n_sites, reach):
         key = distances(np.array([0, n_sites - 1]), np.inf).tobytes(), reach
@@ -47,6 +53,7 @@ def _tile_each_template_once():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(template, "tile_distances", remembering)
+        patch.setattr(template, "mesh_graph", mesh_graph)
         yield
 
 

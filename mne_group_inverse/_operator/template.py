@@ -177,7 +177,7 @@ def _surface_graph(space: dict, vertices: np.ndarray) -> sparse.csr_array:
     """
     mesh = mesh_graph(space)
     if mesh.shape[0] <= _SMALL_MESH:
-        order = np.r_[vertices, np.setdiff1d(np.arange(mesh.shape[0]), vertices)]
+        order = np.r_[vertices, np.delete(np.arange(mesh.shape[0]), vertices)]
         return mesh[order][:, order]
     nodes, rng = vertices, np.random.default_rng(0)
     while True:

@@ -155,7 +155,7 @@ def empty_directions(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     for count in range(most, 0, -1):
         inside, outside = powers[:count], powers[count : count + 8]
         is_gap = singular[count - 1] > 1.4 * singular[count]
-        if inside.max() < 1e-8 * np.median(outside) and outside[0] > 1e4 * inside.max():
+        if outside[0] > 1e4 * inside.max() and inside.max() < 1e-8 * np.median(outside):
             return axes[:, :count]
         if is_gap and inside.mean() < 0.1 * outside.mean():
             return axes[:, :count]
