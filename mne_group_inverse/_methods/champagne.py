@@ -212,7 +212,9 @@ def _subject_fit(
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
         terms = np.eye(n_orient)[..., None] * resting[:, None, None]
-        for window in np.flatnonzero(tapers.any(axis=1) & fit.variances.any(axis=1)):
+        for window in np.flatnonzero(
+            tapers.any(axis=1) & fit.variances.any(axis=1)
+        ).tolist():
             active = prior.active(fit.variances[window])
             cross = prior.cross(fit.variances[window], active)
             estimator = GaussianEstimator.from_precision(
