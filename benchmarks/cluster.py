@@ -15,12 +15,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import joblib
-import mne
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 from realistic import make_cohort, resize
 from results import write_table
+from scale import simulate_repeated, write_forwards
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
@@ -95,16 +95,8 @@ def dense_study(folder: Path) -> mgi.simulation.Study:
     heads = mgi.simulation.make_heads(
         2, sensors="neuromag", spacing="ico5", random_state=0
     )
-    paths = [folder / f"{index}-fwd.fif" for index in range(N_DENSE)]
-    for index, path in enumerate(paths):
-        if index < 2:
-            mne.write_forward_solution(path, heads.forwards[index])
-        else:
-            path.hardlink_to(paths[index % 2])
-    copies = N_DENSE // 2
-    group = replace(heads, infos=heads.infos * copies, forwards=heads.forwards * copies)
-    study = mgi.simulation.simulate_study(group, n_times=20, random_state=0)
-    return replace(study, forwards=paths)
+    study = simulate_repeated(heads, N_DENSE, n_times=20)
+    return replace(study, forwards=write_forwards(folder, heads, N_DENSE))
 
 
 def main() -> None:

@@ -18,6 +18,28 @@ N_HEADS = 20
 CASES = [("ico5", 20), ("ico4", 20), ("ico4", 200)]
 
 
+def write_forwards(folder: Path, heads: mgi.simulation.Heads, size: int) -> list[Path]:
+    """Give each subject a forward file, as a link once the heads run out."""
+    paths, n_heads = [folder / f"{k}-fwd.fif" for k in range(size)], len(heads.forwards)
+    for index, path in enumerate(paths):
+        if index < n_heads:
+            mne.write_forward_solution(path, heads.forwards[index])
+        else:
+            path.hardlink_to(paths[index % n_heads])
+    return paths
+
+
+def simulate_repeated(
+    heads: mgi.simulation.Heads, size: int, n_times: int
+) -> mgi.simulation.Study:
+    """Simulate a group that is a multiple of the heads, all with different data."""
+    copies = size // len(heads.forwards)
+    group = mgi.simulation.Heads(
+        heads.src, heads.infos * copies, heads.forwards * copies
+    )
+    return mgi.simulation.simulate_study(group, n_times=n_times, random_state=0)
+
+
 def write_studies(folder: Path, spacing: str) -> None:
     """Save the template, the forwards and each group's data, unless they exist."""
     if (folder / "template-src.fif").exists():
@@ -26,18 +48,9 @@ def write_studies(folder: Path, spacing: str) -> None:
     mne.set_log_level("error")
     heads = mgi.simulation.make_heads(N_HEADS, spacing=spacing, random_state=0)
     sizes = [size for own, size in CASES if own == spacing]
-    for index in range(max(sizes)):
-        path = folder / f"{index}-fwd.fif"
-        if index < N_HEADS:
-            mne.write_forward_solution(path, heads.forwards[index])
-        else:
-            path.hardlink_to(folder / f"{index % N_HEADS}-fwd.fif")
+    write_forwards(folder, heads, max(sizes))
     for size in sizes:
-        copies = size // N_HEADS
-        group = mgi.simulation.Heads(
-            heads.src, heads.infos * copies, heads.forwards * copies
-        )
-        study = mgi.simulation.simulate_study(group, n_times=100, random_state=0)
+        study = simulate_repeated(heads, size, n_times=100)
         for index, evoked in enumerate(study.evokeds):
             evoked.save(folder / f"{size}-{index}-ave.fif")
         study.noise_covs[0].save(folder / f"{size}-cov.fif")
