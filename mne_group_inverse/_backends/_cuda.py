@@ -147,6 +147,9 @@ class CudaBackend:
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
         return (pairs.reshape(-1, rows.shape[1]) @ rows.T).reshape(2, *weights.shape)
 
+    def invert_positive(self, matrices: Array) -> Array:
+        return self.xp.linalg.inv(matrices)
+
     def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
         xp, size = self.xp, roots.shape[2]
         unpack, pack, counts = self._triangle(size)

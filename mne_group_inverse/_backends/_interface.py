@@ -104,6 +104,9 @@ class Backend(Protocol):
         Where the (any, row) of ``weights`` is zero, the products may be left at zero.
         """
 
+    def invert_positive(self, matrices: Array) -> Array:
+        """Invert (any, row, column) of small positive definite matrices."""
+
     def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
         """Evaluate Gaussians, given (any, lower triangle) of C and roots of R.
 

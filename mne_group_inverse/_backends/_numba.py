@@ -181,6 +181,12 @@ class NumbaBackend:
         gaussians.dot_rows(pairs, rows, np.ascontiguousarray(weights), out)
         return out
 
+    def invert_positive(self, matrices: np.ndarray) -> np.ndarray:
+        inverses = matrices.copy()
+        for matrix in inverses:
+            gaussians.invert_positive(matrix)
+        return inverses
+
     def gaussian_slopes(
         self, packed: np.ndarray, roots: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

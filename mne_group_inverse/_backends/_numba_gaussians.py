@@ -1,10 +1,11 @@
-"""Numba kernels for Gaussians whose covariances are sums of many components."""
+"""Numba kernels for Gaussians: sums of covariance components, and their inverses."""
 
 import numpy as np
 
 from ._numba_kernels import kernel
 
 _BLOCK = 24  # rows at a time, which stay in the cache for all the sums
+_PANEL = 16  # rows that are swept before the others are brought up to date
 
 
 @kernel
@@ -66,6 +67,53 @@ def dot_rows(
 
 
 @kernel
+def invert_positive(matrix: np.ndarray) -> float:
+    """Invert a positive definite matrix in place, and return its log determinant.
+
+    This is Goodnight's sweep, a panel at a time. LAPACK is slow on matrices this small.
+    """
+    size, log_det = len(matrix), 0.0
+    swept, scaled = np.empty((_PANEL, size)), np.empty((_PANEL, size))
+    update = np.empty((size, size))
+    for start in range(0, size, _PANEL):
+        stop = min(start + _PANEL, size)
+        for k in range(start, stop):
+            log_det += np.log(matrix[k, k])
+            _sweep_panel(matrix[start:stop], k - start, k, swept, scaled)
+        np.dot(swept[: stop - start].T, scaled[: stop - start], update)
+        for i in range(size):
+            if not start <= i < stop:
+                row, change = matrix[i], update[i]
+                for j in range(size):
+                    row[j] -= change[j]
+                for k in range(start, stop):
+                    row[k] = matrix[k, i]
+    for row in matrix:  # sweeping every row leaves minus the inverse
+        for j in range(size):
+            row[j] = -row[j]
+    return log_det
+
+
+@kernel
+def _sweep_panel(
+    panel: np.ndarray, place: int, column: int, swept: np.ndarray, scaled: np.ndarray
+) -> None:
+    """Sweep some rows on one of them, and note what the other rows need of it."""
+    own, kept, divided = panel[place], swept[place], scaled[place]
+    reciprocal = 1 / own[column]
+    for j in range(len(own)):
+        kept[j] = own[j]
+        divided[j] = own[j] = own[j] * reciprocal
+    own[column] = -reciprocal
+    for i in range(len(panel)):
+        if i != place:
+            row, factor = panel[i], panel[i, column]
+            for j in range(len(row)):
+                row[j] -= factor * divided[j]
+            row[column] = factor * reciprocal
+
+
+@kernel
 def gaussian_slopes(
     packed: np.ndarray,
     roots: np.ndarray,
@@ -73,30 +121,15 @@ def gaussian_slopes(
     observed: np.ndarray,
     expected: np.ndarray,
 ) -> None:
-    """Invert each covariance by sweeping its lower triangle; see ``Backend``."""
+    """Unpack and invert each covariance; see ``Backend``."""
     size = roots.shape[2]
-    matrix, column = np.empty((size, size)), np.empty(size)
+    matrix = np.empty((size, size))
     for index in range(len(packed)):
         for i in range(size):
             row = packed[index, i * (i + 1) // 2 :]
             for j in range(i + 1):
-                matrix[i, j] = row[j]
-        log_det = 0.0
-        for k in range(size):
-            pivot = matrix[k, k]
-            log_det += np.log(pivot)
-            for j in range(size):
-                column[j] = matrix[max(j, k), min(j, k)]
-            for i in range(size):
-                factor, row = column[i] / pivot, matrix[i]
-                for j in range(i + 1):
-                    row[j] -= factor * column[j]
-            for j in range(size):
-                matrix[max(j, k), min(j, k)] = column[j] / pivot
-            matrix[k, k] = -1 / pivot
-        for i in range(size):  # sweeping every row leaves minus the inverse
-            for j in range(i + 1):
-                matrix[i, j] = matrix[j, i] = -matrix[i, j]
+                matrix[i, j] = matrix[j, i] = row[j]
+        log_det = invert_positive(matrix)
         solved = np.dot(roots[index], matrix)
         likelihood[index] = -0.5 * (log_det + (solved * roots[index]).sum())
         outer = np.dot(solved.T, solved)

@@ -31,6 +31,8 @@ def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     matrix = np.eye(4) + gain.T.astype(float) @ gain
     solved = xp.linalg.solve(xp.asarray(matrix), xp.asarray(fields[0].T))
     yield "a linear system", solved, np.linalg.solve(matrix, fields[0].T)
+    inverse = backend.invert_positive(xp.asarray(matrix[None]))
+    yield "an inverse", inverse, np.linalg.inv(matrix)
     packed = xp.asarray(matrix[np.tril_indices(4)][None])
     misfit = np.trace(fields[0] @ np.linalg.solve(matrix, fields[0].T))
     likelihood = backend.gaussian_slopes(packed, xp.asarray(fields))[0]

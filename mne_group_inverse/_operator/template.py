@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from .._backends import Tiles
 from .._caching import cached_property
 from .._resources import check_memory
 from .._solvers.mesh import smoother
+from .._solvers.paths import paths_from_neighbors
 from .._solvers.tiling import tile_distances
 
 KIND_OF_TYPE = {"surf": "surface", "vol": "volume", "discrete": "discrete"}
@@ -29,8 +31,15 @@ class Space:
     positions: np.ndarray
     graph: sparse.csr_array | None
 
-    def distances(self, origins: np.ndarray, limit: float = np.inf) -> np.ndarray:
-        """Measure (origin, source): along the surface, or straight in a volume."""
+    def distances(
+        self, origins: np.ndarray, limit: float = np.inf, are_neighbors: bool = False
+    ) -> np.ndarray:
+        """Measure (origin, source): along the surface, or straight in a volume.
+
+        It is faster if the origins are said to be neighbours, and are.
+        """
+        if self.graph is not None and are_neighbors:
+            return paths_from_neighbors(self.graph, origins, limit, len(self.vertices))
         if self.graph is not None:
             paths = dijkstra(self.graph, indices=origins, limit=limit)
             return paths[:, : len(self.vertices)]
@@ -94,13 +103,17 @@ class Template:
         links = sparse.csr_array((np.ones(len(kept)), pairs), near.shape)
         return links.maximum(links.T)
 
-    def distances(self, sites: np.ndarray, limit: float = np.inf) -> np.ndarray:
+    def distances(
+        self, sites: np.ndarray, limit: float = np.inf, are_neighbors: bool = False
+    ) -> np.ndarray:
         """Measure (chosen site, site); infinite between source spaces."""
         rows, offsets = self.sites[sites], self.offsets
         out = np.full((len(rows), offsets[-1]), np.inf)
         for space, start, stop in zip(self.spaces, offsets, offsets[1:], strict=False):
             if (inside := (start <= rows) & (rows < stop)).any():
-                out[inside, start:stop] = space.distances(rows[inside] - start, limit)
+                out[inside, start:stop] = space.distances(
+                    rows[inside] - start, limit, are_neighbors
+                )
         return out if len(self.sites) == offsets[-1] else out[:, self.sites]
 
     def distance_matrix(self, reach: float) -> sparse.csr_array:
@@ -131,7 +144,8 @@ class Template:
                 f"Relating each of {len(self.sites)} sources to those near it",
                 "Use a coarser template, or a smaller spread.",
             )
-            tiles = tile_distances(self.distances, len(self.sites), reach)
+            distances = partial(self.distances, are_neighbors=True)
+            tiles = tile_distances(distances, len(self.sites), reach)
             self._tiles = {reach: tiles}
         return tiles
 

@@ -91,6 +91,16 @@ def test_log_sum_exp(backend):
     )
 
 
+@pytest.mark.parametrize("size", [1, 16, 37])
+def test_inverse_of_badly_scaled_matrices(backend, size):
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(2, size, size + 3))
+    plain = factors @ factors.swapaxes(1, 2)
+    scales = np.outer(*2 * [10 ** rng.uniform(-8, 15, size)])
+    found = call(backend, backend.invert_positive, plain * scales)
+    assert_allclose(found * scales, np.linalg.inv(plain), atol=1e-9)
+
+
 def test_gaussian_slopes(backend):
     rng = np.random.default_rng(0)
     factors, roots = rng.normal(size=(3, 7, 9)), rng.normal(size=(3, 2, 7))

@@ -21,6 +21,7 @@ from .dual import DELTA, Penalty, Potentials
 # A mass m adds a curvature of up to m / tau; these are in units of tau * variance.
 _LIGHT_SOURCE = 0.1
 _LIGHT_SITE = 0.003
+_LEAST_CURVATURE = 1e-30  # padding has none
 # Subjects per batch, which bounds the temporary arrays.
 _BATCH = 8
 # The shares of mass / tau that stand in for the curvature of the sources, and of the
@@ -146,20 +147,21 @@ class NewtonSystem:
                 within[:, diagonal, diagonal] -= bending
                 norm_curvature = bending
 
+        if norm_curvature is None:
+            damped, damped_gradient = patterns / noise_levels, gradient / noise_levels
+        else:
+            damped, damped_gradient = self._damp(
+                patterns, gradient, norm_curvature, noise_levels
+            )
         rows, n_orient = patterns, design.n_orient
         if directions.shape[3] == 1:  # then a source moves along a single field
-            blocks = patterns.reshape(*directions.shape[:3], -1)
-            rows, n_orient = (_transpose(directions) @ blocks)[:, :, 0], 1
-            directions = xp.ones((*sources.shape, 1, 1))
-        if norm_curvature is None:
-            damped, damped_gradient = rows / noise_levels, gradient / noise_levels
-        else:
-            stacked = xp.concatenate([rows, gradient], axis=1)
-            stacked = self._damp(stacked, patterns, norm_curvature, noise_levels)
-            damped, damped_gradient = (
-                stacked[:, : rows.shape[1]],
-                stacked[:, rows.shape[1] :],
+            rows, damped = (
+                (_transpose(directions) @ own.reshape(*directions.shape[:3], -1))[
+                    :, :, 0
+                ]
+                for own in (patterns, damped)
             )
+            n_orient, directions = 1, xp.ones((*sources.shape, 1, 1))
         flat = directions.reshape(len(directions), -1, directions.shape[-1])
         gram = rows @ _transpose(damped)
         if flat.shape[2] > 1:
@@ -222,20 +224,26 @@ class NewtonSystem:
         return within, routes
 
     def _damp(
-        self, fields: Array, patterns: Array, norm_curvature: Array, diagonal: Array
-    ) -> Array:
-        """Multiply fields by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
-        xp = self.xp
+        self, patterns: Array, gradient: Array, norm_curvature: Array, diagonal: Array
+    ) -> tuple[Array, Array]:
+        """Multiply both by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
+        xp, invert = self.xp, self.design.backend.invert_positive
         n_rows, n_channels = patterns.shape[1:]
-        roots = xp.repeat(xp.sqrt(norm_curvature), self.design.n_orient, axis=1)
-        scaled = roots[..., None] * patterns
+        curvature = xp.maximum(norm_curvature, _LEAST_CURVATURE)
+        curvature = xp.repeat(curvature, self.design.n_orient, axis=1)
+        places = xp.arange(min(n_rows, n_channels))
         if n_rows >= n_channels:
-            system = _transpose(scaled) @ scaled + diagonal * xp.eye(n_channels)
-            return _transpose(xp.linalg.solve(system, _transpose(fields)))
-        divided = scaled / diagonal
-        system = divided @ _transpose(scaled) + xp.eye(n_rows)
-        solved = xp.linalg.solve(system, divided @ _transpose(fields))
-        return fields / diagonal - _transpose(solved) @ divided
+            system = _transpose(patterns) @ (curvature[..., None] * patterns)
+            system[:, places, places] += diagonal[:, 0]
+            inverse = invert(system)
+            return patterns @ inverse, gradient @ inverse
+        divided = patterns * (1 / diagonal)
+        system = divided @ _transpose(patterns)
+        system[:, places, places] += 1 / curvature
+        solved = invert(system) @ divided
+        damped_gradient = gradient / diagonal - gradient @ _transpose(divided) @ solved
+        solved *= 1 / curvature[..., None]
+        return solved, damped_gradient
 
 
 def _transpose(matrices: Array) -> Array:
