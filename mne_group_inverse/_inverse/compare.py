@@ -96,7 +96,7 @@ def compare_methods(
             row["n_sources"] = np.mean(list(map(_count_sources, row["powers"])))
         columns = {key: np.array([row[key] for row in rows]) for key in COLUMNS}
         return MethodComparison(names, stcs=[row["stcs"] for row in rows], **columns)
-    data = read_evokeds(evokeds, group)
+    data = read_evokeds(evokeds, group, n_cores)
     inputs, results, seconds = data.calibrated, [], []
     for request in requests:
         start = time.perf_counter()

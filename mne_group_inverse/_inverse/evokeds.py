@@ -3,17 +3,19 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.utils import logger
 
-from .._backends import limit_blas
+from .._backends import Backend, NumbaBackend
 from .._caching import cached_property
 from .._containers import read_averages
 from .._methods import Recording, make_recording
 from .._operator import Group, SubjectModel
+from .._parallel import count_cores
 from .._solvers.peers import NO_PEERS, Peers
 from .._utils import check_number
 from .audit import describe_units, find_order_doubts, find_unit_factors
@@ -49,13 +51,14 @@ class GroupData:
     group: Group
     nested: Nested
     arrays: list[list[np.ndarray]]  # (channel, time), per subject and condition
+    n_jobs: int | None = None
 
     @cached_property
     def calibrated(self) -> Inputs:
         """The data, with noise models that they agree with. This warns of mishaps."""
         parts = self.group, self.nested.items, self.arrays
-        with limit_blas():  # the matrices are too small for threads
-            inputs, findings = calibrate(*parts)
+        with NumbaBackend(count_cores(self.n_jobs)) as backend:
+            inputs, findings = calibrate(backend, *parts)
         self.report(findings)
         return inputs
 
@@ -81,27 +84,34 @@ class GroupData:
 
 
 def calibrate(
+    backend: Backend,
     group: Group,
     evokeds: list[list[mne.Evoked]],
     arrays: list[list[np.ndarray]],
     peers: Peers = NO_PEERS,
 ) -> tuple[Inputs, list[Findings]]:
     """Correct each subject's noise model, and compare its size with the others'."""
+
+    def correct(s: int) -> tuple[Calibration, Recording]:
+        nave = [float(evoked.nave) for evoked in evokeds[s]]
+        times = [evoked.times for evoked in evokeds[s]]
+        own = Calibration(group.subjects[s], nave, arrays[s], times, group.rewhiten)
+        own.run()
+        return own, _record(evokeds[s], own.arrays, own.nave, own.model)
+
+    parts = backend.map_slices(
+        lambda part: list(map(correct, range(part.start, part.stop))), len(arrays)
+    )
     models, recordings, currents, scales, findings = [], [], [], [], []
-    for given, conditions, data in zip(group.subjects, evokeds, arrays, strict=True):
-        nave = [float(evoked.nave) for evoked in conditions]
-        times = [evoked.times for evoked in conditions]
-        calibration = Calibration(given, nave, data, times, group.rewhiten)
-        calibration.run()
-        findings.append(Findings(calibration.remarks, calibration.doubts))
-        models.append(model := calibration.model)
-        recording = _record(conditions, calibration.arrays, calibration.nave, model)
+    for (found, recording), conditions in zip(chain(*parts), evokeds, strict=True):
+        findings.append(Findings(found.remarks, found.doubts))
+        models.append(model := found.model)
         recordings.append(recording)
         size = np.linalg.norm(model.whitener @ recording.data)
         currents.append(size / model.sensitivity / len(recording.times) ** 0.5)
-        scales.append(
-            np.average(nave, weights=list(map(len, times))) / recording.mean_nave
-        )
+        nave = [evoked.nave for evoked in conditions]
+        given = np.average(nave, weights=list(map(len, found.times)))
+        scales.append(given / recording.mean_nave)
     factors = find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
     for recording, own, factor in zip(recordings, findings, factors, strict=True):
         recording.unit_factor = factor
@@ -121,7 +131,9 @@ def _record(
     return make_recording(arrays, nave, times, tsteps, model.whitener)
 
 
-def read_evokeds(evokeds: Evokeds, group: Group) -> GroupData:
+def read_evokeds(
+    evokeds: Evokeds, group: Group, n_jobs: int | None = None
+) -> GroupData:
     """Check that there is a fitting Evoked for each subject and condition."""
     what = "an Evoked (such as epochs.average())"
     nested = unnest(evokeds, group, mne.Evoked, "evokeds", what, _read_file)
@@ -131,7 +143,7 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> GroupData:
             arrays.append(list(map(group.subjects[index].read_evoked, conditions)))
             for evoked in conditions:
                 check_number(evoked.nave, "nave", 0, above=True)
-    return GroupData(group, nested, arrays)
+    return GroupData(group, nested, arrays, n_jobs)
 
 
 def _read_file(entry: Any) -> Any:

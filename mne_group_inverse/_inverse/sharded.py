@@ -79,7 +79,7 @@ def _solve_shard(
     pairs = zip(group.subjects, evokeds, strict=True)
     arrays = [list(map(model.read_evoked, conditions)) for model, conditions in pairs]
     with NumbaBackend(place.n_threads) as backend:
-        inputs, findings = calibrate(group, evokeds, arrays, place.peers)
+        inputs, findings = calibrate(backend, group, evokeds, arrays, place.peers)
         yield findings
         problem = Problem(
             inputs.group, inputs.recordings, backend, request.is_detailed, place.peers

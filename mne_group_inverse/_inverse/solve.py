@@ -31,7 +31,7 @@ def solve_for_user(
                 return solve(read_evokeds(evokeds, outline_of(inv)), request, shards)
         except NotShardableError as error:
             logger.info("    Solving in this process: %s", error)
-    return solve(read_evokeds(evokeds, group_of(inv)), request)
+    return solve(read_evokeds(evokeds, group_of(inv), request.n_jobs), request)
 
 
 def solve(

@@ -23,9 +23,8 @@ _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
 _SILENT = 1e-7  # of the median gain, as at the centre of a sphere
 _STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
-_CHUNK = (
-    256  # sources at a time: whole temporary gains cost more to allocate than to fill
-)
+# Sources at a time: whole temporary gains cost more to allocate than to fill.
+_CHUNK = 256
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """Undoing the shrinkage of a sparse estimate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from .posterior import independent_posterior
 from .temporal import split_window
 
 _N_PASSES = 2
+_FEW_ROWS = 4  # per channel; then correlating all pairs is the faster way to pool
 
 
 @dataclass
@@ -81,8 +83,9 @@ def refit(
     gain = patterns.reshape(-1, n_channels)
     if not n_sources:
         return Refit(sources, patterns, gain, amplitudes, noise)
+    pool = _make_pooling(patterns)
     for _ in range(_N_PASSES):
-        variances = amplitudes * _pooled(patterns, amplitudes) / (n_orient * len(data))
+        variances = amplitudes * pool(amplitudes) / (n_orient * len(data))
         estimator = GaussianEstimator.independent(
             gain, np.repeat(variances, n_orient), noise**2
         )
@@ -90,14 +93,22 @@ def refit(
     return Refit(sources, patterns, estimator.filters, variances, noise)
 
 
-def _pooled(patterns: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-    """Add to each amplitude the others, weighted by the fields' squared correlation.
+def _make_pooling(patterns: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Make what adds to each amplitude the others, by the fields' squared correlation.
 
     Sources with alike fields may be pieces of one, whose power is that of their sum.
     """
+    n_sources, n_orient, n_channels = patterns.shape
     norms = np.linalg.norm(patterns @ patterns.swapaxes(1, 2), axis=(1, 2))
     unit = patterns / np.sqrt(np.maximum(norms, 1e-300))[:, None, None]
-    flat = unit.reshape(-1, patterns.shape[2])
-    total = flat.T @ (flat * np.repeat(amplitudes, patterns.shape[1])[:, None])
-    overlaps = ((flat @ total) * flat).reshape(len(amplitudes), -1)
-    return np.maximum(overlaps.sum(axis=1), 0)
+    flat = unit.reshape(-1, n_channels)
+    if len(flat) < _FEW_ROWS * n_channels:
+        squares = np.square(flat @ flat.T).reshape(n_sources, n_orient, -1).sum(axis=1)
+        return lambda amplitudes: squares @ np.repeat(amplitudes, n_orient)
+
+    def through_channels(amplitudes: np.ndarray) -> np.ndarray:
+        total = flat.T @ (flat * np.repeat(amplitudes, n_orient)[:, None])
+        overlaps = ((flat @ total) * flat).reshape(n_sources, -1)
+        return np.maximum(overlaps.sum(axis=1), 0)
+
+    return through_channels

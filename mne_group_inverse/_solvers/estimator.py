@@ -51,9 +51,9 @@ class GaussianEstimator:
         if n_rows >= n_channels:
             covariance = _transpose(fields) @ fields + noise * np.eye(n_channels)
             return cls.from_precision(cross, np.linalg.inv(covariance))
-        weighted = fields / noise
-        information = weighted @ _transpose(fields) + np.eye(n_rows)
-        return cls(cross, deviations * np.linalg.inv(information), weighted)
+        white = fields / np.sqrt(noise)  # times its transpose, at half the cost
+        information = white @ _transpose(white) + np.eye(n_rows)
+        return cls(cross, deviations * np.linalg.inv(information), fields / noise)
 
     @cached_property
     def filters(self) -> np.ndarray:

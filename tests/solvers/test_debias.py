@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
-from mne_group_inverse._solvers.debias import refit
+from mne_group_inverse._solvers.debias import _make_pooling, refit
 from mne_group_inverse._solvers.temporal import compress
 
 
@@ -24,6 +26,15 @@ def test_pieces_of_one_source_add_up_to_it():
         1,
     )
     assert_allclose((fit.filters @ pattern.T * 20).sum(), 20, 0.01)
+
+
+@pytest.mark.parametrize("n_sources", [4, 30])
+def test_pooling_weighs_by_squared_correlation(n_sources):
+    rng = np.random.default_rng(0)
+    patterns, amplitudes = rng.normal(size=(n_sources, 3, 7)), rng.random(n_sources)
+    covariances = [(own.T @ own).ravel() for own in patterns]
+    cosines = 1 - cdist(covariances, covariances, "cosine")
+    assert_allclose(_make_pooling(patterns)(amplitudes), cosines @ amplitudes)
 
 
 def test_compress_keeps_the_signal_and_drops_the_noise():

@@ -73,7 +73,7 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     else:
         if is_samplewise:
             tapers = [np.ceil(taper.max(axis=0, keepdims=True)) for taper in tapers]
-        fit = fit_windows(method.fit, problem, tapers, params)
+        fit = fit_windows(method.fit, problem, tapers, method.defaults | params)
     fit.windows = windows
     if not isinstance(window, str):
         fit.params["window"] = list(windows) if is_listed(window) else window

@@ -35,8 +35,8 @@ def fit_windows(
 ) -> Fit:
     """Fit a method to each window, and add up the estimates, weighted by the tapers.
 
-    The strongest window goes first, and the others take over its parameters. Only a
-    penalty is chosen anew in each, since it must suit that window's own errors.
+    The other windows take over the strongest one's parameters. Only a penalty is chosen
+    anew in each, since it must suit that window's own errors.
     """
     is_whole = [len(taper) == 1 and (taper == 1).all() for taper in tapers]
     if problem.peers.gather(is_whole).all():
@@ -45,21 +45,29 @@ def fit_windows(
     if problem.peers.size > 1 and problem.peers.max(has_gap):
         raise NotShardableError("some worker has no subject in one of the windows")
     windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
-    lead = max(range(len(windows)), key=lambda index: _strength(windows[index]))
-    leading = _solve(method, windows[lead], params)
-    shared, factor = dict(leading.params), 1.0
-    if "alpha" in shared and len(windows) > 1:
-        factor = _penalty_factor(method, windows[lead], params, leading)
-        shared["alpha"] = "auto" if np.isfinite(factor) else 1.0
-    jobs = [
-        (method, replace(window, penalty_factor=factor), shared)
-        for window in windows[:lead] + windows[lead + 1 :]
+    strengths = list(map(_strength, windows))
+    order = sorted(range(len(windows)), key=strengths.__getitem__, reverse=True)
+    lead = order[0]
+    windows = [
+        window if index == lead else replace(window, penalty_factor=1.0)
+        for index, window in enumerate(windows)
     ]
+    # One goes first, to compute what all share. The weakest is the soonest done.
+    first = order.pop(-1 if _tunes_only_alpha(params) else 0)
+    solved, shared = {first: _solve(method, windows[first], params)}, params
+    if first == lead:
+        shared = dict(solved[lead].params)
+        if "alpha" in shared and order:
+            factor = _penalty_factor(method, windows[lead], params, solved[lead])
+            shared["alpha"] = "auto" if np.isfinite(factor) else 1.0
+            for index in order:
+                windows[index].penalty_factor = factor
+    jobs = [(method, windows[index], shared) for index in order]
     with closing(
         problem.run_jobs(_solve, jobs, progress="Windows", share_inputs=True)
-    ) as solved:
-        fits = list(solved)
-    fits.insert(lead, leading)
+    ) as others:
+        solved.update(zip(order, others, strict=True))
+    fits = [solved[index] for index in range(len(windows))]
 
     pieces: list[list[_Piece]] = [[] for _ in tapers]
     for index, (window, fit) in enumerate(zip(windows, fits, strict=True)):
@@ -68,7 +76,17 @@ def fit_windows(
         ):
             pieces[subject].append(_Piece(estimate, tapers[subject][index], scale))
         fit.subjects = []
-    return _join_fits(leading, fits, pieces)
+    return _join_fits(fits[lead], fits, pieces)
+
+
+def _tunes_only_alpha(params: dict[str, Any]) -> bool:
+    """Tell whether the other windows have nothing to learn from the strongest."""
+    tuned = [
+        name
+        for name, value in params.items()
+        if isinstance(value, str) and value == "auto"
+    ]
+    return tuned == ["alpha"] and params.get("n_sources") is None
 
 
 def _strength(window: Problem) -> tuple[int, float]:
