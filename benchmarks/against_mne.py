@@ -32,21 +32,9 @@ def seconds(study: mgi.simulation.Study, method: str | None) -> float:
     return time.perf_counter() - start
 
 
-def throughput() -> tuple[float, float]:
-    """Measure GFLOP/s in double precision, and GB/s read from memory."""
-    matrix, vector, best = np.ones((2000, 2000)), np.ones(10**8), np.zeros(2)
-    for _ in range(3):
-        for k, (array, work) in enumerate([(matrix, 16.0), (vector, 0.8)]):
-            start = time.perf_counter()
-            array @ array
-            best[k] = max(best[k], work / (time.perf_counter() - start))
-    return best[0], best[1]
-
-
 def main() -> None:
     """Write the table, with the better of two runs."""
     seed, rows = parse_arguments(__doc__).seeds[0], []
-    print("{:.0f} GFLOP/s, {:.0f} GB/s".format(*throughput()))
     for name in ("MEG", "EEG"):
         study = simulate(name, seed)[0]
         runs = [

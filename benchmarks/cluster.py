@@ -2,9 +2,11 @@
 
 The EEG subjects have 24 true heads between them, and each its own sources, noise and
 covariance, so that no two have the same whitened gain. The MEG subjects have two heads
-on ico5, and a forward file each.
+on ico5, and a forward file each. This needs Linux.
 """
 
+import ctypes
+import gc
 import os
 import pickle
 import tempfile
@@ -26,7 +28,7 @@ from studies import parse_arguments
 import mne_group_inverse as mgi
 from mne_group_inverse import _cluster
 
-N_DENSE, DENSE_LIMIT = 48, 3.5e9  # their gains take 3.6 GB
+N_DENSE, DENSE_LIMIT = 36, 5e9
 
 
 def solve(study: mgi.simulation.Study, method: str) -> list:
@@ -65,16 +67,20 @@ def on_cluster(
         client.run(exec, "import mne_group_inverse", {})
         pids = os.getpid(), *client.run(os.getpid).values()
         processes = list(map(psutil.Process, pids))
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)  # or reusing freed memory would hide the rise
         threading.Thread(target=watch, args=(processes,), daemon=True).start()
         _cluster._ask, start = counting, time.perf_counter()
+        idle = time.process_time()
         stcs = solve(study, method)
         seconds, _cluster._ask = time.perf_counter() - start, ask
+        busy = time.process_time() - idle
         done.set()
     total = sum(size * count for size, count in sizes.items())
     caller, *workers = np.max(peaks, axis=0)
     memory = f"{max(workers):.1f}", f"{caller - peaks[0][0]:.1f}"
     traffic = sizes.total(), f"{max(sizes) / 1e3:.0f}", f"{total / 1e6:.1f}"
-    return stcs, [f"{seconds:.0f}", *memory, *traffic]
+    return stcs, [f"{seconds:.0f}", f"{busy:.0f}", *memory, *traffic]
 
 
 def measure(
@@ -95,6 +101,9 @@ def dense_study(folder: Path) -> mgi.simulation.Study:
     heads = mgi.simulation.make_heads(
         2, sensors="neuromag", spacing="ico5", random_state=0
     )
+    size = 2 * 4 * N_DENSE * heads.forwards[0]["sol"]["data"].size  # raw and whitened
+    print(f"The operator takes {size / 1e9:.1f} GB", flush=True)
+    assert size > DENSE_LIMIT
     study = simulate_repeated(heads, N_DENSE, n_times=20)
     return replace(study, forwards=write_forwards(folder, heads, N_DENSE))
 
@@ -110,9 +119,10 @@ def main() -> None:
         cohort = resize(make_cohort("eeg64", 24, "ico4"), size)
         study = mgi.simulation.simulate_realistic_study(cohort, random_state=0)
         rows.append(["EEG", *measure(study, method)])
+    times = "Seconds", "The caller's CPU seconds"
     memory = "A worker's GB", "The caller's GB"
     traffic = "Exchanges", "Largest, kB", "In all, MB"
-    header = "Study", "Method", "Subjects", "Seconds", *memory, *traffic
+    header = "Study", "Method", "Subjects", *times, *memory, *traffic
     write_table("cluster", [*header, "Difference from local"], rows)
 
 

@@ -26,6 +26,10 @@ from ._solvers.peers import NO_PEERS, Peers, Reduction
 
 _HEARTBEAT = 1.0  # a busy worker answers after so many seconds
 _PATIENCE = 300.0  # and one that has not answered after so many is lost
+LOSS_ADVICE = (
+    "Look in the workers' logs; if they ran out of memory, give each more, or make the "
+    "operator on more of them."
+)
 
 # On a worker: each owner's parts, and each call's threads, by their index.
 _parts: dict[str, dict[int, Any]] = {}

@@ -135,6 +135,15 @@ def test_errors_come_back_and_nothing_is_left(client, small):
     assert is_clean
 
 
+def test_a_worker_is_lost_while_the_operator_is_made(client, small, monkeypatch):
+    def lose(*arguments):
+        raise _cluster.LostWorkerError("A worker was lost")
+
+    monkeypatch.setattr("mne_group_inverse._operator.shards.run_on_parts", lose)
+    with pytest.raises(RuntimeError, match=r"lost while it made .* out of memory"):
+        on_cluster(make_inv, small)
+
+
 def test_a_worker_is_killed(client, small, monkeypatch):
     ask, calls = _cluster._ask, []
 

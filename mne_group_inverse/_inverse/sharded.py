@@ -9,7 +9,7 @@ import numpy as np
 from mne.utils import ProgressBar, logger
 
 from .._backends import NumbaBackend
-from .._cluster import LostWorkerError, Place
+from .._cluster import LOSS_ADVICE, LostWorkerError, Place
 from .._methods import Fit, Problem, run_method
 from .._operator import Group, Shards
 from .._utils import warn
@@ -29,10 +29,7 @@ def solve_on_shards(data: GroupData, shards: Shards, request: Request) -> Output
     try:
         return Outputs(data.nested, data.group, request, _run(data, shards, request))
     except LostWorkerError as error:
-        raise LostWorkerError(
-            f"{error}, for the second time. Look in the workers' logs; if they ran out "
-            "of memory, give each more, or make the operator on more of them."
-        ) from error
+        raise LostWorkerError(f"{error}, for the second time. {LOSS_ADVICE}") from error
 
 
 def _run(

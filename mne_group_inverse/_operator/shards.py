@@ -14,7 +14,15 @@ from typing import Any
 import numpy as np
 from mne.utils import logger
 
-from .._cluster import Place, active_client, drop_parts, find_parts, run_on_parts
+from .._cluster import (
+    LOSS_ADVICE,
+    LostWorkerError,
+    Place,
+    active_client,
+    drop_parts,
+    find_parts,
+    run_on_parts,
+)
 from .._resources import check_memory
 from .group import Group
 from .lead_field import LeadField
@@ -53,7 +61,12 @@ class Shards:
 
     def build(self) -> list[SubjectModel]:
         """Have the workers make their models, and get the outlines."""
-        outlines = self._place()[1]
+        try:
+            outlines = self._place()[1]
+        except LostWorkerError as error:
+            raise LostWorkerError(
+                f"{error} while it made its subjects' gains. {LOSS_ADVICE}"
+            ) from error
         return [model for index in sorted(outlines) for model in outlines[index]]
 
     def run(
