@@ -96,7 +96,7 @@ def main() -> None:
                 mgi.apply_group_inverse, case.evokeds, inv, method, **params
             )
             print(
-                f"{method}, 20 subjects, loose={loose}: {seconds(solve, 1):.1f} s",
+                f"{method}, 20 subjects, loose={loose}: {seconds(solve):.1f} s",
                 flush=True,
             )
 
