@@ -30,7 +30,7 @@ def _relax(
 ) -> None:
     """Run Bellman and Ford's algorithm with a queue, on a length for each origin."""
     n_nodes, beyond = len(starts) - 1, np.nextafter(limit, np.inf)
-    paths = np.empty((n_nodes, len(origins)))
+    paths, best = np.empty((n_nodes, len(origins))), np.empty(len(origins))
     is_reached, is_queued = np.zeros(n_nodes, np.bool_), np.zeros(n_nodes, np.bool_)
     queue, head, tail = np.empty(n_nodes, np.int64), 0, 0
     for node in origins:
@@ -41,17 +41,18 @@ def _relax(
         is_reached[node] = is_queued[node] = True
     while head < tail:
         node, head = queue[head % n_nodes], head + 1
-        here, is_queued[node] = paths[node], False
+        is_queued[node] = False
         for edge in range(starts[node], starts[node + 1]):
-            other, length, is_shorter = neighbors[edge], lengths[edge], False
-            there = paths[other]
+            other, length, n_shorter = neighbors[edge], lengths[edge], 0
             if not is_reached[other]:
-                there[:], is_reached[other] = beyond, True
-            for k in range(len(here)):
-                new, old = here[k] + length, there[k]
-                is_shorter |= new < old
-                there[k] = new if new < old else old
-            if is_shorter and not is_queued[other]:
+                paths[other], is_reached[other] = beyond, True
+            for k in range(len(best)):  # storing in place would take slow masked stores
+                new, old = paths[node, k] + length, paths[other, k]
+                best[k] = new if new < old else old
+                n_shorter += new < old
+            for k in range(len(best) if n_shorter else 0):
+                paths[other, k] = best[k]
+            if n_shorter and not is_queued[other]:
                 queue[tail % n_nodes], tail, is_queued[other] = other, tail + 1, True
     for node in range(out.shape[1]):
         for k in range(len(origins) if is_reached[node] else 0):

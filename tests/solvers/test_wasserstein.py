@@ -15,6 +15,7 @@ from mne_group_inverse._solvers.wasserstein import (
     newton,
     screening,
 )
+from mne_group_inverse._solvers.wasserstein.line_search import Line
 
 SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
 N_SITES = 7
@@ -200,3 +201,14 @@ def test_stopping_early_shows_in_the_gap(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_ITER", 1)
     toy = Toy(False)
     assert toy.solver.solve(toy.fields, np.ones(3)).gap > 1e-3
+
+
+def test_rounding_does_not_decide_a_step(monkeypatch):
+    """A rough gradient may promise descent where the dual only rises."""
+    toy = Toy(signed=False)
+    still = 0 * toy.design.correlate(toy.fields)
+    line = Line(toy.solver.penalty, [1e-3, 1e-5, -100.0], still, still)
+    origin, at, steps = line.at(0.0), line.at, []
+    monkeypatch.setattr(line, "at", lambda step: steps.append(step) or at(step))
+    assert line.minimise(origin, 1.0, slope=-1e-4) is origin
+    assert len(steps) > 1 and at(min(steps)).value > origin.value

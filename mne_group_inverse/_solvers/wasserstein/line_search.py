@@ -10,6 +10,7 @@ from .dual import Penalty, Potentials
 _MAX_TRIALS = 40
 _GOOD_ENOUGH = 1.0  # what may be left to gain, relative to what was gained
 _NEGLIGIBLE_LOG_MASS = -25.0
+_LEAST_GAIN = 1e-13  # of the value; below it, rounding would decide whether to step
 
 
 @dataclass
@@ -49,17 +50,10 @@ class Line:
                 0.0 if start is None else start[..., 0, 0],
             ]
             return
-        pairs = [(change, change)]
+        dot = penalty.transport.backend.dot_blocks
+        self._terms = [dot(change, change), 0.0, 0.0]
         if start is not None:
-            pairs += [(change, start), (start, start)]
-        terms = self.xp.zeros((3, *change.shape[:2]))
-
-        def expand_norms(part: slice) -> None:
-            for term, (left, right) in zip(terms, pairs, strict=False):
-                term[part] = self.xp.einsum("siot,siot->si", left[part], right[part])
-
-        penalty.transport.backend.map_slices(expand_norms, len(change))
-        self._terms = [terms[0], 2 * terms[1], terms[2]]
+            self._terms[1:] = 2 * dot(change, start), dot(start, start)
 
     def at(self, step: float) -> Trial | None:
         """Evaluate the dual, or return None outside its domain."""
@@ -105,6 +99,8 @@ class Line:
             if best is origin:
                 step = min(max(step, 0.02 * high), 0.5 * high)
                 previous = origin
+                if -slope * step < _LEAST_GAIN * abs(origin.value):
+                    break
         return best
 
     def find_silence(

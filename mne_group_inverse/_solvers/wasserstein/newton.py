@@ -46,7 +46,7 @@ class Newton:
 
     def norms(self, blocks: Array) -> Array:
         """Take the norm of each (subject, source) over orientations and time."""
-        return self.xp.sqrt(self.xp.einsum("siot,siot->si", blocks, blocks))
+        return self.xp.sqrt(self.design.backend.dot_blocks(blocks, blocks))
 
     def split_currents(self, point: DualPoint) -> tuple[Array, Array]:
         """Give X as (subject, source, orient, time) times (subject, source)."""
