@@ -33,14 +33,14 @@ def seconds(study: mgi.simulation.Study, method: str | None) -> float:
 
 
 def main() -> None:
-    """Write the table, with the better of two runs."""
+    """Write the table, with the medians of five runs."""
     seed, rows = parse_arguments(__doc__).seeds[0], []
     for name in ("MEG", "EEG"):
         study = simulate(name, seed)[0]
         runs = [
-            [seconds(study, m) for m in (None, "champagne", "mwe")] for _ in range(2)
+            [seconds(study, m) for m in (None, "champagne", "mwe")] for _ in range(5)
         ]
-        theirs, *ours = np.min(runs, axis=0)
+        theirs, *ours = np.median(runs, axis=0)
         rows.append(
             [name, f"{theirs:.1f}", *(f"{t:.1f} ({t / theirs:.2f})" for t in ours)]
         )

@@ -12,7 +12,7 @@ def paths_from_neighbors(
     """Measure (origin, target), for the first nodes; infinite beyond the limit.
 
     The lengths are those of Dijkstra's algorithm. Paths from neighbours reach each node
-    at about the same time, so relaxing them together is five times as fast.
+    at about the same time, so relaxing them together is several times as fast.
     """
     out = np.full((len(origins), n_targets), np.inf)
     _relax(graph.indptr, graph.indices, graph.data, origins, float(limit), out)
