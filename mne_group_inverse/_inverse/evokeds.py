@@ -3,14 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from mne.utils import logger
 
-from .._backends import Backend, NumbaBackend
+from .._backends import Backend, NumbaBackend, map_in_batches
 from .._caching import cached_property
 from .._containers import read_averages
 from .._methods import Recording, make_recording
@@ -92,18 +91,19 @@ def calibrate(
 ) -> tuple[Inputs, list[Findings]]:
     """Correct each subject's noise model, and compare its size with the others'."""
 
-    def correct(s: int) -> tuple[Calibration, Recording]:
-        nave = [float(evoked.nave) for evoked in evokeds[s]]
-        times = [evoked.times for evoked in evokeds[s]]
-        own = Calibration(group.subjects[s], nave, arrays[s], times, group.rewhiten)
+    def correct(
+        model: SubjectModel, conditions: list[mne.Evoked], data: list[np.ndarray]
+    ) -> tuple[Calibration, Recording]:
+        nave = [float(evoked.nave) for evoked in conditions]
+        times = [evoked.times for evoked in conditions]
+        own = Calibration(model, nave, data, times, group.rewhiten)
         own.run()
-        return own, _record(evokeds[s], own.arrays, own.nave, own.model)
+        return own, _record(conditions, own.arrays, own.nave, own.model)
 
-    parts = backend.map_slices(
-        lambda part: list(map(correct, range(part.start, part.stop))), len(arrays)
-    )
+    jobs = zip(group.subjects, evokeds, arrays, strict=True)
+    results = map_in_batches(backend, correct, jobs)
     models, recordings, currents, scales, findings = [], [], [], [], []
-    for (found, recording), conditions in zip(chain(*parts), evokeds, strict=True):
+    for (found, recording), conditions in zip(results, evokeds, strict=True):
         findings.append(Findings(found.remarks, found.doubts))
         models.append(model := found.model)
         recordings.append(recording)

@@ -155,7 +155,7 @@ class CoordinateSolver:
         )
 
     def _entry_squares(self, correlation: Array) -> Array:
-        norms = self.xp.einsum("siot,siot->si", correlation, correlation)
+        norms = self.design.backend.dot_blocks(correlation, correlation)
         return norms[self.groups.subject, self.groups.source]
 
     def _per_part(self, fields: Array) -> Array:
