@@ -126,8 +126,12 @@ class _GroupModel:
             self.problem = problem.by_sample()
         self.subjects = self.problem.subjects
         self.blobs = problem.cached(
-            "blobs", lambda: make_blobs(template.distance_matrix(blob_radius()))
+            "blobs",
+            lambda: make_blobs(
+                template.distance_matrix(blob_radius()), template.positions
+            ),
         )
+        self.pooling = problem.backend.xp.asarray(self.blobs.pooling)
         self.centres = template.positions[self.blobs.centres]
         self.n_axes = [
             min(len(subject.strong_axis_powers), constants.MAX_AXES)
@@ -211,7 +215,7 @@ class _GroupModel:
         )
         spectrum = subject.strong_axis_powers[:n_axes]
         parts = components, subject.gain_scale**2, spectrum, roots, counts
-        return SubjectWindows(self.problem.backend, *parts)
+        return SubjectWindows(self.problem.backend, *parts, self.pooling)
 
     def _map(self, function: Any) -> list[Any]:
         def run(part: slice) -> list[Any]:

@@ -1,5 +1,8 @@
 """Smoothing, patches and parcels on the graph of neighbouring sites."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra, laplacian
@@ -90,3 +93,18 @@ def peak_smoother(tree: KDTree, width: float) -> sparse.csr_array:
     kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
     # Halfway between a sum, which favours crowded places, and a mean.
     return sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel
+
+
+def within(points: np.ndarray, radius: float) -> Sequence[Any]:
+    """List the points near each one."""
+    return KDTree(points).query_ball_point(points, radius)
+
+
+def cover(neighborhoods: Sequence[Any]) -> list[int]:
+    """Choose points until every point is in the neighborhood of a chosen one."""
+    is_covered, chosen = np.zeros(len(neighborhoods), bool), []
+    for index, near in enumerate(neighborhoods):
+        if not is_covered[index]:
+            is_covered[near] = True
+            chosen.append(index)
+    return chosen

@@ -128,9 +128,11 @@ def test_zeros(small):
 
 def test_prior_against_dense_matrices():
     rng = np.random.default_rng(0)
-    distances = cdist(*2 * [rng.uniform(0, 0.03, (12, 2))])
+    points = rng.uniform(0, 0.03, (12, 2))
+    distances = cdist(points, points)
     rows, columns = np.nonzero(distances <= blob_radius())
-    blobs = make_blobs(sparse.csr_array((distances[rows, columns], (rows, columns))))
+    near = sparse.csr_array((distances[rows, columns], (rows, columns)))
+    blobs = make_blobs(near, points)
     anchors, gain = rng.integers(0, 12, 15), rng.normal(size=(15, 3, 5))
     normals = rng.normal(size=(15, 3)) * (np.arange(15) > 2)[:, None]
     prior = SourcePrior(blobs, anchors, gain, normals)

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from ..._backends import map_in_batches
 from ..._solvers.champagne import constants, second_moment_roots
+from ..._solvers.mesh import cover, within
 from ..._solvers.presence import field_length, presence_gains
 from ..base import Moments, Problem, Recording
 from .samples import count_samples
@@ -42,7 +43,7 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
     points, (starts, stops) = problem.template.positions, rows.spans.T
     is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
     is_rival &= rows.sources[:, None] != rows.sources
-    grid = _thin_out(points)
+    grid = cover(within(points, 1.1 * _SCATTER))
     # Before any thread starts, since peers take part in making these.
     subjects = (problem if problem.is_power else problem.by_sample()).subjects
     recorded = problem.subjects
@@ -72,16 +73,6 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
 
     found = map_in_batches(problem.backend, weigh, zip(range(len(subjects))))
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
-
-
-def _thin_out(points: np.ndarray) -> list[int]:
-    """Choose points that cover the others evenly."""
-    tree, is_covered, chosen = KDTree(points), np.zeros(len(points), bool), []
-    for index, point in enumerate(points):
-        if not is_covered[index]:
-            is_covered[tree.query_ball_point(point, 1.1 * _SCATTER)] = True
-            chosen.append(index)
-    return chosen
 
 
 def _second_moments(

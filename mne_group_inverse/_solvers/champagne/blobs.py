@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from ..._backends import kernel
-from ..mesh import scale_rows
+from ..mesh import cover, scale_rows, within
 from . import constants
 
 
@@ -26,19 +28,15 @@ class Blobs:
     patches: sparse.csr_array  # (site, site): the current of a patch around each site
     neighbors: sparse.csr_array  # (blob, blob): 1 where their centres are within reach
     order: np.ndarray  # (blob,): an order in which near blobs follow each other
+    pooling: np.ndarray  # (any, blob): see ``_pooling_root``
 
 
-def make_blobs(distances: sparse.csr_array) -> Blobs:
+def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
     """Cover the sites with blobs, given the distances up to ``blob_radius``."""
-    is_covered, centres = np.zeros(distances.shape[0], bool), []
-    for site in range(len(is_covered)):
-        if not is_covered[site]:
-            row = slice(*distances.indptr[site : site + 2])
-            is_near = (
-                distances.data[row] <= constants.BLOB_SPACING * constants.BLOB_WIDTH
-            )
-            is_covered[distances.indices[row][is_near]] = True
-            centres.append(site)
+    is_near = distances.copy()
+    is_near.data = is_near.data <= constants.BLOB_SPACING * constants.BLOB_WIDTH
+    is_near.eliminate_zeros()
+    centres = cover(np.split(is_near.indices, is_near.indptr[1:-1]))
     neighbors = _gaussian(distances, np.inf)[centres][:, centres]
     return Blobs(
         centres=np.array(centres),
@@ -46,7 +44,18 @@ def make_blobs(distances: sparse.csr_array) -> Blobs:
         patches=_gaussian(distances, constants.PATCH_WIDTH),
         neighbors=neighbors,
         order=reverse_cuthill_mckee(neighbors, symmetric_mode=True),
+        pooling=_pooling_root(positions[centres]),
     )
+
+
+def _pooling_root(centres: np.ndarray) -> np.ndarray:
+    """Find a short F for which ``F' F`` is about a Gaussian of the blobs' distances.
+
+    They are straight, since the sensors confuse the two banks of a fold.
+    """
+    seats = centres[cover(within(centres, constants.SIZE_REACH))]
+    squares = cdist(seats, centres, "sqeuclidean") / constants.SIZE_REACH**2
+    return np.sqrt(softmax(-2 * squares, axis=0))
 
 
 class SourcePrior:

@@ -32,6 +32,12 @@ BLOB_SPACING = 1.3
 SPARSITY = 2.5
 #: Chosen: the group's amplitude counts as so many observations of each subject's.
 SCALE_PRIOR = 3.0
+#: And as so many of its amplitude in each place. That lets a source's amplitude differ
+#: between people by a factor of about 1.5, as those of evoked responses do.
+SIZE_PRIOR = 4.0
+#: Chosen, in metres: the deviation of the Gaussian over which that amplitude is pooled.
+#: One subject's data hardly tell nearer sources apart.
+SIZE_REACH = 0.03
 #: The first steps take the root of the update and have no penalty, since all blobs
 #: still compete. Chosen.
 N_GENTLE_STEPS = 3
@@ -60,6 +66,9 @@ BIAS_RANGE = 3.0
 PRESENCE_PRIOR = 1.0
 #: Chosen: the steps that lower the sources that it lacks.
 N_PRESENCE_STEPS = 5
+#: A private source is tried if a first guess, with all else fixed, gains so many nats.
+#: Fitting it gains up to six times as much, as the background gives way.
+PROMISING_GAIN = CLEAR_EVIDENCE / 6
 #: Chosen: the most private sources in a window,
 MAX_PRIVATE_SOURCES = 3
 #: and the blobs that each is made of.

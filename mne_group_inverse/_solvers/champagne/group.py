@@ -42,13 +42,15 @@ def fit_group(
     windows = xp.arange(len(counts))
     for step in range(1, constants.MAX_STEPS + 1):
         old = variances[windows]
-        prices = penalty[windows] ** (step > constants.N_GENTLE_STEPS)
-        total = Slopes(*peers.sum(_sum_steps(backend, subjects, windows, old, prices)))
+        is_gentle = step <= constants.N_GENTLE_STEPS
+        prices = xp.ones(len(windows)) if is_gentle else penalty[windows]
+        sums = _sum_steps(backend, subjects, windows, old, prices, not is_gentle)
+        total = Slopes(*peers.sum(sums))
         if not bool(xp.isfinite(total.log_evidence).all()):
             raise FloatingPointError("The whitened data overflow; check their units.")
         evidence[windows] = total.log_evidence
         ratios = total.observed / xp.maximum(total.expected, TINY)
-        if step <= constants.N_GENTLE_STEPS:
+        if is_gentle:
             variances[windows] = old * xp.sqrt(ratios)
             continue
         new = old * ratios
@@ -81,8 +83,9 @@ def fit_scales(
     """Fit each subject's size, background and noise under variances that are given."""
     backend, xp = subjects[0].backend, subjects[0].xp
     windows = xp.arange(len(variances))
+    prices = xp.ones(len(windows))
     for _ in range(constants.N_PARTIAL_STEPS):
-        total = _sum_steps(backend, subjects, windows, variances, xp.ones(len(windows)))
+        total = _sum_steps(backend, subjects, windows, variances, prices, True)
     return GroupFit(
         variances, backend.to_host(peers.sum(total[0])), constants.N_PARTIAL_STEPS, True
     )
@@ -126,11 +129,12 @@ def _sum_steps(
     windows: Array,
     variances: Array,
     penalty: Array,
+    moves_sizes: bool,
 ) -> Slopes:
     def step(part: slice) -> list[Array]:
         total = [0.0, 0.0, 0.0]
         for subject in subjects[part]:
-            slopes = subject.step(windows, variances, penalty)
+            slopes = subject.step(windows, variances, penalty, moves_sizes)
             total = [sum_ + term for sum_, term in zip(total, slopes, strict=True)]
         return total
 

@@ -57,10 +57,20 @@ def second_moment_roots(data: np.ndarray, tapers: np.ndarray) -> np.ndarray:
     return out
 
 
+def _move_size(size: Array, terms: Array, prior: float) -> Array:
+    """Apply MacKay's rule, with ``prior`` more observations of size 1.
+
+    It takes half a step, since g corrects the size that all subjects share at once.
+    """
+    observed, expected = terms
+    return (size * (size * observed + prior) / (expected + prior)) ** 0.5
+
+
 class SubjectWindows:
     """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of one subject's windows.
 
-    While the group is fitted, ``v_wj = a_w g_wj``.
+    While the group is fitted, ``v_wj = a_w z_wj g_wj``. z is the subject's size around
+    each blob, so that a response of few subjects raises their z, and hardly g.
 
     Parameters
     ----------
@@ -76,6 +86,8 @@ class SubjectWindows:
         Factors of R, in units of the noise.
     counts : ndarray, shape (n_windows,)
         N, the number of independent samples in R. It is 0 if there are no data.
+    pooling : array, shape (any, n_components)
+        A root of the weights with which nearby components are pooled for z.
     """
 
     def __init__(
@@ -86,6 +98,7 @@ class SubjectWindows:
         background: np.ndarray,
         roots: np.ndarray,
         counts: np.ndarray,
+        pooling: Array,
     ) -> None:
         self.backend, self.xp, self.gain_power = backend, backend.xp, gain_power
         self.components, self.spectrum, self.roots, self.counts = map(
@@ -98,6 +111,8 @@ class SubjectWindows:
         self.powers = (self.roots**2).sum(axis=1)
         self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
         self.scale = self.xp.ones(len(roots))
+        self.pooling = pooling
+        self.sizes = self.xp.ones((len(roots), len(components)))
         self._fit_background()
         self.background = self.resting[0] / 2
         self.noise = 1 * self.least_noise
@@ -130,22 +145,30 @@ class SubjectWindows:
         excess = self.powers.sum(axis=1) - len(self.spectrum)
         return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
 
-    def step(self, windows: Array, variances: Array, penalty: Array) -> Slopes:
-        """Update a, b and n, and tell what the group's variances would gain.
+    def step(
+        self, windows: Array, variances: Array, penalty: Array, moves_sizes: bool
+    ) -> Slopes:
+        """Update a, b, n and perhaps z, and tell what the group's variances would gain.
 
         The log evidence is relative to that of a window with no response.
         """
-        scale, counts = self.scale[windows, None], self.counts[windows]
-        slopes = self._slopes(windows, scale * variances)
-        observed, expected = scale * slopes.observed, scale * slopes.expected
-        observed /= penalty[:, None]
-        wanted = (
-            scale[:, 0] * (observed * variances).sum(axis=1) + constants.SCALE_PRIOR
-        ) / ((expected * variances).sum(axis=1) + constants.SCALE_PRIOR)
-        # Half a step, since g corrects the size that all subjects share at once.
-        self.scale[windows] = self.xp.sqrt(scale[:, 0] * wanted)
-        gained = slopes.log_evidence - counts * self.resting_likelihood[windows]
-        return Slopes(gained, observed, expected)
+        scale, sizes = self.scale[windows], self.sizes[windows]
+        own = scale[:, None] * sizes
+        slopes = self._slopes(windows, own * variances)
+        observed = own * slopes.observed / penalty[:, None]
+        expected = own * slopes.expected
+        terms = self.xp.stack([observed, expected]) * variances
+        self.scale[windows] = _move_size(
+            scale, terms.sum(axis=2), constants.SCALE_PRIOR
+        )
+        if moves_sizes:
+            used = self.xp.flatnonzero(variances.any(axis=0))
+            root = self.pooling[:, used]
+            pooled = terms[..., used] @ root.T @ root
+            sizes[:, used] = _move_size(sizes[:, used], pooled, constants.SIZE_PRIOR)
+            self.sizes[windows] = sizes
+        resting = self.counts[windows] * self.resting_likelihood[windows]
+        return Slopes(slopes.log_evidence - resting, observed, expected)
 
     def finish(
         self, shared: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
@@ -165,7 +188,7 @@ class SubjectWindows:
         is_silent = ~(shared > 0).any(axis=1)
         self.background = xp.where(is_silent, self.resting[0], self.background)
         self.noise = xp.where(is_silent, self.resting[1], self.noise)
-        variances = self.scale[:, None] * shared
+        variances = self.scale[:, None] * self.sizes * shared
         variances = self._drop_absent(variances, neighbors, overlaps)
         windows = xp.flatnonzero(self.counts)
         for _ in range(constants.MAX_PRIVATE_SOURCES):
@@ -213,9 +236,9 @@ class SubjectWindows:
         before = self._slopes(windows, nothing, fixed, nothing + 1)
         ratios = before.observed / xp.maximum(before.expected, TINY)
         best = xp.maximum(ratios.max(axis=1), 1)
-        # What one dipole would gain, if it had that ratio. Patches gain a little more.
+        # What one dipole would gain, if it had that ratio.
         expected_gains = self.counts[windows] * (best - 1 - xp.log(best)) / 2
-        tried = xp.flatnonzero(expected_gains > constants.CLEAR_EVIDENCE / 3)
+        tried = xp.flatnonzero(expected_gains > constants.PROMISING_GAIN)
         if not len(tried):
             return tried
         windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]
