@@ -11,7 +11,7 @@ from .._backends import Backend
 from .._findings import Finding
 from .._operator import Group, GroupInverse, metadata_of
 from .._solvers.peers import Peers
-from .check.group import check_data, check_order, correct_data, gather_findings
+from .check.group import Checked, check_data, check_order, correct_data, gather_findings
 from .convert.outputs import Converter, check_output, convert_fits
 from .fit.prepared import fit_method, prepare
 from .fit.sharded import run_beside_gains
@@ -19,15 +19,27 @@ from .join.assembly import join_outputs
 from .join.result import GroupInverseResult
 from .read.data import GroupData
 from .read.inputs import read_data
+from .read.nesting import Nested
 from .request import Request
 
 
 def solve(
     inputs: Any, inv: GroupInverse, request: Request, baseline: Any = None
 ) -> GroupInverseResult:
-    """Read, check, correct, fit, convert and join."""
-    group = metadata_of(inv)
-    nested, data = read_data(inputs, baseline, request.is_power, group)
+    """Read the user's inputs, and solve them."""
+    nested, data = read_data(inputs, baseline, request.is_power, metadata_of(inv))
+    return solve_data(nested, data, inv, request)
+
+
+def solve_data(
+    nested: Nested,
+    data: GroupData,
+    inv: GroupInverse,
+    request: Request,
+    checked: Checked | None = None,
+) -> GroupInverseResult:
+    """Check, unless that is done; then correct, fit, convert and join."""
+    group = data.group
     check_output(data, request.pick_ori)
     logger.info("Computing %s estimates for %d subjects", request.method.name, len(inv))
 
@@ -35,8 +47,9 @@ def solve(
     def steps(
         data: GroupData, request: Request, cpu: Backend, peers: Peers
     ) -> Iterator[Any]:
-        checked = check_data(data, cpu, peers)
-        corrected, findings = correct_data(checked, request.method, request.correct)
+        corrected, findings = correct_data(
+            checked or check_data(data, cpu, peers), request.method, request.correct
+        )
         yield gather_findings(findings, peers)
         prepared = prepare(corrected, request.method, cpu)
         fits = fit_method(prepared, request, cpu, peers)

@@ -35,6 +35,7 @@ from .base import (
     Schedule,
     Subject,
     SubjectFit,
+    SubsetMaps,
 )
 from .base.priors import GroupPrior, overlaps
 from .common.samples import count_samples
@@ -94,19 +95,27 @@ def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
     return fit
 
 
-def map_champagne(problem: Problem, *, prior: Any = None) -> np.ndarray:
-    """Get magnitudes, as (window, site), from the group's variances alone."""
+def map_champagne(
+    problem: Problem, members: np.ndarray, *, prior: Any = None
+) -> SubsetMaps:
+    """Learn the variances of all subsets at once, and take magnitudes from them."""
     model = _GroupModel(problem, prior)
-    variances = problem.backend.to_host(
-        model.fit_group(may_be_empty=False)[1].variances
+    group = model.fit_group(members)[1]
+    variances = problem.backend.to_host(group.variances)
+    # Neighbouring blobs divide one source's variance between them.
+    totals = variances @ model.blobs.neighbors
+    variances, totals = (
+        values.reshape(len(members), -1, len(model.centres))
+        for values in (variances, totals)
     )
     if problem.is_power:
-        variances = variances.mean(axis=0, keepdims=True)
-    # Neighbouring blobs divide one source's variance between them.
-    deviations = np.sqrt(np.maximum(variances @ model.blobs.neighbors, 1e-300))
-    magnitudes = np.zeros((len(variances), len(problem.template.sites)))
-    magnitudes[:, model.blobs.centres] = variances / deviations
-    return magnitudes
+        variances, totals = (
+            variances.mean(axis=1)[:, None],
+            totals.mean(axis=1)[:, None],
+        )
+    magnitudes = np.zeros((*variances.shape[:2], len(problem.template.sites)))
+    magnitudes[..., model.blobs.centres] = variances / np.sqrt(totals + 1e-300)
+    return SubsetMaps(magnitudes, group.converged)
 
 
 @dataclass
@@ -125,12 +134,8 @@ class _GroupModel:
             self.recordings = [subject.recording for subject in problem.subjects]
             self.problem = problem.by_sample()
         self.subjects = self.problem.subjects
-        self.blobs = problem.cached(
-            "blobs",
-            lambda: make_blobs(
-                template.distance_matrix(blob_radius()), template.positions
-            ),
-        )
+        distances = template.distance_matrix(blob_radius())
+        self.blobs = make_blobs(distances, template.positions)
         self.pooling = problem.backend.xp.asarray(self.blobs.pooling)
         self.centres = template.positions[self.blobs.centres]
         self.n_axes = [
@@ -149,10 +154,10 @@ class _GroupModel:
             check_type(self.prior, GroupPrior, "prior", what)
             self.has_folds = self.prior.has_folds
 
-    def source_prior(self, s: int, gain_scale: float | None = None) -> SourcePrior:
+    def source_prior(self, s: int) -> SourcePrior:
         """Make it anew, since keeping every subject's would double the memory."""
         subject, n_axes = self.subjects[s], self.n_axes[s]
-        scales = subject.moment_scales * (gain_scale or subject.gain_scale)
+        scales = subject.moment_scales * subject.gain_scale
         gain = subject.gain[:, :n_axes].reshape(len(scales), -1, n_axes)
         normals = subject.normals if subject.n_orient == 3 else np.ones((len(gain), 1))
         # Patches cancel as the cortex folds, which a template's folds do not tell.
@@ -165,16 +170,24 @@ class _GroupModel:
         )
 
     def fit_group(
-        self, may_be_empty: bool = True
+        self, members: np.ndarray | None = None
     ) -> tuple[list[SubjectWindows], GroupFit]:
-        """Fit the group's variances, or only the subjects' sizes under given ones."""
+        """Fit the group's variances, or only the subjects' sizes under given ones.
+
+        With ``members``, as (subset, subject), each subset gets its own copy of the
+        windows. They are then known to hold responses.
+        """
         problem, backend = self.problem, self.problem.backend
-        models, n_windows = self._map(self._subject_model), len(self.weights[0])
+        is_whole, n_windows = members is None, len(self.weights[0])
+        subsets = np.ones((1, len(self.subjects))) if members is None else members
+        models = self._map(lambda s: self._subject_model(s, subsets[:, s]))
         if self.prior is not None:
-            given = backend.xp.asarray(self._read_prior(n_windows) / problem.unit**2)
+            given = np.tile(self._read_prior(n_windows), (len(subsets), 1))
+            given = backend.xp.asarray(given / problem.unit**2)
             return models, fit_scales(models, given, problem.peers)
-        with ProgressBar(n_windows, mesg="Windows") as bar:
-            group = fit_group(backend, models, bar.update, problem.peers, may_be_empty)
+        title = "Windows" if is_whole else "Refits"
+        with ProgressBar(len(subsets) * n_windows, mesg=title) as bar:
+            group = fit_group(backend, models, bar.update, problem.peers, is_whole)
         return models, group
 
     def fit_subjects(self) -> tuple[Fit, list[SubjectVariances]]:
@@ -201,7 +214,7 @@ class _GroupModel:
         )
         return fit, variances
 
-    def _subject_model(self, s: int) -> SubjectWindows:
+    def _subject_model(self, s: int, is_member: np.ndarray) -> SubjectWindows:
         subject, n_axes, weights = self.subjects[s], self.n_axes[s], self.weights[s]
         roots = second_moment_roots(subject.data[:, :n_axes], weights)
         if self.problem.is_power:
@@ -209,13 +222,14 @@ class _GroupModel:
             counts = np.full(len(roots), count)
         else:
             counts = count_samples(self.recordings[s], weights, roots)
-        components = self.problem.cached(
-            ("components", subject.number, self.has_folds),
-            lambda: self.source_prior(s, 1.0).sensor_covariances(),
+        return SubjectWindows(
+            self.problem.backend,
+            self.source_prior(s).sensor_covariances(),
+            subject.strong_axis_powers[:n_axes],
+            np.tile(roots, (len(is_member), 1, 1)),
+            np.kron(is_member, counts),
+            self.pooling,
         )
-        spectrum = subject.strong_axis_powers[:n_axes]
-        parts = components, subject.gain_scale**2, spectrum, roots, counts
-        return SubjectWindows(self.problem.backend, *parts, self.pooling)
 
     def _map(self, function: Any) -> list[Any]:
         def run(part: slice) -> list[Any]:
@@ -306,7 +320,7 @@ METHOD = Method(
     title="Group sparse Bayesian learning",
     fit=fit_champagne,
     fit_power=fit_champagne_power,
-    fit_map=map_champagne,
+    fit_subsets=map_champagne,
     in_common="smooth variances that change with time",
     schedule=Schedule.ALL_WINDOWS,
     window_length=constants.WINDOW_LENGTH,

@@ -54,6 +54,6 @@ def free_energy(
     """
     group = group_of(inv)
     nested, data = read_evokeds(evokeds, group)
-    prepared, findings = prepare_for_scores(data, None)
-    group.report(check_order(group, nested.items) + findings)
+    prepared, checked = prepare_for_scores(data, None)
+    group.report(check_order(group, nested.items) + checked.findings)
     return free_energies([source_powers(stcs, group)], prepared, None)[0]

@@ -27,8 +27,20 @@ class Maps:
     group: Group
     conditions: list[Hashable]  # the user's keys, or else comments or places
     origins: list[list[Origin | None]]
-    #: For each (subject, condition), whether it is known to be as its solve left it.
-    is_verified: np.ndarray
+    stcs: list[list[Stc]]  # as they were given
+
+    @property
+    def is_verified(self) -> np.ndarray:
+        """Whether each (subject, condition) is known to be as its solve left it."""
+        return np.array(
+            [
+                [
+                    origin is not None and origin.describes(stc)
+                    for origin, stc in zip(*pair, strict=True)
+                ]
+                for pair in zip(self.origins, self.stcs, strict=True)
+            ]
+        )
 
     @property
     def times(self) -> np.ndarray:
@@ -62,13 +74,6 @@ def read_maps(
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
     origins = _find_origins(estimates, given, group)
-    is_verified = [
-        [
-            origin is not None and origin.describes(stc)
-            for origin, stc in zip(*pair, strict=True)
-        ]
-        for pair in zip(origins, given.items, strict=True)
-    ]
     axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
     common = common_axis(axes)
     if (axis := shared_axis(axes)) is None:
@@ -87,7 +92,7 @@ def read_maps(
             data[subject, index] = values[sites, kept]
     names = given.condition_keys or _comments(estimates) or range(given.n_conditions)
     cropped = TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3])
-    return Maps(data, cropped, group, list(names), origins, np.array(is_verified))
+    return Maps(data, cropped, group, list(names), origins, given.items)
 
 
 def _find_origins(estimates: Any, given: Nested, group: Group) -> list[list[Any]]:

@@ -35,8 +35,6 @@ _REGISTRATION_ERROR = 0.003
 _TEMPLATE_ERROR = 0.004
 #: and of sensors that are put in one place for all, as for a cap that is turned by 4°.
 _PLACEMENT_ERROR = 0.006
-#: Metres. A map may be as wide as a large source, and still have a clear centre.
-_SOURCE_WIDTH = 0.015
 
 
 @dataclass
@@ -68,7 +66,8 @@ def judge_by_data(
     present = find_present(evidence.gains, evidence.costs).T
     widths = np.array([row.width for row in responses])
     errors = _head_errors(maps.group, evidence) ** 2
-    errors += np.maximum(widths**2 - _SOURCE_WIDTH**2, 0)
+    # A map may be as wide as a large source, and still have a clear centre.
+    errors += np.maximum(widths**2 - REGION**2, 0)
     if not len(subsets):
         scatter = np.array([row.scatter for row in responses])
         return Reliability(present, np.sqrt(errors + scatter**2), None)

@@ -73,6 +73,23 @@ def test_the_individual_survives(cohort, epochs_study, epochs_inv, noise_study):
     assert shared[0] < 0.2 * np.mean(shared[1:])
 
 
+def test_two_loud_subjects_hardly_enter_the_prior(cohort, epochs_study, epochs_inv):
+    """Their source is at the time of the group's, so overall sizes cannot help."""
+    extra = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.1], prevalence=1, noise=0, moment=2e-7, random_state=5
+    )
+    evokeds = [evoked.copy() for evoked in epochs_study.evokeds]
+    for subject in (0, 1):
+        evokeds[subject].data += extra.evokeds[subject].data
+    result = mgi.fit_group_inverse(evokeds, epochs_inv, "champagne", verbose="error")
+    prior, place = result._group_prior, extra.positions[0, 0]
+    is_near = np.linalg.norm(prior.centres - place, axis=1) < 0.02
+    share = prior.variances[:, is_near].sum() / prior.variances.sum()
+    own = [near(extra, stc, place, 0.1) for stc in result.stcs]
+    assert share < 0.025  # with one size for all of a subject's sources, it is 0.05
+    assert max(own[2:]) < 0.01 * own[0]
+
+
 def test_posterior_std_falls_with_the_noise(study, inv):
     louder = copy.deepcopy(study.evokeds)
     for evoked, cov in zip(louder, study.noise_covs, strict=True):

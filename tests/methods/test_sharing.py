@@ -2,7 +2,6 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from threading import Barrier
 
 import mne
@@ -15,9 +14,8 @@ import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._inverse.fit.prepared import prepare
 from mne_group_inverse._inverse.read.inputs import read_evokeds
-from mne_group_inverse._methods import METHODS, run_method
+from mne_group_inverse._methods import METHODS, map_subsets, run_method
 from mne_group_inverse._operator import group_of
-from mne_group_inverse._solvers.champagne import SourcePrior
 from mne_group_inverse._solvers.peers import Peers
 
 JOINT = [name for name, method in METHODS.items() if method.in_common]
@@ -120,30 +118,36 @@ def test_subjects_do_not_share_random_numbers(small):
 
 
 @pytest.mark.parametrize("method", ["champagne", "mwe", "hmne"])
-def test_a_subset_of_what_was_prepared_is_solved_as_if_alone(
-    unlike, method, monkeypatch
-):
-    def currents(prepared):
-        (fit,) = run_method(METHODS[method], prepared.pose(cpu), "auto", {})
-        return [np.abs(estimate.currents).sum(axis=(0, 1)) for estimate in fit.subjects]
-
-    (study, inv, _), cpu, subset = unlike, NumbaBackend(1), [0, 2]
-    data = read_evokeds(study.evokeds, group_of(inv))[1]
-    prepared = replace(prepare(data, None, cpu), cache={})
-    currents(prepared)
-    with monkeypatch.context() as patch:
-        patch.delattr(
-            SourcePrior, "sensor_covariances"
-        )  # they must come from the cache
-        found = currents(prepared.pick(subset))
+def test_a_subset_of_a_problem_is_solved_as_if_alone(unlike, method):
+    (study, inv, _), subset = unlike, [0, 2]
+    problem = pose(study, inv).pick(subset)
+    (fit,) = run_method(METHODS[method], problem, "auto", {})
     infos, forwards, covs, evokeds = (
         [items[k] for k in subset]
         for items in (study.infos, study.forwards, study.noise_covs, study.evokeds)
     )
     alone = mgi.make_group_inverse(infos, forwards, covs, study.src, loose=0)
     stcs = mgi.apply_group_inverse(evokeds, alone, method, correct=False)
-    for summed, stc in zip(found, stcs, strict=True):
+    for estimate, stc in zip(fit.subjects, stcs, strict=True):
+        summed = np.abs(estimate.currents).sum(axis=(0, 1))
         assert_allclose(summed, np.abs(stc.data).sum(axis=0), 1e-7)
+
+
+def pose(study, inv):
+    data = read_evokeds(study.evokeds, group_of(inv))[1]
+    return prepare(data, None, NumbaBackend(1)).pose(NumbaBackend(1))
+
+
+def test_subsets_in_a_batch_equal_each_alone(unlike):
+    problem, members = pose(*unlike[:2]), np.array([[1, 0, 1, 0], [0, 1, 1, 0]], bool)
+    times = unlike[0].evokeds[0].times
+    arguments = [(times[0], times[-1])], {}
+    batch = map_subsets(members, METHODS["champagne"], problem, *arguments)
+    for found, chosen in zip(batch.magnitudes, members, strict=True):
+        part = problem.pick(np.flatnonzero(chosen).tolist())
+        alone = map_subsets(np.ones((1, 2)), METHODS["champagne"], part, *arguments)
+        expected = alone.magnitudes[0]
+        assert_allclose(found / found.max(), expected / expected.max(), atol=1e-6)
 
 
 class ThreadPeers(Peers):
@@ -166,7 +170,7 @@ def test_only_sums_pass_between_subjects(small, method, tol):
     prepared = prepare(read_evokeds(small.evokeds, group)[1], None, NumbaBackend(1))
 
     def solve(subjects, peers):
-        problem = prepared.pick(subjects).pose(NumbaBackend(1), False, peers)
+        problem = prepared.pose(NumbaBackend(1), False, peers).pick(subjects)
         fits = run_method(METHODS[method], problem, 0.004, {})
         return [
             (estimate.currents**2).sum(axis=(0, 1))

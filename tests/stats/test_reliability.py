@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
 from mne_group_inverse._inverse.use import resample
+from mne_group_inverse._solvers.champagne import constants
 from mne_group_inverse.stats import find_peaks
 from mne_group_inverse.stats._reliability import draw_subsets
 
@@ -89,6 +90,12 @@ def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkey
     assert_allclose(find_peaks(read, study[1], min_stability=0), table)
     monkeypatch.delattr(resample, "run_beside_gains")
     find_peaks(result, study[1], by_subject=True)
+
+
+def test_refits_that_stop_early_warn(study, result, monkeypatch):
+    monkeypatch.setattr(constants, "MAX_STEPS", 5)
+    with pytest.warns(RuntimeWarning, match="refits did not converge"):
+        find_peaks(replace(result, _revisits={}), study[1])
 
 
 def test_conditions_and_signs_do_not_matter(study, result):

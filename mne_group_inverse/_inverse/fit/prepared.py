@@ -1,6 +1,6 @@
-"""Whitened data, ready to be fitted as often as needed, on any of their subjects."""
+"""Whitened data, ready to be fitted as often as needed."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -34,20 +34,13 @@ class Prepared:
 
     data: GroupData  # with the models that whiten them
     observations: list[Recording | Moments]
-    #: A dict keeps what a method works out for each subject, for the next fit.
-    cache: dict[Hashable, Any] | None = None
-
-    def pick(self, indices: Sequence[int]) -> "Prepared":
-        """Keep some subjects. They share the cache."""
-        observations = [self.observations[index] for index in indices]
-        return Prepared(self.data.pick(indices), observations, self.cache)
 
     def pose(
         self, backend: Backend, is_detailed: bool = False, peers: Peers = NO_PEERS
     ) -> Problem:
         """Make what a method is given."""
         parts = self.data.group, self.observations, backend, is_detailed
-        return Problem(*parts, peers, self.cache)
+        return Problem(*parts, peers)
 
 
 def prepare(data: GroupData, method: Method | None, backend: Backend) -> Prepared:

@@ -1,7 +1,7 @@
 """Comparing methods on data whose sources are unknown."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,19 +10,18 @@ import mne
 import numpy as np
 
 from ..._backends import NumbaBackend
-from ..._findings import Finding
 from ..._methods import SubjectFit, estimate_free_energy
 from ..._operator import Fold, Group, GroupInverse, group_of, make_fold
 from ..._parallel import count_cores, run_jobs
 from ..._utils import check_count, check_type
-from ..check.group import check_data
+from ..check.group import Checked, check_data
 from ..convert.estimates import amplitude
 from ..convert.power import power_misfit
 from ..fit.prepared import Prepared, even_axes, fit_method, prepare
 from ..read.data import GroupData
 from ..read.inputs import Evokeds, holds_covariances, read_data
 from ..request import Request, make_request
-from ..solve import solve
+from ..solve import solve_data
 from .comparison import MethodComparison
 from .morph import check_estimates
 
@@ -96,15 +95,13 @@ def compare_methods(
     least = min(len(model.whitener) for model in group.subjects)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
-    if isinstance(baseline, Iterator):  # every solve reads it
-        baseline = list(baseline)
     nested, data = read_data(evokeds, baseline, is_power, group)
-    inputs, results, seconds = nested.restore(nested.items), [], []
+    prepared, checked = prepare_for_scores(data, n_cores)
+    results, seconds = [], []
     for request in requests:
         start = time.perf_counter()
-        results.append(solve(inputs, GroupInverse(group), request, baseline))
+        results.append(solve_data(nested, data, GroupInverse(group), request, checked))
         seconds.append(time.perf_counter() - start)
-    prepared = prepare_for_scores(data, n_cores)[0]
     jobs = [(prepared, requests, index, n_folds) for index in range(n_folds)]
     folds = run_jobs(_try_fold, jobs, n_cores, progress="Folds", share_inputs=True)
     misfits, converged = map(np.array, zip(*folds, strict=True))
@@ -122,13 +119,11 @@ def compare_methods(
     )
 
 
-def prepare_for_scores(
-    data: GroupData, n_jobs: int | None
-) -> tuple[Prepared, list[Finding]]:
+def prepare_for_scores(data: GroupData, n_jobs: int | None) -> tuple[Prepared, Checked]:
     """Correct the data, since all methods must be scored against the same noise."""
     with NumbaBackend(count_cores(n_jobs)) as cpu:
         checked = check_data(data, cpu)
-        return prepare(checked.corrected, None, cpu), checked.findings
+        return prepare(checked.corrected, None, cpu), checked
 
 
 def source_powers(stcs: Any, group: Group, is_power: bool = False) -> list[np.ndarray]:

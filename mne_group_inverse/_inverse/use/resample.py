@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from mne.utils import ProgressBar
 
 from ..._backends import Backend
-from ..._methods import Evidence, NotShardableError, Rows, map_sources, weigh_rows
+from ..._methods import Evidence, Rows, map_subsets, weigh_rows
 from ..._operator import GroupInverse, metadata_of
 from ..._solvers.peers import Peers
+from ..._utils import warn
 from ..check.group import check_data, correct_data
 from ..fit.prepared import prepare, run_on_device
 from ..fit.sharded import run_beside_gains
@@ -54,27 +55,23 @@ def revisit(
     def steps(
         data: GroupData, request: Request, cpu: Backend, peers: Peers
     ) -> Iterator[Any]:
-        members = subsets[:, data.group.numbers]
-        if peers.max(not members.any(axis=1).all()):
-            raise NotShardableError("some worker has no subject in one of the subsets")
         # The test needs the noise that the data show, whatever the method took.
         method = replace(request.method, uses_given_noise=False)
         data = correct_data(check_data(data, cpu, peers), method, request.correct)[0]
-        prepared = replace(prepare(data, method, cpu), cache={})
+        prepared = prepare(data, method, cpu)
         yield weigh_rows(prepared.pose(cpu, peers=peers), rows)
-        maps = []
-        for chosen in ProgressBar(members, mesg="Refits") if len(members) else ():
-            subset = prepared.pick(np.flatnonzero(chosen).tolist())
-            maps.append(
-                weights @ run_on_device(map_sources, subset, request, cpu, peers)
-            )
-        yield np.array(maps, np.float32)
+        if len(subsets):
+            refit = partial(map_subsets, subsets[:, data.group.numbers])
+            yield run_on_device(refit, prepared, request, cpu, peers)
 
     with closing(run_beside_gains(steps, data, inv, request)) as outputs:
-        evidence, maps = outputs
-    if not all(np.isfinite(array).all() for array in (*evidence, maps)):
+        evidence, *refits = outputs
+    maps = [(weights @ refit.magnitudes).astype(np.float32) for refit in refits]
+    if not all(np.isfinite(array).all() for array in (*evidence, *maps)):
         raise FloatingPointError("The test of the rows is not finite.")
-    result._revisits[key] = evidence, maps if len(maps) else None
+    if not all(refit.converged for refit in refits):
+        warn("Some refits did not converge, so stability and radii may be wrong.")
+    result._revisits[key] = evidence, maps[0] if maps else None
     return result._revisits[key]
 
 

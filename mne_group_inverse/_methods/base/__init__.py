@@ -1,6 +1,6 @@
 """What a method is given, what it gives back, and how it is run."""
 
-from .fit import Convergence, Fit, SubjectFit
+from .fit import Convergence, Fit, SubjectFit, SubsetMaps
 from .method import Method, Params, Schedule
 from .observations import Moments, Recording, make_recording
 from .problem import Problem, Template

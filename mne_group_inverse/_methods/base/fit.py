@@ -69,6 +69,13 @@ class Convergence:
         return self
 
 
+class SubsetMaps(NamedTuple):
+    """What subsets of a group give, if each is solved by itself."""
+
+    magnitudes: np.ndarray  # (subset, window, site), each in a unit of its own
+    converged: bool
+
+
 @dataclass
 class Fit:
     """A method's result.

@@ -34,8 +34,6 @@ class Problem:
     backend: Backend
     is_detailed: bool  # whether the group's map and uncertainties are wanted
     peers: Peers = NO_PEERS
-    #: Where the subjects' work is kept for fits of other subsets, if there will be any.
-    cache: dict[Hashable, Any] | None = None
     #: For a method that takes all windows at once, each subject's (window, time).
     tapers: list[np.ndarray] = field(default_factory=list)
     windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
@@ -139,14 +137,6 @@ class Problem:
             self._memory[key] = compute()
         return self._memory[key]
 
-    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Compute something that is the same in every subset of the subjects."""
-        if self.cache is None:
-            return compute()
-        if key not in self.cache:
-            self.cache[key] = compute()
-        return self.cache[key]
-
     @property
     def n_in_operator(self) -> int:
         """The length of the user's lists, which ``Subject.number`` indexes."""
@@ -154,8 +144,13 @@ class Problem:
 
     def alone(self, index: int) -> "Problem":
         """Pose one subject's problem, as if the user had passed no other."""
-        group, observations = self._group.pick([index]), [self._observations[index]]
-        return Problem(group, observations, self.backend, self.is_detailed)
+        return replace(self.pick([index]), peers=NO_PEERS)
+
+    def pick(self, indices: Sequence[int]) -> "Problem":
+        """Keep some of the subjects at hand, while the peers keep some of theirs."""
+        observations = [self._observations[index] for index in indices]
+        parts = self._group.pick(indices), observations, self.backend
+        return Problem(*parts, self.is_detailed, self.peers)
 
     def tapered(self, tapers: Sequence[np.ndarray]) -> "Problem":
         """Keep the samples of a window, and the subjects that have any."""

@@ -35,7 +35,7 @@ def fit_group(
     """
     xp = backend.xp
     counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
-    penalty = 1 + constants.SPARSITY / xp.sqrt(counts)
+    penalty = 1 + constants.SPARSITY / xp.sqrt(xp.maximum(counts, TINY))
     # All components begin with the same power at the sensors: half of the signal's.
     variances = (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, TINY))
     evidence = xp.zeros(len(counts))
@@ -132,10 +132,17 @@ def _sum_steps(
     moves_sizes: bool,
 ) -> Slopes:
     def step(part: slice) -> list[Array]:
-        total = [0.0, 0.0, 0.0]
+        xp = backend.xp
+        total = [xp.zeros(len(windows)), *xp.zeros((2, *variances.shape))]
         for subject in subjects[part]:
-            slopes = subject.step(windows, variances, penalty, moves_sizes)
-            total = [sum_ + term for sum_, term in zip(total, slopes, strict=True)]
+            own = xp.flatnonzero(subject.counts[windows])
+            if not len(own):
+                continue
+            slopes = subject.step(
+                windows[own], variances[own], penalty[own], moves_sizes
+            )
+            for sum_, term in zip(total, slopes, strict=True):
+                sum_[own] += term
         return total
 
     return Slopes(*map(sum, zip(*backend.map_slices(step, len(subjects)), strict=True)))

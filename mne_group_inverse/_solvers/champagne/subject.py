@@ -77,9 +77,7 @@ class SubjectWindows:
     backend : Backend
         The device.
     components : ndarray, shape (n_components, n_axes * (n_axes + 1) / 2)
-        The lower triangle of each Q, over ``gain_power``.
-    gain_power : float
-        It is kept apart, since it depends on who else is in the group.
+        The lower triangle of each Q.
     background : ndarray, shape (n_axes,)
         The diagonal of B; the axes are its eigenvectors.
     roots : ndarray, shape (n_windows, n_roots, n_axes)
@@ -94,20 +92,19 @@ class SubjectWindows:
         self,
         backend: Backend,
         components: np.ndarray,
-        gain_power: float,
         background: np.ndarray,
         roots: np.ndarray,
         counts: np.ndarray,
         pooling: Array,
     ) -> None:
-        self.backend, self.xp, self.gain_power = backend, backend.xp, gain_power
+        self.backend, self.xp = backend, backend.xp
         self.components, self.spectrum, self.roots, self.counts = map(
             self.xp.asarray, (components, background, roots, counts)
         )
         self.diagonal = self.xp.asarray(
             np.cumsum(np.arange(1, len(background) + 1)) - 1
         )
-        self.traces = gain_power * self.components.take(self.diagonal, 1).sum(axis=1)
+        self.traces = self.components.take(self.diagonal, 1).sum(axis=1)
         self.powers = (self.roots**2).sum(axis=1)
         self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
         self.scale = self.xp.ones(len(roots))
@@ -166,6 +163,8 @@ class SubjectWindows:
             root = self.pooling[:, used]
             pooled = terms[..., used] @ root.T @ root
             sizes[:, used] = _move_size(sizes[:, used], pooled, constants.SIZE_PRIOR)
+            # Not twice for one misfit, or the steps would overshoot.
+            sizes[:, used] *= (scale / self.scale[windows])[:, None]
             self.sizes[windows] = sizes
         resting = self.counts[windows] * self.resting_likelihood[windows]
         return Slopes(slopes.log_evidence - resting, observed, expected)
@@ -231,7 +230,7 @@ class SubjectWindows:
     def _add_private(self, variances: Array, windows: Array) -> Array:
         """Try a private source in some windows; tell which took one."""
         xp = self.xp
-        fixed = self._combine(variances[windows])
+        fixed = self.backend.combine_rows(variances[windows], self.components)
         nothing = xp.zeros((len(windows), len(self.components)))
         before = self._slopes(windows, nothing, fixed, nothing + 1)
         ratios = before.observed / xp.maximum(before.expected, TINY)
@@ -262,11 +261,8 @@ class SubjectWindows:
         variances[windows] += private * is_kept[:, None]
         return windows[is_kept]
 
-    def _combine(self, variances: Array) -> Array:
-        return self.backend.combine_rows(self.gain_power * variances, self.components)
-
     def _covariances(self, windows: Array, variances: Array) -> Array:
-        packed = self._combine(variances)
+        packed = self.backend.combine_rows(variances, self.components)
         packed[:, self.diagonal] += (
             self.background[windows, None] * self.spectrum + self.noise[windows, None]
         )
@@ -296,5 +292,5 @@ class SubjectWindows:
         wanted = variances if wanted is None else wanted
         products = self.backend.dot_rows(terms, self.components, wanted)
         counts = self.counts[windows]
-        products = self.gain_power * self.xp.maximum(products, 0)
+        products = self.xp.maximum(products, 0)
         return Slopes(counts * likelihood, *(products * counts[:, None]))
