@@ -21,6 +21,7 @@ from ._prepare import (
     make_template_forward,
     read_bids_derivatives,
 )
+from ._waveforms import Waveforms, extract_waveforms
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "GroupInverse",
     "GroupInverseResult",
     "MethodComparison",
+    "Waveforms",
     "apply_group_inverse",
     "apply_group_inverse_cov",
     "average_source_estimates",
@@ -36,6 +38,7 @@ __all__ = [
     "compute_baseline_covariances",
     "datasets",
     "describe_method",
+    "extract_waveforms",
     "fit_group_inverse",
     "make_group_inverse",
     "make_inverse_operators",

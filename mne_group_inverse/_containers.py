@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import mne
@@ -49,6 +50,18 @@ def find_order(
             f"{list_names(set(given) ^ set(wanted))}."
         )
     return list(map(given.index, wanted))
+
+
+def find_condition(conditions: Sequence[Hashable], condition: Any, name: str) -> int:
+    """Get the place of a condition that is given by its name or by its place."""
+    if condition in conditions:
+        return conditions.index(condition)
+    if isinstance(condition, Integral) and 0 <= int(condition) < len(conditions):
+        return int(condition)
+    raise ValueError(
+        f"{name} must be among {conditions}, or a place in that list; got "
+        f"{condition!r}."
+    )
 
 
 def per_subject(

@@ -24,9 +24,11 @@ HELPERS = [
 ]
 UPPER = [
     "_operator",
+    "_anatomy",
     "_prepare",
     "_methods",
     "_inverse",
+    "_waveforms",
     "simulation",
     "datasets",
     "metrics",

@@ -11,7 +11,7 @@ from .._backends import Backend
 from .._findings import Finding
 from .._operator import Group, GroupInverse, metadata_of
 from .._solvers.peers import Peers
-from .check.group import Checked, check_data, check_order, correct_data, gather_findings
+from .check.group import Checked, check_data, check_order, correct_data
 from .convert.outputs import Converter, check_output, convert_fits
 from .fit.prepared import fit_method, prepare
 from .fit.sharded import run_beside_gains
@@ -50,7 +50,7 @@ def solve_data(
         corrected, findings = correct_data(
             checked or check_data(data, cpu, peers), request.method, request.correct
         )
-        yield gather_findings(findings, peers)
+        yield peers.concatenate(findings)
         prepared = prepare(corrected, request.method, cpu)
         fits = fit_method(prepared, request, cpu, peers)
         converter = Converter(prepared, data.group, request, peers)

@@ -42,6 +42,10 @@ class Peers:
         """Join a number for each subject at hand into an array for the whole group."""
         return self.exchange(np.concatenate, np.asarray(values))
 
+    def concatenate(self, items: list[Any]) -> list[Any]:
+        """Join every process's list."""
+        return self.exchange(_add, items)
+
     def locate(self, n_subjects: int) -> slice:
         """Find the subjects at hand in what ``gather`` returns."""
         start = int(self.gather([n_subjects])[: self.index].sum())

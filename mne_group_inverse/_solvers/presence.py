@@ -52,14 +52,14 @@ def presence_gains(
     for row in np.flatnonzero(counts):
         moment, count = moments[row], counts[row]
         terms = np.concatenate([resting, blobs[is_rival[row]], blobs[[row]]])
-        variances = _fit(terms, moment)
+        variances = fit_variances(terms, moment)
         scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
         if _log_mean(scan) > 0:  # a private source is more likely than not
             site, variance = np.unravel_index(scan.argmax(), scan.shape)
             if nearness[row, site] < nearness[row].max() / 20:
                 terms = np.insert(terms, 2, fields[site].T @ fields[site], axis=0)
                 start = np.insert(variances, 2, VARIANCES[variance])
-                variances = _fit(terms, moment, start)
+                variances = fit_variances(terms, moment, start)
         rest = np.tensordot(variances[:-1], terms[:-1], 1)
         scan = _scan(fields, rest, moment, count)
         near = np.flatnonzero(nearness[row])
@@ -97,15 +97,18 @@ def _covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.tensordot(root, root, ([0, 1], [0, 1]))
 
 
-def _fit(
-    terms: np.ndarray, moment: np.ndarray, variances: np.ndarray | None = None
+def fit_variances(
+    terms: np.ndarray,
+    moment: np.ndarray,
+    variances: np.ndarray | None = None,
+    n_steps: int = _N_STEPS,
 ) -> np.ndarray:
     """Fit the variance of each (term, axis, axis). The first is the noise's."""
     flat, power = terms.reshape(len(terms), -1), max(np.trace(moment), len(moment))
     if variances is None:
         traces = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-100)
         variances = np.r_[1, power / len(terms) / traces[1:]]
-    for _ in range(_N_STEPS):
+    for _ in range(n_steps):
         variances[0] = max(variances[0], 1, 1e-9 * power)
         precision = np.linalg.inv((variances @ flat).reshape(moment.shape))
         observed = flat @ (precision @ moment @ precision).ravel()

@@ -1,6 +1,7 @@
-"""Studies with many overlapping sources, two conditions, and private responses."""
+"""Studies with many overlapping sources, conditions, and private responses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,6 +13,7 @@ from ._patches import choose_centres, draw_patches
 from ._realistic import TIMES, draw_waves, record
 
 _LATENCIES = (0.075, 0.1, 0.13, 0.165, 0.205, 0.25, 0.31, 0.38)
+_NAMES = ("first", "second", "third", "fourth", "fifth", "sixth")
 _RADII, _JITTER = (0.005, 0.018), 0.018  # of patches, along the cortex
 
 
@@ -22,7 +24,7 @@ class CrowdedStudy:
     Attributes
     ----------
     evokeds : list of list of mne.Evoked
-        Each subject's two conditions, ``"first"`` and ``"second"``.
+        Each subject's conditions: ``"first"``, ``"second"``, and so on.
     forwards : list of mne.Forward
         The cohort's.
     noise_covs : list of mne.Covariance
@@ -31,7 +33,7 @@ class CrowdedStudy:
         The template.
     positions : ndarray, shape (n_subjects, n_sources, 3)
         The centre of each shared patch on the template, in MRI coordinates.
-    time_courses : ndarray, shape (n_subjects, 2, n_sources, n_times)
+    time_courses : ndarray, shape (n_subjects, n_conditions, n_sources, n_times)
         Its moment in each condition, in A m; zero if the subject lacks it.
     changed : int
         The source that ``effect`` and ``delay`` apply to.
@@ -48,7 +50,7 @@ class CrowdedStudy:
     @property
     def infos(self) -> list[mne.Info]:
         """Each subject's measurement info."""
-        return [first.info for first, _ in self.evokeds]
+        return [first.info for first, *_ in self.evokeds]
 
     def __repr__(self) -> str:
         return f"<CrowdedStudy | {len(self.evokeds)} subjects>"
@@ -61,9 +63,10 @@ def simulate_crowded_study(
     n_private: int = 4,
     effect: float = 0.0,
     delay: float = 0.0,
+    trials: Any = (1.0, 1.0),
     random_state: int | np.random.Generator | None = None,
 ) -> CrowdedStudy:
-    """Simulate two conditions with about a dozen sources that overlap in time.
+    """Simulate conditions with about a dozen sources that overlap in time.
 
     The sources differ in size by a factor of about 1.6, and each is in half to all of
     the subjects, up to 18 mm from the population's place. Everyone also has responses
@@ -82,6 +85,8 @@ def simulate_crowded_study(
         The fraction by which one source is larger in the first condition.
     delay : float
         The seconds by which it is later there.
+    trials : array-like, shape (n_conditions,) or (n_subjects, n_conditions)
+        Up to six conditions' numbers of trials, as multiples of a subject's usual one.
     random_state : int | numpy.random.Generator | None
         The seed.
 
@@ -103,6 +108,10 @@ def simulate_crowded_study(
     check_number(delay, "delay", -0.1, 0.1, hint="Times are in seconds.")
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
     template, n_subjects = template_of(cohort.true_src), len(cohort.infos)
+    shares = np.array(trials, float, ndmin=2)
+    is_shaped = shares.ndim == 2 and len(shares) in (1, n_subjects)
+    if not (is_shaped and 0 < shares.shape[1] <= len(_NAMES) and (shares > 0).all()):
+        raise ValueError("trials must be positive, for each of one to six conditions.")
     sites = choose_centres(cohort, template.positions, None, len(_LATENCIES), rng)
 
     shapes, waves = [], []
@@ -118,7 +127,7 @@ def simulate_crowded_study(
             )
             waves.append(moment * sizes[:, None] * wave)
     patches = np.stack(shapes, axis=1)
-    courses = np.repeat(np.stack(waves, axis=1)[:, None], 2, axis=1)
+    courses = np.repeat(np.stack(waves, axis=1)[:, None], shares.shape[1], axis=1)
     changed = int(np.argsort(np.abs(courses).sum(axis=(0, 1, 3)))[-3])
     for course in courses[:, 0, changed]:
         course[:] = (1 + effect) * np.interp(TIMES - delay, TIMES, course)
@@ -131,9 +140,12 @@ def simulate_crowded_study(
             field = gain @ draw_patches(template, site, 1, 0.01, 0, rng).T
             wave = draw_waves(rng.uniform(0.07, 0.43), None, 1, rng)
             signals += field @ wave * 30e-9 * rng.lognormal(0, 0.4)
-        pair, cov = record(cohort, index, signals, 1.0, noise_rng)
-        pair[0].comment, pair[1].comment = "first", "second"
-        evokeds.append(pair)
+        own, cov = record(
+            cohort, index, signals, 1.0, noise_rng, shares[index % len(shares)]
+        )
+        for evoked, name in zip(own, _NAMES, strict=False):
+            evoked.comment = name
+        evokeds.append(own)
         covs.append(cov)
     positions = patches @ template.positions
     forwards = list(cohort.forwards)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import mne
 import numpy as np
@@ -182,16 +183,24 @@ def record(
     signals: np.ndarray,
     noise: float,
     rng: np.random.Generator,
+    shares: Any = 1.0,
 ) -> tuple[list[mne.Evoked], mne.Covariance]:
-    """Add an average's noise to each condition, and estimate a trial's covariance."""
+    """Add an average's noise to each condition, and estimate a trial's covariance.
+
+    ``shares`` multiply the number of trials, for all conditions or for each.
+    """
     model, nave = cohort._noise[subject], int(rng.integers(*_NAVE))
     info = with_rate(cohort.infos[subject], SFREQ)
     n_before, n_after = round(_BASELINE * SFREQ), int((TIMES >= 0).sum())
     ongoing = model.draw(len(signals), n_before + n_after, SFREQ, rng)
     ongoing -= ongoing[..., :n_before].mean(axis=2, keepdims=True)
+    counts = np.ceil(nave * np.ones(len(signals)) * shares).astype(int)
+    averages = (
+        signals + ongoing[..., -len(TIMES) :] * noise / np.sqrt(counts)[:, None, None]
+    )
     evokeds = [
-        mne.EvokedArray(data, info, TIMES[0], nave=nave, verbose=False)
-        for data in signals + ongoing[..., -len(TIMES) :] * noise / np.sqrt(nave)
+        mne.EvokedArray(data, info, TIMES[0], nave=int(count), verbose=False)
+        for data, count in zip(averages, counts, strict=True)
     ]
     return evokeds, estimate_covariance(model.draw(nave, n_before, SFREQ, rng), info)
 

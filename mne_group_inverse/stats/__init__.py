@@ -1,7 +1,8 @@
-"""From a group's estimates to a paper's coordinates and p-values."""
+"""From a group's estimates to a paper's coordinates, effects and p-values."""
 
 from ._clusters import ClusterTest
+from ._effects import estimate_effects
 from ._peaks import find_peaks
 from ._permutation import permutation_test
 
-__all__ = ["ClusterTest", "find_peaks", "permutation_test"]
+__all__ = ["ClusterTest", "estimate_effects", "find_peaks", "permutation_test"]

@@ -11,7 +11,7 @@ from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import Stc, TimeAxis, common_axis, shared_axis
 from .._inverse.join.origin import Origin, origin_of
 from .._inverse.join.result import origins_of
-from .._inverse.read.nesting import Nested, flatten, unnest
+from .._inverse.read.nesting import Nested, unnest
 from .._inverse.use.morph import check_estimates, morph_checked
 from .._operator import Group, GroupInverse, metadata_of
 from .._resources import check_memory
@@ -25,6 +25,8 @@ class Maps:
     data: np.ndarray  # (subject, condition, site, time)
     axis: TimeAxis
     group: Group
+    subjects: list[str]
+    has_keys: bool  # whether the user named the subjects
     conditions: list[Hashable]  # the user's keys, or else comments or places
     origins: list[list[Origin | None]]
     stcs: list[list[Stc]]  # as they were given
@@ -43,6 +45,13 @@ class Maps:
         )
 
     @property
+    def nave(self) -> np.ndarray:
+        """The trials of each (subject, condition); all 1, unless all are known."""
+        if not all(map(all, self.origins)):
+            return np.ones(self.data.shape[:2])
+        return np.array([[o.nave for o in own if o] for own in self.origins])
+
+    @property
     def times(self) -> np.ndarray:
         """The times, in seconds."""
         return self.axis.times
@@ -54,17 +63,6 @@ class Maps:
         chosen = slice(None) if condition is None else [condition]
         return np.abs(self.data[..., span][:, chosen]).mean(axis=1)
 
-    def find_condition(self, condition: Any, name: str) -> int:
-        """Get the place of a condition that is given by its name or by its place."""
-        if condition in self.conditions:
-            return self.conditions.index(condition)
-        if isinstance(condition, int) and 0 <= condition < len(self.conditions):
-            return condition
-        raise ValueError(
-            f"{name} must be among {self.conditions}, or a place in that list; got "
-            f"{condition!r}."
-        )
-
 
 def read_maps(
     estimates: Any, inv: GroupInverse, tmin: float | None, tmax: float | None
@@ -74,13 +72,14 @@ def read_maps(
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
     origins = _find_origins(estimates, given, group)
+    originals = [list(own) for own in given.items]  # morphing replaces them
     axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
     common = common_axis(axes)
     if (axis := shared_axis(axes)) is None:
         raise ValueError(
             "The estimates have no stretch of time in common. Crop them to one."
         )
-    kept = _crop(axis, tmin, tmax)
+    kept = crop(axis, tmin, tmax)
     shape = len(group), given.n_conditions, len(sites), len(axis.times[kept])
     check_memory(
         12.0 * np.prod(shape), "Aligning the estimates", "Crop or decimate them."
@@ -90,9 +89,17 @@ def read_maps(
         for index, stc in enumerate(conditions):
             values = _on_times(stc, None if common else axis.times)
             data[subject, index] = values[sites, kept]
-    names = given.condition_keys or _comments(estimates) or range(given.n_conditions)
-    cropped = TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3])
-    return Maps(data, cropped, group, list(names), origins, given.items)
+    residuals = estimates.residuals if is_result else None
+    return Maps(
+        data=data,
+        axis=TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3]),
+        group=group,
+        subjects=given.name_subjects(group),
+        has_keys=bool(group.keys or given.subjects.keys),
+        conditions=given.name_conditions(residuals),
+        origins=origins,
+        stcs=originals,
+    )
 
 
 def _find_origins(estimates: Any, given: Nested, group: Group) -> list[list[Any]]:
@@ -104,18 +111,8 @@ def _find_origins(estimates: Any, given: Nested, group: Group) -> list[list[Any]
     return [list(map(origin_of, conditions)) for conditions in given.items]
 
 
-def _comments(estimates: Any) -> list[Hashable] | None:
-    """Get a result's names of its conditions, if all subjects have the same ones."""
-    if not isinstance(estimates, GroupInverseResult) or not estimates.residuals:
-        return None
-    found = {
-        tuple(e.comment for e in evokeds) for evokeds in flatten(estimates.residuals)
-    }
-    names = list(found.pop())
-    return names if not found and all(names) and len({*names}) == len(names) else None
-
-
-def _crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:
+def crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:
+    """Find the samples from one time to another, which may be None."""
     times, slack = axis.times, axis.tstep / 2
     low, high = (
         edge if limit is None else check_number(limit, name, -np.inf)

@@ -8,11 +8,12 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from .._anatomy import Anatomy
+from .._containers import find_condition
 from .._inverse.use.resample import has_data
 from .._methods import Rows
 from .._operator import GroupInverse
 from .._utils import check_count, check_flag, check_number, check_seed, warn
-from ._anatomy import Anatomy
 from ._maps import Maps, read_maps
 from ._reliability import (
     MIN_SUBJECTS,
@@ -154,7 +155,7 @@ def find_peaks(
     anatomy = Anatomy(template, subjects_dir, parc)
     anatomy.mni_columns(template.positions[:0])  # fails now, if there are none
     if condition is not None:
-        condition = maps.find_condition(condition, "condition")
+        condition = find_condition(maps.conditions, condition, "condition")
 
     searched = maps.magnitudes(condition)
     found = find_responses(
@@ -192,6 +193,8 @@ def find_peaks(
         return _tabulate_subjects(listed, judged.present[is_listed], maps, anatomy)
     table = _tabulate(found, rows, judged, maps, anatomy)[is_listed]
     table = table.assign(source=pd.factorize(table["source"])[0])
+    if len(maps.conditions) > 1:  # a test of these rows must know what they favour
+        table.attrs["condition"] = condition
     return table.reset_index(drop=True).rename_axis("peak")
 
 
@@ -245,7 +248,7 @@ def _tabulate_subjects(
                 maps.times[found.samples],
             )
             places[cells] = found.places
-    names = range(shape[0]), maps.group.distinct_titles, maps.conditions
+    names = range(shape[0]), maps.subjects, maps.conditions
     table = pd.MultiIndex.from_product(names, names=["peak", "subject", "condition"])
     table = table.to_frame(index=False)
     table["amplitude"], table["present"] = amplitudes.ravel(), present.repeat(shape[2])

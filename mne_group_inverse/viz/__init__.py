@@ -4,6 +4,7 @@ from ._curves import plot_comparison, plot_fit, plot_time_courses, plot_tuning_c
 from ._maps import plot_foci, plot_group_map
 from ._report import add_to_report
 from ._statistics import plot_clusters, plot_peaks
+from ._waveforms import plot_waveforms
 
 __all__ = [
     "add_to_report",
@@ -15,4 +16,5 @@ __all__ = [
     "plot_peaks",
     "plot_time_courses",
     "plot_tuning_curve",
+    "plot_waveforms",
 ]

@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from scipy import signal
 
+from .._anatomy import Anatomy
 from .._containers import open_container
 from .._inverse import GroupInverseResult, average_source_estimates
 from .._inverse.convert.estimates import TimeAxis, shared_axis
@@ -20,7 +21,6 @@ from .._inverse.read.nesting import flatten
 from .._operator import GroupInverse, metadata_of
 from .._utils import check_type, html_table
 from ..stats import ClusterTest, find_peaks
-from ..stats._anatomy import Anatomy
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
 from ._figure import LARGEST_CURRENT, LARGEST_POWER
 from ._maps import plot_foci, plot_group_map

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._anatomy import MNI_COLUMNS
 from .._operator import GroupInverse
 from .._utils import check_type
 from ..stats import ClusterTest
-from ..stats._anatomy import MNI_COLUMNS
 from ._figure import LARGEST_CURRENT, Axes, Figure, finish, literal, unpack
 from ._maps import plot_group_map
 

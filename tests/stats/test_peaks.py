@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
+from mne_group_inverse._anatomy import Anatomy
 from mne_group_inverse._operator import template_of
 from mne_group_inverse.stats import find_peaks
-from mne_group_inverse.stats._anatomy import Anatomy
 
 MNI = ["mni_x", "mni_y", "mni_z"]
 LEFT, RIGHT = 4, 162 + 8

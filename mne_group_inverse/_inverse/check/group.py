@@ -68,11 +68,6 @@ def correct_data(
     ]
 
 
-def gather_findings(findings: list[Finding], peers: Peers) -> list[Finding]:
-    """Join the findings of the subjects at hand with those of the others."""
-    return peers.exchange(_concatenate, findings)
-
-
 def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
     """Find subjects or conditions that are out of order, and heads that have moved."""
     findings = group.assign(_check_conditions(evokeds))
@@ -93,10 +88,6 @@ def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
 def is_in_other_units(factor: float) -> bool:
     """Tell whether data that are so many times too large are no brain's."""
     return not 1 / limits.OTHER_UNITS <= factor <= limits.OTHER_UNITS
-
-
-def _concatenate(lists: list[list[Finding]]) -> list[Finding]:
-    return list(chain(*lists))
 
 
 def _find_unit_factors(currents: np.ndarray) -> np.ndarray:

@@ -46,6 +46,20 @@ class Nested:
         """The conditions' keys, if any subject's were in a dict."""
         return next((layout.keys for layout in self.conditions if layout.keys), None)
 
+    def name_subjects(self, group: Group) -> list[str]:
+        """Get the subjects' keys, or else the operator's names for them."""
+        return list(map(str, self.subjects.keys or group.distinct_titles))
+
+    def name_conditions(self, evokeds: Any = None) -> list[Hashable]:
+        """Get their keys; or the comments, if all subjects agree; or their places."""
+        if self.condition_keys:
+            return self.condition_keys
+        comments = {tuple(e.comment for e in own) for own in flatten(evokeds or [])}
+        names = list(comments.pop()) if len(comments) == 1 else []
+        if all(names) and len(set(names)) == self.n_conditions:
+            return names
+        return list(range(self.n_conditions))
+
     def restore(self, items: list[list[Any]]) -> Any:
         """Nest other items as the user did."""
         return self.subjects.restore(list(map(Layout.restore, self.conditions, items)))

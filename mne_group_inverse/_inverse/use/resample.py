@@ -1,6 +1,6 @@
 """Going back to a result's data: testing each subject, and refitting subsets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -12,9 +12,9 @@ from ..._backends import Backend
 from ..._methods import Evidence, Rows, map_subsets, weigh_rows
 from ..._operator import GroupInverse, metadata_of
 from ..._solvers.peers import Peers
-from ..._utils import warn
+from ..._utils import check_type, warn
 from ..check.group import check_data, correct_data
-from ..fit.prepared import prepare, run_on_device
+from ..fit.prepared import Prepared, prepare, run_on_device
 from ..fit.sharded import run_beside_gains
 from ..join.result import GroupInverseResult, check_operator
 from ..read.data import GroupData
@@ -24,6 +24,39 @@ from ..request import Request, make_request
 def has_data(result: Any) -> bool:
     """Tell whether this is a result that keeps what it was fitted to."""
     return isinstance(result, GroupInverseResult) and bool(result._data)
+
+
+def read_back(result: GroupInverseResult, inv: GroupInverse) -> GroupData:
+    """Get the data that a result was fitted to."""
+    check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
+    if not has_data(result):
+        raise ValueError("This result's file has no data. Run fit_group_inverse again.")
+    data = GroupData(metadata_of(inv), result._data, result._has_baseline)
+    check_operator(result._sensitivities, data.group)
+    return data
+
+
+def run_on_data(
+    work: Callable[[Prepared, Request, Backend, Peers], Iterator[Any]],
+    result: GroupInverseResult,
+    inv: GroupInverse,
+    **options: Any,
+) -> list[Any]:
+    """Correct and prepare a result's data again, and list what some work yields."""
+    data, correct = read_back(result, inv), result.params.get("correct", True)
+    request = make_request(result.method, result._asked, correct=correct, **options)
+    request.is_power = data.is_power
+
+    def steps(
+        data: GroupData, request: Request, cpu: Backend, peers: Peers
+    ) -> Iterator[Any]:
+        # The work needs the noise that the data show, whatever the method took.
+        method = replace(request.method, uses_given_noise=False)
+        data = correct_data(check_data(data, cpu, peers), method, request.correct)[0]
+        yield from work(prepare(data, method, cpu), request, cpu, peers)
+
+    with closing(run_beside_gains(steps, data, inv, request)) as outputs:
+        return list(outputs)
 
 
 def revisit(
@@ -39,33 +72,21 @@ def revisit(
     site). It is None if the method does not join subjects, so that nothing would
     change. The result remembers the answer.
     """
-    data = GroupData(metadata_of(inv), result._data, result._has_baseline)
-    check_operator(result._sensitivities, data.group)
+    read_back(result, inv)
     key = rows.condition, *(part.tobytes() for part in (*rows[:3], subsets))
     if key in result._revisits:
         return result._revisits[key]
-    correct = result.params.get("correct", True)
-    request = make_request(
-        result.method, result._asked, is_power=data.is_power, correct=correct, **options
-    )
-    request.window, weights = _choose_windows(result.windows, rows.spans)
-    if not request.traits.is_joint:
-        subsets = subsets[:0]
+    window, weights = _choose_windows(result.windows, rows.spans)
 
-    def steps(
-        data: GroupData, request: Request, cpu: Backend, peers: Peers
+    def work(
+        prepared: Prepared, request: Request, cpu: Backend, peers: Peers
     ) -> Iterator[Any]:
-        # The test needs the noise that the data show, whatever the method took.
-        method = replace(request.method, uses_given_noise=False)
-        data = correct_data(check_data(data, cpu, peers), method, request.correct)[0]
-        prepared = prepare(data, method, cpu)
         yield weigh_rows(prepared.pose(cpu, peers=peers), rows)
-        if len(subsets):
-            refit = partial(map_subsets, subsets[:, data.group.numbers])
+        if len(subsets) and request.traits.is_joint:
+            refit = partial(map_subsets, subsets[:, prepared.data.group.numbers])
             yield run_on_device(refit, prepared, request, cpu, peers)
 
-    with closing(run_beside_gains(steps, data, inv, request)) as outputs:
-        evidence, *refits = outputs
+    evidence, *refits = run_on_data(work, result, inv, window=window, **options)
     maps = [(weights @ refit.magnitudes).astype(np.float32) for refit in refits]
     if not all(np.isfinite(array).all() for array in (*evidence, *maps)):
         raise FloatingPointError("The test of the rows is not finite.")

@@ -11,9 +11,9 @@ from mne.utils import logger
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
-from .. import _fsaverage
-from .._caching import cached_property
-from .._operator import Template
+from . import _fsaverage
+from ._caching import cached_property
+from ._operator import Template
 
 MNI_COLUMNS = ["mni_x", "mni_y", "mni_z"]
 _VOLUME_ATLAS = "mri/aparc+aseg.mgz"
@@ -45,16 +45,23 @@ class Anatomy:
 
     def mni_columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Convert (point, 3) in MRI coordinates to a table's MNI305 ones, in mm."""
+        mni = 1e3 * apply_trans(self._to_mni(), points)
+        return dict(zip(MNI_COLUMNS, mni.T, strict=True))
+
+    def from_mni(self, points: np.ndarray) -> np.ndarray:
+        """Convert (point, 3) in MNI305 coordinates, in mm, to MRI coordinates."""
+        return apply_trans(np.linalg.inv(self._to_mni()), points / 1e3)
+
+    def _to_mni(self) -> np.ndarray:
         if not self.has_mni:
             raise ValueError(
                 f"The template ({self.subject or 'unnamed'}) is not fsaverage, so MNI "
                 "coordinates need its mri/transforms/talairach.xfm. Pass the "
                 "subjects_dir that holds it, or use fsaverage as the template."
             )
-        if not self.is_fsaverage:
-            to_mni = mne.read_talxfm(self.subject, self.subjects_dir)
-            points = apply_trans(to_mni, points)
-        return dict(zip(MNI_COLUMNS, 1e3 * points.T, strict=True))
+        if self.is_fsaverage:
+            return np.eye(4)
+        return mne.read_talxfm(self.subject, self.subjects_dir)["trans"]
 
     def name_places(self, points: np.ndarray) -> list[str] | None:
         """Name the region of the site nearest to each point, if there is an atlas."""

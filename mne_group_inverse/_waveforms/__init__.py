@@ -1,0 +1,5 @@
+"""From a result's data and some places to each subject's signed waveforms."""
+
+from .extract import extract_waveforms
+from .measures import measure_responses
+from .waveforms import Waveforms

@@ -1,0 +1,102 @@
+"""The sign, the amplitude and the latency of each subject's response.
+
+All that is chosen here depends on a subject's conditions only through their mean over
+all trials. The noise of that mean is independent of the noise of any difference between
+them, so no choice favours a condition, however unequal their numbers of trials.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+_STEPS_PER_SAMPLE = 20  # of the search for a latency
+
+
+class Measures(NamedTuple):
+    """Arrays of (subject, condition, source), unless noted."""
+
+    amplitudes: np.ndarray  # in A m
+    latencies: np.ndarray  # in seconds
+    #: (subject, source), from 0 to 1. Without a response, a latency means nothing.
+    latency_weights: np.ndarray
+
+
+def pool_conditions(data: np.ndarray, nave: np.ndarray) -> np.ndarray:
+    """Average (subject, condition, ...) over all of each subject's trials."""
+    return np.einsum("sc,sc...->s...", nave / nave.sum(axis=1, keepdims=True), data)
+
+
+def samples_in(times: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Mark the samples from one time to another, to the nearest sample."""
+    first, last = np.abs(times - np.reshape(span, (2, 1))).argmin(axis=1)
+    return (times >= times[first]) & (times <= times[last])
+
+
+def find_signs(waves: np.ndarray) -> np.ndarray:
+    """Find the signs that make (subject, time) alike, with a positive peak."""
+    # Large responses count for more, but one subject must not decide the shape.
+    sizes = np.sqrt(np.linalg.norm(waves, axis=1, keepdims=True))
+    shape = np.linalg.svd(waves / np.where(sizes, sizes, 1), full_matrices=False)[2][0]
+    signs = np.where(waves @ shape < 0, -1.0, 1.0)
+    mean = signs @ waves
+    return signs if mean.max() >= -mean.min() else -signs
+
+
+def find_span(waves: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Find when the largest response in (subject, time) has half of its height."""
+    mean = find_signs(waves) @ waves
+    peak = mean.argmax()
+    low = np.flatnonzero(mean < mean[peak] / 2)
+    ends = (
+        low[low < peak].max(initial=-1) + 1,
+        low[low > peak].min(initial=len(mean)) - 1,
+    )
+    return times[list(ends)]
+
+
+def widen(span: np.ndarray) -> np.ndarray:
+    """Take in a response's flanks, given the times when it has half of its height."""
+    return span + np.ptp(span) * np.array([-0.5, 0.5])
+
+
+def measure_responses(
+    data: np.ndarray, nave: np.ndarray, times: np.ndarray, spans: np.ndarray
+) -> Measures:
+    """Match each (subject, condition, source, time) to the group's mean waveform."""
+    amplitudes, latencies = np.zeros((2, *data.shape[:3]))
+    weights = np.zeros((len(data), len(spans)))
+    for source, span in enumerate(spans):
+        waves, inside = data[:, :, source], samples_in(times, span)
+        pooled = pool_conditions(waves, nave)
+        mean = pooled.mean(axis=0)
+        peak = np.abs(mean * inside).argmax() if mean[inside].any() else inside.argmax()
+        shape = mean[inside] / (mean[peak] or 1)
+        amplitudes[..., source] = waves[..., inside] @ shape / (shape @ shape or 1)
+        latencies[..., source] = times[peak]
+        if len(times) < 3:
+            continue
+        shifts, kernels = _shifted_kernels(mean, times, span)
+        latencies[..., source] += shifts[(waves @ kernels.T).argmax(axis=-1)]
+        powers = np.maximum((pooled @ kernels.T).max(axis=1), 0) ** 2
+        weights[:, source] = powers / (powers + np.median(powers) + 1e-300)
+    return Measures(amplitudes, latencies, weights)
+
+
+def _shifted_kernels(
+    mean: np.ndarray, times: np.ndarray, span: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move a response by up to its width; get the shifts, and (shift, time).
+
+    The kernels have no mean, so drifts hardly count. The smallest shifts are first.
+    """
+    step = times[1] - times[0]
+    width = np.ptp(span) + step
+    count = round(_STEPS_PER_SAMPLE * width / step)
+    shifts = width * np.array(sorted(range(-count, count + 1), key=abs)) / count
+    moved = times - shifts[:, None]
+    phases = np.clip((moved - span.mean()) / (1.5 * width), -1, 1)
+    tapers = np.cos(np.pi / 2 * phases) ** 2 + 1e-12
+    values = CubicSpline(times, mean)(np.clip(moved, times[0], times[-1]))
+    levels = np.average(values, axis=1, weights=tapers)
+    return shifts, tapers * (values - levels[:, None])

@@ -1,0 +1,132 @@
+"""Reading the sources that a user asks for: a table's rows, Labels, or MNI points."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from .._anatomy import MNI_COLUMNS, Anatomy
+from .._operator import rows_in_label
+from .._solvers.mesh import cover, within
+
+#: Chosen, in metres: the deviation of the Gaussian around a point in which a person's
+#: source may lie. It holds the scatter between people, and the error of the point.
+_WIDTH = 0.012
+#: Metres. Other places cover the brain beyond this distance from those asked for, which
+#: is where the table tells two sources apart.
+_REST = 0.025
+_LABELS = (mne.Label, mne.BiHemiLabel)
+
+
+@dataclass
+class Places:
+    """Where on the template the sources are, and when they respond if that is known."""
+
+    index: list[Hashable]  # (source,): what the user calls it
+    names: list[str]
+    weights: np.ndarray  # (place, site)
+    place_of: np.ndarray  # (source,): a table's rows may share a place
+    spans: np.ndarray | None = None  # (source, 2), in seconds
+    favours_a_condition: bool = False  # they were searched for in one alone
+
+    def with_rest(self, points: np.ndarray) -> sparse.csr_array:
+        """Add places that stand for all other sources."""
+        centres = points[cover(within(points, _REST))]
+        cores = self.weights > 0.9 * self.weights.max(axis=1, keepdims=True)
+        gaps = cdist(centres, points[cores.any(axis=0)]).min(axis=1)
+        rest = _around(centres[gaps > _REST], points)
+        return sparse.csr_array(np.vstack([self.weights, rest]))
+
+
+def read_places(sources: Any, anatomy: Anatomy) -> Places:
+    """Check them, and put them on the template."""
+    if isinstance(sources, _LABELS):
+        sources = [sources]
+    if not hasattr(sources, "__len__") or isinstance(sources, str | dict):
+        raise TypeError(
+            "sources must be a table from stats.find_peaks, Labels, or MNI points."
+        )
+    if not len(sources):
+        raise ValueError("sources is empty, so there is no waveform to extract.")
+    if hasattr(sources, "columns"):
+        return _read_table(sources, anatomy)
+    if any(isinstance(item, _LABELS) for item in sources):
+        return _read_labels(sources, anatomy)
+    centres = _read_points(sources, anatomy)
+    names = ["({:.0f}, {:.0f}, {:.0f})".format(*mm) for mm in np.atleast_2d(sources)]
+    return _in_order(names, _around(centres, anatomy.template.positions))
+
+
+def _in_order(names: list[str], weights: np.ndarray) -> Places:
+    numbers = range(len(names))
+    names = [f"{number}: {name}" for number, name in enumerate(names)]
+    return Places(list(numbers), names, weights, np.array(numbers))
+
+
+def _read_table(table: Any, anatomy: Anatomy) -> Places:
+    if not {*MNI_COLUMNS} <= {*table.columns} or "subject" in table.columns:
+        raise ValueError(
+            "sources must be the group's table from stats.find_peaks, or another with "
+            f"the columns {MNI_COLUMNS}."
+        )
+    if not table.index.is_unique:
+        raise ValueError("The table's index names the sources, so it must be unique.")
+    centres = _read_points(table[MNI_COLUMNS].to_numpy(float), anatomy)
+    place_of = np.unique(table.get("source", table.index), return_inverse=True)[1]
+    places = [centres[place_of == k].mean(axis=0) for k in range(place_of.max() + 1)]
+    if np.linalg.norm(centres - np.array(places)[place_of], axis=1).max() > _REST:
+        places, place_of = list(centres), np.arange(len(centres))  # of several tables
+    names = []
+    for key, row in table.iterrows():
+        where = row.get("region", "({:.0f}, {:.0f}, {:.0f})".format(*row[MNI_COLUMNS]))
+        when = f", {1e3 * row['time']:.0f} ms" if "time" in row else ""
+        names.append(f"{key}: {where}{when}")
+    has_times = {"tmin", "tmax"} <= {*table.columns}
+    return Places(
+        list(table.index),
+        names,
+        _around(np.array(places), anatomy.template.positions),
+        place_of,
+        table[["tmin", "tmax"]].to_numpy(float) if has_times else None,
+        table.attrs.get("condition") is not None,
+    )
+
+
+def _read_labels(labels: Any, anatomy: Anatomy) -> Places:
+    template = anatomy.template
+    rows = [rows_in_label(label, template, "each source") for label in labels]
+    weights = np.array([np.isin(template.sites, inside) for inside in rows], float)
+    names = [str(label.name or "label") for label in labels]
+    for name, inside in zip(names, weights, strict=True):
+        if not inside.any():
+            raise ValueError(
+                f"The label {name!r} holds none of the operator's sources."
+            )
+    return _in_order(names, weights)
+
+
+def _read_points(points: Any, anatomy: Anatomy) -> np.ndarray:
+    """Convert MNI points in mm to the template's coordinates."""
+    mni = np.atleast_2d(np.array(points, float))
+    if mni.shape[1:] != (3,) or not np.isfinite(mni).all():
+        raise ValueError("MNI points must be finite, with the shape (n_sources, 3).")
+    if np.abs(mni).max() < 0.2:
+        raise ValueError("MNI points are in mm, as in papers: 0.04 m is 40.")
+    centres = anatomy.from_mni(mni)
+    gaps = cdist(centres, anatomy.template.positions).min(axis=1)
+    if gaps.max() > _REST:
+        raise ValueError(
+            f"The point {mni[gaps.argmax()].tolist()} is {1e3 * gaps.max():.0f} mm "
+            "from the operator's nearest source."
+        )
+    return centres
+
+
+def _around(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+    squares = cdist(centres, points, "sqeuclidean") / _WIDTH**2
+    squares -= squares.min(axis=1, keepdims=True)
+    return np.exp(-squares / 2) * (squares < 8)

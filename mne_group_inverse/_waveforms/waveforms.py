@@ -1,0 +1,160 @@
+"""The subjects' waveforms, and their conversions."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+
+from .._containers import find_condition
+from .._utils import check_option
+from .measures import measure_responses
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(repr=False, eq=False)
+class Waveforms:
+    """What :func:`extract_waveforms` returns.
+
+    MNE's objects have a channel of the type ``"dipole"`` for each source. Some of MNE's
+    functions need ``picks="dipole"`` to see those.
+
+    Attributes
+    ----------
+    data : ndarray, shape (n_subjects, n_conditions, n_sources, n_times)
+        The moments, in A m.
+    times : ndarray, shape (n_times,)
+        In seconds.
+    sfreq : float
+        The sampling rate, in Hz.
+    subjects : list of str
+        Their names.
+    conditions : list
+        Their keys, or else their comments, or else their places.
+    sources : list
+        The table's index, or the sources' places in their list.
+    names : list of str
+        What figures and channels call the sources.
+    spans : ndarray, shape (n_sources, 2)
+        When each source's response is measured, in seconds.
+    nave : ndarray, shape (n_subjects, n_conditions)
+        The numbers of trials.
+    likeness : ndarray, shape (n_sources, n_sources)
+        The squared cosine between two sources' whitened fields, in the median subject.
+        Near 1, the sensors cannot tell them apart.
+    trials : list of mne.Epochs | dict | None
+        Each subject's single trials, if ``epochs`` were given.
+    favours_a_condition : bool
+        Whether the sources were searched for in one condition alone.
+    """
+
+    data: np.ndarray
+    times: np.ndarray
+    sfreq: float
+    subjects: list[str]
+    conditions: list[Hashable]
+    sources: list[Hashable]
+    names: list[str]
+    spans: np.ndarray
+    nave: np.ndarray
+    likeness: np.ndarray
+    trials: Any = None
+    favours_a_condition: bool = False
+
+    @property
+    def info(self) -> mne.Info:
+        """The measurement info of MNE's objects."""
+        return mne.create_info(self.names, self.sfreq, "dipole", verbose=False)
+
+    def to_data_frame(self) -> "pd.DataFrame":
+        """Make a row for each ``subject``, ``condition``, ``source`` and ``time``.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            With the ``moment``, in A m.
+        """
+        return self._rows(time=self.times).assign(moment=self.data.ravel())
+
+    def measure(self) -> "pd.DataFrame":
+        """Make a row for each ``subject``, ``condition`` and ``source``.
+
+        Returns
+        -------
+        table : pandas.DataFrame
+            With the ``amplitude`` and the ``latency`` that
+            :func:`stats.estimate_effects` compares, and the ``weight`` that it gives to
+            that latency.
+        """
+        found = measure_responses(self.data, self.nave, self.times, self.spans)
+        weights = found.latency_weights.repeat(len(self.conditions), axis=0)
+        return self._rows().assign(
+            amplitude=found.amplitudes.ravel(),
+            latency=found.latencies.ravel(),
+            weight=weights.ravel(),
+        )
+
+    def to_evoked(self, condition: Any = 0, subject: Any = None) -> mne.Evoked:
+        """Get the group's mean in a condition, or one subject's waveforms.
+
+        Parameters
+        ----------
+        condition : int | str
+            By place or by name.
+        subject : int | str | None
+            By place or by name. None averages all.
+
+        Returns
+        -------
+        evoked : mne.Evoked
+            As in :func:`mne.grand_average`, the mean's ``nave`` counts subjects.
+        """
+        index = find_condition(self.conditions, condition, "condition")
+        values, nave = self.data[:, index].mean(axis=0), len(self.data)
+        if subject is not None:
+            places = range(len(self.subjects))
+            check_option(subject, [*self.subjects, *places], "subject")
+            own = self.subjects.index(subject) if isinstance(subject, str) else subject
+            values = self.data[own, index].copy()
+            nave = max(round(self.nave[own, index]), 1)
+        name = str(self.conditions[index])
+        return mne.EvokedArray(
+            values, self.info, self.times[0], name, nave, verbose=False
+        )
+
+    def to_epochs(self) -> mne.BaseEpochs:
+        """Get an epoch for each subject and condition.
+
+        Returns
+        -------
+        epochs : mne.Epochs
+            The conditions are its events. Its metadata have ``subject`` and
+            ``condition``.
+        """
+        n_subjects, n_conditions, *shape = self.data.shape
+        numbers = np.arange(n_subjects * n_conditions)
+        starts, codes = numbers * len(self.times), numbers % n_conditions + 1
+        return mne.EpochsArray(
+            self.data.reshape(-1, *shape).copy(),
+            self.info,
+            np.column_stack([starts, 0 * numbers, codes]),
+            self.times[0],
+            {str(name): k + 1 for k, name in enumerate(self.conditions)},
+            metadata=self._rows()[:: len(self.sources)].drop(columns="source"),
+            verbose=False,
+        )
+
+    def _rows(self, **further: Any) -> "pd.DataFrame":
+        import pandas as pd
+
+        levels = {"subject": self.subjects, "condition": self.conditions}
+        levels |= {"source": self.sources} | further
+        index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+        return index.to_frame(index=False)
+
+    def __repr__(self) -> str:
+        text = "<Waveforms | {} subjects, {} conditions, {} sources, {} samples>"
+        return text.format(*self.data.shape)

@@ -1,0 +1,136 @@
+"""Whether relabelling is a valid test of these estimates, or of these waveforms."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from .._utils import list_names, warn
+from .._waveforms import Waveforms
+from ._designs import Design
+from ._maps import Maps
+
+_UNEQUAL_TRIALS = 1.5  # beyond this ratio of medians, the counts differ by design
+
+
+def check_maps(maps: Maps, design: Design) -> None:
+    """Refuse a design that the solve, or taking magnitudes, makes invalid."""
+    values = maps.data[:, design.conditions]
+    are_magnitudes = bool(values.min() >= 0 and values.any())
+    if design.is_within:
+        _check_flips(maps, design, are_magnitudes)
+    _check_solves(maps, design)
+    _check_subjects(maps.subjects, design)
+    if are_magnitudes:
+        nave = maps.nave[:, design.conditions]
+        _warn_of_trials(trials_ratio(nave, design), "group", "Magnitudes")
+        if design.is_within:
+            typical = np.median(nave / nave[:, :1], axis=0)
+            _warn_of_trials(typical.max() / typical.min(), "condition", "Magnitudes")
+    if not maps.is_verified[:, design.conditions].all():
+        warn(
+            "These estimates are not as a solve returned them, so their origin "
+            "cannot be checked. The test is valid only if all subjects and conditions "
+            "were solved in one call, not in separate ones. Pass that call's result, "
+            "and choose with conditions, tmin and tmax."
+        )
+
+
+def check_waveforms(waves: Waveforms, design: Design) -> None:
+    """Refuse a design that choosing the sources, or their signs, makes invalid."""
+    if not np.isfinite(waves.data).all():
+        raise ValueError("The waveforms must be finite.")
+    if design.is_within and not design.compares_conditions:
+        raise ValueError(
+            "The subjects' signs were made to agree, so testing waveforms against zero "
+            "is not valid. Compare conditions, with weights that sum to zero; or pass "
+            "groups or a covariate."
+        )
+    if design.is_within and waves.favours_a_condition:
+        raise ValueError(
+            "These sources were searched for in one condition, which they therefore "
+            "favour. To compare conditions, call find_peaks with condition=None."
+        )
+    _check_subjects(waves.subjects, design)
+    if not design.compares_conditions:
+        _warn_of_trials(trials_ratio(waves.nave, design), "group", "Amplitudes")
+
+
+def trials_ratio(nave: np.ndarray, design: Design) -> float:
+    """Compare the groups' typical numbers of trials, given (subject, condition)."""
+    groups = np.unique(design.labels)
+    typical = [np.median(nave[design.labels == group]) for group in groups] or [1]
+    return float(max(typical) / min(typical))
+
+
+def has_unequal_noise(maps: Maps, design: Design) -> bool:
+    """Tell whether the groups' numbers of trials differ by design."""
+    return trials_ratio(maps.nave[:, design.conditions], design) > _UNEQUAL_TRIALS
+
+
+def _warn_of_trials(ratio: float, kind: str, what: str) -> None:
+    if ratio > _UNEQUAL_TRIALS:
+        warn(
+            f"One {kind} has {ratio:.1f} times the trials of another. {what} depend on "
+            "the noise, so they can differ although the responses do not. Average "
+            "equal numbers of trials."
+        )
+
+
+def _check_flips(maps: Maps, design: Design, are_magnitudes: bool) -> None:
+    """Check that negating a subject's estimate stands for negating its data."""
+    origins = [of_subject[k] for of_subject in maps.origins for k in design.conditions]
+    if polar := next((o for o in origins if o and o.uses_polarity), None):
+        raise ValueError(
+            f"These {polar.method!r} estimates ask the subjects to agree in polarity, "
+            "so flipping one subject's sign, or its conditions, is not valid. Use "
+            "another method, or signed=False."
+        )
+    if are_magnitudes and not design.compares_conditions:
+        raise ValueError(
+            "Magnitudes are positive under any hypothesis, so testing them against "
+            "zero is not valid. Solve two conditions in one call; or pass groups or a "
+            'covariate; or solve with pick_ori="normal", which keeps the sign.'
+        )
+
+
+def _check_subjects(names: list[str], design: Design) -> None:
+    """Refuse sessions of one person, where BIDS names show them; warn of too few."""
+    found = (re.match(r"(sub-[^_]+)_ses-", name) for name in names)
+    counts = Counter(match[1] for match in found if match)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"Some people are in the group more than once ({list_names(repeated)}), "
+            "and their sessions are not independent subjects. Read one session at a "
+            "time."
+        )
+    if design.n_relabellings < 20:
+        warn(
+            f"With {len(names)} subjects, this design has only "
+            f"{design.n_relabellings} relabellings, so no p-value can be below 0.05."
+        )
+
+
+def _check_solves(maps: Maps, design: Design) -> None:
+    """Check that no solve knew the labels that are permuted."""
+    marks = [[origins[k] for k in design.conditions] for origins in maps.origins]
+    if design.is_within:
+        known = [list(filter(None, of_subject)) for of_subject in marks]
+        if any(
+            len({mark.solve for mark in own}) > 1 and not own[0].is_separable
+            for own in known
+        ):
+            raise ValueError(
+                "The conditions were solved in separate calls, which gave each other "
+                "sources, so swapping them is not valid. Solve them in one call, with "
+                "a list of conditions for each subject."
+            )
+        return
+    for of_condition in zip(*marks, strict=True):
+        solves = {mark.solve for mark in of_condition if mark}
+        if len(solves) > 1 and any(mark and mark.is_joint for mark in of_condition):
+            raise ValueError(
+                "The subjects were solved in separate calls, each of which drew its "
+                "subjects towards each other, so permuting them is not valid. Solve "
+                "all of them in one call."
+            )

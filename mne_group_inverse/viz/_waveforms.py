@@ -1,0 +1,103 @@
+"""The figure of the sources' waveforms."""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils import check_number, check_type
+from .._waveforms import Waveforms
+from ..stats import ClusterTest, permutation_test
+from ..stats._effects import subjects_of
+from ..stats._reliability import MIN_SUBJECTS
+from ._figure import Axes, Figure, finish, literal, make_axes
+
+
+def plot_waveforms(
+    waves: Waveforms,
+    *,
+    test: Any = None,
+    groups: Any = None,
+    alpha: float = 0.05,
+    axes: Axes = None,
+    show: bool = True,
+) -> Figure:
+    """Draw a panel for each source, with the conditions overlaid.
+
+    Lines are means over subjects, and bands their standard errors. The shaded times are
+    those in which the response is measured. Black bars mark significant clusters.
+
+    Parameters
+    ----------
+    waves : Waveforms
+        The result of :func:`~mne_group_inverse.extract_waveforms`.
+    test : stats.ClusterTest | False | None
+        A :func:`~mne_group_inverse.stats.permutation_test` of these waveforms. None
+        tests for a difference between the conditions, if there are several, and at
+        least six subjects.
+    groups : list | dict | pandas.Series | None
+        Each subject's group, to draw them apart.
+    alpha : float
+        The largest p-value to mark.
+    axes : list of matplotlib.axes.Axes | None
+        One for each source.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    fig : matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> waves = mgi.extract_waveforms(result, inv, [[-50, -20, 10], [45, -60, 30]])
+    >>> fig = mgi.viz.plot_waveforms(waves)
+    """
+    check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
+    alpha = check_number(alpha, "alpha", 0, 1)
+    can_differ = len(waves.conditions) > 1 and not waves.favours_a_condition
+    if test is None and can_differ and len(waves.subjects) >= MIN_SUBJECTS:
+        test = permutation_test(waves, conditions=waves.conditions, verbose="warning")
+    if test:
+        check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
+        if getattr(test.effect, "ch_names", None) != waves.names:
+            raise ValueError("test must be a test of these waveforms.")
+    labels = np.full(len(waves.subjects), "")
+    if groups is not None:
+        labels = subjects_of(waves).read(groups, "groups").iloc[:, 0].to_numpy(str)
+    figure, panels = make_axes(axes, len(waves.sources), 3, (3.6, 2.5))
+    for source, ax in enumerate(panels):
+        _draw_source(ax, waves, source, labels)
+    for samples, rows in (
+        test.clusters[: (test.p_values <= alpha).sum()] if test else ()
+    ):
+        ends, ax = test.effect.times[[samples.min(), samples.max()]], panels[rows[0]]
+        ends = 1e3 * (ends + np.array([-0.5, 0.5]) / waves.sfreq)
+        bar = {"lw": 4, "solid_capstyle": "butt", "gid": "significant"}
+        ax.plot(ends, [0.02] * 2, "k", transform=ax.get_xaxis_transform(), **bar)
+    if len(panels[0].get_legend_handles_labels()[0]) > 1:
+        panels[0].legend(frameon=False, fontsize="small")
+    if test and axes is None:
+        text = f"Bars: {test.design}, p \N{LESS-THAN OR EQUAL TO} {alpha:g}"
+        figure.supxlabel(literal(text), fontsize="small")
+    return finish(figure, show)
+
+
+def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) -> None:
+    times = 1e3 * waves.times
+    ax.axvspan(*1e3 * waves.spans[source], color="0.93", lw=0)
+    ax.axhline(0, color="0.7", lw=0.8)
+    for group in dict.fromkeys(labels):
+        for index, condition in enumerate(waves.conditions):
+            values = 1e9 * waves.data[labels == group, index, source]
+            name = condition if isinstance(condition, str) else f"Condition {condition}"
+            # A leading space, as legends hide names that begin with an underscore.
+            text = " " + literal(", ".join(filter(None, [group, name])))
+            mean = values.mean(axis=0)
+            (line,) = ax.plot(times, mean, label=text, lw=1.4)
+            error = values.std(axis=0) / np.sqrt(max(len(values) - 1, 1))
+            band = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
+            ax.fill_between(times, mean - error, mean + error, **band)
+    ax.margins(x=0, y=0.1)
+    ax.set(xlabel="Time (ms)", ylabel="Moment (nAm)")
+    ax.set_title(literal(waves.names[source]), fontsize="medium")
