@@ -1,9 +1,10 @@
 """Whether one subject's data hold a source near each of some places.
 
 A *row* is a place and a stretch of time. The subject's whitened data in that stretch
-are Gaussian. Their covariance has noise, weak sources everywhere, the other rows of
-that time, and perhaps a private source; all with variances of this subject's alone. On
-top of that, a dipole near the place is weighed against none, or one anywhere.
+are Gaussian. Their covariance has noise, weak sources everywhere and in the wide region
+around the place, the other rows of that time, and perhaps a private source; all with
+variances of this subject's alone. On top of that, a dipole near the place is weighed
+against none, or one anywhere.
 """
 
 import numpy as np
@@ -24,6 +25,7 @@ def presence_gains(
     moments: np.ndarray,
     counts: np.ndarray,
     nearness: np.ndarray,
+    surroundings: np.ndarray,
     is_rival: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Compute the log likelihood ratio for each (row, variance), and its cost.
@@ -43,6 +45,8 @@ def presence_gains(
         The independent samples in it.
     nearness : ndarray, shape (n_rows, n_sites)
         The chance that a subject has the row's source at each site.
+    surroundings : ndarray, shape (n_rows, n_sites)
+        The variance of weak sources in the wide region around each row.
     is_rival : ndarray of bool, shape (n_rows, n_rows)
         Whether another source is active in a row's stretch.
     """
@@ -51,7 +55,8 @@ def presence_gains(
     gains, costs = np.zeros((2, len(blobs), len(VARIANCES)))
     for row in np.flatnonzero(counts):
         moment, count = moments[row], counts[row]
-        terms = np.concatenate([resting, blobs[is_rival[row]], blobs[[row]]])
+        regional = _covariance(fields, surroundings[row])
+        terms = np.array([*resting, regional, *blobs[is_rival[row]], blobs[row]])
         variances = fit_variances(terms, moment)
         scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
         if _log_mean(scan) > 0:  # a private source is more likely than not

@@ -14,7 +14,7 @@ from .presence import VARIANCES
 _SPREAD = 2 * np.log(1.6)
 #: Chosen, in nats: a typical subject's data must be able to show the source this well.
 #: Otherwise slightly wrong noise would pass for a faint source that everyone has.
-_LEAST_COST = 1.5
+_LEAST_COST = 1.0
 _PREVALENCES = np.linspace(0, 1, 33)
 
 

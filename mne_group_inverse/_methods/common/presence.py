@@ -16,6 +16,9 @@ from .samples import count_samples
 #: Metres. A person's source scatters about the population's by about this much along
 #: each axis, the error of the row's place included. Sites are about as far apart.
 _SCATTER = 0.009
+#: Chosen, in metres: the deviation of a region about as large as a lobe. The background
+#: is uneven on that scale in the same way for all, and would pass for a faint source.
+_SURROUNDINGS = 0.04
 #: Covariances stand for at most so many samples here, as errors of the head model soon
 #: outweigh those of sampling.
 _MOST_SAMPLES = 20.0
@@ -67,6 +70,7 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
             roots.swapaxes(1, 2) @ roots,
             counts,
             nearness / nearness.sum(axis=1, keepdims=True),
+            np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
             is_rival,
         )
         return gains, costs, np.array([field_length(fields, d) for d in distances])
