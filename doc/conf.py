@@ -45,7 +45,7 @@ html_show_sourcelink = False
 html_sidebars = {"*": []}
 
 os.environ["MNE_GROUP_INVERSE_HEAD"] = "builtin"
-NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory")
+NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory", "plot_oddball")
 try:
     for name in ("auditory", "errors", "words"):
         load = getattr(mgi.datasets, f"load_{name}_eeg")

@@ -75,12 +75,14 @@ def test_the_same_result(client, epochs_study, epochs_inv, method):
 
 def test_the_same_table(client, epochs_study, epochs_inv):
     evokeds = [evoked.copy().crop(0.07, 0.13) for evoked in epochs_study.evokeds]
-    found, expected = (
-        mgi.stats.find_peaks(mgi.fit_group_inverse(evokeds, inv, "champagne"), inv)
-        for inv in (on_cluster(make_inv, epochs_study, loose="auto"), epochs_inv)
-    )
-    assert len(found) and "stability" in found
-    np.testing.assert_allclose(found, expected, 1e-5)
+    tables, waves = [], []
+    for inv in (on_cluster(make_inv, epochs_study, loose="auto"), epochs_inv):
+        result = mgi.fit_group_inverse(evokeds, inv, "champagne")
+        tables.append(mgi.stats.find_peaks(result, inv))
+        waves.append(mgi.extract_waveforms(result, inv, tables[0]).data)
+    assert len(tables[0]) and "stability" in tables[0]
+    np.testing.assert_allclose(*tables, 1e-5)
+    np.testing.assert_allclose(*waves, atol=1e-14)
 
 
 def test_a_window_that_a_worker_has_nobody_in(client, small):

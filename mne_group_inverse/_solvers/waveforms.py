@@ -70,7 +70,10 @@ def make_filters(
     terms += [np.outer(dipole, dipole) for dipole in dipoles]
     variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
     patterns = np.array(dipoles)
-    solved = np.linalg.solve(np.tensordot(variances, terms, 1), patterns.T).T
+    # Responses at one place are one source's, and must not cancel each other.
+    kept = np.tile(variances, (len(dipoles), 1))
+    kept[:, -len(dipoles) :] *= place_of[:, None] != place_of
+    solved = np.linalg.solve(np.tensordot(kept, terms, 1), patterns[..., None])[..., 0]
     white = patterns / np.sqrt(variances[0] + variances[1] * spectrum)
     white /= np.linalg.norm(white, axis=1, keepdims=True)
     gains = (solved * patterns).sum(axis=1, keepdims=True)

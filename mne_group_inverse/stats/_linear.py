@@ -53,7 +53,7 @@ def count_p_values(
     """Find the share of the relabellings that reach each value, ties included."""
     below = np.searchsorted(np.sort(null), np.abs(observed) * (1 - _TIE))
     least = 1 / min(design.n_relabellings, len(null))
-    return np.maximum(1 - below / len(null), least)
+    return np.maximum((len(null) - below) / len(null), least)
 
 
 def without_nuisance(values: np.ndarray, nuisance: np.ndarray) -> np.ndarray:

@@ -103,6 +103,21 @@ def test_conditions_and_containers(wrap, opm_heads):
     assert test.design == "condition c minus condition a, by a covariate"
 
 
+def test_a_label_and_the_rows_of_a_table(wrap, twelve, points):
+    data = sparse_noise(0)
+    data[:, [5, 9], 2:5] += 5e-9
+    peaks = pd.DataFrame(
+        1e3 * points[[9, 5, 5]], [4, 6, 8], ["mni_x", "mni_y", "mni_z"]
+    )
+    peaks = peaks.assign(radius_mm=10, tmin=[-0.03, -0.05, -0.03], tmax=[0, -0.04, 0])
+    options = {"smooth": 0, "n_permutations": 50, "peaks": peaks}
+    label = mne.Label([4, 5, 6], hemi="lh")
+    test = permutation_test(wrap(data), twelve, label=label, **options)
+    assert {*np.nonzero(test.statistic.data)[0]} == {4, 5, 6}
+    assert test.table.query("p_value < 0.05").peak.tolist() == [8]
+    assert test.table.statistic[0] == test.statistic.data.max()
+
+
 def test_nothing_at_all(wrap, twelve):
     test = permutation_test(wrap(np.zeros((12, 2, 324, 3))), twelve)
     assert test.table.empty and not test.clusters and not test.statistic.data.any()
@@ -176,4 +191,6 @@ def test_figure(wrap, twelve):
     np.testing.assert_allclose(
         figure.axes[-1].lines[0].get_ydata(), 1e9 * data[:, 5].mean(0), 1e-4
     )
+    drawn = figure.axes[-1].lines[0].get_ydata().max()
+    assert 1e9 * test.table.effect[0] == pytest.approx(drawn)
     plt.close(figure)

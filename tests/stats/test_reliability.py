@@ -98,6 +98,13 @@ def test_refits_that_stop_early_warn(study, result, monkeypatch):
         find_peaks(replace(result, _revisits={}), study[1])
 
 
+def test_tests_know_the_table(study, result):
+    test = mgi.stats.permutation_test(result, study[1], HAS, conditions=0)
+    assert test.table.peak[0] == 0
+    table = find_peaks(result, study[1], condition=1, n_splits=1)
+    assert mgi.extract_waveforms(result, study[1], table[:1]).favours_a_condition
+
+
 def test_conditions_and_signs_do_not_matter(study, result):
     evokeds, inv, _ = study
     swapped = [[b, -a] if index % 2 else [a, b] for index, (a, b) in enumerate(evokeds)]

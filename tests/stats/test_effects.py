@@ -1,0 +1,180 @@
+"""Effects and designs, on waveforms that are made by hand."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mne_group_inverse as mgi
+from mne_group_inverse.stats import estimate_effects, permutation_test
+
+TIMES = np.arange(41) / 200
+NAMES = ["seen/left", "seen/right", "heard/left", "heard/right"]
+
+
+def make_waves(sizes, latencies=0.1):
+    """One source, from (subject, condition)."""
+    offsets = TIMES - np.asarray(latencies)[..., None]
+    data = sizes[..., None] * np.exp(-0.5 * (offsets / 0.02) ** 2)
+    subjects = [f"sub-{index:02}" for index in range(len(sizes))]
+    names = subjects, NAMES[: sizes.shape[1]], [0], ["0"]
+    parts = np.array([[0.08, 0.12]]), np.ones(sizes.shape), np.ones((1, 1))
+    return mgi.Waveforms(data[:, :, None], TIMES, 200.0, *names, *parts)
+
+
+def draw(n_subjects, n_conditions=1):
+    return np.random.default_rng(0).normal(10, 1, (n_subjects, n_conditions))
+
+
+def amplitude(sizes, *groups, **options):
+    return estimate_effects(make_waves(sizes), *groups, **options).iloc[0]
+
+
+def test_paired_against_scipy():
+    sizes = draw(9, 2) + np.array([1, 0])
+    row, changes = amplitude(sizes), sizes[:, 0] - sizes[:, 1]
+    assert row.effect == pytest.approx(changes.mean())
+    assert row["size"] == pytest.approx(changes.mean() / changes.std(ddof=1))
+    assert row.statistic == pytest.approx(stats.ttest_1samp(changes, 0)[0])
+
+    def p_value(effect):
+        options = {"permutation_type": "samples"}
+        return stats.permutation_test([changes - effect], np.mean, **options).pvalue
+
+    assert row.p_uncorrected == pytest.approx(p_value(0))
+    for end, outwards in ((row.ci_low, -1e-3), (row.ci_high, 1e-3)):
+        assert p_value(end + outwards) <= 0.05 < p_value(end - outwards)
+
+
+def test_unequal_groups_against_scipy():
+    sizes = draw(10) * np.repeat([1.2, 1], [4, 6])[:, None]
+    row, parts = amplitude(sizes, list("aaaabbbbbb")), np.split(sizes[:, 0], [4])
+
+    def welch(a, b, axis=0):
+        return abs(stats.ttest_ind(a, b, axis=axis, equal_var=False)[0])
+
+    exact = stats.permutation_test(parts, welch, alternative="greater")
+    assert row.effect == pytest.approx(parts[0].mean() - parts[1].mean())
+    assert_allclose([row.statistic, row.p_uncorrected], [exact.statistic, exact.pvalue])
+
+
+def test_freedman_and_lane_by_brute_force():
+    values, (x, z) = draw(6)[:, 0], np.random.default_rng(1).normal(size=(2, 6))
+    full = np.column_stack([np.ones(6), z, x + z])
+    fitted = full[:, :2] @ np.linalg.lstsq(full[:, :2], values)[0]
+    slope, hat = np.linalg.pinv(full)[2], full @ np.linalg.pinv(full)
+    shuffled = fitted + np.array(list(permutations(values - fitted)))
+    variances = (shuffled - shuffled @ hat) ** 2 @ (slope**2 / (1 - np.diag(hat)))
+    t = shuffled @ slope / np.sqrt(variances)
+    row = amplitude(values[:, None], covariate=x + z, confounds=1e6 * z)
+    expected = slope @ values, t[0], np.mean(abs(t) >= abs(t[0]) - 1e-9)
+    assert_allclose([row.effect, row.statistic, row.p_uncorrected], expected, 1e-6)
+
+
+def test_three_against_three(wrap, opm_heads):
+    sizes, groups = draw(6) * np.repeat([2, 1], 3)[:, None], list("aaabbb")
+    inv = mgi.make_group_inverse([opm_heads.infos[0]] * 6, opm_heads.forwards[0], None)
+    data = np.zeros((6, 324, 1))
+    data[:, 7] = sizes
+    with pytest.warns(RuntimeWarning, match="only 10 relabellings|origin"):
+        row = amplitude(sizes, groups)
+        of_maps = permutation_test(wrap(data), inv, groups)
+        sampled = permutation_test(wrap(data), inv, groups, n_permutations=9)
+    assert_allclose([row.p_uncorrected, of_maps.p_values[0]], 0.1)
+    assert (row.ci_low, row.ci_high) == (-np.inf, np.inf)
+    assert sampled.p_values[0] > 0.1
+
+
+def test_weights_tags_and_f():
+    sizes = draw(12, 4)
+    for conditions, weights in (
+        (("left", "right"), [0.5, -0.5, 0.5, -0.5]),
+        (dict(zip(NAMES, [1, -1, -1, 1], strict=True)), [1, -1, -1, 1]),
+        ({"seen/left": 1, "heard": -1}, [1, 0, -0.5, -0.5]),
+    ):
+        row = amplitude(sizes, conditions=conditions, n_permutations=50)
+        assert row.effect == pytest.approx(sizes.mean(axis=0) @ weights)
+    three = sizes[:, :3] - sizes[:, :3].mean(axis=1, keepdims=True)
+    means = three.mean(axis=0)
+    ratio = (12 * means @ means / 2) / (((three - means) ** 2).sum() / 22)
+    for conditions in ((0, 1, 2), [{0: 1, 1: -1}, {0: 1, 2: -1}]):
+        row = amplitude(sizes, conditions=conditions, n_permutations=50)
+        assert_allclose([row.statistic, row.effect], [ratio, np.ptp(means)])
+        assert row.ci_low is pd.NA
+
+
+def test_factorial_and_mixed_designs_with_participants():
+    sizes, options = draw(12, 2), {"n_permutations": 50}
+    people = pd.DataFrame(
+        {
+            "participant_id": [f"sub-{index:02}" for index in range(13)],
+            "group": list("ppppccccccccc"),
+            "sex": list("ffmmfffmmmmmm"),
+            "age": [*range(30, 42), np.nan],
+            "score": [*draw(12, 3)[:, 2], 0],
+        }
+    )
+    options["participants"] = people[::-1]
+    changes = people[:12].assign(y=sizes[:, 0] - sizes[:, 1])
+    cells = changes.groupby(["group", "sex"]).y.mean()
+    row = amplitude(sizes, ["group", "sex"], **options)
+    assert row.effect == pytest.approx(cells[["p", "c"]] @ [1, -1, -1, 1])
+    means = changes.groupby("group").y.mean()
+    assert amplitude(sizes, "group", **options).effect == pytest.approx(
+        means.p - means.c
+    )
+    row = amplitude(sizes, confounds="group", **options)
+    assert row.effect == pytest.approx(means.mean())
+    row = amplitude(sizes, covariate=["age", "score"], **options)
+    full = np.column_stack([np.ones(12), changes.age, changes.score])
+    left = np.linalg.lstsq(full, changes.y)[1][0]
+    assert row["size"] ** 2 == pytest.approx(11 * changes.y.var() / left - 1)
+
+
+def test_latencies_of_subjects_without_the_source_hardly_count():
+    rng = np.random.default_rng(0)
+    sizes = np.outer(np.arange(20) < 14, [1.5, 1])
+    waves = make_waves(sizes, rng.normal(0.1, 0.005, (20, 1)) + np.array([0.012, 0]))
+    waves.data += rng.normal(0, 0.05, waves.data.shape)
+    row = estimate_effects(waves, n_permutations=200).iloc[1]
+    assert 0.01 < row.ci_low < 0.012 < row.ci_high < 0.014
+    test = permutation_test(waves, n_permutations=100, tmin=0.05)
+    best = test.table.iloc[0]
+    assert best.peak == 0 and best.p_value == 0.01 and 0.11 < best.time < 0.135
+    sample = waves.data[..., np.abs(TIMES - best.time).argmin()]
+    assert best.effect == pytest.approx(np.mean(sample[:, 0] - sample[:, 1]))
+
+
+def test_silent_waveforms():
+    table = estimate_effects(make_waves(np.zeros((8, 2))))
+    assert not table[["effect", "size", "statistic"]].any(axis=None)
+    assert (table.p_value == 1).all()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"conditions": 0}, "signs were made to agree"),
+        ({"conditions": (0, 0)}, "different ones"),
+        ({"conditions": ("left", "seen")}, "different ones"),
+        ({"conditions": {0: 0}}, "all zero"),
+        ({"groups": list("aabbbbbb"), "confounds": [1] * 2 + [0] * 6}, "told apart"),
+        ({"confounds": list("abcdefgh")}, "too few"),
+        ({"covariate": {f"sub-{k:02}": k for k in range(1, 9)}}, "sub-00"),
+        ({"confounds": ["n/a", *"aaabbbb"]}, "missing value for sub-00"),
+        ({"groups": "sex", "participants": pd.DataFrame({"a": [1]})}, "columns"),
+    ],
+)
+def test_bad_designs(options, message):
+    with pytest.raises(ValueError, match=message):
+        amplitude(draw(8, 2), **options)
+
+
+def test_sources_from_one_condition_cannot_compare_conditions():
+    waves = replace(make_waves(draw(8, 2)), favours_a_condition=True)
+    with pytest.raises(ValueError, match="searched for in one condition"):
+        estimate_effects(waves)
