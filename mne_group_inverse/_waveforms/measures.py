@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-_STEPS_PER_SAMPLE = 20  # of the search for a latency
+_N_SHIFTS = 400  # to either side, in the search for a latency
 
 
 class Measures(NamedTuple):
@@ -46,13 +46,13 @@ def find_signs(waves: np.ndarray) -> np.ndarray:
 def find_span(waves: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Find when the largest response in (subject, time) has half of its height."""
     mean = find_signs(waves) @ waves
-    peak = mean.argmax()
-    low = np.flatnonzero(mean < mean[peak] / 2)
-    ends = (
-        low[low < peak].max(initial=-1) + 1,
-        low[low > peak].min(initial=len(mean)) - 1,
-    )
-    return times[list(ends)]
+    return _half_height(mean, times, int(mean.argmax()))
+
+
+def _half_height(mean: np.ndarray, times: np.ndarray, peak: int) -> np.ndarray:
+    low = np.flatnonzero(mean * mean[peak] < mean[peak] ** 2 / 2)
+    first = low[low < peak].max(initial=-1) + 1
+    return times[[first, low[low > peak].min(initial=len(mean)) - 1]]
 
 
 def widen(span: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def measure_responses(
         latencies[..., source] = times[peak]
         if len(times) < 3:
             continue
-        shifts, kernels = _shifted_kernels(mean, times, span)
+        shifts, kernels = _shifted_kernels(mean, times, int(peak))
         latencies[..., source] += shifts[(waves @ kernels.T).argmax(axis=-1)]
         powers = np.maximum((pooled @ kernels.T).max(axis=1), 0) ** 2
         weights[:, source] = powers / (powers + np.median(powers) + 1e-300)
@@ -84,19 +84,24 @@ def measure_responses(
 
 
 def _shifted_kernels(
-    mean: np.ndarray, times: np.ndarray, span: np.ndarray
+    mean: np.ndarray, times: np.ndarray, peak: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move a response by up to its width; get the shifts, and (shift, time).
 
     The kernels have no mean, so drifts hardly count. The smallest shifts are first.
     """
-    step = times[1] - times[0]
-    width = np.ptp(span) + step
-    count = round(_STEPS_PER_SAMPLE * width / step)
-    shifts = width * np.array(sorted(range(-count, count + 1), key=abs)) / count
+    span, step = _half_height(mean, times, peak), times[1] - times[0]
+    centre, width = span.mean(), np.ptp(span) + step
+    shifts = (
+        width * np.array(sorted(range(-_N_SHIFTS, _N_SHIFTS + 1), key=abs)) / _N_SHIFTS
+    )
     moved = times - shifts[:, None]
-    phases = np.clip((moved - span.mean()) / (1.5 * width), -1, 1)
+    # A kernel that ran over the epoch's edge would hide part of a delay. So it ends
+    # before that, by more than most shifts.
+    room = np.where(moved < centre, centre - times[0], times[-1] - centre) - width / 4
+    phases = np.clip((moved - centre) / np.clip(room, step, 1.5 * width), -1, 1)
     tapers = np.cos(np.pi / 2 * phases) ** 2 + 1e-12
     values = CubicSpline(times, mean)(np.clip(moved, times[0], times[-1]))
-    levels = np.average(values, axis=1, weights=tapers)
-    return shifts, tapers * (values - levels[:, None])
+    values -= np.average(values, axis=1, weights=tapers)[:, None]
+    norms = np.sqrt((tapers * values**2).sum(axis=1, keepdims=True))
+    return shifts, tapers * values / np.where(norms, norms, 1)

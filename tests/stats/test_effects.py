@@ -149,6 +149,13 @@ def test_latencies_of_subjects_without_the_source_hardly_count():
     assert best.effect == pytest.approx(np.mean(sample[:, 0] - sample[:, 1]))
 
 
+@pytest.mark.parametrize("latency", [0.1, 0.15])
+def test_a_delay_near_the_end_and_with_a_narrow_span(latency):
+    waves = make_waves(draw(6, 2), np.array([latency + 0.005, latency]))
+    waves.spans[:] = latency
+    assert estimate_effects(waves).effect[1] == pytest.approx(0.005, rel=0.03)
+
+
 def test_silent_waveforms():
     table = estimate_effects(make_waves(np.zeros((8, 2))))
     assert not table[["effect", "size", "statistic"]].any(axis=None)
