@@ -20,7 +20,7 @@ covs = mgi.compute_baseline_covariances(evokeds)
 inv = mgi.make_group_inverse(novel, mgi.make_template_forward(novel), covs)
 result = mgi.fit_group_inverse(evokeds, inv, "champagne")
 table = mgi.stats.find_peaks(result, inv)
-print(table)
+print(table.to_string(float_format="%.3g"))
 
 # %%
 # Each row's waveforms. The bars mark when the conditions differ.

@@ -1,5 +1,7 @@
 """Waveforms of known dipoles."""
 
+import copy
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -153,6 +155,15 @@ def test_single_trials_and_conversions(study, waves):
 def test_sources_that_are_too_alike(study):
     with pytest.warns(RuntimeWarning, match="too alike to tell apart: 0 and 2"):
         extract(study, [*study[2][:2], study[2][0] + 2])
+
+
+def test_a_subject_in_other_units(study):
+    evokeds = copy.deepcopy(study[0])
+    for evoked in evokeds["s2"].values():
+        evoked.data *= 1e6
+    result = mgi.fit_group_inverse(evokeds, study[1], "MNE", verbose="error")
+    with pytest.warns(RuntimeWarning, match="s2 seem to be in other units"):
+        mgi.extract_waveforms(result, study[1], study[2][:1])
 
 
 def test_figure(waves):

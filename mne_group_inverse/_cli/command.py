@@ -140,9 +140,6 @@ def _analyse(
     result = fit_group_inverse(
         study.evokeds, inv, options.method, device=options.device, n_jobs=options.n_jobs
     )
-    test = options.contrast and stats.permutation_test(
-        result, inv, conditions=options.contrast
-    )
     tabulate = partial(
         stats.find_peaks,
         result,
@@ -152,6 +149,13 @@ def _analyse(
         n_jobs=options.n_jobs,
     )
     peaks, subjects = tabulate(), tabulate(by_subject=True, verbose="warning")
+    test = options.contrast and stats.permutation_test(
+        result,
+        inv,
+        conditions=options.contrast,
+        peaks=peaks,
+        subjects_dir=study.subjects_dir,
+    )
     return Analysis(study, inv, result, peaks, subjects, test)
 
 

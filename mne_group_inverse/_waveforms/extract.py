@@ -24,7 +24,7 @@ from .._solvers.champagne import constants
 from .._solvers.mesh import scale_rows
 from .._solvers.peers import Peers
 from .._solvers.waveforms import Filters, make_filters
-from .._utils import check_number, warn
+from .._utils import check_number, list_names, warn
 from .measures import find_signs, find_span, pool_conditions, samples_in, widen
 from .places import Places, read_places
 from .waveforms import Waveforms
@@ -139,6 +139,11 @@ def extract_waveforms(
         favours_a_condition=places.favours_a_condition,
     )
     _warn_if_alike(waves, places.place_of)
+    if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
+        warn(
+            f"The data of {list_names(odd)} seem to be in other units, and so are their "
+            "waveforms. Means and effects are wrong until that is mended."
+        )
     if epochs is not None:
         signed = [
             own.weights * s[:, None] for own, s in zip(filters, signs, strict=True)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ID = "participant_id"
-_MISSING = {"none", "nan", "<na>", "n/a", ""}
+_MISSING = {"None", "nan", "<NA>", "n/a", ""}
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Subjects:
                 f"{name} must have a value for each of the {len(self.names)} subjects, "
                 f"got {len(table)}."
             )
-        is_missing = table.map(lambda cell: str(cell).strip().lower() in _MISSING)
+        is_missing = table.map(lambda cell: str(cell).strip() in _MISSING)
         if who := np.array(self.names)[is_missing.any(axis=1).to_numpy()].tolist():
             raise ValueError(
                 f"{name} has a missing value for {list_names(who)}. Every subject "

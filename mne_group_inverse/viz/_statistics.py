@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._anatomy import MNI_COLUMNS
+from .._inverse.convert.estimates import STC_CLASSES
 from .._operator import GroupInverse
 from .._utils import check_type
 from ..stats import ClusterTest
@@ -122,6 +123,8 @@ def plot_clusters(
     >>> fig = mgi.viz.plot_clusters(test, inv)  # doctest: +SKIP
     """
     check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
+    if not isinstance(test.effect, STC_CLASSES):
+        raise TypeError("This is a test of waveforms. Pass it to viz.plot_waveforms.")
     if unit is None and np.abs(test.effect.data).max() > LARGEST_CURRENT:
         unit = "no unit"
     _, factor, unit = unpack(test.effect, unit)

@@ -52,7 +52,10 @@ def test_paired_against_scipy():
 
 def test_unequal_groups_against_scipy():
     sizes = draw(10) * np.repeat([1.2, 1], [4, 6])[:, None]
-    row, parts = amplitude(sizes, list("aaaabbbbbb")), np.split(sizes[:, 0], [4])
+    row, parts = (
+        amplitude(sizes, ["none"] * 4 + ["some"] * 6),
+        np.split(sizes[:, 0], [4]),
+    )
 
     def welch(a, b, axis=0):
         return abs(stats.ttest_ind(a, b, axis=axis, equal_var=False)[0])
