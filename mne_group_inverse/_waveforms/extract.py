@@ -141,8 +141,8 @@ def extract_waveforms(
     _warn_if_alike(waves, places.place_of)
     if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
         warn(
-            f"The data of {list_names(odd)} seem to be in other units, and so are their "
-            "waveforms. Means and effects are wrong until that is mended."
+            f"The data of {list_names(odd)} seem to be in other units, and so are "
+            "their waveforms. Means and effects are wrong until that is mended."
         )
     if epochs is not None:
         signed = [

@@ -73,7 +73,7 @@ def _warn_of_trials(ratio: float, kind: str, what: str) -> None:
         warn(
             f"One {kind} has {ratio:.1f} times the trials of another. {what} depend on "
             "the noise, so they can differ although the responses do not. Average "
-            "equal numbers of trials."
+            "equal numbers of trials, or compare conditions with estimate_effects."
         )
 
 
