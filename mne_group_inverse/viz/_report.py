@@ -43,6 +43,8 @@ _COLUMNS = {
     "n_vertices": ("Vertices", 1, ""),
     "p_value": ("p", 1, ".3f"),
     "mass": ("Mass", 1, ".0f"),
+    "statistic": ("t or F", 1, ".1f"),
+    "peak": ("Peak", 1, ""),
     "region": ("Region", 1, ""),
     "regions": ("Regions in reach", 1, ""),
     "stability": ("Stability", 1, ".2f"),
@@ -183,7 +185,11 @@ def _show(table: Any, if_empty: str) -> str:
             is_power = values.abs().max() < LARGEST_POWER
             factor, unit = (1e18, "(nAm)²") if is_power else (1e9, "nAm")
             heading += f" ({unit})"
-        columns.append([heading, *(f"{value * factor:{style}}" for value in values)])
+        cells = (
+            "" if is_missing else f"{value * factor:{style}}"
+            for value, is_missing in zip(values, values.isna(), strict=True)
+        )
+        columns.append([heading, *cells])
     return html_table(list(map(list, zip(*columns, strict=True))))
 
 
