@@ -59,7 +59,7 @@ def extract_waveforms(
         A fit of any method to Evokeds. Only its data are used.
     inv : GroupInverse
         The operator that it was fitted with.
-    sources : pandas.DataFrame | list of mne.Label | array-like, shape (n_sources, 3)
+    sources : pandas.DataFrame | list of mne.Label | ndarray, shape (n_sources, 3)
         The table of :func:`stats.find_peaks`, or some of its rows; labels on the
         template; or MNI points, in mm.
     tmin, tmax : float | None

@@ -85,7 +85,7 @@ def simulate_crowded_study(
         The fraction by which one source is larger in the first condition.
     delay : float
         The seconds by which it is later there.
-    trials : array-like, shape (n_conditions,) or (n_subjects, n_conditions)
+    trials : ndarray, shape (n_conditions,) or (n_subjects, n_conditions)
         Up to six conditions' numbers of trials, as multiples of a subject's usual one.
     random_state : int | numpy.random.Generator | None
         The seed.

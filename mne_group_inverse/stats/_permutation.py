@@ -71,10 +71,10 @@ def permutation_test(
     groups : list | dict | pandas.Series | pandas.DataFrame | str | None
         Each subject's group. They are compared in the order of their first members.
         With several columns, their interaction is tested.
-    covariate : array-like | dict | pandas.Series | pandas.DataFrame | str | None
+    covariate : list | ndarray | dict | pandas.Series | pandas.DataFrame | str | None
         A number for each subject, such as its age. Several columns are tested together.
         If this and ``groups`` are None, the test is within subjects.
-    confounds : array-like | dict | pandas.Series | pandas.DataFrame | str | None
+    confounds : list | ndarray | dict | pandas.Series | pandas.DataFrame | str | None
         Variables to adjust for: numbers, or labels such as sites. The test is then
         close to exact, but not exact.
     conditions : tuple | int | str | dict | list of dict | None
