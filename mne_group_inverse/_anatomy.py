@@ -13,6 +13,7 @@ from scipy.stats import chi2
 
 from . import _fsaverage
 from ._caching import cached_property
+from ._head import FSAVERAGES, usual_subjects_dirs
 from ._operator import Template
 
 MNI_COLUMNS = ["mni_x", "mni_y", "mni_z"]
@@ -36,7 +37,7 @@ class Anatomy:
         self.template, self.parc = template, parc
         self.subjects_dir = mne.utils.get_subjects_dir(subjects_dir)
         self.subject = template.subject or ""
-        self.is_fsaverage = self.subject in {f"fsaverage{n}" for n in ("", 3, 4, 5, 6)}
+        self.is_fsaverage = self.subject in FSAVERAGES
 
     @property
     def has_mni(self) -> bool:
@@ -91,8 +92,7 @@ class Anatomy:
             return np.isin(names, _NO_CORTEX)
         if not (self.is_fsaverage and {*self.template.kinds} == {"surface"}):
             return np.zeros(len(points), bool)
-        vertices, is_wall = _fsaverage.read_medial_wall()
-        return is_wall[cdist(points, vertices).argmin(axis=1)]
+        return _fsaverage.is_medial_wall(points)
 
     @cached_property
     def _names(self) -> np.ndarray | None:
@@ -137,8 +137,11 @@ class Anatomy:
 
     def _find(self, name: str) -> Path | None:
         """Find a file. The coarser fsaverages begin with the vertices of the finest."""
-        if self.subjects_dir is None or not self.subject:
-            return None
-        subjects = [self.subject] + ["fsaverage"] * self.is_fsaverage
-        paths = (self.subjects_dir / subject / name for subject in subjects)
-        return next((path for path in paths if path.is_file()), None)
+        homes = []
+        if self.subjects_dir is not None and self.subject:
+            homes.append(self.subjects_dir / self.subject)
+        if self.is_fsaverage:
+            folders = usual_subjects_dirs(self.subjects_dir)
+            folders += self.template.head.subjects_dirs if self.template.head else []
+            homes += [folder / "fsaverage" for folder in folders]
+        return next((home / name for home in homes if (home / name).is_file()), None)

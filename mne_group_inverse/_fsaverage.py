@@ -10,7 +10,7 @@ import mne
 import nibabel
 import numpy as np
 from mne.io.constants import FIFF
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 from ._utils import check_option
 
@@ -31,15 +31,14 @@ def read_sulci(hemi: str) -> np.ndarray:
     return _read_gifti("sulc", hemi)
 
 
-def read_medial_wall() -> tuple[np.ndarray, np.ndarray]:
-    """Read the white surfaces' vertices (m), and mark most of those that are no cortex.
+def is_medial_wall(points: np.ndarray) -> np.ndarray:
+    """Tell which of some (point, 3), in MRI coordinates, are on no cortex.
 
     Cortex is over 1 mm thick. This marks two thirds of the atlas's medial wall.
     """
-    points = np.vstack([read_surface("white", hemi)[0] for hemi in ("lh", "rh")])
-    return points / 1e3, np.r_[
-        _read_gifti("thick", "lh"), _read_gifti("thick", "rh")
-    ] < 1
+    vertices = np.vstack([read_surface("white", hemi)[0] for hemi in ("lh", "rh")])
+    thickness = np.r_[_read_gifti("thick", "lh"), _read_gifti("thick", "rh")]
+    return thickness[KDTree(vertices / 1e3).query(points)[1]] < 1
 
 
 def _read_gifti(name: str, hemi: str) -> Any:
@@ -100,9 +99,8 @@ def make_shell(offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return points + offset * outward, triangles, outward
 
 
-@cache
-def eeg_head_model(skull: float = 0.006) -> mne.bem.ConductorModel:
-    """Solve a three-layer BEM, by default with MNE's values. Do not modify it."""
+def make_shells(skull: float = 0.006) -> list[dict]:
+    """Make the scalp and the skull's two surfaces, by default with MNE's values."""
     layers = (
         (FIFF.FIFFV_BEM_SURF_ID_HEAD, SCALP_OFFSET, 0.3),
         (FIFF.FIFFV_BEM_SURF_ID_SKULL, 0.007, skull),
@@ -119,4 +117,14 @@ def eeg_head_model(skull: float = 0.006) -> mne.bem.ConductorModel:
             "tris": triangles,
         }
         surfaces.append(mne.surface.complete_surface_info(surface, verbose=False))
-    return mne.make_bem_solution(surfaces, verbose=False)
+    return surfaces
+
+
+def eeg_head_model(skull: float = 0.006) -> mne.bem.ConductorModel:
+    """Solve a three-layer BEM. Do not modify it."""
+    return _solve_shells(skull)
+
+
+@cache
+def _solve_shells(skull: float) -> mne.bem.ConductorModel:
+    return mne.make_bem_solution(make_shells(skull), verbose=False)

@@ -106,9 +106,9 @@ def once(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="session", autouse=True)
 def _solve_each_bem_once(once):
-    solve = cache(partial(once, _fsaverage.eeg_head_model.__wrapped__))
+    solve = cache(partial(once, _fsaverage._solve_shells.__wrapped__))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_fsaverage, "eeg_head_model", solve)
+        patch.setattr(_fsaverage, "_solve_shells", solve)
         yield
 
 

@@ -20,6 +20,7 @@ HELPERS = [
     "_parallel",
     "_hdf5",
     "_fsaverage",
+    "_head",
     "_cluster",
 ]
 UPPER = [

@@ -50,6 +50,20 @@ def test_each_ear_drives_the_opposite_hemisphere():
     assert np.linalg.norm(left_ear - [0.052, 0.016, 0.070]) < 0.02  # a dipole fit
 
 
+@pytest.mark.parametrize("with_eeg", [False, True])
+def test_meg_without_an_mri(with_eeg):
+    folder = REAL_DATA / "sample_meg"
+    evoked = mne.read_evokeds(folder / "test-ave.fif.gz", 0, baseline=(None, 0))
+    evoked.info["bads"].append("MEG 2443")
+    evoked.filter(None, 40).crop(0.07, 0.09).pick(["meg", "eeg"] if with_eeg else "meg")
+    forward = mgi.make_template_forward(evoked, spacing="ico3")
+    inv = mgi.make_group_inverse(evoked, forward, folder / "sample_audvis-cov.fif")
+    assert ("eeg" in inv.ranks[0]) == with_eeg
+    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    peak = forward["source_rr"][rms(stc).argmax()]
+    assert np.linalg.norm(peak - [0.052, 0.016, 0.070]) < 0.015  # a dipole fit
+
+
 @pytest.mark.parametrize("rank", [None, "info"])
 def test_maxwell_filtered(rank):
     raw = mne.io.read_raw_fif(REAL_DATA / "other_meg/sample_audvis_trunc_raw_sss.fif")

@@ -13,6 +13,7 @@ import mne
 from mne.utils import logger
 
 from .. import __version__, _fsaverage, stats
+from .._head import CONDUCTIVITY
 from .._inverse import fit_group_inverse
 from .._methods import find_method
 from .._prepare import HEADS, Derivatives, read_bids_derivatives
@@ -49,7 +50,14 @@ def make_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("how to solve").add_argument
     add("--method", default="champagne", help="default: %(default)s")
     add("--contrast", nargs=2, metavar="NAME", help="test one condition minus another")
-    add("--head", choices=HEADS, default="auto", help="for EEG with no forwards")
+    add("--head", choices=HEADS, default="auto", help="if there are no forwards")
+    add(
+        "--skull",
+        type=float,
+        default=CONDUCTIVITY[1],
+        metavar="S/M",
+        help="that head's conductivity of the skull; default: %(default)s",
+    )
     add(
         "--spacing",
         choices=_fsaverage.SPACINGS,
@@ -130,6 +138,7 @@ def _analyse(
     inv = study.make_inverse(
         spacing=options.spacing,
         head=options.head,
+        conductivity=(CONDUCTIVITY[0], options.skull, CONDUCTIVITY[2]),
         cache_dir=root / "cache",
         n_jobs=options.n_jobs,
     )

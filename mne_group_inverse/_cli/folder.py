@@ -10,9 +10,9 @@ from urllib.parse import quote
 
 import mne
 
-from .. import __version__, _fsaverage, stats, viz
+from .. import __version__, stats, viz
 from .._inverse import GroupInverseResult
-from .._operator import GroupInverse
+from .._operator import GroupInverse, metadata_of
 from .._prepare import BidsStudy
 from .._utils import html_table
 
@@ -124,12 +124,11 @@ def _write_report(
 ) -> None:
     study = analysis.study
     report = mne.Report(title=escape(f"Group sources, {name}"))
-    is_builtin = analysis.inv.subjects[0] == _fsaverage.SUBJECT
-    head = "built in" if is_builtin else "MNE's fsaverage"
+    head = metadata_of(analysis.inv).template.head
     facts = {
         "Read from": str(study.root),
         "Subjects": str(len(study.evokeds)),
-        "Forwards": "the pipeline's" if study.forwards else f"a template head ({head})",
+        "Forwards": "the pipeline's" if study.forwards else str(head),
         "Covariances": "the pipeline's"
         if study.noise_covs
         else "the averages' baselines",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from mne.utils import ProgressBar
+from scipy.spatial import KDTree
 
 from .._backends import map_in_batches
 from .._resources import check_memory
@@ -41,6 +42,7 @@ from .base.priors import GroupPrior, overlaps
 from .common.samples import count_samples
 
 _MOST_BLOBS = 3000  # on any cortex; for the estimate of GPU memory
+_LEAST_SHARED = 0.85  # of a prior's blobs; the medial wall has under a tenth of them
 
 
 def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
@@ -239,22 +241,29 @@ class _GroupModel:
 
     def _read_prior(self, n_windows: int) -> np.ndarray:
         """Get the given variances in these windows, as (window, blob) in (A m)^2."""
-        prior, centres = self.prior, self.centres
-        if prior.centres.shape != centres.shape or not np.allclose(
-            prior.centres, centres, atol=1e-4
-        ):
+        prior = self.prior
+        # With or without the medial wall, a template is covered by other blobs.
+        reach = constants.BLOB_SPACING * constants.BLOB_WIDTH
+        gaps, nearest = KDTree(self.centres).query(prior.centres)
+        others = KDTree(prior.centres).query(self.centres)[0]
+        on_sites = (
+            KDTree(self.problem.template.positions).query(prior.centres)[0] < 1e-4
+        )
+        if min(on_sites.mean(), np.mean(others < reach)) < _LEAST_SHARED:
             raise ValueError(
                 "prior was fitted on another template. Make this operator with the "
                 "group's src and exclude."
             )
+        variances = np.zeros((len(self.centres), len(prior.variances)))
+        np.add.at(variances, nearest[gaps < reach], prior.variances.T[gaps < reach])
         if self.problem.is_power:
-            return np.tile(prior.variances.mean(axis=0), (n_windows, 1))
+            return np.tile(variances.mean(axis=1), (n_windows, 1))
         if not prior.windows:
             raise ValueError("prior was fitted to covariances, which have no times.")
         weights = np.array([overlaps(prior.windows, w) for w in self.problem.windows])
         if not weights.any():
             raise ValueError("prior has no window at the times of these data.")
-        return weights @ prior.variances
+        return weights @ variances.T
 
 
 def _subject_fit(

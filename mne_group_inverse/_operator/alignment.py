@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from .._head import fitted_head_of
 from .template import mesh_graph
 
 _SPHERE_RADIUS = 0.1
@@ -34,6 +36,14 @@ def spaces_in_mri(
         if space["coord_frame"] == FIFF.FIFFV_COORD_HEAD and mri_head_t is not None:
             space["rr"] = apply_trans(invert_transform(mri_head_t), space["rr"])
             space["coord_frame"] = FIFF.FIFFV_COORD_MRI
+    return spaces
+
+
+def spaces_of(forward: mne.Forward, src: Any = None) -> list[dict]:
+    """Get a forward's spaces, or others of its head, in unscaled MRI coordinates."""
+    spaces = spaces_in_mri(src or forward["src"], forward["mri_head_t"])
+    if (fitted := fitted_head_of(forward)) and fitted.scale != 1:
+        return [space | {"rr": space["rr"] / fitted.scale} for space in spaces]
     return spaces
 
 

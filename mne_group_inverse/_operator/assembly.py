@@ -8,8 +8,10 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._fsaverage import is_medial_wall
+from .._head import FSAVERAGES
 from .._utils import warn
-from .alignment import share_vertices, spaces_in_mri
+from .alignment import share_vertices, spaces_in_mri, spaces_of
 from .labels import rows_in_label
 from .reading import Batch, identity, load
 from .template import Template, template_of
@@ -28,7 +30,7 @@ def read_template(
         forward = load(given, mne.Forward, mne.read_forward_solution, "each forward")
         theirs = forward["src"][0]["rr"]
         if theirs.shape == points.shape and np.allclose(theirs, points, atol=1e-5):
-            return spaces_in_mri(src, forward["mri_head_t"])
+            return spaces_of(forward, src)
     path = Path(subjects_dir or "", str(src[0].get("subject_his_id")), "surf/lh.white")
     if src[0]["type"] == "surf" and subjects_dir and path.is_file():
         white = mne.read_surface(path, verbose=False)[0] / 1e3
@@ -91,9 +93,13 @@ def make_template(
     """Make the template, and drop the excluded sources from every lead field."""
     template = template_of(spaces)
     allowed = np.ones(template.n_rows, bool)
-    if exclude is not None:
-        for label in exclude if isinstance(exclude, list | tuple) else [exclude]:
-            allowed[rows_in_label(label, template, "each item of exclude")] = False
+    labels = exclude if isinstance(exclude, list | tuple) else [exclude]
+    if len({batch.head for batch in batches}) == 1 and template.subject in FSAVERAGES:
+        template.head = batches[0].head
+    if template.head and labels:  # an empty list asks for every source
+        allowed = ~is_medial_wall(template.positions)
+    for label in () if exclude is None else labels:
+        allowed[rows_in_label(label, template, "each item of exclude")] = False
     for batch in batches:
         batch.lead = batch.lead.keep(allowed[batch.lead.sources.template_rows])
         if not len(batch.lead.sources.rows):

@@ -84,7 +84,7 @@ def make_source_spaces(sources: Sources) -> mne.SourceSpaces:
 
 def replace_gain(forward: mne.Forward, gain: np.ndarray) -> None:
     """Give a forward that was never converted another (channel, 3 * source) gain."""
-    forward["sol"]["data"], forward["_orig_sol"] = gain, gain.copy()
+    forward["sol"]["data"], forward["_orig_sol"] = gain, gain
 
 
 def _forward(lead_field: LeadField, info: mne.Info) -> mne.Forward:

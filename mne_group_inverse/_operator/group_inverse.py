@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 import mne
+import numpy as np
 from mne.utils import logger
 
 from .._utils import check_type, html_table
@@ -37,6 +38,22 @@ class GroupInverse:
     def ranks(self) -> list[dict[str, int]]:
         """For each subject, the number of ``"meg"`` and ``"eeg"`` dimensions used."""
         return [dict(model.sensors.rank) for model in self._group.subjects]
+
+    @property
+    def src(self) -> mne.SourceSpaces:
+        """The source space of the group's maps, if it is on a template head."""
+        template = self._group.optional_template
+        if template is None or template.head is None:
+            raise AttributeError(
+                "The forwards are not those of make_template_forward. The template is "
+                "the src that you passed, or else that of the forwards."
+            )
+        with mne.use_log_level("warning"):
+            src = template.head.make_source_space()
+        for space, vertices in zip(src, template.vertices, strict=True):
+            in_use = np.isin(np.arange(space["np"]), vertices).astype(int)
+            space.update(vertno=vertices.copy(), inuse=in_use, nuse=len(vertices))
+        return src
 
     @mne.verbose
     def save(

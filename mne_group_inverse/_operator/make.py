@@ -72,7 +72,9 @@ def make_group_inverse(
         The rank of the noise covariance, as in :func:`mne.compute_rank`. None
         estimates it, allowing for data that were stored in single precision.
     exclude : mne.Label | list of mne.Label | None
-        Labels on the template that hold no sources, such as the medial wall.
+        Labels on the template that hold no sources. With the forwards of
+        :func:`make_template_forward`, the medial wall holds none either, unless this is
+        an empty list.
     subjects_dir : path-like | None
         FreeSurfer's subjects directory, by default MNE's ``SUBJECTS_DIR`` setting.
         It relates subjects' own source spaces to the template.

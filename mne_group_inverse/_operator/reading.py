@@ -8,8 +8,9 @@ from typing import Any
 
 import mne
 
+from .._head import TemplateHead, fitted_head_of
 from .._utils import blame, check_type
-from .alignment import align, spaces_in_mri
+from .alignment import align, spaces_of
 from .lead_field import LeadField, make_lead_field
 from .sensors import Sensors, identify, make_sensors
 
@@ -23,6 +24,7 @@ class Batch:
     identities: dict[int, dict[str, str]]
     forward_identity: dict[str, str]
     spaces: list[dict]
+    head: TemplateHead | None
 
     def blame(self) -> Any:
         """Attribute errors to the first of the subjects."""
@@ -80,10 +82,12 @@ def read_batch(
     with blame(first, subject):
         names = sorted({name for used in sensors.values() for name in used.ch_names})
         lead = make_lead_field(forward, names)
-        spaces = spaces_in_mri(forward["src"], forward["mri_head_t"])
+        spaces = spaces_of(forward)
         if template_spaces is not None:
             rows, nearest = align(spaces, template_spaces, subjects_dir)
             lead.sources.template_rows, lead.sources.nearest_sources = rows, nearest
             spaces = []
     lead = lead.without_gain() if drops_gain else lead
-    return Batch(lead, sensors, identities, identify(forward["info"]), spaces)
+    fitted = fitted_head_of(forward)
+    head = fitted.head if fitted else None
+    return Batch(lead, sensors, identities, identify(forward["info"]), spaces, head)

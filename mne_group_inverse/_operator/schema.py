@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._findings import Finding
 from .._hdf5 import FileFormat, from_keys, to_keys
+from .._head import TemplateHead
 from .group import Group
 from .lead_field import LeadField
 from .sensors import Sensors
@@ -187,7 +188,8 @@ def _encode_template(template: Template) -> dict[str, Any]:
         graph = space.graph
         arrays = None if graph is None else [graph.data, graph.indices, graph.indptr]
         spaces.append(to_keys(space, _SPACE) | {"graph": arrays})
-    return to_keys(template, _TEMPLATE) | {"spaces": spaces}
+    head = template.head and template.head.to_dict()
+    return to_keys(template, _TEMPLATE) | {"spaces": spaces, "head": json.dumps(head)}
 
 
 def _decode_template(stored: dict[str, Any]) -> Template:
@@ -197,4 +199,9 @@ def _decode_template(stored: dict[str, Any]) -> Template:
             n_nodes = len(graph[2]) - 1
             graph = sparse.csr_array(tuple(graph), (n_nodes, n_nodes))
         spaces.append(Space(graph=graph, **from_keys(space, _SPACE)))
-    return Template(spaces=spaces, **from_keys(stored, _TEMPLATE))
+    head = json.loads(stored.get("head", "null"))
+    return Template(
+        spaces=spaces,
+        head=head and TemplateHead.from_dict(head),
+        **from_keys(stored, _TEMPLATE),
+    )

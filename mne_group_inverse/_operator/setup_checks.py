@@ -5,6 +5,7 @@ import numpy as np
 from mne.transforms import apply_trans
 
 from .._findings import Finding
+from .._head import fitted_head_of
 from .._utils import list_names
 from .channels import channel_indices
 
@@ -58,6 +59,8 @@ def check_against_forward(
 ) -> list[Finding]:
     """List how the sensors, and the units of their noise, differ from the forward's."""
     names, modelled, findings = list(picks), forward["info"], []
+    if fitted := fitted_head_of(forward):  # they were warned of when it was made
+        findings += [Finding(*doubt, is_warning=False) for doubt in fitted.doubts]
     types = np.array(info.get_channel_types(list(picks.values())))
     is_meg = types != "eeg"
     coils = coil_kinds(modelled, channel_indices(modelled.ch_names, names))

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from .._backends import Tiles
 from .._caching import cached_property
+from .._head import TemplateHead
 from .._resources import check_memory
 from .._solvers.mesh import smoother
 from .._solvers.paths import paths_from_neighbors
@@ -58,6 +59,7 @@ class Template:
     subject: str | None
     spaces: list[Space]
     sites: np.ndarray
+    head: TemplateHead | None = None  # if it is that of every subject's forward
     _tiles: dict[float, Tiles] = field(default_factory=dict, init=False, repr=False)
 
     @property

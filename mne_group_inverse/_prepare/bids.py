@@ -11,6 +11,7 @@ from typing import Any, Literal
 import mne
 from mne.utils import logger
 
+from .._head import CONDUCTIVITY
 from .._operator import GroupInverse, make_group_inverse
 from .._utils import list_names, warn
 from .baseline import compute_baseline_covariances
@@ -67,12 +68,13 @@ class BidsStudy:
         *,
         spacing: str = "ico4",
         head: str = "auto",
+        conductivity: Any = CONDUCTIVITY,
         cache_dir: str | os.PathLike | Literal[False] | None = None,
         **options: Any,
     ) -> GroupInverse:
         """Make the operator, with stand-ins for what the pipeline did not compute.
 
-        EEG with no forwards gets :func:`make_template_forward`, and a study with no
+        A study with no forwards gets :func:`make_template_forward`, and one with no
         covariances :func:`compute_baseline_covariances`. Subjects' own brains are
         related through fsaverage, which must be in ``subjects_dir``.
 
@@ -81,6 +83,8 @@ class BidsStudy:
         spacing : str
             The template's source space, unless the forwards are all on one.
         head : str
+            As in :func:`make_template_forward`.
+        conductivity : tuple of float
             As in :func:`make_template_forward`.
         cache_dir : path-like | None | False
             As in :func:`make_template_forward`.
@@ -95,15 +99,11 @@ class BidsStudy:
         options.setdefault("subjects_dir", self.subjects_dir)
         forwards, folder = self.forwards, options["subjects_dir"]
         if forwards is None:
-            if any(len(mne.pick_types(info, meg=True)) for info in self.infos.values()):
-                raise FileNotFoundError(
-                    f"{self.root} holds no forward solutions, which MEG needs. Run the "
-                    "pipeline's source steps."
-                )
             forwards = make_template_forward(
                 self.infos,
                 spacing=spacing,
                 head=head,
+                conductivity=conductivity,
                 subjects_dir=folder,
                 cache_dir=cache_dir,
             )

@@ -1,28 +1,28 @@
-"""Forward solutions for EEG with no MRI."""
+"""Forward solutions with no MRI."""
 
 import os
-import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, Literal
 
-import joblib
 import mne
-import numpy as np
 import pooch
 from mne.utils import ProgressBar, logger
 
-from .. import _fsaverage
 from .._containers import open_container
-from .._utils import blame, check_option, check_type, list_names, warn
-from .electrodes import Cap, fit_cap, read_cap
-from .template_head import TemplateHead, choose_head
+from .._head import CONDUCTIVITY, FittedHead
+from .._utils import blame, check_option, check_type, list_names, name_subject, warn
+from .electrodes import Electrodes, read_electrodes
+from .head_fields import HeadFields
+from .head_fit import HeadFit, fit_head, why_not_fitted
+from .layouts import stack
+from .template_head import choose_head
 
-_CACHE_VERSION = 1  # raise it when the built-in head changes
-_MINDIST = 4.0  # in mm; nearer to the skull, a BEM's potentials are unreliable
-_SAME_PLACE = 1e-5
-_BATCH = 400  # electrodes
+_TURNED = (
+    "turned_cap",
+    "the electrodes' positions were in other axes or units, and were turned, mirrored "
+    "or scaled to suit their names.",
+)
 
 
 @mne.verbose
@@ -31,12 +31,13 @@ def make_template_forward(
     *,
     spacing: str = "ico4",
     head: str = "auto",
+    conductivity: Any = CONDUCTIVITY,
     positions: str = "auto",
     subjects_dir: str | os.PathLike | None = None,
     cache_dir: str | os.PathLike | Literal[False] | None = None,
     verbose: bool | str | int | None = None,
 ) -> Any:
-    """Compute the forward solution for a group's EEG, on a template head.
+    """Compute the forward solution for a group's EEG or MEG, on a template head.
 
     Parameters
     ----------
@@ -50,9 +51,13 @@ def make_template_forward(
         cortex, in three shells that have the shape of its inner skull. ``"auto"`` is
         the environment variable ``MNE_GROUP_INVERSE_HEAD`` if that is set, and
         otherwise the first of the two that can be had. The log says which.
+    conductivity : tuple of float
+        Of the brain, the skull and the scalp, in S/m, as in :func:`mne.make_bem_model`.
+        With other values than MNE's, fsaverage's BEM takes minutes to solve.
     positions : "auto" | "names"
-        ``"auto"`` takes the infos' positions, and for electrodes that have none, the
-        standard place of their name in the 10-05 system. ``"names"`` takes only those.
+        ``"auto"`` takes digitised positions, the places that are known of a maker's
+        layout, or the standard place of a name in the 10-05 system. ``"names"`` takes
+        only the last.
     subjects_dir : path-like | None
         Where to look for fsaverage, before the folder that
         :func:`mne.datasets.fetch_fsaverage` uses. None is MNE's ``SUBJECTS_DIR``.
@@ -65,9 +70,9 @@ def make_template_forward(
     Returns
     -------
     forward : mne.Forward | list | dict
-        One forward with every subject's electrodes. If subjects have an electrode in
-        different places, one for each, held like ``infos``. Either suits
-        :func:`make_group_inverse`.
+        One forward with every subject's electrodes. With MEG, or if subjects have an
+        electrode in different places, one for each, held like ``infos``. Either suits
+        :func:`make_group_inverse`. Those of EEG share one source space.
 
     See Also
     --------
@@ -75,8 +80,8 @@ def make_template_forward(
 
     Notes
     -----
-    Digitised positions are scaled and shifted to fit the template's scalp. An electrode
-    that is then over 25 mm from it is an error. See :doc:`/averages`.
+    For MEG, the template is scaled and moved to fit each digitised head. Digitised
+    electrodes are fitted to the template's scalp. See :doc:`/averages`.
 
     Examples
     --------
@@ -84,59 +89,83 @@ def make_template_forward(
     >>> mgi.make_template_forward(info, spacing="ico2", head="builtin").ch_names
     ['Fz', 'Cz', 'Pz', 'T3', 'T4']
     """
-    check_option(spacing, _fsaverage.SPACINGS, "spacing")
     check_option(positions, ("auto", "names"), "positions")
     keys, entries = open_container(infos) or (None, [infos])
     if not entries:
         raise ValueError("infos is empty.")
-    caps: list[_SharedCap] = []
-    chosen, unknown = [], set()
+    caps: list[Electrodes] = []
+    cap_of, megs = {}, {}
+    notes = defaultdict(list)  # the subjects of each warning
     for index, entry in enumerate(entries):
-        with blame(index, str(keys[index]) if keys else None):
-            measured, standard, lost = read_cap(_read_info(entry), positions == "names")
-        chosen.append(_join(caps, _SharedCap(measured, standard)))
-        unknown.update(lost)
-    if unknown:
-        warn(
-            "Some EEG channels have no position and no standard name, and are left "
-            f"out: {list_names(unknown)}. Give them a position, or another channel "
-            "type."
+        title = str(keys[index]) if keys else None
+        with blame(index, title):
+            info = _read_info(entry)
+            electrodes, fit, messages = _read_sensors(info, positions == "names")
+        for message in messages:
+            notes[message].append(name_subject(index, title))
+        if fit is None:
+            cap_of[index] = _join(caps, electrodes)
+        else:
+            megs[index] = info, fit, electrodes
+    for message, subjects in notes.items():
+        who = (
+            "Every subject"
+            if len(subjects) == len(entries) > 1
+            else list_names(subjects)
         )
+        warn(f"{who}: {message}")
     folder = Path(cache_dir).expanduser() if cache_dir else None
-    template = choose_head(head, subjects_dir, folder and folder / "subjects")
+    downloads = folder and folder / "subjects"
+    template = choose_head(head, conductivity, spacing, subjects_dir, downloads)
     logger.info("Using %s", template)
     if cache_dir is None:
         folder = Path(pooch.os_cache("mne-group-inverse"))
-    forwards = _get_forwards([cap.fit() for cap in caps], template, spacing, folder)
-    if len(forwards) == 1:
-        return forwards[0]
-    each = [forwards[index] for index in chosen]
+    fields = HeadFields(template, folder)
+    shared = list(fields.of_caps([cap.on_template() for cap in caps]))
+    for forward, cap in zip(shared, caps, strict=True):
+        FittedHead(template, doubts=(_TURNED,) * cap.was_turned).mark(forward)
+    forwards = {index: shared[place] for index, place in cap_of.items()}
+    for index in ProgressBar(list(megs), mesg="Heads") if megs else ():
+        info, fit, cap = megs[index]
+        with blame(index, str(keys[index]) if keys else None):
+            forwards[index] = fields.of_meg(info, fit, cap.on_template())
+        doubts = fit.doubts + (_TURNED,) * cap.was_turned
+        FittedHead(template, fit.scale, doubts).mark(forwards[index])
+    each = [forwards[index] for index in range(len(entries))]
+    if (len(shared) == 1 and not megs) or open_container(infos) is None:
+        return each[0]
     return each if keys is None else dict(zip(keys, each, strict=True))
 
 
-@dataclass
-class _SharedCap:
-    """The electrodes of subjects who agree on where they are."""
-
-    measured: Cap
-    standard: Cap
-
-    def agrees(self, other: "_SharedCap") -> bool:
-        mine, theirs = self.measured | self.standard, other.measured | other.standard
-        # Measured positions are fitted together, so they must be of one head.
-        is_related = self.measured.keys() & other.measured.keys() or not (
-            self.measured or other.measured
+def _read_sensors(
+    info: mne.Info, by_name: bool
+) -> tuple[Electrodes, HeadFit | None, list[str]]:
+    """Find the electrodes, fit the head if there is MEG, and list what to warn of."""
+    has_eeg = bool(len(mne.pick_types(info, eeg=True, exclude=[])))
+    has_meg = bool(len(mne.pick_types(info, meg=True, ref_meg=False, exclude=[])))
+    obstacle = why_not_fitted(info) if has_meg else "there are no MEG channels"
+    if obstacle and not has_eeg:
+        raise ValueError(f"there are no EEG channels, and {obstacle}.")
+    electrodes = read_electrodes(info, by_name) if has_eeg else Electrodes({}, {})
+    messages = [_TURNED[1]] * electrodes.was_turned
+    if electrodes.unknown:
+        messages.append(
+            "some EEG channels have no position and no standard name, and are left "
+            f"out: {list_names(electrodes.unknown)}. Give them a position, or another "
+            "channel type."
         )
-        return bool(is_related) and all(
-            np.abs(mine[name] - theirs[name]).max() < _SAME_PLACE
-            for name in mine.keys() & theirs.keys()
-        )
+    if obstacle:
+        return electrodes, None, messages + [f"MEG is left out: {obstacle}."] * has_meg
+    is_on_head = bool(electrodes.measured) and not electrodes.was_turned
+    with mne.use_log_level("warning"):
+        fit = fit_head(info, is_on_head)
+    if is_on_head:
+        points = fit.to_template(stack(electrodes.measured))
+        electrodes.measured = dict(zip(electrodes.measured, points, strict=True))
+    return electrodes, fit, messages + [message for _, message in fit.doubts]
 
-    def fit(self) -> Cap:
-        return (self.measured and fit_cap(self.measured)) | self.standard
 
-
-def _join(caps: list[_SharedCap], new: _SharedCap) -> int:
+def _join(caps: list[Electrodes], new: Electrodes) -> int:
     """Add electrodes to the first cap that agrees with them, or as a new one."""
     for index, cap in enumerate(caps):
         if cap.agrees(new):
@@ -155,82 +184,3 @@ def _read_info(entry: Any) -> mne.Info:
     info = getattr(entry, "info", entry)
     check_type(info, mne.Info, "each of infos", "an mne.Info, its file, or data")
     return info
-
-
-def _get_forwards(
-    caps: list[Cap], template: TemplateHead, spacing: str, folder: Path | None
-) -> list[mne.Forward]:
-    """Read the forwards that are cached, and compute the others."""
-    setup = _CACHE_VERSION, mne.__version__, template.fingerprint, spacing
-    paths = []
-    for cap in caps:
-        microns = np.rint(1e6 * np.array(list(cap.values()))).astype(int)
-        digest = joblib.hash((setup, list(cap), microns))
-        paths.append(folder and folder / f"{digest}-fwd.fif")
-    forwards = list(map(_read_cached, paths))
-    missing = [index for index, forward in enumerate(forwards) if forward is None]
-    if len(missing) < len(caps):
-        logger.info(
-            "    Read %d from the cache in %s", len(caps) - len(missing), folder
-        )
-    if missing:
-        made = _compute([caps[index] for index in missing], template, spacing)
-        steps = ProgressBar(missing, mesg="Caps") if len(missing) > 1 else missing
-        for index in steps:
-            with mne.use_log_level("warning"):
-                forwards[index] = _store(next(made), paths[index])
-    return forwards
-
-
-def _compute(
-    caps: list[Cap], template: TemplateHead, spacing: str
-) -> Iterator[mne.Forward]:
-    """Compute several caps at once, since most of the work depends on none of them."""
-    src, bem = template.load(spacing)
-    step = max(_BATCH // max(map(len, caps)), 1)
-    for start in range(0, len(caps), step):
-        batch = caps[start : start + step]
-        aliases = [
-            {f"{c}-{k}": name for k, name in enumerate(cap)}
-            for c, cap in enumerate(batch)
-        ]
-        places = {
-            alias: cap[name]
-            for cap, of_cap in zip(batch, aliases, strict=True)
-            for alias, name in of_cap.items()
-        }
-        info = mne.create_info(list(places), 1.0, "eeg")
-        info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
-        joint = mne.make_forward_solution(
-            info, _fsaverage.read_trans(), src, bem, mindist=_MINDIST
-        )
-        for of_cap in aliases:
-            forward = mne.pick_channels_forward(joint, list(of_cap), ordered=True)
-            mne.rename_channels(forward["info"], of_cap)
-            forward["sol"]["row_names"] = list(of_cap.values())
-            yield forward
-
-
-def _read_cached(path: Path | None) -> mne.Forward | None:
-    if path is None or not path.is_file():
-        return None
-    try:
-        return mne.read_forward_solution(path, verbose="error")
-    except Exception:  # MNE's reader raises many kinds for a damaged file
-        logger.info("    %s is damaged, and is computed again", path)
-        return None
-
-
-def _store(forward: mne.Forward, path: Path | None) -> mne.Forward:
-    """Cache a forward, and return it as later calls will get it."""
-    if path is None:
-        return forward
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
-            draft = Path(folder) / path.name
-            mne.write_forward_solution(draft, forward)
-            draft.replace(path)
-    except OSError:  # a read-only home folder costs only time
-        return forward
-    return mne.read_forward_solution(path)

@@ -1,65 +1,56 @@
 """Choosing the head for subjects who have no MRI."""
 
 import os
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import mne
+import numpy as np
 from mne.utils import logger
 
 from .. import _fsaverage
-from .._utils import check_option
+from .._head import TemplateHead, download_dir, fsaverage_files, usual_subjects_dirs
+from .._utils import check_number, check_option
 
 HEADS = ("auto", "fsaverage", "builtin")
-_BEM = "bem/fsaverage-5120-5120-5120-bem-sol.fif"
-_NEEDED = (_BEM, "surf/lh.white", "surf/rh.white", "surf/lh.sphere", "surf/rh.sphere")
-
-
-@dataclass(frozen=True)
-class TemplateHead:
-    """MNE's fsaverage in a subjects directory, or the built-in head if that is None."""
-
-    subjects_dir: Path | None
-
-    def __str__(self) -> str:
-        if self.subjects_dir is None:
-            return "the built-in head (fsaverage5 in three shells)"
-        return f"MNE's fsaverage and its BEM, from {self.subjects_dir}"
-
-    @property
-    def fingerprint(self) -> list[tuple]:
-        """What changes if its files do."""
-        paths = [] if self.subjects_dir is None else _files(self.subjects_dir)
-        return [(str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in paths]
-
-    def load(self, spacing: str) -> tuple[mne.SourceSpaces, mne.bem.ConductorModel]:
-        """Get the source space and the conductor."""
-        if self.subjects_dir is None:
-            return _fsaverage.make_source_space(spacing), _fsaverage.eeg_head_model()
-        src = mne.setup_source_space(
-            "fsaverage", spacing, subjects_dir=self.subjects_dir, add_dist=False
-        )
-        return src, mne.read_bem_solution(self.subjects_dir / "fsaverage" / _BEM)
 
 
 def choose_head(
-    head: str, subjects_dir: str | os.PathLike | None, download_dir: Path | None = None
+    head: str,
+    conductivity: Any,
+    spacing: str,
+    subjects_dir: str | os.PathLike | None,
+    downloads: Path | None,
 ) -> TemplateHead:
     """Find fsaverage, or fetch it, or else fall back on the built-in head."""
+    check_option(spacing, _fsaverage.SPACINGS, "spacing")
+    if np.shape(conductivity) != (3,):
+        raise ValueError("conductivity must be that of the brain, skull and scalp.")
+    check = partial(
+        check_number, name="conductivity", low=1e-4, high=3, hint="It is in S/m."
+    )
+    sigmas = tuple(map(check, conductivity))
+    folder = _find_fsaverage(head, subjects_dir, downloads)
+    if folder is None:
+        return TemplateHead("builtin", sigmas, spacing)
+    return TemplateHead("fsaverage", sigmas, spacing, str(folder.resolve()))
+
+
+def _find_fsaverage(
+    head: str, subjects_dir: str | os.PathLike | None, downloads: Path | None
+) -> Path | None:
     check_option(head, HEADS, "head")
     if head == "auto":
         head = os.environ.get("MNE_GROUP_INVERSE_HEAD", head)
         check_option(head, HEADS, "MNE_GROUP_INVERSE_HEAD")
     if head == "builtin":
-        return TemplateHead(None)
-    given = mne.utils.get_subjects_dir(subjects_dir)
-    data = Path(mne.get_config("MNE_DATA", "~/mne_data")).expanduser()
-    default = data / "MNE-fsaverage-data"
-    for folder in filter(None, (given, default, download_dir)):
-        if all(path.is_file() for path in _files(folder)):
-            return TemplateHead(folder)
+        return None
     # Not into the user's subjects directory, where fsaverage may be FreeSurfer's own.
-    target = download_dir or default
+    target = downloads or download_dir()
+    for folder in (*usual_subjects_dirs(subjects_dir), target):
+        if fsaverage_files(folder):
+            return folder
     try:
         target.mkdir(parents=True, exist_ok=True)
         _fetch_fsaverage(target)
@@ -71,8 +62,8 @@ def choose_head(
                 '. Pass the subjects_dir that holds them, or head="builtin".'
             ) from error
         logger.info("fsaverage cannot be fetched (%s)", type(error).__name__)
-        return TemplateHead(None)
-    return TemplateHead(target)
+        return None
+    return target
 
 
 def _fetch_fsaverage(target: Path) -> None:
@@ -84,7 +75,3 @@ def _fetch_fsaverage(target: Path) -> None:
     finally:
         if not is_set:
             del os.environ["SUBJECTS_DIR"]
-
-
-def _files(subjects_dir: Path) -> list[Path]:
-    return [subjects_dir / "fsaverage" / name for name in _NEEDED]

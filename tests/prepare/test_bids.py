@@ -141,7 +141,7 @@ def test_errors_of_the_command(root, capsys):
         assert message in capsys.readouterr().err
     for path in root.glob("sub-*/*/*/*_fwd.fif"):
         path.unlink()
-    assert main([str(root)]) == 1 and "which MEG needs" in capsys.readouterr().err
+    assert main([str(root)]) == 1 and "not digitised" in capsys.readouterr().err
     assert list(root.parent.iterdir()) == [root]
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])

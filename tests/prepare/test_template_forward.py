@@ -1,14 +1,24 @@
 import os
+import shutil
+from importlib.resources import files
 
 import mne
 import numpy as np
 import pytest
-from helpers import write_subject
+from helpers import REAL_DATA, needs_real_data, write_subject
+from numpy.testing import assert_allclose
+from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
+from mne_group_inverse._anatomy import Anatomy
+from mne_group_inverse._operator import metadata_of
+from mne_group_inverse._prepare.electrodes import read_electrodes
+from mne_group_inverse._prepare.layouts import stack, standard_cap
 
 NAMES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()
+NOISE = np.random.default_rng(0).normal(0, 2e-7, (len(NAMES), 2))
 
 
 def make(infos, **options):
@@ -19,12 +29,33 @@ def named(names=NAMES):
     return mne.create_info(names, 100, "eeg")
 
 
-def digitised(move=lambda points: points, names=NAMES):
-    info = named().set_montage(_fsaverage.standard_montage())
-    points = move(np.array([channel["loc"][:3] for channel in info["chs"]]))
+def positions(info):
+    return np.array([channel["loc"][:3] for channel in info["chs"]])
+
+
+def placed(names, points):
     places = dict(zip(names, points, strict=True))
     montage = mne.channels.make_dig_montage(places, coord_frame="head")
     return named(names).set_montage(montage)
+
+
+def digitised(move=lambda points: points, names=NAMES):
+    points = positions(named().set_montage(_fsaverage.standard_montage()))
+    points += np.random.default_rng(0).normal(0, 0.0015, points.shape)
+    return placed(names, move(points))
+
+
+def of_maker(montage):
+    names = mne.channels.make_standard_montage(montage).ch_names
+    return named(names).set_montage(montage)
+
+
+def on_template(info):
+    return read_electrodes(info, False).on_template()
+
+
+def turn(points):
+    return points[:, [1, 0, 2]] * [1, -1, 1]
 
 
 def mismatch(forward, expected):
@@ -42,12 +73,12 @@ def by_mne():
 
 def test_caps_that_differ(by_mne):
     """A small head is fitted to the template, and a shifted cap stays shifted."""
-    turn = mne.transforms.rotation(z=0.2)[:3, :3]
+    askew = mne.transforms.rotation(z=0.2)[:3, :3]
     numbers = [f"E{k}" for k in range(len(NAMES))]
     infos = {
         "plain": digitised(),
         "small": digitised(lambda points: 0.87 * points, numbers),
-        "turned": digitised(lambda points: points @ turn.T),
+        "turned": digitised(lambda points: points @ askew.T),
         "fewer": mne.pick_info(digitised(), range(15)),
     }
     forwards = make(infos)
@@ -59,6 +90,7 @@ def test_caps_that_differ(by_mne):
     assert mismatch(forwards["turned"], by_mne) > 0.2
     assert mismatch(make(infos["turned"], cache_dir=False), forwards["turned"]) < 1e-5
     assert len(mgi.make_group_inverse(infos, forwards, None)) == 4
+    assert forwards["plain"]["src"] is forwards["turned"]["src"]
 
 
 def test_names_in_any_spelling(by_mne):
@@ -81,18 +113,79 @@ def lift(points):
 @pytest.mark.parametrize(
     "move, message",
     [
-        (lift, "Subject 1: some electrodes lie up to .* Cz"),
+        (lift, "Subject 1: some electrodes lie up to .* x9"),
         (lambda points: 10 * points, "in metres"),
         (lambda points: points / 100, "in metres"),
         (lambda points: points - [0, 0.03, 0.04], "head coordinates"),
-        (lambda points: points * [-1, 1, 1], "right ear"),
+        (turn, "right ear"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*head radius")
 def test_electrodes_off_the_scalp(move, message):
+    """Names could set these right, but numbers cannot."""
     with pytest.raises(ValueError, match=message):
-        make([digitised(), digitised(move)])
+        make([digitised(), digitised(move, [f"x{k}" for k in range(len(NAMES))])])
     assert mismatch(make(digitised(move), positions="names"), make(named())) == 0
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda points: 10 * points,
+        lambda points: points / 100,
+        lambda points: points - [0, 0.03, 0.04],
+        lambda points: points * [-1, 1, 1],
+        turn,
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*head radius")
+def test_names_set_positions_right(move):
+    for montage in ("GSN-HydroCel-129", "biosemi128", "easycap-M10"):
+        info = of_maker(montage)
+        moved = placed(info.ch_names, move(positions(info)))
+        assert_allclose(stack(on_template(moved)), stack(on_template(info)))
+    found = read_electrodes(digitised(move), False)
+    gaps = stack(found.on_template()) - stack(on_template(digitised()))
+    assert found.was_turned and np.linalg.norm(gaps, axis=1).mean() < 0.01
+
+
+def test_a_turned_cap_is_a_finding():
+    with pytest.warns(RuntimeWarning, match="other axes"):
+        forward = make(digitised(turn))
+    evoked = mne.EvokedArray(NOISE, digitised(turn))
+    inv = mgi.make_group_inverse(evoked, forward, None)
+    assert (
+        "turned_cap" in mgi.fit_group_inverse(evoked, inv, "MNE").findings.kind.values
+    )
+
+
+def test_a_child():
+    small = on_template(digitised(lambda points: 0.65 * points))
+    assert_allclose(stack(small), stack(on_template(digitised())), atol=1e-4)
+
+
+def test_one_cap_has_one_answer():
+    by_name = stack(on_template(named()))
+    for montage in mne.channels.get_builtin_montages():
+        if {*NAMES} <= {*mne.channels.make_standard_montage(montage).ch_names}:
+            found = on_template(named().set_montage(montage))
+            assert_allclose(stack(found, NAMES), by_name, err_msg=montage)
+    assert {"O9", "O10"} <= on_template(of_maker("easycap-M1")).keys()
+
+
+@pytest.mark.parametrize(
+    "montage, equivalents, limit",
+    [  # none of these was used to place its net
+        ("GSN-HydroCel-128", "E6 FCz E72 POz E13 FC1 E23 AF3 E57 TP9 E47 CP5", 0.015),
+        ("GSN-HydroCel-64_1.0", "E4 FCz E36 POz", 0.015),
+        ("biosemi128", "A1 Cz A19 Pz A23 Oz C21 Fz D23 T7 B22 C4", 0.004),
+        ("easycap-M10", "1 Cz 8 Fz 14 Pz 43 Oz", 0.004),
+    ],
+)
+def test_makers_nets_land_on_their_equivalents(montage, equivalents, limit):
+    numbers, names = np.reshape(equivalents.split(), (-1, 2)).T
+    gaps = stack(on_template(of_maker(montage)), numbers) - stack(standard_cap(), names)
+    assert np.linalg.norm(gaps, axis=1).max() < limit
 
 
 def test_a_bad_electrode_may_be_anywhere():
@@ -149,3 +242,124 @@ def test_choice_of_head(tmp_path, monkeypatch):
         monkeypatch.setattr(mne.datasets, "fetch_fsaverage", stand_in)
         subject, log = choose()
         assert subject == "fsaverage" and "Using MNE's fsaverage" in log
+
+
+def test_the_head_goes_with_the_forward(tmp_path):
+    mne.write_forward_solution(tmp_path / "a-fwd.fif", make(named()))
+    evoked = mne.EvokedArray(NOISE, named())
+    mgi.make_group_inverse(evoked, tmp_path / "a-fwd.fif", None).save(tmp_path / "i.h5")
+    inv = mgi.read_group_inverse(tmp_path / "i.h5")
+    mgi.fit_group_inverse(evoked, inv, "MNE").save(tmp_path / "r.h5")
+    result = mgi.read_group_result(tmp_path / "r.h5")
+    assert result.head["surfaces"] == "builtin" and result.head["spacing"] == "ico2"
+    label = mne.Label(range(0, 160000, 2), hemi="lh", subject="fsaverage5")
+    assert result.group_stc.extract_label_time_course(label, inv.src).any()
+
+    label.subject, points = (
+        "fsaverage",
+        np.vstack([s["rr"][s["vertno"]] for s in inv.src]),
+    )
+    assert mgi.extract_waveforms(result, inv, label).data.any()
+    is_wall = _fsaverage.is_medial_wall(points)
+    assert is_wall.any() and np.array_equal(result.stcs[0].data.any(axis=1), ~is_wall)
+    whole = mgi.make_group_inverse(evoked, make(named()), None, exclude=[])
+    assert mgi.apply_group_inverse(evoked, whole, "MNE")[0].data.all()
+
+
+def test_a_prior_from_a_template_with_the_medial_wall():
+    forward, rng = make(named(), spacing="ico3"), np.random.default_rng(0)
+    field = np.outer(forward["sol"]["data"][:, 3 * 30 + 2], 5e-7 * np.hanning(6))
+    evoked = mne.EvokedArray(field + rng.normal(0, 2e-7, field.shape), named())
+    old, new = (
+        mgi.make_group_inverse(evoked, forward, None, exclude=e) for e in ([], None)
+    )
+    prior = mgi.fit_group_inverse(evoked, old, "champagne")
+    maps = (
+        mgi.apply_group_inverse(evoked, inv, "champagne", prior=prior)[0].data.ravel()
+        for inv in (old, new)
+    )
+    assert np.corrcoef(*maps)[0, 1] > 0.9
+
+
+def test_meg_on_a_smaller_head(opm_heads):
+    """The true head is the template, scaled, tilted and digitised with 1 mm errors."""
+    rng, scale = np.random.default_rng(0), 0.85
+    path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
+    lpa, nasion, rpa = (scale * point["r"] for point in mne.io.read_fiducials(path)[0])
+    scalp = scale * _fsaverage.read_scalp()[0]
+    shape = rng.choice(scalp[scalp[:, 2] > -0.02], 80) + rng.normal(0, 0.001, (80, 3))
+    info = mne.pick_info(opm_heads.infos[0], range(0, 85, 3))
+    montage = mne.channels.make_dig_montage(
+        None, nasion, lpa, rpa, shape, coord_frame="mri"
+    )
+    to_head = mne.channels.compute_native_head_t(montage)
+    info["dev_head_t"] = mne.Transform(
+        "meg", "head", mne.transforms.translation(z=0.002) @ info["dev_head_t"]["trans"]
+    )
+    forward = make(info.set_montage(montage))
+    true = np.vstack(
+        [s["rr"][s["vertno"]] for s in _fsaverage.make_source_space("ico2")]
+    )
+    in_head = mne.transforms.apply_trans(to_head, scale * true)
+    assert cdist(forward["source_rr"], in_head).min(axis=1).max() < 0.003
+    inv = mgi.make_group_inverse(info, forward, None)
+    assert cdist(metadata_of(inv).template.positions, true).min(axis=1).max() < 1e-5
+
+    for points, message in (
+        (None, "fiducials alone"),
+        (shape * [1.3, 0.8, 1], "poorly"),
+    ):
+        montage = mne.channels.make_dig_montage(
+            None, nasion, lpa, rpa, points, coord_frame="mri"
+        )
+        with pytest.warns(RuntimeWarning, match=message):
+            forward = make(info.set_montage(montage))
+        assert (
+            message
+            in metadata_of(mgi.make_group_inverse(info, forward, None))
+            .findings[0]
+            .message
+        )
+
+
+@needs_real_data("fsaverage")
+def test_the_real_fsaverage(tmp_path, monkeypatch):
+    """Its surfaces are thinned to ico3 for speed, and the cortex is fsaverage5's."""
+    folder = tmp_path / "MNE-fsaverage-data"
+    whites = [space["rr"] for space in _fsaverage.make_source_space("ico2")]
+    write_subject(folder, "fsaverage", whites)
+    shutil.copytree(
+        REAL_DATA / "fsaverage/label",
+        folder / "fsaverage/label",
+        dirs_exist_ok=True,
+        copy_function=shutil.copyfile,
+    )
+    name = "bem/fsaverage-5120-5120-5120-bem.fif"
+    real = mne.read_bem_surfaces(REAL_DATA / "fsaverage" / name)
+    rays = real[2]["rr"][:642] - real[2]["rr"].mean(axis=0)
+    triangles = ConvexHull(rays / np.linalg.norm(rays, axis=1)[:, None]).simplices
+    inward = np.linalg.det(rays[triangles]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    surfaces = [
+        mne.surface.complete_surface_info(
+            {key: one[key] for key in ("id", "sigma", "coord_frame")}
+            | {"rr": one["rr"][:642], "tris": triangles.astype(int)}
+        )
+        for one in real
+    ]
+    (folder / "fsaverage/bem").mkdir(exist_ok=True)
+    mne.write_bem_surfaces(folder / "fsaverage" / name, surfaces)
+    monkeypatch.setenv("MNE_DATA", str(tmp_path))
+    forward = make(named(), head="fsaverage", conductivity=(0.3, 0.015, 0.3))
+    for surface, sigma in zip(surfaces, (0.3, 0.015, 0.3), strict=True):
+        surface["sigma"] = sigma
+    info = placed(NAMES, stack(standard_cap(), NAMES))
+    parts = _fsaverage.make_source_space("ico2"), mne.make_bem_solution(surfaces)
+    by_mne = mne.make_forward_solution(info, "fsaverage", *parts, mindist=4)
+    assert mismatch(forward, by_mne) < 1e-3
+    place = [-0.05, -0.02, 0.055]  # the hand's area, behind the central sulcus
+    inv = mgi.make_group_inverse(named(), forward, None)
+    anatomy = Anatomy(metadata_of(inv).template, None)
+    assert anatomy.name_places(np.array([place])) == ["postcentral-lh"]
+    assert anatomy.template.head.conductivity[1] == 0.015
+    assert inv.src[0]["subject_his_id"] == "fsaverage"

@@ -66,6 +66,7 @@ def join_outputs(
     energies, chances = each("free_energy"), each("probability")
     naves = [subject.nave for subject in data.subjects]
     findings = group.findings + findings + _judge_fit(fit, subjects, request)
+    head = group.template.head if group.has_template else None
     return GroupInverseResult(
         method=request.method.name,
         stcs=nest(each("stcs")),
@@ -84,6 +85,7 @@ def join_outputs(
         probability=nested.subjects.restore(chances) if chances else None,
         diagnostics=fit.diagnostics,
         windows=fit.windows,
+        head=head.to_dict() if head else None,
         _priors=each("priors"),
         _group_prior=fit.group_prior,
         _findings=list(dict.fromkeys(findings)),

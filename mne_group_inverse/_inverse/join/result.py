@@ -31,7 +31,7 @@ RESULT_FILE = FileFormat(
 _PUBLIC = (
     "method stcs group_stc residuals explained_variance noise_scale params converged "
     "gap n_iter label_time_courses tuning_curve posterior_std free_energy probability "
-    "diagnostics windows"
+    "diagnostics windows head"
 )
 _KEYS = {key: key for key in _PUBLIC.split()} | {
     "priors": "_priors",
@@ -116,6 +116,9 @@ class GroupInverseResult:
         ``"evidence"`` for a response, in nats.
     windows : list of tuple
         The ``(tmin, tmax)`` of each time window that was solved, in seconds.
+    head : dict | None
+        If the forwards are those of :func:`make_template_forward`, their
+        ``"surfaces"``, ``"conductivity"``, ``"spacing"`` and ``"subjects_dir"``.
     """
 
     method: str
@@ -145,6 +148,7 @@ class GroupInverseResult:
     _has_baseline: bool = False
     _sensitivities: list[float] = field(default_factory=list)  # mark the operator
     _asked: dict[str, Any] = field(default_factory=dict)  # the user's parameters
+    head: dict[str, Any] | None = None
     _revisits: dict[Any, Any] = field(default_factory=dict)  # those fits; not saved
 
     @property
@@ -268,5 +272,5 @@ def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
     missing: dict[str, Any] = {
         key: [] for key in ("subject_titles", "data", "sensitivities")
     }
-    missing |= {"origins": None, "asked": {}, "has_baseline": False}
+    missing |= {"origins": None, "asked": {}, "has_baseline": False, "head": None}
     return missing | {"findings": findings}
