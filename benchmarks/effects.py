@@ -36,11 +36,11 @@ def null_study(seed: int) -> dict[str, list[bool]]:
         make_cohort(*SMALL), trials=trials, random_state=seed
     )
     is_old = rng.permutation(count) < 6
-    ages = 1.5 * is_old + rng.uniform(-1.5, 1.5, count)  # they correlate by 0.65
+    ages = 2.5 * is_old + rng.uniform(0, 3, count)  # they correlate by 0.8
     for evokeds, cov, age in zip(study.evokeds, study.noise_covs, ages, strict=True):
-        cov["data"] = cov.data * (1 + 0.3 * age) ** 2
+        cov["data"] = cov.data * (1 + 0.8 * age) ** 2
         for evoked in evokeds:
-            evoked.data *= 1 + 0.3 * age
+            evoked.data *= 1 + 0.8 * age
     result, inv = solve(study)
     # All rows, which is quicker than testing them, and no kinder to the tests.
     table = mgi.stats.find_peaks(result.stcs, inv)

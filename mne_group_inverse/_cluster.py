@@ -22,13 +22,16 @@ from joblib.parallel import get_active_backend
 
 from ._backends import limit_blas
 from ._parallel import wait_for_workers
+from ._resources import limit_process
 from ._solvers.peers import NO_PEERS, Peers, Reduction
 
 _HEARTBEAT = 1.0  # a busy worker answers after so many seconds
 _PATIENCE = 300.0  # and one that has not answered after so many is lost
+_RESTARTED = "A worker of the cluster was lost (it has restarted)"
 LOSS_ADVICE = (
     "Look in the workers' logs; if they ran out of memory, give each more, or make the "
-    "operator on more of them."
+    "operator on more of them. An adaptive cluster retires workers that hold no "
+    "task, although they hold the operator: give it a fixed size, with cluster.scale."
 )
 
 # On a worker: each owner's parts, and each call's threads, by their index.
@@ -48,6 +51,13 @@ class Place:
     held: dict[int, Any]  # the owner's parts on this worker
     peers: Peers
     n_threads: int
+
+    @property
+    def part(self) -> Any:
+        """What the worker holds for this function."""
+        if self.index not in self.held:
+            raise LostWorkerError(_RESTARTED)
+        return self.held[self.index]
 
 
 def active_client() -> Any:
@@ -190,12 +200,15 @@ def _start(
 ) -> None:
     thread = _threads.setdefault(call, {})[index] = _Thread(index, size)
     held, peers = _parts.setdefault(owner, {}), thread if size > 1 else NO_PEERS
+    limit_process(dask_worker.memory_manager.memory_limit)
     place = Place(index, held, peers, dask_worker.state.nthreads)
     task = function, (place, *arguments)
     threading.Thread(target=thread.run, args=task, daemon=True).start()
 
 
 async def _advance(call: str, due: list[int], reply: tuple) -> dict[int, tuple]:
+    if call not in _threads:
+        raise LostWorkerError(_RESTARTED)
     threads = {k: thread for k, thread in _threads[call].items() if k in due}
     for thread in threads.values() if reply else ():
         thread.inbox.put(copy.deepcopy(reply))

@@ -6,8 +6,9 @@ from numbers import Integral
 from typing import Any
 
 import mne
+import numpy as np
 
-from ._utils import list_names
+from ._utils import check_number, check_type, list_names
 
 #: MNE's own objects that happen to be dicts or lists, or to be iterable.
 _SINGLE = (
@@ -28,6 +29,57 @@ def read_averages(fname: str | os.PathLike) -> list[mne.Evoked]:
     if averages := [evoked for evoked in stored if evoked.kind != "standard_error"]:
         return averages
     raise ValueError(f"{fname} holds no average, only standard errors.")
+
+
+def read_conditions(entry: Any) -> list[Any]:
+    """List what a subject's entry holds: one item, or its conditions."""
+    items = (open_container(entry) or (None, [entry]))[1]
+    if not items:
+        raise ValueError("there is no average.")
+    return items
+
+
+def read_info(entry: Any) -> mne.Info:
+    """Get the info of a subject's entry. What is bad in any condition is bad in it."""
+    infos = []
+    for item in read_conditions(entry):
+        is_path = isinstance(item, str | os.PathLike)
+        info = mne.io.read_info(item, verbose=False) if is_path else item
+        infos.append(getattr(info, "info", info))
+        check_type(infos[-1], mne.Info, "the info", "an mne.Info, its file, or data")
+    first, *others = infos
+    lost = [
+        name
+        for name in first.ch_names
+        if name not in first["bads"]
+        and any(name in info["bads"] or name not in info.ch_names for info in others)
+    ]
+    if lost:
+        first = first.copy()
+        first["bads"] += lost
+    return first
+
+
+def check_has_trials(evoked: mne.Evoked) -> None:
+    """Refuse what MNE makes of no epochs."""
+    if evoked.nave == 0 or np.isnan(evoked.data).all():
+        raise ValueError(
+            "the Evoked is all NaN, or its nave is 0, as for an average of no trials. "
+            "Leave out this subject, or this condition."
+        )
+    check_number(evoked.nave, "nave", 0, above=True)
+
+
+def declared_baseline(evoked: mne.Evoked) -> tuple[float, float] | None:
+    """Get the times of an Evoked's baseline. To take off its whole mean tells none."""
+    if evoked.baseline is None:
+        return None
+    first, last = evoked.times[[0, -1]]
+    start, stop = evoked.baseline
+    start, stop = first if start is None else start, last if stop is None else stop
+    slack = 0.5 / evoked.info["sfreq"]
+    is_whole = start < first + slack and stop > max(last - slack, slack)
+    return None if is_whole else (float(start), float(stop))
 
 
 def open_container(value: Any) -> tuple[list[Hashable] | None, list[Any]] | None:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ import h5py
 import numpy as np
 from mne.utils import logger
 
-from ._utils import check_type
+from ._utils import check_type, draft_folder
 
 # h5io can rebuild arbitrary objects; a file that asks for more than these is not ours.
 _PLAIN_TYPES = {"dict", "list", "ndarray", "unicode", "int", "float", "None"}
@@ -50,8 +49,8 @@ class FileFormat:
         if not path.parent.is_dir():
             raise FileNotFoundError(f"The folder {path.parent} does not exist.")
         # In the same folder, since only a rename within one file system is atomic.
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
-            draft = Path(folder) / "draft.h5"
+        with draft_folder(path.parent) as folder:
+            draft = folder / "draft.h5"
             h5io.write_hdf5(draft, plain, title=self.title)
             with h5py.File(draft, "r+") as file:
                 for name, array in large:

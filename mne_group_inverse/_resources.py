@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_worker_limit = [np.inf]
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -23,9 +24,14 @@ def check_memory(n_bytes: float, task: str, remedy: str) -> None:
         )
 
 
+def limit_process(n_bytes: float | None) -> None:
+    """Note the limit of the Dask worker that this process is."""
+    _worker_limit[0] = n_bytes or np.inf
+
+
 def memory_limit() -> float:
-    """Find the least of the machine's, a container's and a SLURM job's, in bytes."""
-    limits = [np.inf, *_cgroup_limits()]
+    """Find the least of the machine's, a container's, a job's and a worker's."""
+    limits = [*_worker_limit, *_cgroup_limits()]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     # Without cgroups, SLURM watches the job and kills it. 0 means the whole node.

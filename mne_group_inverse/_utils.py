@@ -1,9 +1,13 @@
 """Checks and messages that every layer above the solvers uses."""
 
+import re
+import shutil
+import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from html import escape
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -18,19 +22,42 @@ def warn(message: str) -> None:
 
 
 def name_subject(index: int, subject: str | None) -> str:
-    """Refer to a subject in a message."""
-    return f"Subject {index}" + (f" ({subject})" if subject else "")
+    """Refer to a subject in a message. A template's name tells nobody apart."""
+    is_own = subject and not re.fullmatch(r"fsaverage\d?", subject)
+    return f"Subject {index}" + (f" ({subject})" if is_own else "")
+
+
+def blame(index: int, subject: str | None) -> AbstractContextManager:
+    """Put the subject in front of the message of any error about its inputs."""
+    return _prefix_errors(f"{name_subject(index, subject)}: ")
+
+
+def blame_condition(name: Any, n_conditions: int) -> AbstractContextManager:
+    """Do the same for a condition, if there are several."""
+    return _prefix_errors(f"in condition {name!r}, " * (n_conditions > 1))
 
 
 @contextmanager
-def blame(index: int, subject: str | None) -> Iterator[None]:
-    """Put the subject in front of the message of any error about its inputs."""
+def _prefix_errors(prefix: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
         if type(error) in (ValueError, TypeError):
-            error.args = (f"{name_subject(index, subject)}: {error}",)
+            error.args = (f"{prefix}{error}",)
         raise
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """Make a folder for files that will be renamed into its parent.
+
+    On Windows, files from a ``TemporaryDirectory`` would stay private to their writer.
+    """
+    (folder := parent / f".saving-{uuid.uuid4().hex[:12]}").mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) -> None:

@@ -44,6 +44,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--session", help="default: each in turn")
     add("--datatype", choices=("eeg", "meg"), help="needed if there are both")
     add("--conditions", nargs="+", metavar="NAME", help="default: all but contrasts")
+    add("--subjects", nargs="+", metavar="LABEL", help="default: all")
+    add("--exclude-subjects", nargs="+", default=(), metavar="LABEL")
     add("--tmin", type=float, metavar="SECONDS", help="default: the epoch's start")
     add("--tmax", type=float, metavar="SECONDS", help="default: the epoch's end")
     add("--subjects-dir", type=Path, metavar="FOLDER", help="FreeSurfer's subjects")
@@ -130,6 +132,8 @@ def _analyse(
         session=session,
         datatype=options.datatype,
         conditions=options.conditions,
+        subjects=options.subjects,
+        exclude_subjects=options.exclude_subjects,
         subjects_dir=options.subjects_dir,
     )
     if options.contrast and len({*options.contrast} & {*study.conditions}) < 2:

@@ -1,7 +1,7 @@
 """What the command writes for one group."""
 
+import json
 import os
-import tempfile
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
@@ -14,7 +14,7 @@ from .. import __version__, stats, viz
 from .._inverse import GroupInverseResult
 from .._operator import GroupInverse, metadata_of
 from .._prepare import BidsStudy
-from .._utils import html_table
+from .._utils import draft_folder, html_table
 
 #: All that a run writes, and so all that another may replace.
 _FILES = (
@@ -72,11 +72,7 @@ class OutputFolder:
     def write(self, analysis: Analysis, notes: list[str]) -> None:
         """Write all files aside, and only then put them in place of any old ones."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with (
-            tempfile.TemporaryDirectory(dir=self.path, prefix=".writing-") as folder,
-            mne.use_log_level("warning"),
-        ):
-            draft = Path(folder)
+        with draft_folder(self.path) as draft, mne.use_log_level("warning"):
             _write_estimates(draft, analysis)
             _write_tables(draft, analysis)
             _write_report(draft, analysis, self.name, notes)
@@ -85,6 +81,7 @@ class OutputFolder:
                 path.unlink()
             for path in _find_files(draft):
                 path.replace(self.path / path.relative_to(draft))
+        _describe_dataset(self.path.parent, analysis.study.root)
 
     def _existing(self) -> list[Path]:
         return _find_files(self.path)
@@ -92,6 +89,21 @@ class OutputFolder:
 
 def _find_files(folder: Path) -> list[Path]:
     return [path for pattern in _FILES for path in folder.glob(pattern)]
+
+
+def _describe_dataset(root: Path, source: Path) -> None:
+    """Make the folder a BIDS derivative. A description that is there stays."""
+    path, name = root / "dataset_description.json", "mne-group-inverse"
+    if path.exists() or path.is_symlink():
+        return
+    description = {
+        "Name": "Group source estimates",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": name, "Version": __version__}],
+        "SourceDatasets": [{"URL": source.as_uri()}],
+    }
+    path.write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 
 
 def _write_estimates(folder: Path, analysis: Analysis) -> None:
@@ -125,13 +137,12 @@ def _write_report(
     study = analysis.study
     report = mne.Report(title=escape(f"Group sources, {name}"))
     head = metadata_of(analysis.inv).template.head
+    kinds = {f"*_{path.name.split('_', 1)[1]}" for path in study.cov_files.values()}
     facts = {
         "Read from": str(study.root),
         "Subjects": str(len(study.evokeds)),
         "Forwards": "the pipeline's" if study.forwards else str(head),
-        "Covariances": "the pipeline's"
-        if study.noise_covs
-        else "the averages' baselines",
+        "Covariances": ", ".join(sorted(kinds)) or "the averages' baselines",
         "Version": __version__,
     }
     report.add_html(html_table([list(facts), list(facts.values())]), "Inputs")

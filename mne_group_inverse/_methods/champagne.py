@@ -188,9 +188,8 @@ class _GroupModel:
             given = backend.xp.asarray(given / problem.unit**2)
             return models, fit_scales(models, given, problem.peers)
         title = "Windows" if is_whole else "Refits"
-        with ProgressBar(len(subsets) * n_windows, mesg=title) as bar:
-            group = fit_group(backend, models, bar.update, problem.peers, is_whole)
-        return models, group
+        bar = ProgressBar(len(subsets) * n_windows, mesg=title)
+        return models, fit_group(backend, models, bar.update, problem.peers, is_whole)
 
     def fit_subjects(self) -> tuple[Fit, list[SubjectVariances]]:
         """Fit the group's variances, then each subject's. The fit has no estimates."""

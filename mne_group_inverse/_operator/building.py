@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from .._parallel import run_jobs
+from .._resources import check_memory
 from .._utils import blame
 from .lead_field import LeadField, make_lead_field
 from .reading import load
@@ -53,6 +54,11 @@ def build_on_cluster(
 
 
 def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectModel]:
+    check_memory(
+        _count_bytes(plans),
+        f"A worker's share of the operator, {len(plans)} subjects,",
+        "Give the workers a higher memory_limit, or use more of them.",
+    )
     leads = {}
     for plan, given in zip(plans, forwards, strict=True):
         if (empty := plan.lead) not in leads:
@@ -63,6 +69,14 @@ def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectMod
     plans = [replace(plan, lead=leads[plan.lead]) for plan in plans]
     distinct = _distinct(plans)
     return _share(plans, distinct, [plan.build() for plan in distinct])
+
+
+def _count_bytes(plans: list[ModelPlan]) -> int:
+    """Count the gains and the lead fields, in single precision."""
+    n_orient = 3 if any(plans[0].loose.values()) else 1
+    gains = (len(p.sensors.ch_names) * len(p.lead.sources) for p in _distinct(plans))
+    leads = (len(x.ch_names) * len(x.sources) for x in {plan.lead for plan in plans})
+    return 4 * (n_orient * sum(gains) + 3 * sum(leads))
 
 
 def _distinct(plans: list[ModelPlan]) -> list[ModelPlan]:

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any, Literal
 
 import mne
 from mne.utils import logger
 
 from .._cluster import active_client
-from .._containers import per_subject
+from .._containers import open_container, per_subject
 from .._parallel import count_cores, run_jobs
 from .._resources import check_memory
 from .._utils import check_number, warn
@@ -47,10 +48,10 @@ def make_group_inverse(
     Parameters
     ----------
     infos : list of (mne.Info | path-like) | mne.Info | path-like
-        The measurement info of the data to be localised, or the data themselves. Each
-        subject uses the MEG and EEG channels that are present and good in its info,
-        forward and covariance, however their names are spelled.
-        EEG may have any common reference.
+        The measurement info of the data to be localised, or the data themselves, with
+        any number of conditions. Each subject uses the MEG and EEG channels that are
+        present and good in its info, forward and covariance, however their names are
+        spelled. EEG may have any common reference.
     forwards : list of (mne.Forward | path-like) | mne.Forward | path-like
         The forward solutions. Files are read one at a time.
     noise_covs : list of (mne.Covariance | path-like) | mne.Covariance | None
@@ -113,10 +114,13 @@ def make_group_inverse(
     keys, inputs = per_subject(
         None, **shared, **({} if is_one_rank else {"rank": rank})
     )
-    inputs = [{"rank": rank} | subject for subject in inputs]
+    inputs = [
+        {"rank": rank} | own | {name: _with_full_paths(own[name]) for name in shared}
+        for own in inputs
+    ]
     n_jobs = count_cores(n_jobs)
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
-    directory = mne.utils.get_subjects_dir(subjects_dir)
+    directory = _with_full_paths(mne.utils.get_subjects_dir(subjects_dir))
     template_spaces = None
     if src is False and exclude is not None:
         raise ValueError("exclude needs a template, so src cannot be False.")
@@ -176,6 +180,14 @@ def make_group_inverse(
         group.report(group.findings)
     logger.info("Made %r", inv)
     return inv
+
+
+def _with_full_paths(entry: Any) -> Any:
+    """Resolve paths now, since a worker, or a later time, may have another folder."""
+    if isinstance(entry, str | os.PathLike):
+        return Path(entry).expanduser().resolve()
+    opened = open_container(entry)
+    return entry if opened is None else list(map(_with_full_paths, opened[1]))
 
 
 def _check_size(batch: Batch, n_forwards: int, n_subjects: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import mne
 
+from .._containers import read_info
 from .._head import TemplateHead, fitted_head_of
 from .._utils import blame, check_type
 from .alignment import align, spaces_of
@@ -69,8 +70,7 @@ def read_batch(
         )
         if key not in made:
             with blame(index, subject):
-                info = getattr(given["infos"], "info", given["infos"])
-                info = load(info, mne.Info, mne.io.read_info, "the info")
+                info = read_info(given["infos"])
                 if (cov := given["noise_covs"]) is None:
                     cov = mne.make_ad_hoc_cov(info, verbose=False)
                 cov = load(cov, mne.Covariance, mne.read_cov, "the covariance")

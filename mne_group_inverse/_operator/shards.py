@@ -158,7 +158,7 @@ def _build(
 
 
 def _send_gains(place: Place, members: range) -> Iterator[tuple]:
-    return _list_gains(members, place.held[place.index])
+    return _list_gains(members, place.part)
 
 
 def _list_gains(members: range, models: list[SubjectModel]) -> Iterator[tuple]:

@@ -8,19 +8,30 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._containers import open_container, read_averages
+from .._containers import (
+    check_has_trials,
+    declared_baseline,
+    open_container,
+    read_averages,
+    read_conditions,
+)
 from .._operator import projector_of, spelling_key
 from .._solvers import shrinkage
-from .._utils import blame, check_number, check_type, list_names
+from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn
 
 _POOR = 8.0**2  # times the variance of a typical channel
+_PULSE = 10.0**2  # chosen: times a channel's median square
+#: Chosen: the share of the baselines' variance that makes a response. Real groups have
+#: up to a sixth in common, before a button press.
+_SHARED = 0.25
+_N_INDEPENDENT, _LEAST_COMPARED = 20, 100  # of the values in a baseline
 
 
 @mne.verbose
 def compute_baseline_covariances(
     evokeds: Any,
-    tmin: float | None = None,
-    tmax: float | None = 0,
+    tmin: float | str | None = "auto",
+    tmax: float | str | None = "auto",
     *,
     verbose: bool | str | int | None = None,
 ) -> Any:
@@ -36,9 +47,10 @@ def compute_baseline_covariances(
     evokeds : list | dict
         For each subject, an Evoked, its file, or several conditions. Channels may
         differ between subjects. If the trial counts are lost, leave ``nave`` at 1.
-    tmin, tmax : float | None
+    tmin, tmax : float | None | "auto"
         The stretch that holds no response, in seconds. None is the epoch's start, or
-        its end.
+        its end. If both are ``"auto"``, it is each Evoked's ``baseline``. Otherwise, or
+        if there is none, ``"auto"`` stands for the start and for time 0.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
@@ -58,8 +70,8 @@ def compute_baseline_covariances(
     >>> len(mgi.compute_baseline_covariances(early))
     3
     """
-    start = -np.inf if tmin is None else check_number(tmin, "tmin", -np.inf)
-    stop = np.inf if tmax is None else check_number(tmax, "tmax", -np.inf)
+    start = -np.inf if tmin is None else check_auto(tmin, "tmin", -np.inf)
+    stop = np.inf if tmax is None else check_auto(tmax, "tmax", -np.inf)
     keys, entries = open_container(evokeds) or (None, [evokeds])
     if not entries:
         raise ValueError("evokeds is empty.")
@@ -67,6 +79,7 @@ def compute_baseline_covariances(
     for index, entry in enumerate(entries):
         with blame(index, str(keys[index]) if keys else None):
             baselines.append(_read_baseline(_read_conditions(entry), start, stop))
+    _warn_if_shared(baselines)
     pool = _Pool(baselines)
     others = list(map(pool.without, baselines))
     losses = np.array(
@@ -160,18 +173,73 @@ class _Pool:
 
 def _read_conditions(entry: Any) -> list[mne.Evoked]:
     conditions = []
-    for item in (open_container(entry) or (None, [entry]))[1]:
+    for item in read_conditions(entry):
         if isinstance(item, str | os.PathLike):
             conditions += read_averages(item)
         else:
             check_type(item, mne.Evoked, "each of evokeds", "an Evoked or its file")
             conditions.append(item)
-    if not conditions:
-        raise ValueError("there is no average.")
-    return conditions
+    for place, evoked in enumerate(conditions):
+        with blame_condition(evoked.comment or place, len(conditions)):
+            check_has_trials(evoked)
+    # One of zeros has no trials, and would only lower the noise.
+    return [evoked for evoked in conditions if evoked.data.any()] or conditions
 
 
-def _read_baseline(evokeds: list[mne.Evoked], start: float, stop: float) -> _Baseline:
+def _find_samples(
+    evoked: mne.Evoked, start: float | None, stop: float | None
+) -> np.ndarray:
+    def between(first: float, last: float) -> np.ndarray:
+        slack = 1e-3 / evoked.info["sfreq"]
+        return (evoked.times >= first - slack) & (evoked.times <= last + slack)
+
+    declared = declared_baseline(evoked) if start is None and stop is None else None
+    if declared and between(*declared).sum() >= shrinkage.MIN_SAMPLES:
+        return between(*declared)
+    kept = between(-np.inf if start is None else start, stop or 0)
+    if kept.sum() < shrinkage.MIN_SAMPLES:
+        raise ValueError(
+            f"the baseline has {kept.sum()} samples, and needs "
+            f"{shrinkage.MIN_SAMPLES}. The epoch runs from {evoked.times[0]:g} to "
+            f"{evoked.times[-1]:g} s: set tmin and tmax to a stretch that holds no "
+            "response, or pass noise_covs=None to make_group_inverse."
+        )
+    return kept
+
+
+def _without_pulses(segment: np.ndarray) -> np.ndarray:
+    """Leave out the samples where a stimulator's artefact dwarfs most channels."""
+    squares = (segment - np.median(segment, axis=1, keepdims=True)) ** 2
+    usual = np.median(squares, axis=1, keepdims=True)
+    is_kept = np.mean(squares > _PULSE * usual, axis=0) < 0.5
+    return segment[:, is_kept] if is_kept.sum() >= shrinkage.MIN_SAMPLES else segment
+
+
+def _warn_if_shared(baselines: list[_Baseline]) -> None:
+    """Noise differs between people, so what their baselines share is a response."""
+    names = sorted(set.intersection(*(set(baseline.names) for baseline in baselines)))
+    length = min(baseline.segments[0].shape[1] for baseline in baselines)
+    if len(baselines) < 2 or len(names) * length < _LEAST_COMPARED:
+        return
+    units = []
+    for baseline in baselines:
+        data = baseline.segments[0][list(map(baseline.names.index, names)), :length]
+        data = data - data.mean(axis=1, keepdims=True)
+        units.append(data / (np.linalg.norm(data) or 1))
+    count = len(units)
+    share = ((np.sum(units, axis=0) ** 2).sum() - count) / (count * (count - 1))
+    # As if a baseline had only so many independent values, two errors are allowed.
+    if share > _SHARED + 2 / np.sqrt(_N_INDEPENDENT * count * (count - 1) / 2):
+        warn(
+            f"The subjects' baselines have {share:.0%} of their variance in common, so "
+            "they hold a response. It would count as noise, and its source may be "
+            "lost. Set tmin and tmax to a quiet stretch, or use mne.compute_covariance."
+        )
+
+
+def _read_baseline(
+    evokeds: list[mne.Evoked], start: float | None, stop: float | None
+) -> _Baseline:
     info = evokeds[0].info
     picks = mne.pick_types(info, meg=True, eeg=True, ref_meg=False, exclude="bads")
     names = [
@@ -185,23 +253,13 @@ def _read_baseline(evokeds: list[mne.Evoked], start: float, stop: float) -> _Bas
     projector = projector_of(info, names)
     segments = []
     for evoked in evokeds:
-        slack = 1e-3 / evoked.info["sfreq"]
-        kept = (evoked.times >= start - slack) & (evoked.times <= stop + slack)
-        if kept.sum() < shrinkage.MIN_SAMPLES:
-            raise ValueError(
-                f"the baseline has {kept.sum()} samples, and needs "
-                f"{shrinkage.MIN_SAMPLES}. The epoch runs from {evoked.times[0]:g} to "
-                f"{evoked.times[-1]:g} s: set tmin and tmax to a stretch that holds no "
-                "response, or pass noise_covs=None to make_group_inverse."
-            )
-        data = evoked.get_data(names)[:, kept]
+        data = evoked.get_data(names)[:, _find_samples(evoked, start, stop)]
         if broken := np.array(names)[~np.isfinite(data).all(axis=1)].tolist():
             raise ValueError(
                 f"the baseline holds NaN or infinite values for {list_names(broken)}. "
                 "Mark those channels bad."
             )
-        nave = check_number(evoked.nave, "nave", 0, above=True)
-        segments.append(projector @ data * np.sqrt(nave))
+        segments.append(_without_pulses(projector @ data) * np.sqrt(evoked.nave))
     scales = np.sqrt(_levels(np.diag(shrinkage.scatter(segments)), types))
     if (scales <= 1e-12 * np.abs(np.hstack(segments)).max(axis=1)).any():
         raise ValueError("the baseline is flat, so it says nothing of the noise.")

@@ -1,8 +1,6 @@
 """A study as mne-bids-pipeline left it."""
 
 import os
-import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,11 +13,9 @@ from .._head import CONDUCTIVITY
 from .._operator import GroupInverse, make_group_inverse
 from .._utils import list_names, warn
 from .baseline import compute_baseline_covariances
+from .bids_conditions import choose_conditions, match_conditions
 from .bids_files import Averages, Derivatives
 from .template_forward import make_template_forward
-
-# MNE names an average of several events by weights, which differ between subjects.
-_WEIGHTS = re.compile(r"\d\.\d+ \N{MULTIPLICATION SIGN} ")
 
 
 @dataclass(repr=False, eq=False)
@@ -43,6 +39,8 @@ class BidsStudy:
         FreeSurfer's subjects directory.
     skipped : dict of str
         Who was left out, and why.
+    cov_files : dict of pathlib.Path
+        Where the noise covariances were read from.
     """
 
     root: Path
@@ -51,6 +49,7 @@ class BidsStudy:
     noise_covs: dict[str, mne.Covariance] | None
     subjects_dir: Path | None
     skipped: dict[str, str] = field(default_factory=dict)
+    cov_files: dict[str, Path] = field(default_factory=dict)
 
     @property
     def infos(self) -> dict[str, mne.Info]:
@@ -110,7 +109,7 @@ class BidsStudy:
         elif "src" not in options:
             options["src"] = _make_template(list(forwards.values()), spacing, folder)
         covs = self.noise_covs or compute_baseline_covariances(self.evokeds)
-        return make_group_inverse(self.infos, forwards, covs, **options)
+        return make_group_inverse(self.evokeds, forwards, covs, **options)
 
     def __repr__(self) -> str:
         return (
@@ -127,6 +126,8 @@ def read_bids_derivatives(
     session: str | None = None,
     datatype: str | None = None,
     conditions: str | Sequence[str] | None = None,
+    subjects: Sequence[str] | None = None,
+    exclude_subjects: Sequence[str] = (),
     subjects_dir: str | os.PathLike | None = None,
     verbose: bool | str | int | None = None,
 ) -> BidsStudy:
@@ -148,7 +149,12 @@ def read_bids_derivatives(
     datatype : "eeg" | "meg" | None
         The type of data, if there are both.
     conditions : list of str | None
-        The averages to read, by their comments. None reads all but the contrasts.
+        The averages to read, by the tags that their events share, such as ``"tone"``.
+        None reads all but the contrasts.
+    subjects : list of str | None
+        Whom to read, as ``"01"`` or ``"sub-01"``. None is everybody.
+    exclude_subjects : list of str
+        Whom not to read. The pipeline leaves the old files of those that it excludes.
     subjects_dir : path-like | None
         FreeSurfer's subjects directory. None is ``derivatives/freesurfer/subjects`` if
         that exists, and else MNE's ``SUBJECTS_DIR`` setting.
@@ -167,18 +173,29 @@ def read_bids_derivatives(
     >>> result = mgi.fit_group_inverse(study.evokeds, inv)  # doctest: +SKIP
     """
     folder = Derivatives(root)
-    files = _name_recordings(
-        folder.select(task=task, datatype=datatype, session=session)
-    )
+    chosen = _choose_subjects(folder, subjects, exclude_subjects)
+    recordings = folder.select(task=task, datatype=datatype, session=session)
+    if subjects is None and not exclude_subjects:
+        _warn_of_old_runs(recordings)
+    files = _name_recordings([one for one in recordings if one.subject in chosen])
     found = {recording.subject for recording in files.values()}
-    skipped = {name: "has no averages" for name in folder.subjects if name not in found}
-    evokeds = _read_each({k: v.path for k, v in files.items()}, _read_averages, skipped)
-    names = _choose_conditions(evokeds, conditions)
-    for key, averages in evokeds.items():
-        if missing := set(names) - averages.keys():
+    skipped = dict.fromkeys(chosen - found, "has no averages")
+    averages = _read_each(
+        {k: v.path for k, v in files.items()}, _read_averages, skipped
+    )
+    named = (
+        choose_conditions(match_conditions(averages), conditions) if averages else {}
+    )
+    for key in averages:
+        if missing := [name for name, one in named.items() if key not in one.evokeds]:
             skipped[key] = f"lacks the conditions {list_names(missing)}"
+    for name, condition in named.items():
+        for evoked in condition.evokeds.values():
+            evoked.comment = name
     forwards = _find_each(files, Averages.find_forward, "forward solution", skipped)
-    paths = _find_each(files, Averages.find_covariance, "noise covariance", skipped)
+    paths = _choose_covariances(
+        _find_each(files, Averages.find_covariances, "noise covariance", skipped)
+    )
     covs = _read_each(paths, lambda path: mne.read_cov(path, verbose=False), skipped)
     kept = [key for key in files if key not in skipped]
     reasons = "; ".join(f"{key} {reason}" for key, reason in sorted(skipped.items()))
@@ -189,7 +206,9 @@ def read_bids_derivatives(
     usual = folder.root.parent / "freesurfer" / "subjects"
     study = BidsStudy(
         root=folder.root,
-        evokeds={key: {name: evokeds[key][name] for name in names} for key in kept},
+        evokeds={
+            key: {name: named[name].evokeds[key] for name in named} for key in kept
+        },
         forwards={key: forwards[key] for key in kept} if forwards else None,
         noise_covs={key: covs[key] for key in kept} if paths else None,
         subjects_dir=mne.utils.get_subjects_dir(
@@ -197,6 +216,7 @@ def read_bids_derivatives(
             raise_error=subjects_dir is not None,
         ),
         skipped=dict(sorted(skipped.items())),
+        cov_files={key: paths[key] for key in kept if key in paths},
     )
     logger.info("Read %r", study)
     return study
@@ -217,10 +237,10 @@ def _name_recordings(recordings: list[Averages]) -> dict[str, Averages]:
 
 def _find_each(
     files: dict[str, Averages],
-    find: Callable[[Averages], Path | None],
+    find: Callable[[Averages], Any],
     what: str,
     skipped: dict[str, str],
-) -> dict[str, Path]:
+) -> dict[str, Any]:
     """Find a file for each recording; if any has one, skip those that have none."""
     found = {key: path for key, recording in files.items() if (path := find(recording))}
     for key in files.keys() - found.keys() if found else ():
@@ -240,35 +260,44 @@ def _read_each(
     return items
 
 
-def _read_averages(path: Path) -> dict[str, mne.Evoked]:
-    named: dict[str, mne.Evoked] = {}
-    for evoked in mne.read_evokeds(path, proj=False, verbose=False):
-        evoked.comment = _WEIGHTS.sub("", evoked.comment)
-        named.setdefault(evoked.comment, evoked)
-    return named
+def _choose_subjects(
+    folder: Derivatives, subjects: Sequence[str] | None, excluded: Sequence[str]
+) -> set[str]:
+    def spell(labels: Sequence[str]) -> set[str]:
+        listed = [labels] if isinstance(labels, str) else labels
+        return {f"sub-{str(label).removeprefix('sub-')}" for label in listed}
+
+    chosen = set(folder.subjects) if subjects is None else spell(subjects)
+    if unknown := (chosen | spell(excluded)) - set(folder.subjects):
+        raise ValueError(f"{folder.root} has no subject {list_names(unknown)}.")
+    return chosen - spell(excluded)
 
 
-def _choose_conditions(
-    evokeds: dict[str, dict[str, mne.Evoked]], wanted: str | Sequence[str] | None
-) -> list[str]:
-    counts = Counter(name for conditions in evokeds.values() for name in conditions)
-    if wanted is None:
-        # Contrasts come last, and MNE names them "a - b".
-        n_dashes = next(iter(counts), "").count(" - ")
-        names = [
-            name
-            for name, count in counts.items()
-            if name.count(" - ") <= n_dashes and 2 * count >= max(counts.values())
-        ]
-        if others := counts.keys() - names:
-            logger.info(
-                "Not reading contrasts or rare conditions: %s", list_names(others)
+def _warn_of_old_runs(recordings: list[Averages]) -> None:
+    """Count the subjects in the grand average, which is that of the last run."""
+    for session in {recording.entity("ses") for recording in recordings}:
+        own = [one for one in recordings if one.entity("ses") == session]
+        when = f" in session {session}" * bool(session)
+        if (count := own[0].count_in_grand_average()) not in (None, len(own)):
+            warn(
+                f"{len(own)} subjects have averages{when}, "
+                f"but the pipeline's grand average is of {count}. Some files may be "
+                "those of an earlier run. Choose with subjects or exclude_subjects."
             )
-        return names
-    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
-    if not names or not counts.keys() >= set(names):
-        raise ValueError(f"conditions must be among {list(counts)}, got {names}.")
-    return names
+
+
+def _choose_covariances(found: dict[str, list[Path]]) -> dict[str, Path]:
+    if several := [key for key, paths in found.items() if len(paths) > 1]:
+        warn(
+            f"There are several noise covariances for {list_names(several)}, from runs "
+            "with different noise_cov. The newest are used, such as "
+            f"{found[several[0]][0].name}. Delete those that you do not want."
+        )
+    return {key: paths[0] for key, paths in found.items()}
+
+
+def _read_averages(path: Path) -> list[mne.Evoked]:
+    return mne.read_evokeds(path, proj=False, verbose=False)
 
 
 def _make_template(

@@ -1,8 +1,11 @@
 """Finding the files that mne-bids-pipeline wrote."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import mne
 
 from .._utils import check_type, list_names
 
@@ -40,10 +43,22 @@ class Averages:
         """Find the recording's forward solution."""
         return self._companions("fwd").get((None, None))
 
-    def find_covariance(self) -> Path | None:
-        """Find the recording's noise covariance."""
+    def find_covariances(self) -> list[Path]:
+        """Find the recording's noise covariances, the newest first."""
         found = self._companions("cov")
-        return next((found[kind] for kind in _COVARIANCES if kind in found), None)
+        paths = [found[kind] for kind in _COVARIANCES if kind in found]
+        return sorted(paths, key=lambda path: -path.stat().st_mtime)
+
+    def count_in_grand_average(self) -> int | None:
+        """Tell how many subjects the pipeline averaged, if it did."""
+        own = next(p for p in self.path.parents if p.name.startswith("sub-"))
+        folder = own.with_name("sub-average") / self.path.parent.relative_to(own)
+        wanted = _entities(self.path) | {"sub": "average", "proc": "clean"}
+        for path in folder.glob("sub-average_*_ave.fif"):
+            if _entities(path) == wanted:
+                with suppress(Exception):  # it may be empty, and is only a cross-check
+                    return int(mne.read_evokeds(path, 0, verbose="error").nave)
+        return None
 
     def _companions(self, suffix: str) -> dict[tuple[str | None, str | None], Path]:
         mine, found = _entities(self.path), {}

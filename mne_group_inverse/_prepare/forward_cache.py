@@ -1,6 +1,5 @@
 """Keeping forwards on disk, by what they were computed from."""
 
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import mne
 from mne.utils import logger
 
 from .._head import TemplateHead
+from .._utils import draft_folder
 
 _VERSION = 2  # raise it when the built-in head changes
 
@@ -33,8 +33,8 @@ def cached_forward(
     forward = compute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".saving-") as drafts:
-            draft = Path(drafts) / path.name
+        with draft_folder(folder) as drafts:
+            draft = drafts / path.name
             mne.write_forward_solution(draft, forward, verbose="warning")
             draft.replace(path)
     except OSError:  # a read-only home folder costs only time

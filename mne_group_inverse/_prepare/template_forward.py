@@ -9,9 +9,9 @@ import mne
 import pooch
 from mne.utils import ProgressBar, logger
 
-from .._containers import open_container
+from .._containers import open_container, read_info
 from .._head import CONDUCTIVITY, FittedHead
-from .._utils import blame, check_option, check_type, list_names, name_subject, warn
+from .._utils import blame, check_option, list_names, name_subject, warn
 from .electrodes import Electrodes, read_electrodes
 from .head_fields import HeadFields
 from .head_fit import HeadFit, fit_head, why_not_fitted
@@ -99,7 +99,7 @@ def make_template_forward(
     for index, entry in enumerate(entries):
         title = str(keys[index]) if keys else None
         with blame(index, title):
-            info = _read_info(entry)
+            info = read_info(entry)
             electrodes, fit, messages = _read_sensors(info, positions == "names")
         for message in messages:
             notes[message].append(name_subject(index, title))
@@ -174,13 +174,3 @@ def _join(caps: list[Electrodes], new: Electrodes) -> int:
             return index
     caps.append(new)
     return len(caps) - 1
-
-
-def _read_info(entry: Any) -> mne.Info:
-    if (conditions := open_container(entry)) and conditions[1]:
-        entry = conditions[1][0]
-    if isinstance(entry, str | os.PathLike):
-        return mne.io.read_info(entry, verbose=False)
-    info = getattr(entry, "info", entry)
-    check_type(info, mne.Info, "each of infos", "an mne.Info, its file, or data")
-    return info

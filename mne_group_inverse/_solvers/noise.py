@@ -10,10 +10,22 @@ import numpy as np
 from scipy import fft
 
 WHITE = np.ones(1)
-_NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding
+NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding
 _WHITE_SHARE = 0.8  # noise counts as white if so much of its variance is rough
 _OVERSAMPLING = 4
 _N_STEPS = 50  # after which a spectrum's two variances no longer move
+_STRONG_SHARE = 0.8  # chosen: the strong axes hold this share of the gain
+
+
+def count_strong(spectrum: np.ndarray) -> int:
+    """Count the axes that sources reach most, given the gain's power on each."""
+    held = np.cumsum(spectrum) / spectrum.sum()
+    return 1 + int(np.searchsorted(held, _STRONG_SHARE))
+
+
+def loudness(data: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Find the mean power of the strong whitened (axis, time). For noise it is 1."""
+    return np.mean(data[: count_strong(spectrum)] ** 2, axis=0)
 
 
 def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
@@ -32,7 +44,7 @@ def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
     products = _lagged_products(noise)
     counts = _lagged_products([np.ones((1, segment.shape[1])) for segment in noise])
     covariance = products / (counts * len(noise[0]))
-    if len(covariance) < 2 or covariance[0] < _NO_NOISE:
+    if len(covariance) < 2 or covariance[0] < NO_NOISE:
         return WHITE
     # A response that leaks in is smooth, and drops out of the differences.
     order = min(2, len(covariance) - 1)

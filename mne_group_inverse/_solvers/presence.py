@@ -50,12 +50,12 @@ def presence_gains(
     is_rival : ndarray of bool, shape (n_rows, n_rows)
         Whether another source is active in a row's stretch.
     """
-    blobs = np.array([_covariance(fields, weights) for weights in nearness])
+    blobs = np.array([blob_covariance(fields, weights) for weights in nearness])
     resting = np.array([np.eye(len(spectrum)), np.diag(spectrum)])
     gains, costs = np.zeros((2, len(blobs), len(VARIANCES)))
     for row in np.flatnonzero(counts):
         moment, count = moments[row], counts[row]
-        regional = _covariance(fields, surroundings[row])
+        regional = blob_covariance(fields, surroundings[row])
         terms = np.array([*resting, regional, *blobs[is_rival[row]], blobs[row]])
         variances = fit_variances(terms, moment)
         scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
@@ -96,7 +96,8 @@ def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
     return min(float(np.sqrt(np.median(gaps / misfits))), _HEAD_SIZE)
 
 
-def _covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Find the sensors' covariance, given the variance of each site."""
     near = np.flatnonzero(weights)
     root = fields[near] * np.sqrt(weights[near, None, None])
     return np.tensordot(root, root, ([0, 1], [0, 1]))

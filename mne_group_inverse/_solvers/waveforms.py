@@ -8,9 +8,8 @@ others that cover the rest of the brain. A source is a dipole at one of the plac
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .presence import fit_variances
+from .presence import blob_covariance, fit_variances
 
 _N_STEPS = 30  # of MacKay's rule, after which the filters hardly move
 
@@ -27,7 +26,7 @@ def make_filters(
     fields: np.ndarray,
     normals: np.ndarray,
     spectrum: np.ndarray,
-    places: sparse.csr_array,
+    places: np.ndarray,
     moment: np.ndarray,
     place_of: np.ndarray,
     responses: list[np.ndarray],
@@ -42,7 +41,7 @@ def make_filters(
         The direction of the currents, if there is one orientation.
     spectrum : ndarray, shape (n_axes,)
         The variance of weak sources everywhere.
-    places : sparse array, shape (n_places, n_sites)
+    places : ndarray, shape (n_places, n_sites)
         Each place's weights, with unit sum.
     moment : ndarray, shape (n_axes, n_axes)
         The mean of ``y y'``.
@@ -51,19 +50,14 @@ def make_filters(
     responses : list of ndarray, shape (n_axes, n_samples)
         For each source, the data that decide its orientation.
     """
-    rows = [
-        slice(*ends) for ends in zip(places.indptr, places.indptr[1:], strict=False)
-    ]
-    parts = [(places.indices[row], places.data[row]) for row in rows]
     terms = [np.eye(len(spectrum)), np.diag(spectrum)]
-    for sites, weights in parts:
-        root = fields[sites] * np.sqrt(weights)[:, None, None]
-        terms.append(np.tensordot(root, root, ([0, 1], [0, 1])))
+    terms += [blob_covariance(fields, weights) for weights in places]
     variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
     precision = np.linalg.inv(np.tensordot(variances, terms, 1))
     dipoles = []
     for place, response in zip(place_of, responses, strict=True):
-        sites, weights = parts[place]
+        sites = np.flatnonzero(places[place])
+        weights = places[place, sites]
         solved = precision @ response
         dipoles.append(_orient(fields[sites], normals[sites], weights, solved))
     # With variances of their own, strong dipoles are kept out of the others' filters.

@@ -7,21 +7,24 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy import sparse
-from scipy.interpolate import make_interp_spline
 
 from .._anatomy import Anatomy
 from .._backends import Backend, map_in_batches
 from .._inverse import GroupInverseResult
-from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
+from .._inverse.convert.estimates import (
+    TimeAxis,
+    axes_of,
+    common_axis,
+    interpolate,
+    shared_axis,
+)
 from .._inverse.fit.prepared import Prepared
 from .._inverse.read.data import SubjectData
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
-from .._inverse.use.resample import read_back, run_on_data
+from .._inverse.use.resample import read_back, request_again, run_on_data
 from .._operator import Group, GroupInverse, SubjectModel
 from .._solvers.champagne import constants
-from .._solvers.mesh import scale_rows
 from .._solvers.peers import Peers
 from .._solvers.waveforms import Filters, make_filters
 from .._utils import check_number, list_names, warn
@@ -106,24 +109,26 @@ def extract_waveforms(
 
     def work(prepared: Prepared, _: Any, cpu: Backend, peers: Peers) -> Iterator[Any]:
         own = prepared.data
+        nave = np.array([[level.nave for level in s.levels] for s in own.subjects])
 
         def fit(s: int) -> Filters:
             model, subject = own.group.subjects[s], own.subjects[s]
             at_sources = weights[:, model.sources.sites(own.group.template)]
             with own.group.blame(s):
-                parts = resample(subject), np.array(subject.nave), places, inside
-                return _fit_filters(model, at_sources, *parts)
+                parts = resample(subject), nave[s], float(np.mean(subject.nave))
+                return _fit_filters(model, at_sources, *parts, places, inside)
 
         found = list(map_in_batches(cpu, fit, zip(range(len(own.subjects)))))
-        yield peers.concatenate(found)
+        yield peers.concatenate(found), peers.gather(nave)
 
-    (filters,) = run_on_data(work, result, inv, n_jobs=n_jobs)
+    request = request_again(result, n_jobs=n_jobs)
+    ((filters, nave),) = run_on_data(work, data, inv, request)
     pairs = zip(filters, data.subjects, strict=True)
     values = np.array([own.weights @ resample(subject) for own, subject in pairs])
     if not np.isfinite(values).all():
         raise FloatingPointError("The waveforms are not finite.")
-    nave = np.array([subject.nave for subject in data.subjects])
-    signs, spans = _align(pool_conditions(values, nave), times, searched, places)
+    pooled = np.array(list(map(pool_conditions, values, nave)))
+    signs, spans = _align(pooled, times, searched, places)
     layout = check_estimates(result.stcs, group)
     waves = Waveforms(
         data=values * signs[:, None, :, None],
@@ -137,6 +142,7 @@ def extract_waveforms(
         nave=nave,
         likeness=np.median([own.likeness for own in filters], axis=0),
         favours_a_condition=places.favours_a_condition,
+        has_keys=bool(group.keys or layout.subjects.keys),
     )
     _warn_if_alike(waves, places.place_of)
     if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
@@ -177,35 +183,36 @@ def _on_times(subject: SubjectData, times: np.ndarray | None) -> np.ndarray:
     """Stack (condition, channel, time), interpolated to some times if any are given."""
     if times is None or subject.times is None:
         return np.array(subject.arrays)
-    pairs = zip(subject.times, subject.arrays, strict=True)
-    return np.array([make_interp_spline(*pair, k=1, axis=1)(times) for pair in pairs])
+    pairs = zip(subject.arrays, subject.times, strict=True)
+    return np.array([interpolate(*pair, times) for pair in pairs])
 
 
 def _fit_filters(
     model: SubjectModel,
-    weights: sparse.csr_array,
+    weights: np.ndarray,
     data: np.ndarray,
     nave: np.ndarray,
+    mean_nave: float,
     places: Places,
     inside: list[np.ndarray],
 ) -> Filters:
     """Make the filters of channels, from (place, source) and the data in SI units."""
     n_axes = min(model.n_strong_axes, constants.MAX_AXES)
-    whitener = model.whitener[:n_axes] * np.sqrt(nave.mean())
+    whitener = model.whitener[:n_axes] * np.sqrt(mean_nave)
     fields = model.plain_gain(whitener).reshape(len(model.sources), -1, n_axes)
     is_seen = weights @ np.abs(fields).sum(axis=(1, 2)) > 0
     for name, place in zip(places.names, places.place_of, strict=True):
         if not is_seen[place]:
             raise ValueError(f"its forward has no source at {name!r}.")
     weights = weights[np.flatnonzero(is_seen)]
-    white, shares = whitener @ data, nave / nave.sum()
-    pooled = np.tensordot(shares, white, 1)
+    white = whitener @ data
+    pooled = pool_conditions(white, nave)
     filters = make_filters(
         fields,
         model.sources.normals,
         model.axis_powers[:n_axes],
-        scale_rows(weights, 1 / weights.sum(axis=1)),
-        np.tensordot(shares, white @ white.swapaxes(1, 2), 1) / data.shape[2],
+        weights / weights.sum(axis=1, keepdims=True),
+        pool_conditions(white @ white.swapaxes(1, 2), nave) / data.shape[2],
         places.place_of,
         [pooled[:, samples] for samples in inside],
     )
@@ -221,9 +228,9 @@ def _align(
         if places.spans is None:
             inside = samples_in(times, searched[source])
             spans[source] = find_span(waves[:, inside], times[inside])
-        found = find_signs(waves[:, samples_in(times, widen(spans[source]))])
-        response = found @ waves[:, samples_in(times, spans[source])]
-        signs[:, source] = found if response.max() >= -response.min() else -found
+        wide = samples_in(times, widen(spans[source]))
+        at_peak = samples_in(times[wide], spans[source])
+        signs[:, source] = find_signs(waves[:, wide], at_peak)
     return signs, spans
 
 

@@ -5,7 +5,7 @@ all trials. The noise of that mean is independent of the noise of any difference
 them, so no choice favours a condition, however unequal their numbers of trials.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -23,8 +23,8 @@ class Measures(NamedTuple):
 
 
 def pool_conditions(data: np.ndarray, nave: np.ndarray) -> np.ndarray:
-    """Average (subject, condition, ...) over all of each subject's trials."""
-    return np.einsum("sc,sc...->s...", nave / nave.sum(axis=1, keepdims=True), data)
+    """Average a subject's (condition, ...) over all of its trials."""
+    return np.average(data, axis=0, weights=nave)
 
 
 def samples_in(times: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -33,13 +33,13 @@ def samples_in(times: np.ndarray, span: np.ndarray) -> np.ndarray:
     return (times >= times[first]) & (times <= times[last])
 
 
-def find_signs(waves: np.ndarray) -> np.ndarray:
-    """Find the signs that make (subject, time) alike, with a positive peak."""
+def find_signs(waves: np.ndarray, at_peak: Any = slice(None)) -> np.ndarray:
+    """Find the signs that make (subject, time) alike, and positive at some samples."""
     # Large responses count for more, but one subject must not decide the shape.
     sizes = np.sqrt(np.linalg.norm(waves, axis=1, keepdims=True))
     shape = np.linalg.svd(waves / np.where(sizes, sizes, 1), full_matrices=False)[2][0]
     signs = np.where(waves @ shape < 0, -1.0, 1.0)
-    mean = signs @ waves
+    mean = signs @ waves[:, at_peak]
     return signs if mean.max() >= -mean.min() else -signs
 
 
@@ -68,7 +68,7 @@ def measure_responses(
     weights = np.zeros((len(data), len(spans)))
     for source, span in enumerate(spans):
         waves, inside = data[:, :, source], samples_in(times, span)
-        pooled = pool_conditions(waves, nave)
+        pooled = np.array(list(map(pool_conditions, waves, nave)))
         mean = pooled.mean(axis=0)
         peak = np.abs(mean * inside).argmax() if mean[inside].any() else inside.argmax()
         shape = mean[inside] / (mean[peak] or 1)

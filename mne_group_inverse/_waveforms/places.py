@@ -6,7 +6,6 @@ from typing import Any
 
 import mne
 import numpy as np
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from .._anatomy import MNI_COLUMNS, Anatomy
@@ -33,13 +32,13 @@ class Places:
     spans: np.ndarray | None = None  # (source, 2), in seconds
     favours_a_condition: bool = False  # they were searched for in one alone
 
-    def with_rest(self, points: np.ndarray) -> sparse.csr_array:
+    def with_rest(self, points: np.ndarray) -> np.ndarray:
         """Add places that stand for all other sources."""
         centres = points[cover(within(points, _REST))]
         cores = self.weights > 0.9 * self.weights.max(axis=1, keepdims=True)
         gaps = cdist(centres, points[cores.any(axis=0)]).min(axis=1)
         rest = _around(centres[gaps > _REST], points)
-        return sparse.csr_array(np.vstack([self.weights, rest]))
+        return np.vstack([self.weights, rest])
 
 
 def read_places(sources: Any, anatomy: Anatomy) -> Places:

@@ -41,7 +41,8 @@ class Waveforms:
     spans : ndarray, shape (n_sources, 2)
         When each source's response is measured, in seconds.
     nave : ndarray, shape (n_subjects, n_conditions)
-        The numbers of trials.
+        The numbers of trials, or what the noise shows them to be. If all are lost, only
+        their ratios hold. An empty condition has 0.
     likeness : ndarray, shape (n_sources, n_sources)
         The squared cosine between two sources' whitened fields, in the median subject.
         Near 1, the sensors cannot tell them apart.
@@ -49,6 +50,8 @@ class Waveforms:
         Each subject's single trials, if ``epochs`` were given.
     favours_a_condition : bool
         Whether the sources were searched for in one condition alone.
+    has_keys : bool
+        Whether the subjects' names are the keys of the user's dicts.
     """
 
     data: np.ndarray
@@ -63,6 +66,7 @@ class Waveforms:
     likeness: np.ndarray
     trials: Any = None
     favours_a_condition: bool = False
+    has_keys: bool = False
 
     @property
     def info(self) -> mne.Info:
@@ -113,7 +117,8 @@ class Waveforms:
             As in :func:`mne.grand_average`, the mean's ``nave`` counts subjects.
         """
         index = find_condition(self.conditions, condition, "condition")
-        values, nave = self.data[:, index].mean(axis=0), len(self.data)
+        have = self.data[self.nave[:, index] > 0, index]
+        values, nave = have.mean(axis=0), len(have)
         if subject is not None:
             places = range(len(self.subjects))
             check_option(subject, [*self.subjects, *places], "subject")

@@ -26,6 +26,7 @@ class Design:
     is_within: bool = False  # the mean is tested, by flipping signs
     labels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of groups
     n_symmetries: int = 1  # relabellings that only rename groups of equal sizes
+    has_unequal_noise: bool = False  # the groups have, so they cannot be shuffled
 
     @property
     def matrix(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from ._linear import (
     relabel,
     without_nuisance,
 )
-from ._validity import check_waveforms
+from ._validity import allow_for_noise, check_waveforms
 from ._variables import Subjects
 
 if TYPE_CHECKING:
@@ -129,18 +129,14 @@ def estimate_effects(
     return table
 
 
-def subjects_of(waves: Waveforms, participants: Any = None) -> Subjects:
-    """Tell who the waveforms are of."""
-    return Subjects(waves.subjects, waves.subjects[0] != "Subject 0", participants)
-
-
 def design_for_waveforms(
     waves: Waveforms, participants: Any, *variables: Any
 ) -> Design:
     """Read a design, as ``make_design`` does, and check that it suits waveforms."""
-    design = make_design(subjects_of(waves, participants), waves.conditions, *variables)
+    subjects = Subjects(waves.subjects, waves.has_keys, participants)
+    design = make_design(subjects, waves.conditions, *variables)
     check_waveforms(waves, design)
-    return design
+    return allow_for_noise(design, waves.nave)
 
 
 class _WeightedTest:

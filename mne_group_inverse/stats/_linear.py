@@ -2,6 +2,8 @@
 
 This is the scheme of Freedman and Lane (1983): the nuisance is fitted, and what it
 leaves is shuffled against the regressors. Moving the regressors comes to the same.
+Where groups differ in noise, signs are flipped instead, which keeps each subject's
+variance in its place (Winkler et al., 2014).
 """
 
 from itertools import combinations
@@ -20,9 +22,9 @@ def relabel(design: Design, n_permutations: int, seed: int) -> np.ndarray:
     """
     matrix, rng = design.matrix, np.random.default_rng(seed)
     shape = n_permutations, len(matrix)
-    if design.is_within:
-        if design.n_orders <= n_permutations:
-            flips = np.arange(design.n_orders)[:, None] >> np.arange(len(matrix)) & 1
+    if design.is_within or design.has_unequal_noise:
+        if (n_flips := 2 ** (len(matrix) - 1)) <= n_permutations:
+            flips = np.arange(n_flips)[:, None] >> np.arange(len(matrix)) & 1
         else:
             flips = rng.integers(2, size=shape)
             flips[0] = 0

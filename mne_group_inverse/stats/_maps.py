@@ -2,13 +2,19 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from .._inverse import GroupInverseResult
-from .._inverse.convert.estimates import Stc, TimeAxis, common_axis, shared_axis
+from .._inverse.convert.estimates import (
+    Stc,
+    TimeAxis,
+    common_axis,
+    interpolate,
+    shared_axis,
+)
 from .._inverse.join.origin import Origin, origin_of
 from .._inverse.join.result import origins_of
 from .._inverse.read.nesting import Nested, unnest
@@ -37,7 +43,7 @@ class Maps:
         return np.array(
             [
                 [
-                    origin is not None and origin.describes(stc)
+                    origin is not None and origin.locate(stc) is not None
                     for origin, stc in zip(*pair, strict=True)
                 ]
                 for pair in zip(self.origins, self.stcs, strict=True)
@@ -52,6 +58,20 @@ class Maps:
         return np.array([[o.nave for o in own if o] for own in self.origins])
 
     @property
+    def loudness(self) -> np.ndarray | None:
+        """The data's typical power at each time, over the noise; if it is known."""
+        curves = []
+        for origin, stc in zip(chain(*self.origins), chain(*self.stcs), strict=True):
+            samples = origin.locate(stc) if origin else None
+            if origin is None or origin.loudness is None or samples is None:
+                return None
+            if origin.nave:
+                curves.append(
+                    np.interp(self.times, stc.times, origin.loudness[samples])
+                )
+        return np.median(curves, axis=0)
+
+    @property
     def times(self) -> np.ndarray:
         """The times, in seconds."""
         return self.axis.times
@@ -59,9 +79,11 @@ class Maps:
     def magnitudes(
         self, condition: int | None, span: slice = slice(None)
     ) -> np.ndarray:
-        """Get (subject, site, time) of one condition, or the mean of all."""
-        chosen = slice(None) if condition is None else [condition]
-        return np.abs(self.data[..., span][:, chosen]).mean(axis=1)
+        """Get (subject, site, time) of one condition, or the mean of those it has."""
+        if condition is not None:
+            return np.abs(self.data[:, condition, :, span])
+        counts = np.count_nonzero(self.nave, axis=1).astype(np.float32)
+        return np.abs(self.data[..., span]).sum(axis=1) / counts[:, None, None]
 
 
 def read_maps(
@@ -87,7 +109,11 @@ def read_maps(
     data = np.empty(shape, np.float32)
     for subject, conditions in enumerate(morph_checked(given, group).items):
         for index, stc in enumerate(conditions):
-            values = _on_times(stc, None if common else axis.times)
+            values = (
+                stc.data if stc.data.ndim == 2 else np.linalg.norm(stc.data, axis=1)
+            )
+            if not common:
+                values = interpolate(values, stc.times, axis.times)
             data[subject, index] = values[sites, kept]
     residuals = estimates.residuals if is_result else None
     return Maps(
@@ -125,10 +151,3 @@ def crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:
             f"{times[0]:g} to {times[-1]:g} s."
         )
     return slice(kept[0], kept[-1] + 1)
-
-
-def _on_times(stc: Stc, times: np.ndarray | None) -> np.ndarray:
-    values = np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else stc.data
-    if times is None:
-        return values
-    return make_interp_spline(stc.times, values, k=1, axis=1)(times)

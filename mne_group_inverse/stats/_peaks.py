@@ -22,7 +22,7 @@ from ._reliability import (
     judge_by_data,
     judge_by_maps,
 )
-from ._responses import Response, find_responses, number_sources
+from ._responses import Response, find_quiet, find_responses, number_sources
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ def find_peaks(
     *,
     by_subject: bool = False,
     condition: Any = None,
-    threshold: float = 0.1,
+    threshold: float | None = None,
     min_stability: float = 0.6,
     min_subjects: int | None = None,
     subjects_dir: str | os.PathLike | None = None,
@@ -64,8 +64,9 @@ def find_peaks(
     condition : int | str | None
         The condition to search, by place or by name. None searches the mean magnitude
         of all, so that the rows favour none of them.
-    threshold : float
-        Peaks below this fraction of the highest are left out.
+    threshold : float | None
+        Peaks below this fraction of the highest are left out. None is 0.1, except that
+        the twelve highest are tested however small they are.
     min_stability : float
         So are rows with a lower ``stability``. 0 shows the doubtful ones too.
     min_subjects : int | None
@@ -119,7 +120,8 @@ def find_peaks(
         With ``by_subject=True``, there is a row for each ``peak``, ``subject`` and
         ``condition``, with its ``amplitude``, and whether the source is ``present``.
         If it is, and the estimate shows it, ``time`` and the coordinates are that
-        subject's own. If not, they are missing (``pandas.NA``).
+        subject's own. If not, they are missing (``pandas.NA``), as is the amplitude
+        of a condition that has no trials.
 
     See Also
     --------
@@ -139,7 +141,8 @@ def find_peaks(
     import pandas as pd
 
     check_flag(by_subject, "by_subject")
-    threshold = check_number(threshold, "threshold", 0, 1)
+    if threshold is not None:
+        threshold = check_number(threshold, "threshold", 0, 1)
     min_stability = check_number(min_stability, "min_stability", 0, 1)
     maps = read_maps(result, inv, None, None)
     template, n_subjects = maps.group.template, len(maps.data)
@@ -157,10 +160,8 @@ def find_peaks(
     if condition is not None:
         condition = find_condition(maps.conditions, condition, "condition")
 
-    searched = maps.magnitudes(condition)
-    found = find_responses(
-        searched, maps.times, template.positions, threshold, is_tested
-    )
+    searched = maps.magnitudes(condition), find_quiet(maps.loudness, maps.times)
+    found = find_responses(*searched, template.positions, threshold, is_tested)
     on_wall = anatomy.is_medial_wall(np.reshape([row.centre for row in found], (-1, 3)))
     if on_wall.any():
         logger.info("Left out %d peaks on the medial wall", on_wall.sum())
@@ -252,6 +253,10 @@ def _tabulate_subjects(
     table = pd.MultiIndex.from_product(names, names=["peak", "subject", "condition"])
     table = table.to_frame(index=False)
     table["amplitude"], table["present"] = amplitudes.ravel(), present.repeat(shape[2])
+    if (is_empty := np.broadcast_to(maps.nave == 0, shape).ravel()).any():
+        table["amplitude"] = pd.arrays.FloatingArray(
+            amplitudes.ravel(), is_empty.copy()
+        )
     is_missing = ~(present[..., None] & (amplitudes > 0)).ravel()
     columns = {"time": times.ravel()} | anatomy.mni_columns(places.reshape(-1, 3))
     for name, values in columns.items():

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
+from .._inverse.use.mirror import can_be_mirrored, solve_mirrored
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
 from .._utils import check_count, check_length, check_number, check_seed
@@ -22,7 +23,7 @@ from ._linear import estimate_effect
 from ._maps import Maps, crop, read_maps
 from ._peaks import find_peaks
 from ._reliability import MIN_SUBJECTS
-from ._validity import check_maps, has_unequal_noise
+from ._validity import allow_for_noise, check_maps, needs_mirror
 from ._variables import Subjects
 
 if TYPE_CHECKING:
@@ -142,7 +143,12 @@ def permutation_test(
         maps = read_maps(stcs, inv, tmin, tmax)
         subjects = Subjects(maps.subjects, maps.has_keys, participants)
         design = make_design(subjects, maps.conditions, *variables)
-        check_maps(maps, design)
+        can_mirror = can_be_mirrored(stcs, design.conditions)
+        check_maps(maps, design, can_mirror)
+        design = allow_for_noise(design, maps.nave)
+        if can_mirror and needs_mirror(maps, design):
+            mirror = solve_mirrored(stcs, inv, design.conditions, maps.nave, n_jobs)
+            maps.data = (maps.data - read_maps(mirror, inv, tmin, tmax).data) / 2
         anatomy = Anatomy(maps.group.template, subjects_dir)
         test = _test_maps(maps, design, search, anatomy, label, smooth)
         can_be_tested = has_data(stcs) and len(maps.data) >= MIN_SUBJECTS
@@ -172,7 +178,7 @@ def _test_maps(
         ]
     )
     adjacency = template.adjacency[sites][:, sites]
-    is_robust = has_unequal_noise(maps, design)
+    is_robust = design.has_unequal_noise
     found = find_clusters(values, adjacency, design, search, is_robust, _VARIANCE_FLOOR)
 
     def to_stc(of_sites: np.ndarray) -> Stc:

@@ -11,6 +11,7 @@ from .._inverse.use.resample import revisit
 from .._methods import Evidence, Rows
 from .._operator import Group, GroupInverse
 from .._solvers.prevalence import exceeds_prevalence, find_present
+from .._utils import warn
 from ._maps import Maps
 from ._responses import REGION, TO_95, Response, climb, local_masses
 
@@ -35,6 +36,8 @@ _REGISTRATION_ERROR = 0.003
 _TEMPLATE_ERROR = 0.004
 #: and of sensors that are put in one place for all, as for a cap that is turned by 4°.
 _PLACEMENT_ERROR = 0.006
+#: The radii were measured down to a 10-20 cap, which may have a few bad electrodes.
+_FEWEST_SENSORS = 17
 
 
 @dataclass
@@ -62,6 +65,7 @@ def judge_by_data(
     **options: Any,
 ) -> Reliability:
     """Test each subject's data for each row, and look for it in each subset's fit."""
+    _warn_of_few_sensors(maps.group)
     evidence, refitted = revisit(result, inv, rows, subsets, **options)
     present = find_present(evidence.gains, evidence.costs).T
     widths = np.array([row.width for row in responses])
@@ -123,6 +127,15 @@ def _shift(points: np.ndarray, masses: np.ndarray, centre: np.ndarray) -> float:
     if heights[0] < _LEAST_HEIGHT * heights.max():
         return np.inf
     return float(np.linalg.norm(peak - centre))
+
+
+def _warn_of_few_sensors(group: Group) -> None:
+    count = int(np.median([len(model.ch_names) for model in group.subjects]))
+    if count < _FEWEST_SENSORS:
+        warn(
+            f"With {count} electrodes or sensors, a source may lie well outside its "
+            "radius: far places give nearly the same fields."
+        )
 
 
 def _head_errors(group: Group, evidence: Evidence) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Finding the sources and responses in a group's maps, and each subject's share."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,12 @@ _DIP = 0.7  # between two responses of a source, it falls to this share of the w
 _REBOUND, _GHOST = 0.45, 0.3
 _LARGE = 0.3  # untested, a subject has a source with this share of a typical amplitude
 _LOUDEST = 4.0  # in the group's map, nobody counts for more than so many subjects
-_MIN_BASELINE = 3
+# The noise is read in the quietest fifth of the epoch, where the data have at most
+# twice its power, if there are three such samples.
+_QUIET_SHARE, _MOST_LOUDNESS, _MIN_QUIET = 0.2, 2.0, 3
+_THRESHOLD = 0.1  # of the highest peak, by default
+# But so many peaks are tested anyway, so that one huge response hides no other.
+_LEAST_TESTED = 12
 # For untested rows, radii that hold 95% of the errors which no estimate shows: those of
 # the head model, which all subjects share, and those of one subject, which average out.
 _SHARED_ERROR, _SUBJECT_ERROR = 0.009, 0.014
@@ -110,9 +116,9 @@ class Response:
 
 def find_responses(
     maps: np.ndarray,
-    times: np.ndarray,
+    is_quiet: np.ndarray,
     points: np.ndarray,
-    threshold: float,
+    threshold: float | None,
     will_be_tested: bool,
 ) -> list[Response]:
     """Search magnitudes, as (subject, site, time), strongest first."""
@@ -124,10 +130,14 @@ def find_responses(
     mean = np.tensordot(weights, maps, 1).astype(float)
     tree = KDTree(points)
     smooth = peak_smoother(tree, PEAK_SMOOTHING) @ mean
-    floor = np.maximum(_noise_floor(smooth, times, len(maps)), threshold * smooth.max())
+    floor = _noise_floor(smooth[:, is_quiet], len(maps))
+    least = smooth.max() * (_THRESHOLD if threshold is None else threshold)
+    n_wanted = _LEAST_TESTED * (will_be_tested and threshold is None)
     peaks: list[tuple[int, int]] = []
     ghost = _GHOST / 2 if will_be_tested else _GHOST
     for site, sample in _local_maxima(smooth, floor, tree):
+        if smooth[site, sample] <= least and len(peaks) >= n_wanted:
+            break
         if smooth[site, sample] >= ghost * smooth[:, sample].max() and not any(
             _is_part_of(smooth, points, (site, sample), known) for known in peaks
         ):
@@ -156,31 +166,38 @@ def number_sources(responses: list[Response]) -> np.ndarray:
     return numbers
 
 
-def _noise_floor(smooth: np.ndarray, times: np.ndarray, n_subjects: int) -> np.ndarray:
-    """Find, as (site, 1), what a mean of magnitudes reaches if it is like the baseline.
+def find_quiet(loudness: np.ndarray | None, times: np.ndarray) -> np.ndarray:
+    """Mark the samples that hold noise alone. Without data, they are those before 0."""
+    if loudness is None:
+        return (times < 0) & (times[-1] > 0)
+    return loudness <= min(np.quantile(loudness, _QUIET_SHARE), _MOST_LOUDNESS)
+
+
+def _noise_floor(quiet: np.ndarray, n_subjects: int) -> np.ndarray:
+    """Find, as (site, 1), what a mean of magnitudes reaches if it is noise.
 
     Correcting the baseline makes the later noise up to 1.5 times as large. The
     magnitude of noise varies by about half of its mean, and 7 deviations are allowed.
     """
-    if (times < 0).sum() < _MIN_BASELINE or times[-1] <= 0:
-        return np.zeros((len(smooth), 1))
-    level = np.median(smooth[:, times < 0], axis=1, keepdims=True)
+    if quiet.shape[1] < _MIN_QUIET:
+        return np.zeros((len(quiet), 1))
+    level = np.median(quiet, axis=1, keepdims=True)
+    if not np.median(level):  # the method has taken the noise out itself
+        return 0 * level
     return 1.5 * level * (1 + 3.5 / np.sqrt(n_subjects))
 
 
 def _local_maxima(
     smooth: np.ndarray, floor: np.ndarray, tree: KDTree
-) -> list[tuple[int, int]]:
-    """List the (site, sample) that nothing near exceeds, highest first."""
+) -> Iterator[tuple[int, int]]:
+    """Yield the (site, sample) that nothing near exceeds, highest first."""
     in_time = ndimage.maximum_filter1d(smooth, 3, axis=1, mode="nearest")
     sites, samples = np.nonzero((smooth == in_time) & (smooth > floor))
     near = tree.query_ball_point(tree.data, _RESOLUTION / 2)
     order = np.argsort(-smooth[sites, samples], kind="stable")
-    return [
-        (site, sample)
-        for site, sample in zip(sites[order], samples[order], strict=True)
-        if smooth[site, sample] >= in_time[near[site], sample].max()
-    ]
+    for site, sample in zip(sites[order], samples[order], strict=True):
+        if smooth[site, sample] >= in_time[near[site], sample].max():
+            yield site, sample
 
 
 def _is_part_of(

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,18 +11,18 @@ from .._waveforms import Waveforms
 from ._designs import Design
 from ._maps import Maps
 
-_UNEQUAL_TRIALS = 1.5  # beyond this ratio of medians, the counts differ by design
+_UNEQUAL_TRIALS = 1.5  # beyond this ratio, the counts differ by design
 
 
-def check_maps(maps: Maps, design: Design) -> None:
+def check_maps(maps: Maps, design: Design, can_mirror: bool) -> None:
     """Refuse a design that the solve, or taking magnitudes, makes invalid."""
-    values = maps.data[:, design.conditions]
-    are_magnitudes = bool(values.min() >= 0 and values.any())
+    are_magnitudes = _are_magnitudes(maps, design)
+    _check_trials(maps.nave, maps.subjects, design)
     if design.is_within:
         _check_flips(maps, design, are_magnitudes)
     _check_solves(maps, design)
     _check_subjects(maps.subjects, design)
-    if are_magnitudes:
+    if are_magnitudes and not (can_mirror and design.compares_conditions):
         nave = maps.nave[:, design.conditions]
         _warn_of_trials(trials_ratio(nave, design), "group", "Magnitudes")
         if design.is_within:
@@ -52,20 +53,48 @@ def check_waveforms(waves: Waveforms, design: Design) -> None:
             "favour. To compare conditions, call find_peaks with condition=None."
         )
     _check_subjects(waves.subjects, design)
+    _check_trials(waves.nave, waves.subjects, design)
     if not design.compares_conditions:
-        _warn_of_trials(trials_ratio(waves.nave, design), "group", "Amplitudes")
+        nave = waves.nave[:, design.conditions]
+        _warn_of_trials(trials_ratio(nave, design), "group", "Amplitudes")
 
 
 def trials_ratio(nave: np.ndarray, design: Design) -> float:
-    """Compare the groups' typical numbers of trials, given (subject, condition)."""
-    groups = np.unique(design.labels)
-    typical = [np.median(nave[design.labels == group]) for group in groups] or [1]
-    return float(max(typical) / min(typical))
+    """Compare the groups' (subject, condition) trials; 1 if chance explains it."""
+    logs = np.log(nave).mean(axis=1)
+    groups = [logs[design.labels == label] for label in np.unique(design.labels)]
+    if not groups:
+        return 1.0
+    few, many = min(groups, key=np.mean), max(groups, key=np.mean)
+    error = np.sqrt(sum(group.var(ddof=1) / len(group) for group in (few, many)))
+    gap = many.mean() - few.mean()
+    return float(np.exp(gap)) if gap > 2 * error else 1.0
 
 
-def has_unequal_noise(maps: Maps, design: Design) -> bool:
-    """Tell whether the groups' numbers of trials differ by design."""
-    return trials_ratio(maps.nave[:, design.conditions], design) > _UNEQUAL_TRIALS
+def allow_for_noise(design: Design, nave: np.ndarray) -> Design:
+    """Keep each subject's noise in its group, if their trials differ by design."""
+    ratio = trials_ratio(nave[:, design.conditions], design)
+    return replace(design, has_unequal_noise=ratio > _UNEQUAL_TRIALS)
+
+
+def needs_mirror(maps: Maps, design: Design) -> bool:
+    """Tell whether noise raises the magnitudes of some conditions more than others'."""
+    nave = maps.nave[:, design.conditions]
+    are_unequal = not np.allclose(nave, nave[:, :1], rtol=0.01)
+    return are_unequal and design.compares_conditions and _are_magnitudes(maps, design)
+
+
+def _are_magnitudes(maps: Maps, design: Design) -> bool:
+    values = maps.data[:, design.conditions]
+    return bool(values.min() >= 0 and values.any())
+
+
+def _check_trials(nave: np.ndarray, names: list[str], design: Design) -> None:
+    if who := np.array(names)[(nave[:, design.conditions] == 0).any(axis=1)].tolist():
+        raise ValueError(
+            f"One of these conditions has no trials in {list_names(who)}. Solve again "
+            "without those subjects."
+        )
 
 
 def _warn_of_trials(ratio: float, kind: str, what: str) -> None:
@@ -73,7 +102,7 @@ def _warn_of_trials(ratio: float, kind: str, what: str) -> None:
         warn(
             f"One {kind} has {ratio:.1f} times the trials of another. {what} depend on "
             "the noise, so they can differ although the responses do not. Average "
-            "equal numbers of trials, or compare conditions with estimate_effects."
+            "equal numbers of trials; or compare conditions, and pass the result."
         )
 
 

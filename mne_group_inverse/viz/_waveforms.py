@@ -7,8 +7,8 @@ import numpy as np
 from .._utils import check_number, check_type
 from .._waveforms import Waveforms
 from ..stats import ClusterTest, permutation_test
-from ..stats._effects import subjects_of
 from ..stats._reliability import MIN_SUBJECTS
+from ..stats._variables import Subjects
 from ._figure import Axes, Figure, finish, literal, make_axes
 
 
@@ -64,7 +64,8 @@ def plot_waveforms(
             raise ValueError("test must be a test of these waveforms.")
     labels = np.full(len(waves.subjects), "")
     if groups is not None:
-        labels = subjects_of(waves).read(groups, "groups").iloc[:, 0].to_numpy(str)
+        subjects = Subjects(waves.subjects, waves.has_keys)
+        labels = subjects.read(groups, "groups").iloc[:, 0].to_numpy(str)
     figure, panels = make_axes(axes, len(waves.sources), 3, (3.6, 2.5))
     for source, ax in enumerate(panels):
         _draw_source(ax, waves, source, labels)

@@ -23,7 +23,7 @@ def make_waves(sizes, latencies=0.1):
     subjects = [f"sub-{index:02}" for index in range(len(sizes))]
     names = subjects, NAMES[: sizes.shape[1]], [0], ["0"]
     parts = np.array([[0.08, 0.12]]), np.ones(sizes.shape), np.ones((1, 1))
-    return mgi.Waveforms(data[:, :, None], TIMES, 200.0, *names, *parts)
+    return mgi.Waveforms(data[:, :, None], TIMES, 200.0, *names, *parts, has_keys=True)
 
 
 def draw(n_subjects, n_conditions=1):

@@ -1,6 +1,7 @@
 """Checking all subjects, also against each other, and choosing what to correct."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -11,11 +12,11 @@ import numpy as np
 from ..._backends import Backend, map_in_batches
 from ..._findings import NO_ACTION, Finding
 from ..._methods import Method
-from ..._operator import Group, find_swap, identify
+from ..._operator import Group, SubjectModel, find_swap, identify
 from ..._solvers.peers import NO_PEERS, Peers
-from ..read.data import GroupData
+from ..read.data import GroupData, Levels, SubjectData
 from . import limits
-from .subject import check_subject
+from .subject import check_subject, measure_levels
 
 
 @dataclass
@@ -38,9 +39,11 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
         for model, subject in zip(models, subjects, strict=True)
     ]
     factors = _find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
-    scaled = []
-    for subject, found, factor in zip(subjects, findings, factors, strict=True):
-        scaled.append(replace(subject, unit_factor=factor))
+    levels, scaled = _measure_levels(data, models, subjects, peers), []
+    for subject, found, factor, own in zip(
+        subjects, findings, factors, levels, strict=True
+    ):
+        scaled.append(replace(subject, unit_factor=factor, levels=own))
         if factor != 1:
             found.append(_describe_size(factor))
     corrected = GroupData(
@@ -55,17 +58,20 @@ def correct_data(
     """Choose the data that a method gets, and give the findings the true actions."""
     if is_wanted and not method.uses_given_noise:
         return checked.corrected, checked.findings
-    data = checked.given
-    findings = [replace(finding, action=NO_ACTION) for finding in checked.findings]
-    if not is_wanted:
-        return data, findings
     # These methods must equal MNE's, but the group's map is this package's.
-    pairs = zip(data.subjects, checked.corrected.subjects, strict=True)
-    subjects = [replace(old, unit_factor=new.unit_factor) for old, new in pairs]
-    return replace(data, subjects=subjects), [
-        replace(f, action="left out of group_stc") if f.kind == "subject_units" else f
-        for f in findings
+    subjects = [
+        replace(old, levels=new.levels, unit_factor=new.unit_factor if is_wanted else 1)
+        for old, new in zip(
+            checked.given.subjects, checked.corrected.subjects, strict=True
+        )
     ]
+    findings = []
+    for finding in checked.findings:
+        action = finding.action if finding.kind == "empty_condition" else NO_ACTION
+        if finding.kind == "subject_units" and is_wanted:
+            action = "left out of group_stc"
+        findings.append(replace(finding, action=action))
+    return replace(checked.given, subjects=subjects), findings
 
 
 def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
@@ -88,6 +94,27 @@ def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
 def is_in_other_units(factor: float) -> bool:
     """Tell whether data that are so many times too large are no brain's."""
     return not 1 / limits.OTHER_UNITS <= factor <= limits.OTHER_UNITS
+
+
+def _measure_levels(
+    given: GroupData,
+    models: Sequence[SubjectModel],
+    subjects: Sequence[SubjectData],
+    peers: Peers,
+) -> list[list[Levels]]:
+    """Where all counts are lost, the trials are relative to the typical subject's."""
+    is_lost = [set(subject.nave) == {1} for subject in given.subjects]
+    levels = list(map(measure_levels, models, subjects, is_lost))
+    if not peers.gather(is_lost).all():
+        return levels
+    precisions = np.array([model.sensitivity for model in models]) ** 2
+    means = precisions * [np.mean(subject.nave) for subject in subjects]
+    return [
+        [level._replace(nave=level.nave * float(factor)) for level in own]
+        for own, factor in zip(
+            levels, precisions / np.median(peers.gather(means)), strict=True
+        )
+    ]
 
 
 def _find_unit_factors(currents: np.ndarray) -> np.ndarray:

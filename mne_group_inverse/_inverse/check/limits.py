@@ -22,8 +22,9 @@ CLIFF = 1e6
 SHRINKAGE_STEP = 1.4
 #: below which the data have at most this share of the power above.
 NEARLY_EMPTY = 0.1
-#: Chosen: data that lack more of their dimensions are taken to be free of noise.
-MOST_MISSING = 0.25
+#: Chosen: data with fewer dimensions are taken to be a simulation's sources, free of
+#: noise. The first holds if their baseline shows noise, and the second if not.
+LEAST_RANK = (4, 16)
 
 # Flat channels.
 #: Chosen: of a typical channel's amplitude.
@@ -49,15 +50,25 @@ LONE = 5.0
 #: Chosen: if more than this share of the channels stand out, they are no exception.
 MOST_NOISY = 0.2
 
-# Offsets.
-#: Chosen: over the noise. This is three deviations.
+# What is no field of the brain.
+#: Chosen: the weaker half of the axes has this share of the stronger half's power. The
+#: fields of sources give it about a hundredth.
+NO_SOURCE = 0.1
+#: Chosen: offsets, over the noise. This is three deviations.
 OFFSET = 10.0
+#: Chosen: a pulse, over the usual power of the weak axes; and where it has died away.
+PULSE = (10.0**2, 2.0**2)
+#: Chosen: what takes up more of an epoch is no pulse.
+MOST_PULSE = 0.2
 
 # The noise's level and shape. Smaller errors are left to the methods.
 #: Chosen: the variance may be so many times too small or too large,
 LEVEL_TOLERANCE = (1 / 4, 4.0)
 #: or so many if no quiet stretch shows it, since the response then leaks in.
 BLIND_LEVEL_TOLERANCE = (1 / 10, 30.0)
+#: Chosen: conditions may differ by so much, beside their numbers of trials. In a whole
+#: epoch that is over five standard errors.
+BALANCE_TOLERANCE = 2.0
 #: Chosen: no lowering of the noise makes the data's power greater than this.
 MAX_POWER = 1e3
 #: Chosen: the components of a quiet stretch that may still be responses, and how much
@@ -65,8 +76,6 @@ MAX_POWER = 1e3
 IN_BASELINE = (2, 4.0)
 #: and between responses.
 IN_LULLS = (4, 20.0)
-#: Chosen: the strong axes hold this share of the gain.
-STRONG_SHARE = 0.8
 
 # A subject's amplitude, over the group's. Clean subjects reach about 4.
 #: Twice that, beyond which it would dominate a joint solve.

@@ -8,9 +8,9 @@ all over the brain add variance in proportion to it, and hardly reach the weaker
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy import ndimage
 
-from ..._solvers.noise import fit_spectrum
+from ..._solvers.noise import NO_NOISE, count_strong, fit_spectrum
 from . import limits
 
 _N_SHAPE_ROUNDS = 6
@@ -18,14 +18,14 @@ _MAX_COURSES = 10  # more than an epoch has responses
 
 
 def noise_level(
-    data: np.ndarray, times: np.ndarray, spectrum: np.ndarray
+    data: np.ndarray, in_baseline: np.ndarray, spectrum: np.ndarray
 ) -> tuple[float, bool]:
     """Estimate the noise's variance; also tell whether it is clearly not 1."""
     power = float(np.mean(data**2))
     if not power:
         return 1.0, False
     weak, (low, high) = data[len(data) // 2 :], limits.LEVEL_TOLERANCE
-    quiet = data[:, times < 0]
+    quiet = data[:, in_baseline]
     if not (quiet.any() and quiet.shape[1] >= limits.MIN_QUIET) and _is_white(weak):
         quiet = _drop_components(data, min(data.shape) // 3)
     elif quiet.shape[1] < limits.MIN_QUIET:
@@ -45,7 +45,10 @@ def noise_level(
 
 
 def noise_shape(
-    conditions: Sequence[np.ndarray], times: Sequence[np.ndarray], spectrum: np.ndarray
+    conditions: Sequence[np.ndarray],
+    times: Sequence[np.ndarray],
+    in_baseline: Sequence[np.ndarray],
+    spectrum: np.ndarray,
 ) -> np.ndarray | None:
     """Find each axis's relative variance, if the brain's noise was left out."""
 
@@ -53,7 +56,7 @@ def noise_shape(
         fitted = fit_spectrum(powers, spectrum)
         return fitted / fitted[len(fitted) // 2 :].mean()
 
-    plans = map(_plan_quiet, conditions, times)
+    plans = map(_plan_quiet, conditions, times, in_baseline)
     quiet = [
         plan for plan in plans if plan is not None and np.ptp(plan[0], axis=1).any()
     ]
@@ -83,11 +86,29 @@ def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
     """
     half, means = len(data) // 2, data.mean(axis=1) ** 2
     weak = data[half:]
-    if not (np.ptp(times) >= limits.LONG or _is_white(weak)) or not half:
-        return 0.0
-    if means[half:].mean() < 0.1 * means[:half].mean():
+    if not (half and _shows_noise(weak, times) and _is_no_source(means)):
         return 0.0
     return float(means[half:].mean() / (weak.var(axis=1).mean() or np.inf))
+
+
+def find_pulses(data: np.ndarray) -> np.ndarray:
+    """Mark the samples of brief, huge deflections that no sources explain."""
+    powers = (data - np.median(data, axis=1, keepdims=True)) ** 2
+    weak = powers[len(data) // 2 :].mean(axis=0)
+    high, low = np.median(weak) * np.array(limits.PULSE)
+    runs, found = ndimage.label(weak > low)[0], np.zeros(len(weak), bool)
+    for run in np.unique(runs[weak > high]):
+        found |= (runs == run) & _is_no_source(powers[:, runs == run].sum(axis=1))
+    is_brief = found.mean() < limits.MOST_PULSE and np.median(weak) > NO_NOISE
+    return found & is_brief
+
+
+def typical_noise(data: np.ndarray, times: np.ndarray) -> float | None:
+    """Measure the weak axes' variance at a typical time, if noise is what they show."""
+    weak = data[len(data) // 2 :]
+    level = float(np.median(np.mean(weak**2, axis=0)))
+    is_known = len(times) >= limits.MIN_QUIET and _shows_noise(weak, times)
+    return level if is_known and level > NO_NOISE else None
 
 
 def channel_residuals(
@@ -105,7 +126,10 @@ def channel_residuals(
 
 
 def unshared_powers(
-    residuals: np.ndarray, data: np.ndarray, direction: np.ndarray
+    residuals: np.ndarray,
+    data: np.ndarray,
+    direction: np.ndarray,
+    most: int = _MAX_COURSES,
 ) -> np.ndarray:
     """Find each channel's power outside the main time courses of the others.
 
@@ -116,52 +140,21 @@ def unshared_powers(
     others = data - np.outer(unit, unit @ data)
     _, singular, courses = np.linalg.svd(others, full_matrices=False)
     needed = 1 + (np.cumsum(singular**2) < 0.99 * (singular**2).sum()).sum()
-    courses = courses[: min(needed, _MAX_COURSES, data.shape[1] // 3)]
+    courses = courses[: min(needed, most, data.shape[1] // 3)]
     return np.mean((residuals - residuals @ courses.T @ courses) ** 2, axis=1)
 
 
-def empty_directions(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    """Find the (axis, direction) where the covariance has noise and the data have none.
-
-    Regularising a covariance fills in what interpolation or cleaning took out. Those
-    directions are its weakest, which ``whitener``, for channels of one scale,
-    magnifies.
-    """
-    squares, axes = np.linalg.eigh(whitener @ whitener.T)
-    axes, singular = axes[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
-    powers = np.mean((axes.T @ data) ** 2, axis=1)
-    for count in range(7 * len(powers) // 8, 0, -1):
-        inside, outside = powers[:count], powers[count : count + 8]
-        is_step = singular[count - 1] > limits.SHRINKAGE_STEP * singular[count]
-        if is_step and inside.mean() < limits.NEARLY_EMPTY * outside.mean():
-            return axes[:, :count]
-        if _is_empty(inside.max(), outside[0], np.median(outside)):
-            return axes[:, :count]
-    if data.shape[1] > len(data):  # then the data show it whatever the covariance is
-        axes, singular, _ = np.linalg.svd(data, full_matrices=False)
-        powers, typical = singular**2, np.median(singular) ** 2
-        for rank in range(
-            int(np.ceil((1 - limits.MOST_MISSING) * len(data))), len(data)
-        ):
-            if _is_empty(powers[rank], powers[rank - 1], typical):
-                return axes[:, rank:]
-    return axes[:, :0]
+def _shows_noise(weak: np.ndarray, times: np.ndarray) -> bool:
+    return bool(np.ptp(times) >= limits.LONG or _is_white(weak))
 
 
-def _is_empty(power: float, next_power: float, typical: float) -> bool:
-    return power < limits.EMPTY * typical and next_power > limits.CLIFF * power
-
-
-def without(directions: np.ndarray) -> np.ndarray:
-    """Make the (fewer axes, axis) that leaves out some (axis, direction)."""
-    return null_space((directions / np.linalg.norm(directions, axis=0)).T).T
+def _is_no_source(powers: np.ndarray) -> bool:
+    half = len(powers) // 2
+    return bool(powers[half:].mean() >= limits.NO_SOURCE * powers[:half].mean())
 
 
 def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:
-    count = 1 + np.searchsorted(
-        np.cumsum(spectrum), limits.STRONG_SHARE * spectrum.sum()
-    )
-    return float(np.exp(np.log(variances[:count]).mean()))
+    return float(np.exp(np.log(variances[: count_strong(spectrum)]).mean()))
 
 
 def _drop_components(data: np.ndarray, count: int) -> np.ndarray:
@@ -183,12 +176,12 @@ def _is_white(data: np.ndarray) -> bool:
 
 
 def _plan_quiet(
-    data: np.ndarray, times: np.ndarray
+    data: np.ndarray, times: np.ndarray, in_baseline: np.ndarray
 ) -> tuple[np.ndarray, int, float] | None:
     """Choose quiet (axis, time), their components to drop, and their tolerance."""
     count, tolerance = limits.IN_BASELINE
-    if (times < 0).sum() >= limits.MIN_QUIET:
-        quiet = data[:, times < 0]
+    if in_baseline.sum() >= limits.MIN_QUIET:
+        quiet = data[:, in_baseline]
     elif data.shape[1] >= 2 * limits.MIN_QUIET and _is_white(data[len(data) // 2 :]):
         quiet, count = data, min(data.shape) // 3
     elif np.ptp(times) >= limits.LONG and data.shape[1] >= 5 * limits.MIN_QUIET:

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..._findings import Finding
 from ..._operator import Group, SubjectModel
+from ..._solvers.noise import loudness
 from ..._utils import list_names
-from ..read.data import SubjectData
-from . import limits, noise
+from ..read.data import Levels, SubjectData
+from . import limits, noise, rank
 
 
 @dataclass
@@ -43,12 +44,20 @@ def check_subject(
 def check_rank(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find dimensions that the covariance has, and the data lack."""
     scaled = model.whitener * model.noise_deviations
-    empty = noise.empty_directions(_whiten(model, data), scaled)
+    conditions = data.whiten(model.whitener)
+    quiet = np.hstack(conditions)[:, np.concatenate(data.in_baseline)]
+    has_noise = quiet.shape[1] >= limits.MIN_QUIET and (
+        np.linalg.matrix_rank(quiet) >= limits.LEAST_RANK[0]
+    )
+    empty = rank.empty_directions(conditions, scaled, bool(has_noise))
     if not empty.shape[1]:
         return None
     message = f"the data lack {empty.shape[1]} of the covariance's dimensions."
     finding = Finding("missing_dimensions", message, "left out", is_warning=False)
-    return Correction(finding, noise.without(empty) @ model.whitener)
+    # The forward loses what cleaning takes out: all that is at right angles to the
+    # data on the channels, not on the whitened axes.
+    kept = rank.without(scaled @ scaled.T @ empty)
+    return Correction(finding, kept @ model.whitener)
 
 
 def check_flat_channels(model: SubjectModel, data: SubjectData) -> Correction | None:
@@ -114,7 +123,7 @@ def check_noisy_channels(model: SubjectModel, data: SubjectData) -> Correction |
     whitener, whitened = model.whitener, _whiten(model, data)
     found: list[int] = []
     is_used = np.linalg.norm(whitener * model.noise_deviations, axis=0) > 1e-6
-    baseline = np.flatnonzero(np.concatenate(data.times or [np.zeros(0)]) < 0)
+    baseline = np.flatnonzero(np.concatenate(data.in_baseline))
     while len(found) < limits.MOST_NOISY * len(whitener) and whitened.any():
         residuals = noise.channel_residuals(whitened, whitener, model.axis_powers)
         powers = np.mean(residuals**2, axis=1) * is_used
@@ -130,7 +139,8 @@ def check_noisy_channels(model: SubjectModel, data: SubjectData) -> Correction |
             if is_lone or unshared[worst] > limits.NOISY:
                 views.append(unshared)
         if len(baseline) >= limits.MIN_SAMPLES:
-            views.append(np.mean(residuals[:, baseline] ** 2, axis=1))
+            quiet = residuals[:, baseline], whitened[:, baseline], whitener[:, worst]
+            views.append(noise.unshared_powers(*quiet, limits.IN_BASELINE[0]))
         # It must also matter: leaving a response out can leave next to nothing.
         stands_out = any(
             view[worst] > limit * max(np.median(view[is_used]), 0.05 * typical)
@@ -153,6 +163,39 @@ def check_noisy_channels(model: SubjectModel, data: SubjectData) -> Correction |
     return _drop_channels(model, np.array(found), "noisy_channels", cause, remedy)
 
 
+def check_empty_conditions(_: SubjectModel, data: SubjectData) -> Correction | None:
+    """Find conditions of zeros, which is how some programs export no trials."""
+    if not (empty := [k for k, array in enumerate(data.arrays) if not array.any()]):
+        return None
+    message = (
+        f"its conditions {empty} are all zeros, so they seem to have no trials. To "
+        "test them, leave this subject out."
+    )
+    return Correction(Finding("empty_condition", message, "left out of the means"))
+
+
+def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
+    """Find a stimulator's artefact, and bridge it with a straight line."""
+    if data.times is None:
+        return None
+    pulses = list(map(noise.find_pulses, data.whiten(model.whitener)))
+    if not (when := np.concatenate(data.times)[np.concatenate(pulses)]).size:
+        return None
+    arrays = [
+        np.array([np.interp(times, times[~bad], row[~bad]) for row in array])
+        for array, times, bad in zip(data.arrays, data.times, pulses, strict=True)
+    ]
+    # To 5 ms, so that one message serves all subjects.
+    start, stop = 5 * np.floor(200 * when.min() + 1e-6), 5 * np.ceil(200 * when.max())
+    message = (
+        f"there is an artefact between {start:.0f} and {stop:.0f} ms: a brief pulse "
+        "that no sources explain. Filters spread it, so take it out before them, with "
+        "mne.preprocessing.fix_stim_artifact."
+    )
+    finding = Finding("artefact", message, "interpolated across it")
+    return Correction(finding, data=replace(data, arrays=arrays))
+
+
 def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find constants that no sources explain."""
     if data.times is None:
@@ -161,8 +204,8 @@ def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
     if max(ratios) <= limits.OFFSET:
         return None
     arrays = []
-    for array, times in zip(data.arrays, data.times, strict=True):
-        quiet = array[:, times < 0] if (times < 0).sum() >= 3 else array
+    for array, is_quiet in zip(data.arrays, data.in_baseline, strict=True):
+        quiet = array[:, is_quiet] if is_quiet.sum() >= 3 else array
         arrays.append(array - quiet.mean(axis=1, keepdims=True))
     message = (
         "the channels have constant offsets, larger than their noise. Correct the "
@@ -177,7 +220,8 @@ def check_noise_shape(model: SubjectModel, data: SubjectData) -> Correction | No
     if data.times is None:
         return None
     whitened = data.whiten(model.whitener)
-    if (shape := noise.noise_shape(whitened, data.times, model.axis_powers)) is None:
+    shape = noise.noise_shape(whitened, data.times, data.in_baseline, model.axis_powers)
+    if shape is None:
         return None
     message = "the covariance lacks the brain's own noise."
     finding = Finding("noise_shape", message, "added it", is_warning=False)
@@ -188,7 +232,7 @@ def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | No
     """Find whether the numbers of trials are wrong."""
     if data.times is None:
         return None
-    pairs = zip(data.whiten(model.whitener), data.times, strict=True)
+    pairs = zip(data.whiten(model.whitener), data.in_baseline, strict=True)
     found = [noise.noise_level(*pair, model.axis_powers) for pair in pairs]
     if not any(is_wrong for _, is_wrong in found):
         return None
@@ -201,20 +245,58 @@ def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | No
     return Correction(finding, data=replace(data, nave=nave, noise_scale=scale))
 
 
+def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | None:
+    """Find whether some conditions are noisier than others, beside their trials."""
+    nave = _balance_trials(model, data)
+    ratios = np.divide(data.nave, nave)
+    if ratios.max() <= limits.BALANCE_TOLERANCE * ratios.min():
+        return None
+    message = "some conditions are noisier than others, beside their nave."
+    finding = Finding("trial_balance", message, "weighted them", is_warning=False)
+    return Correction(finding, data=replace(data, nave=nave))
+
+
+def measure_levels(
+    model: SubjectModel, data: SubjectData, are_counts_lost: bool
+) -> list[Levels]:
+    """Describe each condition of corrected data, for the statistics."""
+    if data.times is None:
+        return list(map(Levels, data.nave))
+    nave = _balance_trials(model, data) if are_counts_lost else data.nave
+    is_silent = not any(array.any() for array in data.arrays)
+    return [
+        Levels(count * bool(own.any() or is_silent), loudness(own, model.axis_powers))
+        for count, own in zip(nave, data.whiten(model.whitener), strict=True)
+    ]
+
+
 #: For Evokeds and covariances alike, in the order that they run in.
 CHECKS: list[Callable[[SubjectModel, SubjectData], Correction | None]] = [
+    check_empty_conditions,
     check_rank,
     check_flat_channels,
     check_types,
     check_noisy_channels,
+    check_pulses,
     check_offsets,
     check_noise_shape,
     check_noise_level,
+    check_trial_balance,
 ]
 
 
 def _whiten(model: SubjectModel, data: SubjectData) -> np.ndarray:
     return np.hstack(data.whiten(model.whitener))
+
+
+def _balance_trials(model: SubjectModel, data: SubjectData) -> list[float]:
+    """Share out the trials so that all conditions have the same whitened noise."""
+    if data.times is None or len(data.nave) < 2 or len(model.whitener) < 4:
+        return data.nave
+    levels = list(map(noise.typical_noise, data.whiten(model.whitener), data.times))
+    mean = float(np.mean([level for level in levels if level] or 1))
+    pairs = zip(data.nave, levels, strict=True)
+    return [count * (mean / level if level else 1) for count, level in pairs]
 
 
 def _drop_channels(
@@ -226,7 +308,7 @@ def _drop_channels(
     columns = columns[:, columns.any(axis=0)]
     if not 0 < columns.shape[1] < len(columns) - 1:  # nothing would be left
         return Correction(finding)
-    whitener = noise.without(columns) @ model.whitener
+    whitener = rank.without(columns) @ model.whitener
     return Correction(replace(finding, action="left out"), whitener)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from ..._operator import Sources
 from ..read.data import SubjectData
@@ -80,6 +81,11 @@ def shared_axis(axes: Sequence[TimeAxis]) -> TimeAxis | None:
     tstep = max(axis.tstep for axis in axes)
     overlap = TimeAxis(start, tstep, 1 + int((stop - start) / tstep + 1e-6))
     return common_axis(axes) or (overlap if stop > start else None)
+
+
+def interpolate(values: np.ndarray, times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Move (row, time) to other times."""
+    return make_interp_spline(times, values, k=1, axis=1)(at)
 
 
 def whole_window(axes: Sequence[TimeAxis]) -> TimeAxis:

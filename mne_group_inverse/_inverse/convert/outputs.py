@@ -1,7 +1,7 @@
 """Turning one subject's fit into MNE's estimates and its diagnostics."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..._solvers.peers import Peers
 from ..check.disagreement import amplitude_map
 from ..check.group import is_in_other_units
 from ..fit.prepared import Prepared
-from ..read.data import GroupData
+from ..read.data import GroupData, Levels
 from ..request import Request
 from .estimates import Stc, TimeAxis, axes_of, is_sparse, make_stc, whole_window
 from .power import has_clear_change, power_misfit, source_powers
@@ -35,6 +35,7 @@ class SubjectOutput:
     explained: float  # a fraction of the whitened data's power
     power: float  # of the whitened data, summed over the axes
     is_empty: bool
+    levels: list[Levels] = field(default_factory=list)
     noise_scale: float = 1.0
     residuals: list[np.ndarray] | None = None  # (channel, time)
     label_time_courses: list[np.ndarray] | None = None
@@ -106,9 +107,8 @@ class Converter:
         else:
             output = self._convert_evoked(fit, index)
             self._add_uncertainty(output, whole, fit, index)
-        output.noise_scale = (
-            noise_scale * self.prepared.data.subjects[index].noise_scale
-        )
+        data = self.prepared.data.subjects[index]
+        output.levels, output.noise_scale = data.levels, noise_scale * data.noise_scale
         output.has_timeless_map = whole.has_timeless_map
         return output
 

@@ -34,8 +34,8 @@ def try_on_gpu(
         if gpu := _find_gpu(device, task, gpu_bytes):
             try:
                 return work(gpu)
-            except (RuntimeError, MemoryError, FloatingPointError) as error:
-                if device == "cuda":
+            except Exception as error:  # CuPy's have no common class
+                if device == "cuda" or type(error) in (ValueError, TypeError):
                     raise
                 warn(f"The GPU failed ({error!r}), so the CPU starts again.")
     return None

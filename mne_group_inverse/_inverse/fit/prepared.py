@@ -100,7 +100,8 @@ def _observe(
 ) -> tuple[SubjectModel, Recording | Moments]:
     if data.times is not None and data.tsteps is not None:
         parts = data.arrays, data.nave, data.times, data.tsteps, model.whitener
-        return model, replace(make_recording(*parts), unit_factor=data.unit_factor)
+        recording = make_recording(*parts, model.axis_powers)
+        return model, replace(recording, unit_factor=data.unit_factor)
     n_samples = np.inf
     if rewhitens:
         whitener, n_samples = _whiten_covariances(model, data)

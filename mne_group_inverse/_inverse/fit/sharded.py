@@ -71,10 +71,9 @@ def _run_on_shards(
     for part in map(data.pick, shards.members):  # the workers have the models
         part = replace(part, group=replace(part.group, subjects=[]))
         jobs.append((steps, part, request))
-    with (
-        closing(shards.run(_run_shard, jobs)) as items,
-        ProgressBar(len(data.group), mesg="Subjects") as bar,
-    ):
+    # Not as a context: that is for MNE's own parallel jobs, and resets the count.
+    bar = ProgressBar(len(data.group), mesg="Subjects")
+    with closing(shards.run(_run_shard, jobs)) as items:
         for _, item in items:
             bar.update_with_increment_value(isinstance(item, SubjectOutput))
             yield item
@@ -83,7 +82,7 @@ def _run_on_shards(
 def _run_shard(
     place: Place, steps: Steps, data: GroupData, request: Request
 ) -> Iterator[Any]:
-    data = replace(data, group=replace(data.group, subjects=place.held[place.index]))
+    data = replace(data, group=replace(data.group, subjects=place.part))
     with NumbaBackend(place.n_threads) as cpu:
         for item in steps(data, request, cpu, place.peers):
             if place.index == 0 or isinstance(item, SubjectOutput):

@@ -18,7 +18,7 @@ from ..convert.estimates import (
     whole_window,
 )
 from ..convert.outputs import SubjectOutput
-from ..read.data import GroupData
+from ..read.data import GroupData, Levels
 from ..read.nesting import Nested
 from ..request import Request
 from .origin import make_origins
@@ -42,7 +42,7 @@ def join_outputs(
             if group_map is None:
                 axes = [axes_of(s)[: nested.n_conditions] for s in data.subjects]
                 group_map = GroupMap(axes, group.template, item.has_timeless_map)
-            group_map.add(item.number, item.on_template)
+            group_map.add(item.number, item.on_template, item.levels)
             item.on_template = None
         subjects.append(item)
     subjects.sort(key=lambda subject: subject.number)
@@ -64,7 +64,6 @@ def join_outputs(
         )
     ]
     energies, chances = each("free_energy"), each("probability")
-    naves = [subject.nave for subject in data.subjects]
     findings = group.findings + findings + _judge_fit(fit, subjects, request)
     head = group.template.head if group.has_template else None
     return GroupInverseResult(
@@ -90,7 +89,7 @@ def join_outputs(
         _group_prior=fit.group_prior,
         _findings=list(dict.fromkeys(findings)),
         _titles=group.distinct_titles,
-        _origins=nest(make_origins(each("stcs"), request.traits, naves)),
+        _origins=nest(make_origins(each("stcs"), request.traits, each("levels"))),
         _data=data.subjects,
         _has_baseline=data.has_baseline,
         _sensitivities=[model.sensitivity for model in group.subjects],
@@ -144,7 +143,7 @@ class GroupMap:
     def __init__(
         self, axes: list[list[TimeAxis]], template: Template, timeless: bool
     ) -> None:
-        self.axes, self.template, self.count = axes, template, 0
+        self.axes, self.template, self.counts = axes, template, np.zeros(len(axes[0]))
         self.common = [
             None if timeless else common_axis(of_condition)
             for of_condition in zip(*axes, strict=True)
@@ -154,9 +153,9 @@ class GroupMap:
             for axis in self.common
         ]
 
-    def add(self, index: int, moved: np.ndarray) -> None:
+    def add(self, index: int, moved: np.ndarray, levels: list[Levels]) -> None:
         """Add a subject's (row, time), with its conditions joined."""
-        self.count += 1
+        self.counts += [level.nave > 0 for level in levels[: len(self.counts)]]
         ends = np.cumsum([axis.n_times for axis in self.axes[index]])
         parts = np.split(moved, ends[:-1], axis=1)
         for total, part, axis in zip(self.sums, parts, self.common, strict=True):
@@ -164,8 +163,8 @@ class GroupMap:
 
     def to_stcs(self) -> list[Stc]:
         """Get the mean of each condition."""
-        parts = self.sums, self.common, zip(*self.axes, strict=True)
+        parts = self.sums, self.counts, self.common, zip(*self.axes, strict=True)
         return [
-            make_stc(total / self.count, self.template, axis or whole_window(axes))
-            for total, axis, axes in zip(*parts, strict=True)
+            make_stc(total / (count or 1), self.template, axis or whole_window(axes))
+            for total, count, axis, axes in zip(*parts, strict=True)
         ]

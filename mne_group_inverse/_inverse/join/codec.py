@@ -36,7 +36,10 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
         _same("windows", "nave", "whitener", "sensitivity"),
     ),
     "group_prior": (GroupPrior, _same("windows", "variances", "centres", "has_folds")),
-    "subject_data": (SubjectData, _same("arrays", "nave", "times", "tsteps")),
+    "subject_data": (
+        SubjectData,
+        _same("arrays", "nave", "times", "tsteps", "baselines"),
+    ),
     "finding": (
         Finding,
         _same("kind", "message", "action", "channels", "is_warning", "subject"),
@@ -44,7 +47,7 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "origin": (
         Origin,
         _same("solve", "method", "is_joint", "is_separable", "uses_polarity")
-        | _same("nave", "checksums"),
+        | _same("nave", "checksums", "loudness"),
     ),
     "label": (
         mne.Label,

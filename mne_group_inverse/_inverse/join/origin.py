@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._methods import Method
 from ..convert.estimates import Stc
+from ..read.data import Levels
 
 _ATTRIBUTE = "_group_inverse_origin"
 
@@ -22,20 +23,24 @@ class Origin:
     is_joint: bool
     is_separable: bool  # whether it would be the same with its conditions solved apart
     uses_polarity: bool
-    nave: float
+    nave: float  # as its noise was measured; see ``Levels``
     checksums: np.ndarray | None = None  # of each sample, as it left the solve
+    loudness: np.ndarray | None = None  # of each sample's data
 
-    def describes(self, stc: Stc) -> bool:
-        """Tell whether an estimate is still the solve's, or a crop of it."""
-        if self.checksums is None or len(stc.times) > len(self.checksums):
-            return False
-        crops = np.lib.stride_tricks.sliding_window_view(self.checksums, len(stc.times))
+    def locate(self, stc: Stc) -> slice | None:
+        """Find which of the solve's samples an estimate has; None if it was changed."""
+        count = len(stc.times)
+        if self.checksums is None or count > len(self.checksums):
+            return None
+        crops = np.lib.stride_tricks.sliding_window_view(self.checksums, count)
         errors = np.abs(crops - _checksums(stc)).max(axis=1)
-        return bool(errors.min() <= 1e-9 * np.abs(self.checksums).max())
+        if not errors.min() <= 1e-9 * np.abs(self.checksums).max():
+            return None
+        return slice(start := int(errors.argmin()), start + count)
 
 
 def make_origins(
-    stcs: Sequence[Sequence[Stc]], method: Method, naves: Sequence[Sequence[float]]
+    stcs: Sequence[Sequence[Stc]], method: Method, levels: Sequence[Sequence[Levels]]
 ) -> list[list[Origin]]:
     """Describe and mark each subject's conditions. The traits suit the parameters."""
     checksums = [list(map(_checksums, conditions)) for conditions in stcs]
@@ -43,8 +48,11 @@ def make_origins(
     is_joint = method.is_joint and len(stcs) > 1
     traits = method.name, is_joint, method.has_fixed_filter, method.uses_polarity
     origins = [
-        [Origin(solve, *traits, *pair) for pair in zip(counts, sums, strict=False)]
-        for counts, sums in zip(naves, checksums, strict=True)
+        [
+            Origin(solve, *traits, level.nave, sums, level.loudness)
+            for level, sums in zip(*of_subject, strict=False)
+        ]
+        for of_subject in zip(levels, checksums, strict=True)
     ]
     mark_estimates(stcs, origins)
     return origins

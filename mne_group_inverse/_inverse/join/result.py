@@ -12,7 +12,7 @@ from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
 from ..._methods import GroupPrior, SubjectPriors, find_method
 from ..._operator import Group
-from ..read.data import SubjectData
+from ..read.data import Levels, SubjectData
 from ..read.nesting import flatten
 from .codec import Encoder, decode
 from .origin import make_origins, mark_estimates
@@ -264,9 +264,9 @@ def read_group_result(
 
 def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Mark its estimates, and say that what was corrected is not known."""
-    naves = [[e.nave for e in evokeds] for evokeds in flatten(content["residuals"])]
+    levels = [[Levels(e.nave) for e in own] for own in flatten(content["residuals"])]
     traits = find_method(content["method"]).with_params(content["params"])
-    make_origins(flatten(content["stcs"]), traits, naves)
+    make_origins(flatten(content["stcs"]), traits, levels)
     message = "The file has no record of corrections. Solve again to get one."
     findings = [Finding("not_recorded", message, "unknown", is_warning=False)]
     missing: dict[str, Any] = {

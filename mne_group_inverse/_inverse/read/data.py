@@ -1,11 +1,19 @@
 """A group's data, whether they are Evokeds or covariances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._operator import Group
+
+
+class Levels(NamedTuple):
+    """What the checks measured of one condition, whether or not they correct it."""
+
+    nave: float  # the trials that its noise is worth; 0 if it is empty
+    loudness: np.ndarray | None = None  # see ``_solvers.noise.loudness``
 
 
 @dataclass(frozen=True)
@@ -19,10 +27,24 @@ class SubjectData:
     nave: list[float]
     times: list[np.ndarray] | None = None
     tsteps: list[float] | None = None
+    baselines: list[tuple[float, float] | None] | None = None  # if the Evokeds say
+    levels: list[Levels] = field(default_factory=list)
     #: The noise's deviation, over what the covariance and the user's nave give.
     noise_scale: float = 1.0
     #: How many times larger than the group's its currents are, if they would dominate.
     unit_factor: float = 1.0
+
+    @property
+    def in_baseline(self) -> list[np.ndarray]:
+        """Mark the samples that should be quiet: unless told, those before time 0.
+
+        A response may run through them all the same, so no check relies on it.
+        """
+        masks = []
+        for index, times in enumerate(self.times or []):
+            start, stop = (self.baselines and self.baselines[index]) or (-np.inf, 0)
+            masks.append((times > start - 1e-7) & (times < stop - 1e-7))
+        return masks or [np.zeros(array.shape[1], bool) for array in self.arrays]
 
     def whiten(self, whitener: np.ndarray) -> list[np.ndarray]:
         """Get each condition's (axis, time), in units of its noise."""

@@ -8,10 +8,15 @@ import mne
 import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 
-from ..._containers import open_container, read_averages
+from ..._containers import (
+    check_has_trials,
+    declared_baseline,
+    open_container,
+    read_averages,
+)
 from ..._operator import Group, SubjectModel
 from ..._solvers.contrast import matrix_power
-from ..._utils import check_number
+from ..._utils import blame_condition
 from .data import GroupData, SubjectData
 from .nesting import Nested, unnest
 
@@ -34,14 +39,18 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> tuple[Nested, GroupData]:
     """Check that there is a fitting Evoked for each subject and condition."""
     what = "an Evoked (such as epochs.average())"
     nested = unnest(evokeds, group, mne.Evoked, "evokeds", what, _read_averages)
-    subjects = []
+    subjects, names = [], nested.name_conditions(nested.items)
     for index, conditions in enumerate(nested.items):
-        with group.blame(index):
-            arrays = list(map(group.subjects[index].read_evoked, conditions))
-            nave = [check_number(e.nave, "nave", 0, above=True) for e in conditions]
+        arrays, nave = [], []
+        for name, evoked in zip(names, conditions, strict=True):
+            with group.blame(index), blame_condition(name, len(names)):
+                check_has_trials(evoked)
+                arrays.append(group.subjects[index].read_evoked(evoked))
+            nave.append(float(evoked.nave))
         times = [evoked.times for evoked in conditions]
         tsteps = [1 / evoked.info["sfreq"] for evoked in conditions]
-        subjects.append(SubjectData(arrays, nave, times, tsteps))
+        baselines = list(map(declared_baseline, conditions))
+        subjects.append(SubjectData(arrays, nave, times, tsteps, baselines))
     return nested, GroupData(group, subjects)
 
 
@@ -102,11 +111,10 @@ def _read_matrix(entry: Any) -> Any:
 
 def _to_matrix(item: Any, model: SubjectModel) -> np.ndarray:
     if isinstance(item, CrossSpectralDensity):
-        mean = item.mean() if len(item.frequencies) > 1 else item
         # Sources reach the sensors without delay, so the imaginary part holds no power.
-        item = mne.Covariance(
-            mean.get_data(index=0).real, item.ch_names, [], item.projs, 1
-        )
+        bands = [item.get_data(index=k).real for k in range(len(item.frequencies))]
+        mean = np.average(bands, axis=0, weights=list(map(np.size, item.frequencies)))
+        item = mne.Covariance(mean, item.ch_names, [], item.projs, 1)
     matrix = model.read_covariance(item, "the covariance")
     if not model.has_projections(item["projs"]):
         raise ValueError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from statistics import multimode
 from typing import Any
 
 from ..._containers import find_order, open_container
@@ -99,20 +100,28 @@ def unnest(
         subjects, entries = _open(
             subjects.restore(entries), known, name, "the operator's subjects"
         )
-    nested, condition_keys = Nested([], subjects, []), None
+    opened = []
     for index, entry in enumerate(entries):
         with group.blame(index):
-            layout, items = _open(
-                read(entry), condition_keys, "its conditions", "the others'"
-            )
-            condition_keys = condition_keys or layout.keys
+            opened.append(_open(read(entry)))
+    # It is the odd subject that is at fault, even if it comes first.
+    count = max(multimode(len(items) for _, items in opened))
+    keys = [layout.keys for layout, _ in opened if layout.keys]
+    usual = max(multimode(frozenset(map(str, own)) for own in keys), key=len, default=0)
+    expected = next((own for own in keys if {*map(str, own)} == usual), None)
+    nested = Nested([], subjects, [])
+    for index, (layout, items) in enumerate(opened):
+        with group.blame(index):
+            given = layout.restore(items)
+            layout, items = _open(given, expected, "its conditions", "the others'")
+            if not items or len(items) != count:
+                raise ValueError(
+                    f"there are {len(items)} conditions, and most subjects have "
+                    f"{count}. Give every subject the same number of conditions, and "
+                    "at least one."
+                )
             nested.conditions.append(layout)
             nested.items.append(list(map(read, items)))
-            if not items or len(items) != nested.n_conditions:
-                raise ValueError(
-                    f"there are {len(items)} conditions. Give every subject the same "
-                    "number of conditions, and at least one."
-                )
             for item in nested.items[-1]:
                 check_type(item, kind, f"each item of {name}", what)
     return nested

@@ -1,5 +1,6 @@
 """A group's fit as MNE's own inverse operators."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -122,6 +123,8 @@ def make_inverse_operators(
             findings.append(Finding("empty_operator", _EMPTY, subject=index))
         complete = model.whitener if priors.whitener is None else priors.whitener
         info = residuals.items[index][0].info
+        if "eeg" in model.ch_types and not _has_average_projector(info):
+            findings.append(Finding("needs_projector", _NO_PROJECTOR, subject=index))
         operators.append(
             _assemble(model, _with_floor(model, fitted), complete, priors.nave, info)
         )
@@ -130,6 +133,15 @@ def make_inverse_operators(
 
 
 _EMPTY = "there is no source at these times, so its operator gives next to nothing."
+_NO_PROJECTOR = (
+    "MNE applies an operator only to EEG that has an average reference as a projector. "
+    "Call set_eeg_reference(projection=True) on the data first. It changes no result."
+)
+
+
+def _has_average_projector(info: mne.Info) -> bool:
+    kinds = [proj["kind"] for proj in info["projs"]]
+    return FIFF.FIFFV_PROJ_ITEM_EEG_AVREF in kinds and not info["custom_ref_applied"]
 
 
 def _with_floor(model: SubjectModel, fitted: GaussianModel) -> GaussianModel:
@@ -201,7 +213,7 @@ def _assemble(
     methods = {"meg": FIFF.FIFFV_MNE_MEG, "eeg": FIFF.FIFFV_MNE_EEG}
     return InverseOperator(
         info=_forward_info(recorded, names, forward["mri_head_t"]),
-        projs=[proj.copy() for proj in recorded["projs"]],
+        projs=deepcopy(recorded["projs"]),
         methods=FIFF.FIFFV_MNE_MEG_EEG if len(kinds) > 1 else methods[kinds.pop()],
         src=_without_grids(forward["src"]),
         source_ori=forward["source_ori"],

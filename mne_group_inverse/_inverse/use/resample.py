@@ -36,16 +36,21 @@ def read_back(result: GroupInverseResult, inv: GroupInverse) -> GroupData:
     return data
 
 
+def request_again(result: GroupInverseResult, **options: Any) -> Request:
+    """Ask for the method, parameters and corrections of a result that has its data."""
+    correct = result.params.get("correct", True)
+    request = make_request(result.method, result._asked, correct=correct, **options)
+    request.is_power = result._data[0].times is None
+    return request
+
+
 def run_on_data(
     work: Callable[[Prepared, Request, Backend, Peers], Iterator[Any]],
-    result: GroupInverseResult,
+    data: GroupData,
     inv: GroupInverse,
-    **options: Any,
+    request: Request,
 ) -> list[Any]:
     """Correct and prepare a result's data again, and list what some work yields."""
-    data, correct = read_back(result, inv), result.params.get("correct", True)
-    request = make_request(result.method, result._asked, correct=correct, **options)
-    request.is_power = data.is_power
 
     def steps(
         data: GroupData, request: Request, cpu: Backend, peers: Peers
@@ -72,7 +77,7 @@ def revisit(
     site). It is None if the method does not join subjects, so that nothing would
     change. The result remembers the answer.
     """
-    read_back(result, inv)
+    data = read_back(result, inv)
     key = rows.condition, *(part.tobytes() for part in (*rows[:3], subsets))
     if key in result._revisits:
         return result._revisits[key]
@@ -86,7 +91,8 @@ def revisit(
             refit = partial(map_subsets, subsets[:, prepared.data.group.numbers])
             yield run_on_device(refit, prepared, request, cpu, peers)
 
-    evidence, *refits = run_on_data(work, result, inv, window=window, **options)
+    request = request_again(result, window=window, **options)
+    evidence, *refits = run_on_data(work, data, inv, request)
     maps = [(weights @ refit.magnitudes).astype(np.float32) for refit in refits]
     if not all(np.isfinite(array).all() for array in (*evidence, *maps)):
         raise FloatingPointError("The test of the rows is not finite.")

@@ -8,6 +8,7 @@ from ..._caching import cached_property
 from ..._solvers.noise import (
     count_for_variance,
     estimate_autocorrelation,
+    loudness,
     peak_variance,
 )
 
@@ -22,6 +23,7 @@ class Recording:
     tsteps: np.ndarray  # the sampling period
     conditions: np.ndarray  # the index of the sample's condition
     taper: np.ndarray  # the weight of the sample in this window, above 0 and up to 1
+    loudness: np.ndarray  # the power where sources are strong, over the noise's
     autocorrelation: np.ndarray  # of the noise, by lag
     mean_nave: float  # over the whole epoch
     size: float  # of its noise: a mark of the subject that no window changes
@@ -64,6 +66,7 @@ class Recording:
             tsteps=self.tsteps[kept],
             conditions=self.conditions[kept],
             taper=taper[kept],
+            loudness=self.loudness[kept],
         )
 
     @property
@@ -77,15 +80,15 @@ def make_recording(
     times: list[np.ndarray],
     tsteps: list[float],
     whitener: np.ndarray,
+    spectrum: np.ndarray,
 ) -> Recording:
     """Join a subject's conditions; the whitener's rows are the gain's principal axes.
 
     Sources hardly reach the weaker half of those axes, so the noise is read there.
     """
-    weak, lengths = whitener[len(whitener) // 2 :], [len(axis) for axis in times]
-    noise = [
-        weak @ values * count**0.5 for values, count in zip(data, nave, strict=True)
-    ]
+    white = [whitener @ x * count**0.5 for x, count in zip(data, nave, strict=True)]
+    noise = [values[len(whitener) // 2 :] for values in white]
+    lengths = list(map(len, times))
     return Recording(
         data=np.hstack(data),
         nave=np.repeat(nave, lengths),
@@ -93,6 +96,7 @@ def make_recording(
         tsteps=np.repeat(tsteps, lengths),
         conditions=np.repeat(np.arange(len(data)), lengths),
         taper=np.ones(sum(lengths)),
+        loudness=loudness(np.hstack(white), spectrum),
         autocorrelation=estimate_autocorrelation(noise),
         mean_nave=float(np.average(nave, weights=lengths)),
         size=float(np.linalg.norm(np.hstack(noise))),

@@ -105,6 +105,8 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     fit.windows = windows
     if not isinstance(window, str):
         fit.params["window"] = list(windows) if is_listed(window) else window
+    elif windows != choose_windows(length if extent.is_long else None, extent, None):
+        fit.params["window"] = "auto"  # which gave brief responses their own
     elif method.window_length and not is_samplewise and extent.is_long:
         fit.params["window"] = length
     return fit

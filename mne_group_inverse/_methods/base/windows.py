@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._solvers.peers import Peers
 from ..._utils import check_number
+from .brief import find_brief_responses
 from .observations import Recording
 
 #: The first and last time of a window, in seconds.
@@ -21,6 +22,7 @@ WINDOW_LENGTH = 0.06
 SHORT_CROP = 0.12
 _FADE = 0.03  # the longest cross-fade, in seconds
 _LEAST_WEIGHT = 1e-6
+_LEAST_SEARCHED = 32  # fewer samples do not show what surrounds a response
 _FORMS = (
     'window must be "auto", None, a length in seconds, or a list of (tmin, tmax) pairs'
 )
@@ -65,6 +67,11 @@ def choose_windows(
     if isinstance(window, str):
         if window != "auto":
             raise ValueError(f"{_FORMS}, got {window!r}.")
+        if auto_length and (brief := _around_brief_responses(extent)):
+            edges = [first, *np.ravel(brief).tolist(), last]
+            rests = zip(edges[::2], edges[1::2], strict=True)
+            tiles = [_tile(*rest, auto_length) for rest in rests if rest[0] < rest[1]]
+            return sorted(filter(extent.has_samples, chain(brief, *tiles)))
         window = auto_length if extent.is_long else None
     if window is None:
         return [(first, last)]
@@ -72,10 +79,8 @@ def choose_windows(
         hint = "It is in seconds: 50 ms is 0.05."
         longest = max(10.0, 2 * (last - first))
         length = check_number(window, "window", 0, longest, above=True, hint=hint)
-        # The offset keeps rounding from deciding between two counts.
-        count = max(int((last - first) / max(length, extent.longest_step) + 0.501), 1)
-        tiles = pairwise(np.linspace(first, last, count + 1).tolist())
-        return list(filter(extent.has_samples, tiles))
+        length = max(length, extent.longest_step)
+        return list(filter(extent.has_samples, _tile(first, last, length)))
     windows = [_read_pair(pair, first, last) for pair in _read_list(window)]
     for tmin, tmax in windows:
         if not extent.has_samples((tmin, tmax)):
@@ -97,13 +102,52 @@ def make_tapers(windows: Sequence[Window], recording: Recording) -> np.ndarray:
     A window fades in and out linearly, and has half its weight at its edges.
     """
     tmins, tmaxs = np.array(windows).T[..., None]
-    fades = np.maximum(np.minimum(tmaxs - tmins, _FADE), recording.tsteps)
-    depths = np.minimum(recording.times - tmins, tmaxs - recording.times)
-    tapers = np.clip(0.5 + depths / fades, 0, 1)
+    lengths = tmaxs - tmins
+    # Beside a longer window, the middle half of a short one is all its own.
+    lengths = lengths if np.ptp(lengths) < 1e-6 else lengths / 2
+    is_next = np.abs(tmaxs - tmins.T) <= recording.tsteps.min()
+    before, after = (
+        np.where(touches, lengths.T, _FADE).min(axis=1, keepdims=True)
+        for touches in (is_next.T, is_next)
+    )
+    rise, fall = (
+        np.maximum(np.minimum(lengths, other), recording.tsteps)
+        for other in (before.clip(max=_FADE), after.clip(max=_FADE))
+    )
+    depths = np.minimum(
+        (recording.times - tmins) / rise, (tmaxs - recording.times) / fall
+    )
+    tapers = np.clip(0.5 + depths, 0, 1)
     tapers[tapers < _LEAST_WEIGHT] = 0
     inside = np.array([_is_inside(window, recording) for window in windows])
     tapers = np.maximum(tapers, _LEAST_WEIGHT * inside) * inside.any(axis=0)
     return tapers / np.maximum(tapers.sum(axis=0), _LEAST_WEIGHT)
+
+
+def _tile(first: float, last: float, length: float) -> list[Window]:
+    # The offset keeps rounding from deciding between two counts.
+    count = max(int((last - first) / length + 0.501), 1)
+    return list(pairwise(np.linspace(first, last, count + 1).tolist()))
+
+
+def _around_brief_responses(extent: Extent) -> list[Window]:
+    """Give each twice its length, up to its neighbours. No slivers are left between."""
+    step, first, last = extent.longest_step, extent.first, extent.last
+    times = np.linspace(first, last, round((last - first) / step) + 1)
+    if len(times) < _LEAST_SEARCHED:
+        return []
+    spans = np.array(find_brief_responses(extent.recordings, times, extent.peers))
+    if not len(spans):
+        return []
+    middles, lengths = spans.mean(axis=1), np.ptp(spans, axis=1)
+    starts, stops = middles - lengths, middles + lengths
+    meet = starts[1:] - stops[:-1] < np.minimum(lengths[1:], lengths[:-1])
+    between = ((spans[1:, 0] + spans[:-1, 1]) / 2)[meet]
+    starts[1:][meet], stops[:-1][meet] = between, between
+    starts[0] = first if starts[0] - first < lengths[0] else starts[0]
+    stops[-1] = last if last - stops[-1] < lengths[-1] else stops[-1]
+    pairs = zip(starts.tolist(), stops.tolist(), strict=True)
+    return [(start, stop) for start, stop in pairs if start < stop]
 
 
 def _is_inside(window: Window, recording: Recording) -> np.ndarray:

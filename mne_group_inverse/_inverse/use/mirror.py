@@ -1,0 +1,51 @@
+"""Solving the mirror image of some conditions, to compare them despite unequal trials.
+
+Each is reflected about their mean over all trials. If they do not differ, the image is
+as likely as the data, noise and all. So half the difference of the two magnitudes is
+symmetric about zero. For two conditions with equal trials, the image only swaps them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from ..._operator import GroupInverse
+from ..join.result import GroupInverseResult
+from ..read.nesting import unnest
+from ..solve import solve_data
+from .resample import has_data, read_back, request_again
+
+
+def can_be_mirrored(result: Any, conditions: np.ndarray) -> bool:
+    """Tell whether this is a result in which each subject's Evokeds share times."""
+    return has_data(result) and all(
+        subject.times is not None
+        and len({subject.times[k].round(7).tobytes() for k in conditions}) == 1
+        for subject in result._data
+    )
+
+
+def solve_mirrored(
+    result: GroupInverseResult,
+    inv: GroupInverse,
+    conditions: np.ndarray,
+    nave: np.ndarray,
+    n_jobs: int | None,
+) -> Any:
+    """Get the image's estimates, given the trials of each (subject, condition)."""
+    logger.info("The conditions' trials differ, so their mirror image is solved too")
+    data, subjects = read_back(result, inv), []
+    for subject, counts in zip(data.subjects, nave[:, conditions], strict=True):
+        arrays = list(subject.arrays)
+        mean = np.average([arrays[k] for k in conditions], axis=0, weights=counts)
+        for index in conditions:
+            arrays[index] = 2 * mean - arrays[index]
+        subjects.append(replace(subject, arrays=arrays))
+    nested = unnest(result.residuals, data.group, mne.Evoked, "residuals", "an Evoked")
+    window = result.params.get("window", "auto")
+    request = request_again(result, window=window, n_jobs=n_jobs)
+    request.reported.update(result._findings)
+    return solve_data(nested, replace(data, subjects=subjects), inv, request).stcs
