@@ -23,11 +23,6 @@ def count_strong(spectrum: np.ndarray) -> int:
     return 1 + int(np.searchsorted(held, _STRONG_SHARE))
 
 
-def loudness(data: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-    """Find the mean power of the strong whitened (axis, time). For noise it is 1."""
-    return np.mean(data[: count_strong(spectrum)] ** 2, axis=0)
-
-
 def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
     """Estimate the autocorrelation that some whitened channels have in common.
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,6 +61,6 @@ class Source:
                     ) from error
                 time.sleep(pause)
         # pooch leaves the file private. A new one shows what the umask allows.
-        with draft_folder(file.parent) as folder:
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
             (ordinary := Path(folder) / "file").touch()
             shutil.copymode(ordinary, file)

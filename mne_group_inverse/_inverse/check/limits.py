@@ -50,15 +50,18 @@ LONE = 5.0
 #: Chosen: if more than this share of the channels stand out, they are no exception.
 MOST_NOISY = 0.2
 
-# What is no field of the brain.
-#: Chosen: the weaker half of the axes has this share of the stronger half's power. The
-#: fields of sources give it about a hundredth.
-NO_SOURCE = 0.1
-#: Chosen: offsets, over the noise. This is three deviations.
+# Offsets.
+#: Chosen: over the noise. This is three deviations.
 OFFSET = 10.0
-#: Chosen: a pulse, over the usual power of the weak axes; and where it has died away.
+
+# A stimulator's pulse. All are chosen.
+#: Over the usual power of the weak axes; and where it has died away.
 PULSE = (10.0**2, 2.0**2)
-#: Chosen: what takes up more of an epoch is no pulse.
+#: Seconds at half of its height: what a low-pass filter at 30 Hz makes of an instant.
+BRIEF_PULSE = 0.015
+#: What two dipoles leave of its field, at least.
+UNEXPLAINED = 0.3
+#: What takes up more of an epoch is no pulse.
 MOST_PULSE = 0.2
 
 # The noise's level and shape. Smaller errors are left to the methods.

@@ -8,7 +8,6 @@ all over the brain add variance in proportion to it, and hardly reach the weaker
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ..._solvers.noise import NO_NOISE, count_strong, fit_spectrum
 from . import limits
@@ -86,21 +85,11 @@ def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
     """
     half, means = len(data) // 2, data.mean(axis=1) ** 2
     weak = data[half:]
-    if not (half and _shows_noise(weak, times) and _is_no_source(means)):
+    if not (half and _shows_noise(weak, times)):
+        return 0.0
+    if means[half:].mean() < 0.1 * means[:half].mean():
         return 0.0
     return float(means[half:].mean() / (weak.var(axis=1).mean() or np.inf))
-
-
-def find_pulses(data: np.ndarray) -> np.ndarray:
-    """Mark the samples of brief, huge deflections that no sources explain."""
-    powers = (data - np.median(data, axis=1, keepdims=True)) ** 2
-    weak = powers[len(data) // 2 :].mean(axis=0)
-    high, low = np.median(weak) * np.array(limits.PULSE)
-    runs, found = ndimage.label(weak > low)[0], np.zeros(len(weak), bool)
-    for run in np.unique(runs[weak > high]):
-        found |= (runs == run) & _is_no_source(powers[:, runs == run].sum(axis=1))
-    is_brief = found.mean() < limits.MOST_PULSE and np.median(weak) > NO_NOISE
-    return found & is_brief
 
 
 def typical_noise(data: np.ndarray, times: np.ndarray) -> float | None:
@@ -146,11 +135,6 @@ def unshared_powers(
 
 def _shows_noise(weak: np.ndarray, times: np.ndarray) -> bool:
     return bool(np.ptp(times) >= limits.LONG or _is_white(weak))
-
-
-def _is_no_source(powers: np.ndarray) -> bool:
-    half = len(powers) // 2
-    return bool(powers[half:].mean() >= limits.NO_SOURCE * powers[:half].mean())
 
 
 def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:

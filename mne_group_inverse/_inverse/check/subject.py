@@ -10,10 +10,11 @@ import numpy as np
 
 from ..._findings import Finding
 from ..._operator import Group, SubjectModel
-from ..._solvers.noise import loudness
+from ..._solvers.noise import count_strong
 from ..._utils import list_names
 from ..read.data import Levels, SubjectData
 from . import limits, noise, rank
+from .pulses import find_pulses
 
 
 @dataclass
@@ -178,7 +179,8 @@ def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find a stimulator's artefact, and bridge it with a straight line."""
     if data.times is None:
         return None
-    pulses = list(map(noise.find_pulses, data.whiten(model.whitener)))
+    pairs = zip(data.whiten(model.whitener), data.times, strict=True)
+    pulses = [find_pulses(*pair, model.gain, model.n_orient) for pair in pairs]
     if not (when := np.concatenate(data.times)[np.concatenate(pulses)]).size:
         return None
     arrays = [
@@ -263,10 +265,11 @@ def measure_levels(
     if data.times is None:
         return list(map(Levels, data.nave))
     nave = _balance_trials(model, data) if are_counts_lost else data.nave
+    strong = model.whitener[: count_strong(model.axis_powers)]
     is_silent = not any(array.any() for array in data.arrays)
     return [
-        Levels(count * bool(own.any() or is_silent), loudness(own, model.axis_powers))
-        for count, own in zip(nave, data.whiten(model.whitener), strict=True)
+        Levels(count * bool(own.any() or is_silent), np.mean(own**2, axis=0))
+        for count, own in zip(nave, data.whiten(strong), strict=True)
     ]
 
 

@@ -13,7 +13,7 @@ class Levels(NamedTuple):
     """What the checks measured of one condition, whether or not they correct it."""
 
     nave: float  # the trials that its noise is worth; 0 if it is empty
-    loudness: np.ndarray | None = None  # see ``_solvers.noise.loudness``
+    loudness: np.ndarray | None = None  # each sample's power, over the noise's
 
 
 @dataclass(frozen=True)

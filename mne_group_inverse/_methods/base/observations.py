@@ -7,8 +7,8 @@ import numpy as np
 from ..._caching import cached_property
 from ..._solvers.noise import (
     count_for_variance,
+    count_strong,
     estimate_autocorrelation,
-    loudness,
     peak_variance,
 )
 
@@ -23,7 +23,7 @@ class Recording:
     tsteps: np.ndarray  # the sampling period
     conditions: np.ndarray  # the index of the sample's condition
     taper: np.ndarray  # the weight of the sample in this window, above 0 and up to 1
-    loudness: np.ndarray  # the power where sources are strong, over the noise's
+    strong: np.ndarray  # (axis, time): whitened, on the axes that sources reach most
     autocorrelation: np.ndarray  # of the noise, by lag
     mean_nave: float  # over the whole epoch
     size: float  # of its noise: a mark of the subject that no window changes
@@ -66,7 +66,7 @@ class Recording:
             tsteps=self.tsteps[kept],
             conditions=self.conditions[kept],
             taper=taper[kept],
-            loudness=self.loudness[kept],
+            strong=self.strong[:, kept],
         )
 
     @property
@@ -96,7 +96,7 @@ def make_recording(
         tsteps=np.repeat(tsteps, lengths),
         conditions=np.repeat(np.arange(len(data)), lengths),
         taper=np.ones(sum(lengths)),
-        loudness=loudness(np.hstack(white), spectrum),
+        strong=np.hstack(white)[: count_strong(spectrum)].copy(),
         autocorrelation=estimate_autocorrelation(noise),
         mean_nave=float(np.average(nave, weights=lengths)),
         size=float(np.linalg.norm(np.hstack(noise))),

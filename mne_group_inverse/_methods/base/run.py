@@ -106,7 +106,7 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     if not isinstance(window, str):
         fit.params["window"] = list(windows) if is_listed(window) else window
     elif windows != choose_windows(length if extent.is_long else None, extent, None):
-        fit.params["window"] = "auto"  # which gave brief responses their own
+        fit.params["window"] = "auto"  # which followed the responses' pace
     elif method.window_length and not is_samplewise and extent.is_long:
         fit.params["window"] = length
     return fit

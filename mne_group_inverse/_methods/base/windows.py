@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._solvers.peers import Peers
 from ..._utils import check_number
-from .brief import find_brief_responses
 from .observations import Recording
+from .pace import SLOW, measure_pace
 
 #: The first and last time of a window, in seconds.
 Window = tuple[float, float]
@@ -22,7 +22,6 @@ WINDOW_LENGTH = 0.06
 SHORT_CROP = 0.12
 _FADE = 0.03  # the longest cross-fade, in seconds
 _LEAST_WEIGHT = 1e-6
-_LEAST_SEARCHED = 32  # fewer samples do not show what surrounds a response
 _FORMS = (
     'window must be "auto", None, a length in seconds, or a list of (tmin, tmax) pairs'
 )
@@ -67,11 +66,8 @@ def choose_windows(
     if isinstance(window, str):
         if window != "auto":
             raise ValueError(f"{_FORMS}, got {window!r}.")
-        if auto_length and (brief := _around_brief_responses(extent)):
-            edges = [first, *np.ravel(brief).tolist(), last]
-            rests = zip(edges[::2], edges[1::2], strict=True)
-            tiles = [_tile(*rest, auto_length) for rest in rests if rest[0] < rest[1]]
-            return sorted(filter(extent.has_samples, chain(brief, *tiles)))
+        if auto_length and (windows := _follow_pace(extent, auto_length)):
+            return windows
         window = auto_length if extent.is_long else None
     if window is None:
         return [(first, last)]
@@ -103,8 +99,8 @@ def make_tapers(windows: Sequence[Window], recording: Recording) -> np.ndarray:
     """
     tmins, tmaxs = np.array(windows).T[..., None]
     lengths = tmaxs - tmins
-    # Beside a longer window, the middle half of a short one is all its own.
-    lengths = lengths if np.ptp(lengths) < 1e-6 else lengths / 2
+    # Among longer windows, the middle half of a brief one is all its own.
+    lengths = np.where(lengths < 0.75 * min(lengths.max(), _FADE), lengths / 2, lengths)
     is_next = np.abs(tmaxs - tmins.T) <= recording.tsteps.min()
     before, after = (
         np.where(touches, lengths.T, _FADE).min(axis=1, keepdims=True)
@@ -130,13 +126,26 @@ def _tile(first: float, last: float, length: float) -> list[Window]:
     return list(pairwise(np.linspace(first, last, count + 1).tolist()))
 
 
-def _around_brief_responses(extent: Extent) -> list[Window]:
-    """Give each twice its length, up to its neighbours. No slivers are left between."""
-    step, first, last = extent.longest_step, extent.first, extent.last
-    times = np.linspace(first, last, round((last - first) / step) + 1)
-    if len(times) < _LEAST_SEARCHED:
+def _follow_pace(extent: Extent, length: float) -> list[Window]:
+    """Give brief and slow responses their own windows. With neither, there are none."""
+    first, last = extent.first, extent.last
+    times = np.linspace(first, last, round((last - first) / extent.longest_step) + 1)
+    pace = measure_pace(extent.recordings, times, extent.peers)
+    own = _around_brief(np.array(pace.find_brief()), first, last)
+    for start, stop in pace.find_slow():
+        if all(b + length < start or a - length > stop for a, b in own):
+            start = first if start - first < length / 2 else start
+            own += _tile(start, last if last - stop < length / 2 else stop, SLOW)
+    if not own:
         return []
-    spans = np.array(find_brief_responses(extent.recordings, times, extent.peers))
+    edges = [first, *np.ravel(sorted(own)).tolist(), last]
+    rests = zip(edges[::2], edges[1::2], strict=True)
+    tiles = [_tile(start, stop, length) for start, stop in rests if start < stop]
+    return sorted(filter(extent.has_samples, chain(own, *tiles)))
+
+
+def _around_brief(spans: np.ndarray, first: float, last: float) -> list[Window]:
+    """Give each twice its length, up to its neighbours. No slivers are left between."""
     if not len(spans):
         return []
     middles, lengths = spans.mean(axis=1), np.ptp(spans, axis=1)

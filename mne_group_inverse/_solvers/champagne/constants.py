@@ -45,6 +45,8 @@ N_GENTLE_STEPS = 3
 FIRST_TEST = 8
 #: Chosen: a window has settled once a step moves this share of what it explains.
 TOLERANCE = 0.05
+#: Or of one observation, if it explains less.
+LEAST_EXPLAINED = 1.0
 #: Blobs that explain less than this share of the main one are dropped, to save time.
 NEGLIGIBLE_SHARE = 1e-3
 #: Ten times what a solve usually takes. After that there is a warning.

@@ -65,9 +65,9 @@ def fit_group(
         least = constants.FURTHER_EVIDENCE / 2 if may_be_empty else -np.inf
         has_response = total.log_evidence > least
         variances[windows[~has_response]] = 0
-        windows = windows[
-            has_response & (moved > constants.TOLERANCE * explained.sum(axis=1))
-        ]
+        # Variances that are dying away move by the same share for ever.
+        size = xp.maximum(explained.sum(axis=1), constants.LEAST_EXPLAINED)
+        windows = windows[has_response & (moved > constants.TOLERANCE * size)]
         report(len(counts) - len(windows))
         if not len(windows):
             break

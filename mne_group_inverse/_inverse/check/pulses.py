@@ -1,0 +1,40 @@
+"""Finding a stimulator's artefact in whitened data."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..._solvers.noise import NO_NOISE
+from ..._solvers.scan import dipole_bases
+from . import limits
+
+_N_DIPOLES = 2  # as for a response in both hemispheres
+
+
+def find_pulses(
+    data: np.ndarray, times: np.ndarray, gain: np.ndarray, n_orient: int
+) -> np.ndarray:
+    """Mark the samples of brief, huge deflections that no dipoles explain."""
+    centred = data - np.median(data, axis=1, keepdims=True)
+    weak = np.mean(centred[len(data) // 2 :] ** 2, axis=0)
+    found = np.zeros(len(weak), bool)
+    if (usual := np.median(weak)) < NO_NOISE:
+        return found
+    high, low = usual * np.array(limits.PULSE)
+    runs = ndimage.label(weak > low)[0]
+    for run in np.unique(runs[weak > high]):
+        own = weak * (runs == run)
+        is_brief = np.ptp(times[own > own.max() / 2]) <= limits.BRIEF_PULSE
+        field = centred[:, own.argmax()]
+        if is_brief and _unexplained(field, gain, n_orient) > limits.UNEXPLAINED:
+            found |= runs == run
+    return found & (found.mean() < limits.MOST_PULSE)
+
+
+def _unexplained(field: np.ndarray, gain: np.ndarray, n_orient: int) -> float:
+    """Fit dipoles one after another, and find the share of the power that is left."""
+    bases = dipole_bases(gain, len(gain) // n_orient)[0]
+    chosen, left = np.zeros((0, len(field))), field
+    for _ in range(_N_DIPOLES):
+        chosen = np.vstack([chosen, bases[((bases @ left) ** 2).sum(axis=1).argmax()]])
+        left = field - np.linalg.lstsq(chosen.T, field)[0] @ chosen
+    return float(left @ left / (field @ field))
