@@ -7,6 +7,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne.utils import logger
+from scipy.linalg import orth
 
 from .._containers import (
     check_has_trials,
@@ -17,6 +18,7 @@ from .._containers import (
 )
 from .._operator import projector_of, spelling_key
 from .._solvers import shrinkage
+from .._solvers.subspace import find_null_space
 from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn
 
 _POOR = 8.0**2  # times the variance of a typical channel
@@ -40,7 +42,7 @@ def compute_baseline_covariances(
     A baseline has too few independent samples for a covariance. So each subject's is
     mixed with the other subjects' and with the identity, in the shares that best
     predict held-out samples. If the trials are at hand, :func:`mne.compute_covariance`
-    has far more to go on.
+    has far more to go on. Dimensions that cleaning took out of the data stay out.
 
     Parameters
     ----------
@@ -102,6 +104,8 @@ def compute_baseline_covariances(
             sample if target is None else shrinkage.add_own_channels(sample, target)
         )
         matrix = shrinkage.shrink(sample, target, *mixtures[-1])
+        kept = np.eye(len(matrix)) - baseline.missing @ baseline.missing.T
+        matrix = kept @ matrix @ kept
         if poor := np.array(baseline.names)[np.diag(sample) > _POOR].tolist():
             logger.info(
                 "Subject %d: noisy channels count for little: %s",
@@ -128,6 +132,7 @@ class _Baseline:
     segments: list[np.ndarray]  # (channel, time), per condition
     scales: np.ndarray
     projector: np.ndarray
+    missing: np.ndarray  # (channel, direction): what cleaning took out of the data
 
     @property
     def n_null(self) -> int:
@@ -265,7 +270,15 @@ def _read_baseline(
         raise ValueError("the baseline is flat, so it says nothing of the noise.")
     segments = [segment / scales[:, None] for segment in segments]
     projector = projector * scales / scales[:, None]
-    return _Baseline(names, types, segments, scales, projector)
+    # On the whole epoch, as a baseline has too few samples to show it.
+    axes = orth(projector, 1e-6)
+    epochs = [
+        axes.T @ projector @ (e.get_data(names) / scales[:, None]) for e in evokeds
+    ]
+    missing = np.zeros((len(names), 0))
+    if all(np.isfinite(epoch).all() for epoch in epochs):
+        missing = axes @ find_null_space(epochs, np.hstack(segments))
+    return _Baseline(names, types, segments, scales, projector, missing)
 
 
 def _levels(variances: np.ndarray, types: np.ndarray) -> np.ndarray:

@@ -14,17 +14,10 @@ MIN_QUIET = 8
 LONG = 0.15
 
 # Missing dimensions.
-#: Storing data in single precision leaves far less than this in an empty direction,
-EMPTY = 1e-8
-#: and the next direction then has at least so many times more.
-CLIFF = 1e6
 #: Chosen: shrinkage leaves a step of this amplitude in the covariance's spectrum,
 SHRINKAGE_STEP = 1.4
 #: below which the data have at most this share of the power above.
 NEARLY_EMPTY = 0.1
-#: Chosen: data with fewer dimensions are taken to be a simulation's sources, free of
-#: noise. The first holds if their baseline shows noise, and the second if not.
-LEAST_RANK = (4, 16)
 
 # Flat channels.
 #: Chosen: of a typical channel's amplitude.
@@ -70,7 +63,7 @@ LEVEL_TOLERANCE = (1 / 4, 4.0)
 #: or so many if no quiet stretch shows it, since the response then leaks in.
 BLIND_LEVEL_TOLERANCE = (1 / 10, 30.0)
 #: Chosen: conditions may differ by so much, beside their numbers of trials. In a whole
-#: epoch that is over five standard errors.
+#: epoch on 32 electrodes, that is about five standard errors.
 BALANCE_TOLERANCE = 2.0
 #: Chosen: no lowering of the noise makes the data's power greater than this.
 MAX_POWER = 1e3

@@ -93,9 +93,10 @@ def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
 
 
 def typical_noise(data: np.ndarray, times: np.ndarray) -> float | None:
-    """Measure the weak axes' variance at a typical time, if noise is what they show."""
-    weak = data[len(data) // 2 :]
-    level = float(np.median(np.mean(weak**2, axis=0)))
+    """Measure the weak axes' variance in the third of the samples that is quietest."""
+    strong, weak = np.split(data, [len(data) // 2])
+    quiet = np.argsort((strong**2).sum(axis=0))[: -(-len(times) // 3)]
+    level = float(np.mean(weak[:, quiet] ** 2))
     is_known = len(times) >= limits.MIN_QUIET and _shows_noise(weak, times)
     return level if is_known and level > NO_NOISE else None
 

@@ -11,9 +11,10 @@ import numpy as np
 from ..._findings import Finding
 from ..._operator import Group, SubjectModel
 from ..._solvers.noise import count_strong
+from ..._solvers.subspace import find_null_space
 from ..._utils import list_names
 from ..read.data import Levels, SubjectData
-from . import limits, noise, rank
+from . import dimensions, limits, noise
 from .pulses import find_pulses
 
 
@@ -46,18 +47,16 @@ def check_rank(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find dimensions that the covariance has, and the data lack."""
     scaled = model.whitener * model.noise_deviations
     conditions = data.whiten(model.whitener)
-    quiet = np.hstack(conditions)[:, np.concatenate(data.in_baseline)]
-    has_noise = quiet.shape[1] >= limits.MIN_QUIET and (
-        np.linalg.matrix_rank(quiet) >= limits.LEAST_RANK[0]
-    )
-    empty = rank.empty_directions(conditions, scaled, bool(has_noise))
+    joined = np.hstack(conditions)
+    if not (empty := dimensions.filled_in(joined, scaled)).size:
+        empty = find_null_space(conditions, joined[:, np.concatenate(data.in_baseline)])
     if not empty.shape[1]:
         return None
     message = f"the data lack {empty.shape[1]} of the covariance's dimensions."
     finding = Finding("missing_dimensions", message, "left out", is_warning=False)
     # The forward loses what cleaning takes out: all that is at right angles to the
     # data on the channels, not on the whitened axes.
-    kept = rank.without(scaled @ scaled.T @ empty)
+    kept = dimensions.without(scaled @ scaled.T @ empty)
     return Correction(finding, kept @ model.whitener)
 
 
@@ -311,7 +310,7 @@ def _drop_channels(
     columns = columns[:, columns.any(axis=0)]
     if not 0 < columns.shape[1] < len(columns) - 1:  # nothing would be left
         return Correction(finding)
-    whitener = rank.without(columns) @ model.whitener
+    whitener = dimensions.without(columns) @ model.whitener
     return Correction(replace(finding, action="left out"), whitener)
 
 
