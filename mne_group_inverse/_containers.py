@@ -62,12 +62,10 @@ def read_info(entry: Any) -> mne.Info:
 
 def check_has_trials(evoked: mne.Evoked) -> None:
     """Refuse what MNE makes of no epochs."""
-    if evoked.nave == 0 or np.isnan(evoked.data).all():
-        raise ValueError(
-            "the Evoked is all NaN, or its nave is 0, as for an average of no trials. "
-            "Leave out this subject, or this condition."
-        )
-    check_number(evoked.nave, "nave", 0, above=True)
+    advice = "It seems to have no trials: leave out this subject, or this condition."
+    check_number(evoked.nave, "nave", 0, above=True, hint=advice)
+    if np.isnan(evoked.data).all():
+        raise ValueError(f"the Evoked is all NaN. {advice}")
 
 
 def declared_baseline(evoked: mne.Evoked) -> tuple[float, float] | None:

@@ -152,8 +152,52 @@ def test_a_worker_is_lost_while_the_operator_is_made(client, small, monkeypatch)
         raise _cluster.LostWorkerError("A worker was lost")
 
     monkeypatch.setattr("mne_group_inverse._operator.shards.run_on_parts", lose)
-    with pytest.raises(RuntimeError, match=r"lost while it made .* out of memory"):
+    with pytest.raises(RuntimeError, match=r"lost while it made .* memory.* adaptive"):
         on_cluster(make_inv, small)
+
+
+def test_a_worker_restarts_at_its_old_address(client, small, monkeypatch):
+    def forget():
+        from mne_group_inverse import _cluster
+
+        for call in list(_cluster._threads):
+            _cluster._stop(call)
+        _cluster._parts.clear()
+
+    def restart_once(client, function, *arguments, **options):
+        calls.append(function)
+        if calls.count(_cluster._advance) == 3 and function is _cluster._advance:
+            client.run(forget, workers=options["workers"][:1])
+        return ask(client, function, *arguments, **options)
+
+    inv, ask, calls, shown = on_cluster(make_inv, small), _cluster._ask, [], []
+    monkeypatch.setattr(_cluster, "_ask", restart_once)
+    monkeypatch.setattr(
+        mne.utils.ProgressBar,
+        "update_with_increment_value",
+        lambda bar, step: shown.append(step) if bar.max_value == 3 else None,
+    )
+    with pytest.warns(RuntimeWarning, match="has restarted.*starts again"):
+        assert len(mgi.apply_group_inverse(small.evokeds, inv, "champagne")) == 3
+    assert min(shown) == 0 and sum(shown) == 3  # the progress only rises
+
+
+def test_a_workers_folder_and_memory(client, small, tmp_path, monkeypatch):
+    def limit(n_bytes, dask_worker):
+        manager = dask_worker.memory_manager
+        manager.memory_pause_fraction = manager.memory_spill_fraction = False
+        old, manager.memory_limit = manager.memory_limit, n_bytes
+        return old
+
+    monkeypatch.chdir(tmp_path)  # the workers stay where they were
+    mne.write_forward_solution("a-fwd.fif", small.forwards[0])
+    assert len(on_cluster(make_inv, small, forwards="a-fwd.fif")) == 3
+    old = max(client.run(limit, 10**5).values())
+    try:
+        with pytest.raises(MemoryError, match="higher memory_limit"):
+            on_cluster(make_inv, small)
+    finally:
+        client.run(limit, old)
 
 
 def test_a_worker_is_killed(client, small, monkeypatch):

@@ -10,6 +10,8 @@ _EMPTY, _CLIFF = 1e-8, 1e6
 #: Chosen: data with fewer dimensions are taken to be a simulation's sources, free of
 #: noise. The first holds if they are known to have noise, and the second if not.
 _LEAST_RANK, _LEAST_BLIND_RANK = 4, 16
+#: Chosen: of the weakest dimension's power, what most of the samples still show.
+_KEPT = 1e-3
 
 
 def find_null_space(conditions: Sequence[np.ndarray], quiet: np.ndarray) -> np.ndarray:
@@ -31,7 +33,7 @@ def find_null_space(conditions: Sequence[np.ndarray], quiet: np.ndarray) -> np.n
         # If it is time that has so few dimensions, a part of it has fewer still.
         parts = np.hstack([own[:, : 3 * own.shape[1] // 4] for own in conditions])
         fewer = np.linalg.svd(parts, compute_uv=False) ** 2
-        if len(fewer) > rank and fewer[rank - 1] > _CLIFF * fewer[rank]:
+        if len(fewer) > rank and fewer[rank - 1] > _KEPT * powers[rank - 1]:
             return axes[:, rank:]
         break
     return axes[:, :0]

@@ -234,16 +234,21 @@ def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):
         CudaBackend()
 
 
-def test_running_out_of_memory_falls_back(emulated_gpu, small, monkeypatch):
+class CompileException(Exception):
+    """Like CuPy's, it is of no more specific class."""
+
+
+@pytest.mark.parametrize("kind", [MemoryError, CompileException])
+def test_a_late_failure_falls_back(emulated_gpu, small, monkeypatch, kind):
     def exhausted(*args):
-        raise MemoryError("out of memory")
+        raise kind("out of memory")
 
     inv = make_inv(small)
     expected = mgi.apply_group_inverse(small.evokeds, inv, device="cpu", **QUICK)
     monkeypatch.setattr(CudaBackend, "predict", exhausted)
     with pytest.warns(RuntimeWarning, match="GPU failed.*out of memory"):
         assert_same(mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 0)
-    with pytest.raises(MemoryError):
+    with pytest.raises(kind):
         mgi.apply_group_inverse(small.evokeds, inv, device="cuda", **QUICK)
 
 

@@ -219,7 +219,7 @@ def test_wrong_containers(study, inv):
             mgi.apply_group_inverse([wrong, *study.evokeds[1:]], inv)
     with pytest.raises(ValueError, match="4 subjects, but the length of evokeds is 3"):
         mgi.apply_group_inverse(study.evokeds[:3], inv)
-    with pytest.raises(ValueError, match=r"Subject 1.*same number of conditions"):
+    with pytest.raises(ValueError, match=r"Subject 0.*same number of conditions"):
         mgi.apply_group_inverse([[evoked, evoked], *study.evokeds[1:]], inv)
     with pytest.raises(TypeError, match="make_group_inverse"):
         mgi.apply_group_inverse(study.evokeds, study.forwards[0])

@@ -55,7 +55,7 @@ def test_other_methods_come_back(small, method, params, tol):
     assert np.linalg.norm(stc.data - expected) < tol * np.linalg.norm(expected)
 
 
-def test_every_kind_of_sensor_and_a_corrected_covariance(mixed_study):
+def test_every_kind_of_sensor_and_a_corrected_covariance(mixed_study, tmp_path):
     evokeds = [mne.grand_average([e, e]) for e in mixed_study.evokeds]
     evokeds[3].rename_channels(str.lower).data[7] = 0
     inv = make_inv(mixed_study, loose=0.2)
@@ -66,6 +66,38 @@ def test_every_kind_of_sensor_and_a_corrected_covariance(mixed_study):
         mn.apply_inverse(*p, 1 / 9, "MNE") for p in zip(evokeds, operators, strict=True)
     ]
     assert_same(stcs, result.stcs, 1e-6)
+    for evoked, operator, stc, residual in zip(
+        evokeds, operators, stcs, result.residuals, strict=True
+    ):
+        mn.write_inverse_operator(
+            path := tmp_path / "a-inv.fif", operator, overwrite=True
+        )
+        read = mn.read_inverse_operator(path)
+        assert len(read["projs"]) == len(evoked.info["projs"])
+        assert_same([mn.apply_inverse(evoked, read, 1 / 9, "MNE")], [stc], 1e-3)
+        residual.save(path := tmp_path / "a-ave.fif", overwrite=True)
+        assert_allclose(
+            mne.read_evokeds(path, 0).data,
+            residual.data,
+            1e-3,
+            1e-4 * residual.data.max(),
+        )
+
+
+def test_eeg_with_another_reference(mixed_study):
+    (evoked,) = (e for e in mixed_study.evokeds if "eeg" in e)
+    evoked = mne.EvokedArray(
+        evoked.data, mne.create_info(evoked.ch_names, 1e3, "eeg"), nave=evoked.nave
+    )
+    evoked.set_eeg_reference([evoked.ch_names[3]])
+    inv = mgi.make_group_inverse(
+        evoked, mixed_study.forwards[0], mixed_study.noise_covs[0]
+    )
+    result = mgi.fit_group_inverse([evoked], inv, "champagne")
+    with pytest.warns(RuntimeWarning, match=r"set_eeg_reference\(projection=True\)"):
+        (operator,) = mgi.make_inverse_operators(result, inv)
+    evoked.set_eeg_reference(projection=True)
+    assert_same([mn.apply_inverse(evoked, operator, 1 / 9, "MNE")], result.stcs, 1e-6)
 
 
 def test_a_volume(small, tmp_path):

@@ -5,6 +5,8 @@ from helpers import assert_same, make_inv
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._inverse.read.inputs import read_data
+from mne_group_inverse._operator import metadata_of
 from mne_group_inverse._solvers.contrast import common_part
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)
@@ -75,6 +77,13 @@ def test_cross_spectral_densities(study, inv):
     assert peak_errors(study, stcs, 1, -1).mean() < 0.015
     with pytest.raises(ValueError, match="different units"):
         mgi.apply_group_inverse_cov(active, inv, baseline=study.noise_covs)
+    first, second, *_, last = active[0].frequencies
+    bands = [csd.mean([first, second], [first, last]) for csd in active]
+    found, expected = (
+        read_data(own, None, True, metadata_of(inv))[1].subjects[0].arrays[0]
+        for own in (bands, active)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6 * expected.max())
 
 
 def test_without_a_baseline(study, covs, inv):

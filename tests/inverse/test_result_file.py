@@ -91,6 +91,7 @@ def test_version_1_opens():
     inv = mgi.read_group_inverse(DATA / "version-2-inv.h5")
     assert result.method == "champagne" and result.stcs[0].data.max(1).argmax() == 2
     np.testing.assert_allclose(result.stcs[0].data.max(), 2e-7, 0.1)
-    assert len(mgi.make_inverse_operators(result, inv)) == 2
+    with pytest.warns(RuntimeWarning, match="average reference as a projector"):
+        assert len(mgi.make_inverse_operators(result, inv)) == 2
     assert result._group_prior.variances.argmax() == 2
     assert result.findings.kind.tolist() == ["not_recorded"]

@@ -1,5 +1,7 @@
 """On files laid out as mne-bids-pipeline does; tests/pipeline runs the real one."""
 
+import json
+import os
 import shutil
 
 import matplotlib.pyplot as plt
@@ -14,6 +16,23 @@ from mne_group_inverse._cli import main
 ODD = "=1+2 <b>/../x"
 
 
+def averaged(*events):
+    """Comment on an average as MNE's Epochs do."""
+    info, codes = mne.create_info(1, 1.0, "eeg"), np.arange(len(events))
+    numbers = np.column_stack([codes, 0 * codes, codes])
+    names = dict(zip(events, codes.tolist(), strict=True))
+    epochs = mne.EpochsArray(np.zeros((len(events), 1, 1)), info, numbers, 0, names)
+    return epochs.average().comment
+
+
+def rewrite(root, subject, *comments):
+    (path,) = root.glob(f"sub-{subject}/*/*/*_ave.fif")
+    evokeds = [mne.read_evokeds(path, 0) for _ in comments]
+    for place, (evoked, comment) in enumerate(zip(evokeds, comments, strict=True)):
+        evoked.comment, evoked.nave = comment, place + 1
+    mne.write_evokeds(path, evokeds, overwrite=True)
+
+
 @pytest.fixture
 def root(tmp_path, small):
     root = tmp_path / "derivatives" / "mne-bids-pipeline"
@@ -21,7 +40,7 @@ def root(tmp_path, small):
         s, stem = index % 3, f"sub-{name}_ses-a"
         (folder := root / f"sub-{name}/ses-a/meg").mkdir(parents=True)
         first, second = small.evokeds[s].copy(), small.evokeds[s].copy()
-        first.comment = f"0.{4 + s}0 \N{MULTIPLICATION SIGN} tone/low + tone/high"
+        first.comment = averaged("tone/low", "tone/high")
         second.comment, second.data = ODD, second.data / 2
         contrast = mne.combine_evoked([first, second], [1, -1])
         contrast.nave = round(contrast.nave)
@@ -36,7 +55,11 @@ def test_reading(root, small):
     with pytest.warns(RuntimeWarning, match="sub-09 has no averages"):
         study = mgi.read_bids_derivatives(root.parents[1])
     assert list(study.evokeds) == ["sub-01", "sub-02", "sub-03"]
-    assert study.conditions == ["tone/low + tone/high", ODD]
+    assert study.conditions == ["tone", ODD]
+    spelled = mgi.read_bids_derivatives(
+        root, conditions="tone/low + tone/high", exclude_subjects=["09"]
+    )
+    assert spelled.conditions == ["tone/low + tone/high"]
     np.testing.assert_allclose(
         study.evokeds["sub-02"][ODD].data, small.evokeds[1].data / 2, 1e-6
     )
@@ -54,6 +77,50 @@ def test_missing_and_damaged_files(root, suffix):
             study = mgi.read_bids_derivatives(root)
         assert "sub-02" in str(record[-1].message) and list(study.skipped) == ["sub-02"]
         assert list(study.forwards) == list(study.noise_covs) == ["sub-01", "sub-03"]
+
+
+@pytest.mark.parametrize(
+    "contrast", ["-a + b", "a + b", "0.500 \xd7 a - b", "(a + b) - c"]
+)
+def test_conditions_are_matched_by_place(root, contrast):
+    rewrite(root, "01", averaged("x/tone/1", "x/tone/2"), "x/flash/1", contrast)
+    rewrite(root, "02", "x/tone/1", averaged("x/flash/7", "x/flash/8"), contrast)
+    # This one is from a run that had them in another order.
+    rewrite(
+        root, "03", averaged("x/flash/3", "x/flash/4"), averaged("x/tone/5", "x/tone/1")
+    )
+    study = mgi.read_bids_derivatives(root)
+    assert study.conditions == ["x/tone", "x/flash"]
+    study = mgi.read_bids_derivatives(root, conditions=["flash"])
+    assert [own["flash"].nave for own in study.evokeds.values()] == [2, 2, 1]
+
+
+def test_conditions_with_the_same_events_are_kept_apart(root):
+    for subject in ("01", "02"):
+        rewrite(root, subject, "word", "word")
+    rewrite(root, "03", "face", "face")
+    with pytest.warns(RuntimeWarning, match="sub-03 lacks the conditions"):
+        assert mgi.read_bids_derivatives(root).conditions == ["word", "word (2)"]
+
+
+def test_what_a_rerun_leaves(root, small):
+    grand = small.evokeds[0].copy()
+    grand.nave = 2
+    grand.save(
+        root / "sub-average/ses-a/meg/sub-average_ses-a_task-x_proc-clean_ave.fif"
+    )
+    with pytest.warns(RuntimeWarning, match="3 subjects .* grand average is of 2"):
+        mgi.read_bids_derivatives(root)
+    study = mgi.read_bids_derivatives(root, exclude_subjects=["02"])
+    assert list(study.evokeds) == ["sub-01", "sub-03"] and not study.skipped
+    with pytest.raises(ValueError, match="no subject sub-2"):
+        mgi.read_bids_derivatives(root, subjects=["2"])
+    os.utime(study.cov_files["sub-01"], (0, 0))
+    newer = study.cov_files["sub-01"].with_name("sub-01_ses-a_proc-adhoc_cov.fif")
+    mne.make_ad_hoc_cov(grand.info).save(newer)
+    with pytest.warns(RuntimeWarning, match="several noise covariances for sub-01"):
+        study = mgi.read_bids_derivatives(root, subjects="sub-01")
+    assert study.cov_files == {"sub-01": newer} and study.noise_covs["sub-01"]["diag"]
 
 
 def test_sessions_and_tasks(root):
@@ -101,11 +168,13 @@ def test_command(root, capsys, monkeypatch):
             f"mne_group_inverse.viz._report.{name}", lambda *_, **__: plt.figure()
         )
     before, folder = files(), root.parent / "mne-group-inverse" / "ses-a_task-x"
-    assert main([str(root), "--contrast", ODD, "tone/low + tone/high"]) == 0
+    assert main([str(root), "--contrast", ODD, "tone"]) == 0
     assert "warning: With 3 subjects" in capsys.readouterr().err
     after = files()
     assert before.items() <= after.items()
-    assert all(folder in path.parents for path in after.keys() - before.keys())
+    (outside,) = (p for p in after.keys() - before.keys() if folder not in p.parents)
+    assert outside == folder.parent / "dataset_description.json"
+    assert json.loads(outside.read_text())["DatasetType"] == "derivative"
     assert len(list((folder / "estimates").iterdir())) == 6
     assert f"'{ODD}" in set(pd.read_csv(folder / "subjects.csv").condition)
     page = (folder / "report.html").read_text("utf-8")
@@ -113,6 +182,7 @@ def test_command(root, capsys, monkeypatch):
         "&lt;b&gt;/../x" in page
         and "<b>/../x" not in page
         and "With 3 subjects" in page
+        and "proc-clean_cov.fif" in page
     )
     result = mgi.read_group_result(folder / "group-result.h5")
     inv = mgi.read_group_inverse(folder / "group-inv.h5")

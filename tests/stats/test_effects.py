@@ -1,7 +1,7 @@
 """Effects and designs, on waveforms that are made by hand."""
 
 from dataclasses import replace
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,20 @@ def test_three_against_three(wrap, opm_heads):
     assert_allclose([row.p_uncorrected, of_maps.p_values[0]], 0.1)
     assert (row.ci_low, row.ci_high) == (-np.inf, np.inf)
     assert sampled.p_values[0] > 0.1
+
+
+def test_a_noisier_group_has_its_signs_flipped():
+    waves, groups = make_waves(draw(8, 2)), list("aaabbbbb")
+    waves.nave[:3] /= 4
+    left = (differences := draw(8, 2) @ [1, -1]) - differences.mean()
+    flipped = left * np.array(list(product([1, -1], repeat=8)))
+    t = stats.ttest_ind(
+        flipped[:, :3], flipped[:, 3:], axis=1, equal_var=False
+    ).statistic
+    row = estimate_effects(waves, groups).iloc[0]
+    assert_allclose(
+        [row.statistic, row.p_uncorrected], [t[0], np.mean(abs(t) >= abs(t[0]) - 1e-9)]
+    )
 
 
 def test_weights_tags_and_f():

@@ -13,10 +13,11 @@ from ..._backends import Backend, map_in_batches
 from ..._findings import NO_ACTION, Finding
 from ..._methods import Method
 from ..._operator import Group, SubjectModel, find_swap, identify
+from ..._solvers.noise import count_strong
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, Levels, SubjectData
 from . import limits
-from .subject import check_subject, measure_levels
+from .subject import check_subject
 
 
 @dataclass
@@ -102,19 +103,27 @@ def _measure_levels(
     subjects: Sequence[SubjectData],
     peers: Peers,
 ) -> list[list[Levels]]:
-    """Where all counts are lost, the trials are relative to the typical subject's."""
-    is_lost = [set(subject.nave) == {1} for subject in given.subjects]
-    levels = list(map(measure_levels, models, subjects, is_lost))
-    if not peers.gather(is_lost).all():
-        return levels
-    precisions = np.array([model.sensitivity for model in models]) ** 2
-    means = precisions * [np.mean(subject.nave) for subject in subjects]
-    return [
-        [level._replace(nave=level.nave * float(factor)) for level in own]
-        for own, factor in zip(
-            levels, precisions / np.median(peers.gather(means)), strict=True
+    """Describe each condition of corrected data, for the statistics.
+
+    If all counts are lost, the trials are relative to those of the typical subject.
+    """
+    factors = np.ones(len(models))
+    if peers.gather([set(subject.nave) == {1} for subject in given.subjects]).all():
+        factors = np.array([model.sensitivity for model in models]) ** 2
+        factors /= np.median(
+            peers.gather(factors * [np.mean(s.nave) for s in subjects])
         )
-    ]
+    levels = []
+    for model, data, factor in zip(models, subjects, factors.tolist(), strict=True):
+        white = data.whiten(model.whitener[: count_strong(model.axis_powers)])
+        is_silent = not any(own.any() for own in white)
+        levels.append(
+            [
+                Levels(factor * nave * bool(own.any() or is_silent), np.mean(own**2, 0))
+                for nave, own in zip(data.nave, white, strict=True)
+            ]
+        )
+    return levels
 
 
 def _find_unit_factors(currents: np.ndarray) -> np.ndarray:

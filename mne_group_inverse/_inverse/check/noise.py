@@ -17,7 +17,7 @@ _MAX_COURSES = 10  # more than an epoch has responses
 
 
 def noise_level(
-    data: np.ndarray, in_baseline: np.ndarray, spectrum: np.ndarray
+    data: np.ndarray, times: np.ndarray, in_baseline: np.ndarray, spectrum: np.ndarray
 ) -> tuple[float, bool]:
     """Estimate the noise's variance; also tell whether it is clearly not 1."""
     power = float(np.mean(data**2))
@@ -30,15 +30,19 @@ def noise_level(
     elif quiet.shape[1] < limits.MIN_QUIET:
         quiet = quiet[:, :0]
     if quiet.any():
-        fitted = fit_spectrum(np.mean(quiet**2, axis=1), spectrum)
-        # Covariances are often shrunk, so a level is wrong only if it is at both ends.
-        ends = _strong_level(fitted, spectrum), fitted[len(fitted) // 2 :].mean()
-        level = float(np.clip(1, min(ends), max(ends)))
+        level = _quiet_level(quiet, spectrum)
+        if level > high:  # if a few time courses make most of it, they are responses
+            rest = _drop_components(quiet, limits.IN_BASELINE[0])
+            if rest.any() and (less := _quiet_level(rest, spectrum)) < level / high:
+                level = max(less, 1)
     else:
         (low, high), level = limits.BLIND_LEVEL_TOLERANCE, float(np.mean(weak**2))
         if level > 1:
             floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
             level = max(min(floor, level), level / high, 1)
+    if not in_baseline.any() and np.ptp(times) >= limits.LONG:
+        # Noise that is only nearly white loses too much with its leading components.
+        level = max(level, min(typical_noise(data, times) or 0, 1))
     level = max(level, min(power / limits.MAX_POWER, 1))
     return level, not low <= level <= high
 
@@ -136,6 +140,13 @@ def unshared_powers(
 
 def _shows_noise(weak: np.ndarray, times: np.ndarray) -> bool:
     return bool(np.ptp(times) >= limits.LONG or _is_white(weak))
+
+
+def _quiet_level(quiet: np.ndarray, spectrum: np.ndarray) -> float:
+    fitted = fit_spectrum(np.mean(quiet**2, axis=1), spectrum)
+    # Covariances are often shrunk, so a level is wrong only if it is at both ends.
+    ends = _strong_level(fitted, spectrum), fitted[len(fitted) // 2 :].mean()
+    return float(np.clip(1, min(ends), max(ends)))
 
 
 def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:

@@ -10,10 +10,9 @@ import numpy as np
 
 from ..._findings import Finding
 from ..._operator import Group, SubjectModel
-from ..._solvers.noise import count_strong
 from ..._solvers.subspace import find_null_space
 from ..._utils import list_names
-from ..read.data import Levels, SubjectData
+from ..read.data import SubjectData
 from . import dimensions, limits, noise
 from .pulses import find_pulses
 
@@ -233,8 +232,8 @@ def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | No
     """Find whether the numbers of trials are wrong."""
     if data.times is None:
         return None
-    pairs = zip(data.whiten(model.whitener), data.in_baseline, strict=True)
-    found = [noise.noise_level(*pair, model.axis_powers) for pair in pairs]
+    parts = zip(data.whiten(model.whitener), data.times, data.in_baseline, strict=True)
+    found = [noise.noise_level(*part, model.axis_powers) for part in parts]
     if not any(is_wrong for _, is_wrong in found):
         return None
     nave = [count / level for count, (level, _) in zip(data.nave, found, strict=True)]
@@ -248,28 +247,19 @@ def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | No
 
 def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find whether some conditions are noisier than others, beside their trials."""
-    nave = _balance_trials(model, data)
-    ratios = np.divide(data.nave, nave)
-    if ratios.max() <= limits.BALANCE_TOLERANCE * ratios.min():
+    if data.times is None:
         return None
-    message = "some conditions are noisier than others, beside their nave."
+    levels = list(map(noise.typical_noise, data.whiten(model.whitener), data.times))
+    known = [level for level in levels if level] or [1.0]
+    are_lost = set(data.nave) == {1} or data.noise_scale != 1
+    if max(known) <= limits.BALANCE_TOLERANCE[are_lost] * min(known):
+        return None
+    mean = sum(known) / len(known)
+    pairs = zip(data.nave, levels, strict=True)
+    nave = [count * mean / (level or mean) for count, level in pairs]
+    message = "the conditions' noise is not in the ratio that nave gives."
     finding = Finding("trial_balance", message, "weighted them", is_warning=False)
     return Correction(finding, data=replace(data, nave=nave))
-
-
-def measure_levels(
-    model: SubjectModel, data: SubjectData, are_counts_lost: bool
-) -> list[Levels]:
-    """Describe each condition of corrected data, for the statistics."""
-    if data.times is None:
-        return list(map(Levels, data.nave))
-    nave = _balance_trials(model, data) if are_counts_lost else data.nave
-    strong = model.whitener[: count_strong(model.axis_powers)]
-    is_silent = not any(array.any() for array in data.arrays)
-    return [
-        Levels(count * bool(own.any() or is_silent), np.mean(own**2, axis=0))
-        for count, own in zip(nave, data.whiten(strong), strict=True)
-    ]
 
 
 #: For Evokeds and covariances alike, in the order that they run in.
@@ -289,16 +279,6 @@ CHECKS: list[Callable[[SubjectModel, SubjectData], Correction | None]] = [
 
 def _whiten(model: SubjectModel, data: SubjectData) -> np.ndarray:
     return np.hstack(data.whiten(model.whitener))
-
-
-def _balance_trials(model: SubjectModel, data: SubjectData) -> list[float]:
-    """Share out the trials so that all conditions have the same whitened noise."""
-    if data.times is None or len(data.nave) < 2 or len(model.whitener) < 4:
-        return data.nave
-    levels = list(map(noise.typical_noise, data.whiten(model.whitener), data.times))
-    mean = float(np.mean([level for level in levels if level] or 1))
-    pairs = zip(data.nave, levels, strict=True)
-    return [count * (mean / level if level else 1) for count, level in pairs]
 
 
 def _drop_channels(
