@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import mne_group_inverse as mgi
+from mne_group_inverse import _fsaverage
 
 BIN = Path(sys.executable).parent
 SOURCES = {"left": [-0.05, -0.025, 0.01], "right": [0.04, -0.02, 0.055]}
@@ -23,15 +24,54 @@ ch_types = ["eeg"]
 task = "tones"
 eeg_template_montage = None
 conditions = ["left", "right"]
-contrasts = [("left", "right")]
+contrasts = [
+    ("left", "right"),
+    dict(name="reversed", conditions=["left", "right"], weights=[-1, 1]),
+]
 epochs_tmin, epochs_tmax = -0.2, 0.3
 allow_missing_sessions = True
 decode = False
 use_template_mri = "fsaverage"
 plot_psd_for_runs = []
 report_evoked_n_time_points = 2
-n_jobs = 2
+spacing = "ico3"
+inverse_targets = []
 """
+# Its figures take most of the time, and those of the sources need a screen and an MRI.
+WITHOUT_FIGURES = """
+import mne
+from mne_bids_pipeline._main import main
+
+for name in "bem trans forward raw epochs evokeds covariance events".split():
+    setattr(mne.Report, f"add_{name}", lambda *_, **__: None)
+main()
+"""
+SENSOR_STEPS = "preprocessing,sensor/make_evoked,sensor/make_cov,sensor/group_average"
+
+
+def run_pipeline(root, steps, settings=""):
+    config = root.parent / "config.py"
+    config.write_text(CONFIG.format(root=str(root)) + settings)
+    command = [sys.executable, "-c", WITHOUT_FIGURES, config, "--steps", steps]
+    subprocess.run(command, check=True)
+
+
+def run_command(derivatives, *options):
+    command = [BIN / "mne-group-inverse", derivatives, "--spacing", "ico3", *options]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stderr
+
+
+def check_peaks(folder, people):
+    peaks = pd.read_csv(folder / "peaks.csv").sort_values("mni_x")
+    errors = peaks[["mni_x", "mni_y", "mni_z"]] - 1e3 * np.array([*SOURCES.values()])
+    assert (np.linalg.norm(errors, axis=1) < 15).all()
+    np.testing.assert_allclose(peaks.time, 0.1, atol=0.011)
+    each = pd.read_csv(folder / "subjects.csv")
+    assert sorted(set(each.subject)) == [f"sub-0{number}" for number in people]
+    assert set(each.condition) == set(SOURCES)
+    assert "Table of peaks" in (folder / "report.html").read_text("utf-8")
 
 
 def record(cohort, subject, rng):
@@ -49,7 +89,9 @@ def record(cohort, subject, rng):
         data[:, onset : onset + 30] += np.outer(gain[:, source], wave)
     raw = mne.io.RawArray(data, info)
     raw.info["line_freq"] = 50
-    return raw.set_annotations(mne.Annotations(onsets / 100, 0, names))
+    # The first subject lacks the second item.
+    events = [f"{name}/item{k % 3 * bool(subject) % 2}" for k, name in enumerate(names)]
+    return raw.set_annotations(mne.Annotations(onsets / 100, 0, events))
 
 
 @pytest.fixture(scope="module")
@@ -66,9 +108,7 @@ def derivatives(tmp_path_factory):
                 mne_bids.write_raw_bids(
                     raw, path, format="BrainVision", allow_preload=True
                 )
-    (config := root.parent / "config.py").write_text(CONFIG.format(root=str(root)))
-    steps = "preprocessing,sensor/make_evoked,sensor/make_cov,sensor/group_average"
-    subprocess.run([BIN / "mne_bids_pipeline", config, "--steps", steps], check=True)
+    run_pipeline(root, SENSOR_STEPS)
     folder = root / "derivatives" / "mne-bids-pipeline"
     (covariance,) = folder.glob("sub-02/ses-pre/eeg/*_cov.fif")
     covariance.unlink()
@@ -85,22 +125,40 @@ def test_reading(derivatives):
 
 def test_command(derivatives):
     before = {path: path.stat().st_mtime_ns for path in derivatives.rglob("*")}
-    command = [BIN / "mne-group-inverse", derivatives, "--spacing", "ico3"]
-    run = subprocess.run(command, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert "sub-02 has no noise covariance" in run.stderr
-    assert "sub-04 has no averages" in run.stderr
-    assert run.stderr.count("rows are untested") == 2  # each session has three people
-    assert run.stderr.lower().count("warning") == 4, run.stderr
+    told = run_command(derivatives)
+    assert "sub-02 has no noise covariance" in told
+    assert "sub-04 has no averages" in told
+    assert told.count("rows are untested") == 2  # each session has three people
+    assert told.lower().count("warning") == 4, told
     assert before == {path: path.stat().st_mtime_ns for path in derivatives.rglob("*")}
     for session, people in {"pre": [1, 3, 4], "post": [1, 2, 3]}.items():
         folder = derivatives.parent / "mne-group-inverse" / f"ses-{session}_task-tones"
-        peaks = pd.read_csv(folder / "peaks.csv").sort_values("mni_x")
-        errors = peaks[["mni_x", "mni_y", "mni_z"]] - 1e3 * np.array(
-            [*SOURCES.values()]
-        )
-        assert (np.linalg.norm(errors, axis=1) < 15).all()
-        np.testing.assert_allclose(peaks.time, 0.1, atol=0.011)
-        subjects = pd.read_csv(folder / "subjects.csv").subject
-        assert sorted(set(subjects)) == [f"sub-0{number}" for number in people]
-        assert "Table of peaks" in (folder / "report.html").read_text("utf-8")
+        check_peaks(folder, people)
+
+
+def test_a_rerun_with_the_source_steps(derivatives, tmp_path):
+    """This changes the folder, so it comes last."""
+    bem = derivatives.parent / "freesurfer/subjects/fsaverage/bem"
+    bem.mkdir(parents=True)
+    src = _fsaverage.make_source_space("ico3")
+    for space in src:
+        space["subject_his_id"] = "fsaverage"
+    src.save(bem / "fsaverage-ico3-src.fif")
+    _fsaverage.read_trans().save(bem / "fsaverage-trans.fif")
+    conductor = _fsaverage.eeg_head_model()
+    mne.write_bem_solution(bem / "fsaverage-5120-5120-5120-bem-sol.fif", conductor)
+    settings = 'sessions = ["pre"]\nexclude_subjects = ["03"]\nnoise_cov = "ad-hoc"\n'
+    steps = f"{SENSOR_STEPS},source/make_forward,source/make_inverse"
+    run_pipeline(derivatives.parents[1], steps, settings)
+
+    with pytest.warns(RuntimeWarning) as record:
+        study = mgi.read_bids_derivatives(derivatives, session="pre")
+    told = " ".join(str(warning.message) for warning in record)
+    assert "4 subjects have averages" in told and "grand average is of 3" in told
+    assert all("adhoc" in path.name for path in study.cov_files.values())
+    assert list(study.forwards) == ["sub-01", "sub-02", "sub-04"]
+    options = "--session pre --exclude-subjects 03 --conditions right left --output"
+    told = run_command(derivatives, *options.split(), tmp_path)
+    assert "several noise covariances" in told and "sub-03" not in told
+    check_peaks(tmp_path / "ses-pre_task-tones", [1, 2, 4])
+    assert (tmp_path / "dataset_description.json").is_file()
