@@ -90,6 +90,16 @@ def test_the_baseline_is_the_one_that_the_evoked_has(lab):
     np.testing.assert_array_equal(found[0].data, given[0].data)
 
 
+def test_a_baseline_is_not_judged_by_its_own_covariance(lab):
+    evokeds = lab.record({"ear": bump(0.1)}, tmin=-0.045)
+    inv = mgi.make_group_inverse(
+        evokeds, lab.forward, mgi.compute_baseline_covariances(evokeds)
+    )
+    assert "noise_level" not in set(
+        mgi.fit_group_inverse(evokeds, inv, "iid").findings.kind
+    )
+
+
 def test_a_huge_response_is_no_artefact_and_hides_nothing(lab):
     waves = {"hand": bump(0.02, 0.004, 3e-6), "eye": bump(0.1, moment=4e-8)}
     result, table = lab.solve(lab.record(waves, -0.05, 0.15, 400))

@@ -3,6 +3,7 @@
 This takes minutes, so it runs only if it is named: ``pytest tests/pipeline``.
 """
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import mne_bids
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import REAL_DATA, needs_real_data, rms
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
@@ -34,8 +36,16 @@ decode = False
 use_template_mri = "fsaverage"
 plot_psd_for_runs = []
 report_evoked_n_time_points = 2
-spacing = "ico3"
+spacing = "ico4"
 inverse_targets = []
+"""
+RERUN = """
+sessions = ["pre"]
+exclude_subjects = ["03"]
+subjects_dir = {subjects_dir!r}
+process_rest, noise_cov = True, "rest"
+spatial_filter = "ssp"  # without one, the pipeline writes no cleaned rest
+n_proj_eog = n_proj_ecg = dict(n_mag=0, n_grad=0, n_eeg=0)
 """
 # Its figures take most of the time, and those of the sources need a screen and an MRI.
 WITHOUT_FIGURES = """
@@ -47,6 +57,13 @@ for name in "bem trans forward raw epochs evokeds covariance events".split():
 main()
 """
 SENSOR_STEPS = "preprocessing,sensor/make_evoked,sensor/make_cov,sensor/group_average"
+
+
+def write(raw, path):
+    with mne.use_log_level("error"):  # it warns of its conversions
+        mne_bids.write_raw_bids(
+            raw, path, format="BrainVision", allow_preload=True, overwrite=True
+        )
 
 
 def run_pipeline(root, steps, settings=""):
@@ -103,11 +120,7 @@ def derivatives(tmp_path_factory):
     for subject in range(4):
         for session in ["pre", "post"][: 2 - (subject == 3)]:
             path = mne_bids.BIDSPath(f"0{subject + 1}", session, "tones", root=root)
-            raw = record(cohort, subject, rng)
-            with mne.use_log_level("error"):  # it warns of its conversions
-                mne_bids.write_raw_bids(
-                    raw, path, format="BrainVision", allow_preload=True
-                )
+            write(record(cohort, subject, rng), path)
     run_pipeline(root, SENSOR_STEPS)
     folder = root / "derivatives" / "mne-bids-pipeline"
     (covariance,) = folder.glob("sub-02/ses-pre/eeg/*_cov.fif")
@@ -136,6 +149,28 @@ def test_command(derivatives):
         check_peaks(folder, people)
 
 
+@needs_real_data("sample_meg")
+def test_meg_without_an_mri(tmp_path):
+    sample, root = REAL_DATA / "sample_meg", tmp_path / "pipeline"
+    evoked = mne.read_evokeds(sample / "test-ave.fif.gz", 0, baseline=(None, 0))
+    evoked.info["bads"].append("MEG 2443")
+    (folder := root / "sub-01/meg").mkdir(parents=True)
+    evoked.filter(None, 40).pick("meg").save(folder / "sub-01_task-x_ave.fif")
+    shutil.copyfile(
+        sample / "sample_audvis-cov.fif", folder / "sub-01_proc-clean_cov.fif"
+    )
+    run_command(root, "--method", "mwe", "--tmin", "0.07", "--tmax", "0.09")
+    output = tmp_path / "mne-group-inverse"
+    result = mgi.read_group_result(output / "task-x/group-result.h5")
+    forward = mgi.make_template_forward(
+        evoked, spacing="ico3", cache_dir=output / "cache"
+    )
+    (stc,) = result.stcs["sub-01"].values()
+    peak = forward["source_rr"][rms(stc).argmax()]
+    assert np.linalg.norm(peak - [0.052, 0.016, 0.070]) < 0.015  # a dipole fit
+    assert "built-in head" in (output / "task-x/report.html").read_text("utf-8")
+
+
 def test_a_rerun_with_the_source_steps(derivatives, tmp_path):
     """This changes the folder, so it comes last."""
     bem = derivatives.parent / "freesurfer/subjects/fsaverage/bem"
@@ -143,11 +178,17 @@ def test_a_rerun_with_the_source_steps(derivatives, tmp_path):
     src = _fsaverage.make_source_space("ico3")
     for space in src:
         space["subject_his_id"] = "fsaverage"
-    src.save(bem / "fsaverage-ico3-src.fif")
+    src.save(bem / "fsaverage-ico4-src.fif")  # coarser than its name, to save time
     _fsaverage.read_trans().save(bem / "fsaverage-trans.fif")
     conductor = _fsaverage.eeg_head_model()
     mne.write_bem_solution(bem / "fsaverage-5120-5120-5120-bem-sol.fif", conductor)
-    settings = 'sessions = ["pre"]\nexclude_subjects = ["03"]\nnoise_cov = "ad-hoc"\n'
+    for subject in ("01", "02", "04"):
+        path = mne_bids.BIDSPath(subject, "pre", "tones", root=derivatives.parents[1])
+        with mne.use_log_level("error"):
+            raw = mne_bids.read_raw_bids(path).load_data().set_annotations(None)
+            raw[:] = np.random.default_rng(0).normal(0, 2e-6, raw.get_data().shape)
+            write(raw, path.update(task="rest"))
+    settings = RERUN.format(subjects_dir=str(bem.parents[1]))
     steps = f"{SENSOR_STEPS},source/make_forward,source/make_inverse"
     run_pipeline(derivatives.parents[1], steps, settings)
 
@@ -155,7 +196,7 @@ def test_a_rerun_with_the_source_steps(derivatives, tmp_path):
         study = mgi.read_bids_derivatives(derivatives, session="pre")
     told = " ".join(str(warning.message) for warning in record)
     assert "4 subjects have averages" in told and "grand average is of 3" in told
-    assert all("adhoc" in path.name for path in study.cov_files.values())
+    assert all("task-rest" in path.name for path in study.cov_files.values())
     assert list(study.forwards) == ["sub-01", "sub-02", "sub-04"]
     options = "--session pre --exclude-subjects 03 --conditions right left --output"
     told = run_command(derivatives, *options.split(), tmp_path)

@@ -32,17 +32,21 @@ def noise_level(
     if quiet.any():
         level = _quiet_level(quiet, spectrum)
         if level > high:  # if a few time courses make most of it, they are responses
-            rest = _drop_components(quiet, limits.IN_BASELINE[0])
-            if rest.any() and (less := _quiet_level(rest, spectrum)) < level / high:
+            bulk = _drop_components(quiet, limits.IN_BASELINE[0])
+            if bulk.any() and (less := _quiet_level(bulk, spectrum)) < level / high:
                 level = max(less, 1)
     else:
         (low, high), level = limits.BLIND_LEVEL_TOLERANCE, float(np.mean(weak**2))
         if level > 1:
             floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
             level = max(min(floor, level), level / high, 1)
-    if not in_baseline.any() and np.ptp(times) >= limits.LONG:
-        # Noise that is only nearly white loses too much with its leading components.
-        level = max(level, min(typical_noise(data, times) or 0, 1))
+    rest, later = data[:, ~in_baseline], times[~in_baseline]
+    if level < 1 and len(later) and np.ptp(later) >= limits.LONG:
+        # A baseline seems too quiet if the covariance was fitted to it. Without one,
+        # noise that is only nearly white loses too much with its leading components.
+        elsewhere = min(typical_noise(rest, later) or 0, 1)
+        if elsewhere > low or not in_baseline.any():
+            level = max(level, elsewhere)
     level = max(level, min(power / limits.MAX_POWER, 1))
     return level, not low <= level <= high
 
