@@ -91,13 +91,13 @@ def test_the_baseline_is_the_one_that_the_evoked_has(lab):
 
 
 def test_a_baseline_is_not_judged_by_its_own_covariance(lab):
-    evokeds = lab.record({"ear": bump(0.1)}, tmin=-0.045)
-    inv = mgi.make_group_inverse(
-        evokeds, lab.forward, mgi.compute_baseline_covariances(evokeds)
+    evoked = lab.record({"ear": bump(0.1)}, tmin=-0.05)[0]
+    fitted = lab.cov.copy()
+    fitted["data"] = fitted.data + 3 * evoked.nave * np.cov(
+        evoked.data[:, :10], bias=True
     )
-    assert "noise_level" not in set(
-        mgi.fit_group_inverse(evokeds, inv, "iid").findings.kind
-    )
+    inv = mgi.make_group_inverse(evoked, lab.forward, fitted)
+    assert mgi.fit_group_inverse([evoked], inv, "iid").findings.empty
 
 
 def test_a_huge_response_is_no_artefact_and_hides_nothing(lab):
