@@ -107,6 +107,8 @@ def _measure_levels(
 
     If all counts are lost, the trials are relative to those of the typical subject.
     """
+    if given.is_power:
+        return [list(map(Levels, data.nave)) for data in subjects]
     factors = np.ones(len(models))
     if peers.gather([set(subject.nave) == {1} for subject in given.subjects]).all():
         factors = np.array([model.sensitivity for model in models]) ** 2

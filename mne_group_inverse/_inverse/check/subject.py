@@ -49,7 +49,7 @@ def check_rank(model: SubjectModel, data: SubjectData) -> Correction | None:
     joined = np.hstack(conditions)
     if not (empty := dimensions.filled_in(joined, scaled)).size:
         empty = find_null_space(conditions, joined[:, np.concatenate(data.in_baseline)])
-    if not empty.shape[1]:
+    if not empty.size:
         return None
     message = f"the data lack {empty.shape[1]} of the covariance's dimensions."
     finding = Finding("missing_dimensions", message, "left out", is_warning=False)

@@ -71,19 +71,19 @@ def measure_pace(
     recordings: Sequence[Recording], times: np.ndarray, peers: Peers
 ) -> Pace:
     """Average over all subjects and conditions. Neither signs nor order count."""
-    sums = np.zeros((3, len(times)))
+    sums = np.zeros((4, len(times)))
     for recording in recordings:
+        # Or one subject's drift would pass for a slow response of all.
+        weight = 1 / max(np.mean(recording.strong**2), 1)
         for condition in np.unique(recording.conditions):
             is_own = recording.conditions == condition
             own, fields = recording.times[is_own], recording.strong[:, is_own]
-            before, now, after = (
-                fields[
-                    :, np.searchsorted(own, times + lag - 1e-7).clip(max=len(own) - 1)
-                ]
-                for lag in (-SLOW / 2, 0, SLOW / 2)
-            )
+            lagged = times + np.array([[-SLOW / 2], [0], [SLOW / 2]])
+            samples = np.searchsorted(own[:-1], lagged - 1e-7)
+            before, now, after = fields[:, samples].swapaxes(0, 1)
+            power, change = np.mean([now**2, (after - before) ** 2 / 2], axis=1)
             has = (times > own[0] - 1e-7) & (times < own[-1] + 1e-7)
-            sums[:2] += has * np.mean([now**2, (after - before) ** 2 / 2], axis=1)
-            sums[2] += has
-    power, change, counts = peers.sum(sums)
-    return Pace(times, power / counts.clip(1), change / counts.clip(1), counts)
+            sums += has * np.array([weight * power, weight * change, weight * has, has])
+    power, change, weights, counts = peers.sum(sums)
+    weights = np.where(counts, weights, 1)
+    return Pace(times, power / weights, change / weights, counts)
