@@ -1,5 +1,6 @@
 """Small simulated studies. Tests must copy what they change."""
 
+import copy
 import gc
 import os
 import shutil
@@ -56,7 +57,17 @@ def _measure_each_template_once():
             known[key] = tile(distances, n_sites, reach)
         return known[key]
 
+    def distances(space, origins, *options):
+        if space.graph is None or len(space.vertices) > 700:
+            return measure(space, origins, *options)
+        graph = space.graph.data[::7].tobytes(), space.vertices.tobytes()
+        if (key := (hash(graph), origins.tobytes(), *options)) not in known:
+            known[key] = measure(space, origins, *options).copy()
+        return known[key].copy()
+
+    measure = template.Space.distances
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(template.Space, "distances", distances)
         patch.setattr(template, "tile_distances", remembering)
         patch.setattr(template, "mesh_graph", mesh_graph)
         yield
@@ -151,9 +162,10 @@ def result(study, inv):
 
 
 @pytest.fixture(scope="session")
-def small():
+def small(opm_heads):
     """Subjects with unequal numbers of channels and of sources."""
-    heads = mgi.simulation.make_heads(3, sensors="opm", spacing="ico2", random_state=0)
+    parts = copy.deepcopy((opm_heads.infos[:3], opm_heads.forwards[:3]))
+    heads = mgi.simulation.Heads(opm_heads.src, *parts)
     left = mne.Label(heads.src[0]["vertno"], hemi="lh")
     right = mne.Label(heads.src[1]["vertno"][:-20], hemi="rh")
     heads.forwards[2] = mne.forward.restrict_forward_to_label(

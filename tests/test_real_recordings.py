@@ -117,7 +117,7 @@ def test_a_drifting_electrode_is_found():
     mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
     inv = mgi.make_group_inverse(study.infos, study.forward, [covs[1], *covs[1:]])
     with pytest.warns(
-        RuntimeWarning, match=r"Subject 0 .*noisier.*: FT7, Oz\."
+        RuntimeWarning, match=r"Subject 0: .*noisier.*: FT7, Oz\."
     ) as record:
         mgi.apply_group_inverse(study.evokeds, inv, "dipole_scan")
     assert len(record) == 1

@@ -6,7 +6,7 @@ import numpy as np
 
 #: Storing data in single precision leaves far less power than this in an empty
 #: direction, and the next direction then has at least so many times more.
-_EMPTY, _CLIFF = 1e-8, 1e6
+_EMPTY, CLIFF = 1e-8, 1e6
 #: Chosen: data with fewer dimensions are taken to be a simulation's sources, free of
 #: noise. The first holds if they are known to have noise, and the second if not.
 _LEAST_RANK, _LEAST_BLIND_RANK = 4, 16
@@ -25,8 +25,10 @@ def find_null_space(conditions: Sequence[np.ndarray], quiet: np.ndarray) -> np.n
     powers, most = singular**2, -(-3 * n_rows // 4)
     has_noise = quiet.size and np.linalg.matrix_rank(quiet) >= _LEAST_RANK
     least = min(_LEAST_RANK if has_noise else _LEAST_BLIND_RANK, most)
-    for rank in range(least, len(powers)):
-        if not is_empty(powers[rank], powers[rank - 1], np.median(powers[:rank])):
+    for rank in 1 + np.flatnonzero(powers[:-1] > CLIFF * powers[1:]):
+        if rank < least or not is_empty(
+            powers[rank], powers[rank - 1], np.median(powers[:rank])
+        ):
             continue
         if n_times > n_rows and rank >= most:
             return axes[:, rank:]
@@ -41,4 +43,4 @@ def find_null_space(conditions: Sequence[np.ndarray], quiet: np.ndarray) -> np.n
 
 def is_empty(power: float, next_power: float, typical: float) -> bool:
     """Tell whether a direction's power is only that of rounding."""
-    return power < _EMPTY * typical and next_power > _CLIFF * power
+    return power < _EMPTY * typical and next_power > CLIFF * power

@@ -22,6 +22,12 @@ def small_study():
     return mgi.simulation.simulate_study(heads, n_sources=2, n_times=4, random_state=0)
 
 
+def copy_study():
+    """Copy all but the meshes, which are large."""
+    meshes = [small_study().src, *(one["src"] for one in small_study().forwards)]
+    return copy.deepcopy(small_study(), {id(src): src for src in meshes})
+
+
 def solve(study, method):
     return mgi.apply_group_inverse(study.evokeds, make_inv(study, loose=0.2), method)
 
@@ -44,21 +50,22 @@ def test_order_of_subjects(method, order):
 
 @given(seed=seeds)
 def test_order_of_channels(method, seed):
-    study, rng = copy.deepcopy(small_study()), np.random.default_rng(seed)
+    study, rng = copy_study(), np.random.default_rng(seed)
     for index, evoked in enumerate(study.evokeds):
         first, second, third = (
             rng.permutation(evoked.ch_names).tolist() for _ in range(3)
         )
         evoked.reorder_channels(first)
-        study.forwards[index] = mne.pick_channels_forward(study.forwards[index], second)
+        mne.pick_channels_forward(study.forwards[index], second, copy=False)
         study.noise_covs[index] = mne.pick_channels_cov(study.noise_covs[index], third)
     assert_same(solve(study, method), expected(method), 1e-9)
 
 
 @given(seed=seeds)
 def test_order_of_vertices(method, seed):
-    study, rng = copy.deepcopy(small_study()), np.random.default_rng(seed)
+    study, rng = copy_study(), np.random.default_rng(seed)
     forward, columns = study.forwards[0], []
+    forward["src"] = forward["src"].copy()
     for space in forward["src"]:
         names = rng.permutation(space["np"])
         columns.append(np.argsort(names[space["vertno"]]) + sum(map(len, columns)))
@@ -79,7 +86,7 @@ def test_order_of_vertices(method, seed):
 
 @given(exponent=st.sampled_from([6, -6, 2.5]), with_gain=st.booleans())
 def test_units(method, exponent, with_gain):
-    study, factor = copy.deepcopy(small_study()), 10.0**exponent
+    study, factor = copy_study(), 10.0**exponent
     for evoked, forward, cov in zip(
         study.evokeds, study.forwards, study.noise_covs, strict=True
     ):
@@ -92,7 +99,7 @@ def test_units(method, exponent, with_gain):
 
 @given(factors=st.lists(st.floats(0.01, 100), min_size=3, max_size=3))
 def test_nave_trades_against_the_covariance(method, factors):
-    study = copy.deepcopy(small_study())
+    study = copy_study()
     for evoked, cov, factor in zip(
         study.evokeds, study.noise_covs, factors, strict=True
     ):

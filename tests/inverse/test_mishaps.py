@@ -89,8 +89,18 @@ def test_one_condition_lost_its_count(solve_clean, study):
     assert_as_good(study, result, solve_clean())
 
 
+def score(study, inv):
+    stcs = mgi.apply_group_inverse(study.evokeds, inv, "champagne")
+    return mgi.metrics.score_study(study, stcs)
+
+
+@pytest.fixture(scope="module")
+def clean_scores(epochs_study, epochs_inv):
+    return score(epochs_study, epochs_inv)
+
+
 @pytest.mark.parametrize("fault", ["nave", "empty room", "none"])
-def test_whole_epochs(epochs_study, epochs_inv, fault):
+def test_whole_epochs(epochs_study, clean_scores, fault):
     study = copy.copy(epochs_study)
     if fault == "nave":
         study.evokeds = [mne.grand_average([e, e]) for e in study.evokeds]
@@ -98,15 +108,9 @@ def test_whole_epochs(epochs_study, epochs_inv, fault):
         study.noise_covs = None
     else:
         study.noise_covs = mne.make_ad_hoc_cov(study.infos[0], std={"mag": 2.5e-14})
-    found, expected = (
-        mgi.metrics.score_study(study, mgi.apply_group_inverse(*inputs, "champagne"))
-        for inputs in (
-            (study.evokeds, make_inv(study, loose="auto")),
-            (epochs_study.evokeds, epochs_inv),
-        )
-    )
+    found = score(study, make_inv(study, loose="auto"))
     for name in ("subject_peak_error", "earth_movers_distance"):
-        assert found[name] < expected[name] + 0.003
+        assert found[name] < clean_scores[name] + 0.003
 
 
 @pytest.mark.parametrize("method", ["mwe", "group_lasso", "hmne"])

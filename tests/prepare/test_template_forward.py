@@ -324,7 +324,7 @@ def test_meg_on_a_smaller_head(opm_heads):
 
 @needs_real_data("fsaverage")
 def test_the_real_fsaverage(tmp_path, monkeypatch):
-    """Its surfaces are thinned to ico3 for speed, and the cortex is fsaverage5's."""
+    """Its surfaces are thinned to ico2 for speed, and the cortex is fsaverage5's."""
     folder = tmp_path / "MNE-fsaverage-data"
     whites = [space["rr"] for space in _fsaverage.make_source_space("ico2")]
     write_subject(folder, "fsaverage", whites)
@@ -336,14 +336,14 @@ def test_the_real_fsaverage(tmp_path, monkeypatch):
     )
     name = "bem/fsaverage-5120-5120-5120-bem.fif"
     real = mne.read_bem_surfaces(REAL_DATA / "fsaverage" / name)
-    rays = real[2]["rr"][:642] - real[2]["rr"].mean(axis=0)
+    rays = real[2]["rr"][:162] - real[2]["rr"].mean(axis=0)
     triangles = ConvexHull(rays / np.linalg.norm(rays, axis=1)[:, None]).simplices
     inward = np.linalg.det(rays[triangles]) < 0
     triangles[inward] = triangles[inward, ::-1]
     surfaces = [
         mne.surface.complete_surface_info(
             {key: one[key] for key in ("id", "sigma", "coord_frame")}
-            | {"rr": one["rr"][:642], "tris": triangles.astype(int)}
+            | {"rr": one["rr"][:162], "tris": triangles.astype(int)}
         )
         for one in real
     ]
