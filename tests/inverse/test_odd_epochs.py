@@ -1,8 +1,11 @@
 """Epochs that are not a quiet baseline and then responses of some tens of ms."""
 
+from functools import partial
+
 import mne
 import numpy as np
 import pytest
+from helpers import assert_same
 from scipy.ndimage import gaussian_filter1d
 
 import mne_group_inverse as mgi
@@ -240,6 +243,24 @@ def test_every_call_takes_conditions_in_any_container(lab, tmp_path):
     assert [rank["eeg"] for rank in inv.ranks] == [30, 31, 31]
     assert list(mgi.apply_group_inverse(given, inv, "MNE")["x"]) == ["a", "b"]
     assert not evokeds[0].info["bads"]
+
+
+@pytest.mark.parametrize("loose", [0, 0.2])
+def test_an_exported_operator_has_the_forwards_vertices(lab, tmp_path, loose):
+    evoked = lab.record({"ear": bump(0.1)}, 0.09, 0.11)[0]
+    evoked.set_eeg_reference(projection=True)
+    inv = mgi.make_group_inverse(evoked, lab.forward, lab.cov, loose=loose)
+    result = mgi.fit_group_inverse([evoked], inv, "champagne")
+    (operator,) = mgi.make_inverse_operators(result, inv)
+    mne.minimum_norm.write_inverse_operator(path := tmp_path / "a-inv.fif", operator)
+    read = mne.minimum_norm.read_inverse_operator(path)
+    apply = partial(mne.minimum_norm.apply_inverse, evoked, read, 1 / 9)
+    assert_same([apply("MNE")], result.stcs, 1e-5)
+    assert np.isfinite(apply("dSPM").data).all()
+    found, true = (x["src"][0] for x in (operator, lab.forward))
+    np.testing.assert_allclose(
+        *(x["rr"][true["vertno"]] for x in (found, true)), atol=1e-6
+    )
 
 
 def test_few_electrodes_are_warned_of(lab):

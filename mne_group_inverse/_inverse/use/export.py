@@ -17,6 +17,7 @@ from ..._solvers.estimator import GaussianEstimator
 from ..._utils import check_number, check_type
 from ..join.result import GroupInverseResult, check_operator
 from ..read.nesting import unnest
+from .export_wall import add_medial_wall
 
 LAMBDA2 = 1 / 9
 # All sources together get this share of the noise's variance, since MNE divides by each
@@ -128,6 +129,8 @@ def make_inverse_operators(
         operators.append(
             _assemble(model, _with_floor(model, fitted), complete, priors.nave, info)
         )
+        if group.has_template and group.template.head:
+            add_medial_wall(operators[-1], model.sources, group.template)
     group.report(findings)
     return residuals.subjects.restore(operators)
 
