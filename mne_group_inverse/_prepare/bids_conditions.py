@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from statistics import multimode
 
 import mne
+from mne.utils import logger
 
 from .._utils import list_names
 
@@ -65,6 +66,8 @@ def choose_conditions(
 ) -> dict[str, Condition]:
     """Find those that the user names, perhaps by some of their tags."""
     if wanted is None:
+        if contrasts := [one.name for one in conditions if one.is_contrast]:
+            logger.info("Not reading the contrasts: %s", list_names(contrasts))
         return {one.name: one for one in conditions if not one.is_contrast}
     chosen = {}
     for name in [wanted] if isinstance(wanted, str) else wanted:
