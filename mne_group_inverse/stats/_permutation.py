@@ -144,11 +144,13 @@ def permutation_test(
         subjects = Subjects(maps.subjects, maps.has_keys, participants)
         design = make_design(subjects, maps.conditions, *variables)
         can_mirror = can_be_mirrored(stcs, design.conditions)
+        can_mirror &= bool(maps.is_verified.all())
         check_maps(maps, design, can_mirror)
         design = allow_for_noise(design, maps.nave)
         if can_mirror and needs_mirror(maps, design):
             mirror = solve_mirrored(stcs, inv, design.conditions, maps.nave, n_jobs)
-            maps.data = (maps.data - read_maps(mirror, inv, tmin, tmax).data) / 2
+            image = read_maps(mirror, inv, *maps.times[[0, -1]])
+            maps.data = (maps.data - image.data) / 2
         anatomy = Anatomy(maps.group.template, subjects_dir)
         test = _test_maps(maps, design, search, anatomy, label, smooth)
         can_be_tested = has_data(stcs) and len(maps.data) >= MIN_SUBJECTS

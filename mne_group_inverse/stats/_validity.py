@@ -80,7 +80,7 @@ def allow_for_noise(design: Design, nave: np.ndarray) -> Design:
 def needs_mirror(maps: Maps, design: Design) -> bool:
     """Tell whether noise raises the magnitudes of some conditions more than others'."""
     nave = maps.nave[:, design.conditions]
-    are_unequal = not np.allclose(nave, nave[:, :1], rtol=0.01)
+    are_unequal = not np.allclose(nave, nave[:, :1], rtol=0.01, atol=0)
     return are_unequal and design.compares_conditions and _are_magnitudes(maps, design)
 
 

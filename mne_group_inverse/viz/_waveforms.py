@@ -56,7 +56,12 @@ def plot_waveforms(
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     alpha = check_number(alpha, "alpha", 0, 1)
     can_differ = len(waves.conditions) > 1 and not waves.favours_a_condition
-    if test is None and can_differ and len(waves.subjects) >= MIN_SUBJECTS:
+    if (
+        test is None
+        and waves.nave.all()
+        and can_differ
+        and len(waves.subjects) >= MIN_SUBJECTS
+    ):
         test = permutation_test(waves, conditions=waves.conditions, verbose="warning")
     if test:
         check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
@@ -90,7 +95,9 @@ def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) ->
     ax.axhline(0, color="0.7", lw=0.8)
     for group in dict.fromkeys(labels):
         for index, condition in enumerate(waves.conditions):
-            values = 1e9 * waves.data[labels == group, index, source]
+            members = (labels == group) & (waves.nave[:, index] > 0)
+            if not len(values := 1e9 * waves.data[members, index, source]):
+                continue
             name = condition if isinstance(condition, str) else f"Condition {condition}"
             # A leading space, as legends hide names that begin with an underscore.
             text = " " + literal(", ".join(filter(None, [group, name])))

@@ -202,6 +202,23 @@ def test_unequal_trials_are_no_effect(lab, method, is_lost):
         assert mgi.stats.permutation_test(result.stcs, lab.inv).p_values.min() < 0.05
 
 
+def test_the_mirror_of_cropped_vectors(lab):
+    waves = [{"ear": bump(0.1, moment=moment)} for moment in (-1.2e-7, -6e-8)]
+    both = (
+        lab.record(w, 0.08, 0.12, nave=n, seed=n)
+        for w, n in zip(waves, (99, 30), strict=True)
+    )
+    pairs = list(zip(*both, strict=True))
+    inv = mgi.make_group_inverse(pairs, lab.forward, lab.cov, loose=0)
+    result = mgi.fit_group_inverse(pairs, inv, "MNE", pick_ori="vector")
+    first, second = np.mean(
+        [[s.crop(0.1, 0.1).magnitude().data for s in own] for own in result.stcs],
+        axis=0,
+    )
+    test = mgi.stats.permutation_test(result, inv, smooth=0, peaks=False)
+    assert test.effect.data.max() == pytest.approx((first - second).max(), rel=0.05)
+
+
 @pytest.mark.parametrize("method", ["champagne", "MNE"])
 def test_a_condition_of_zeros(lab, method):
     evokeds = lab.record({"ear": bump(0.1)}, 0.08, 0.12)
@@ -215,6 +232,9 @@ def test_a_condition_of_zeros(lab, method):
     assert set(each[each.amplitude.isna()].subject) == {"Subject 2"}
     waves = mgi.extract_waveforms(result, lab.inv, [lab.places["ear"]])
     assert waves.to_evoked(1).nave == 5
+    figure = mgi.viz.plot_waveforms(waves, show=False)
+    drawn = 1e-9 * figure.axes[0].lines[-1].get_ydata()
+    np.testing.assert_allclose(drawn, waves.to_evoked(1).data[0])
     for test in (mgi.stats.estimate_effects, mgi.stats.permutation_test):
         with pytest.raises(ValueError, match="no trials in Subject 2"):
             test(waves)

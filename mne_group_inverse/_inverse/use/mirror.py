@@ -14,7 +14,7 @@ from mne.utils import logger
 
 from ..._operator import GroupInverse
 from ..join.result import GroupInverseResult
-from ..read.nesting import unnest
+from ..read.nesting import flatten, unnest
 from ..solve import solve_data
 from .resample import has_data, read_back, request_again
 
@@ -46,6 +46,7 @@ def solve_mirrored(
         subjects.append(replace(subject, arrays=arrays))
     nested = unnest(result.residuals, data.group, mne.Evoked, "residuals", "an Evoked")
     window = result.params.get("window", "auto")
-    request = request_again(result, window=window, n_jobs=n_jobs)
+    pick_ori = "vector" if flatten(result.stcs)[0][0].data.ndim == 3 else None
+    request = request_again(result, window=window, pick_ori=pick_ori, n_jobs=n_jobs)
     request.reported.update(result._findings)
     return solve_data(nested, replace(data, subjects=subjects), inv, request).stcs
