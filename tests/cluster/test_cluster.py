@@ -1,4 +1,7 @@
-"""Operators and solves on two worker processes."""
+"""Operators and solves on two worker processes.
+
+The workers want both cores, so this runs only if it is named: ``pytest tests/cluster``.
+"""
 
 import gc
 import os
