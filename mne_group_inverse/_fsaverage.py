@@ -36,9 +36,15 @@ def is_medial_wall(points: np.ndarray) -> np.ndarray:
 
     Cortex is over 1 mm thick. This marks two thirds of the atlas's medial wall.
     """
+    vertices, thickness = _read_thickness()
+    return thickness[vertices.query(points)[1]] < 1
+
+
+@cache
+def _read_thickness() -> tuple[KDTree, np.ndarray]:
     vertices = np.vstack([read_surface("white", hemi)[0] for hemi in ("lh", "rh")])
     thickness = np.r_[_read_gifti("thick", "lh"), _read_gifti("thick", "rh")]
-    return thickness[KDTree(vertices / 1e3).query(points)[1]] < 1
+    return KDTree(vertices / 1e3), thickness
 
 
 def _read_gifti(name: str, hemi: str) -> Any:

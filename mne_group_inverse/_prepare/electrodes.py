@@ -23,14 +23,12 @@ from .layouts import (
     standard_cap,
     warp,
 )
-from .scalp import FAR, fit_to_scalp, heights, on_scalp
+from .scalp import FAR, SIZES, fit_to_scalp, heights, on_scalp
 
 _LEAST_ELECTRODES = 4
 _SAME_PLACE = 1e-5
 _MISPLACED = 0.04  # from where an electrode's name puts it, for most of a cap
 _ASKEW = np.radians(45)  # halfway to swapped axes; no cap is worn like that
-#: Heads, beside the template's: a newborn's circumference is 0.6 of an adult's.
-_SIZES = (0.55, 1.25)
 _BY_NAME = (
     'If the electrodes have names of the 10-05 system, pass positions="names" to use '
     "their standard places."
@@ -118,14 +116,14 @@ def _is_misplaced(cap: Cap, targets: Cap) -> bool:
         ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
     )[0]
     scale, shift = fit_to_scalp(stack(cap))
-    is_on_a_head = _SIZES[0] < 1 / scale < _SIZES[1] and np.linalg.norm(shift) <= FAR
+    is_on_a_head = SIZES[0] < 1 / scale < SIZES[1] and np.linalg.norm(shift) <= FAR
     return bool(np.trace(turn) < 1 + 2 * np.cos(_ASKEW) or not is_on_a_head)
 
 
 def _check_frame(cap: Cap) -> None:
     """Refuse other units, or another origin than that of head coordinates."""
     scale, shift = fit_to_scalp(stack(cap))
-    if not _SIZES[0] < 1 / scale < _SIZES[1]:
+    if not SIZES[0] < 1 / scale < SIZES[1]:
         raise ValueError(
             f"the electrodes suit a head {1 / scale:.2g} times the template's size. "
             f"Positions must be in metres. {_BY_NAME}"

@@ -12,7 +12,7 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans, invert_transform
 
 from .. import _fsaverage
-from .scalp import heights
+from .scalp import SIZES, heights
 
 _FIDUCIALS = {FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA}
 #: Chosen: fewer points on the scalp do not outweigh the errors of three fiducials.
@@ -20,7 +20,6 @@ _LEAST_POINTS = 15
 _STRAY = 0.015  # a digitised point that is further from the fitted scalp is left out
 #: Chosen: heads' shapes leave a median of 2 to 4 mm, and few fiducials 20 mm.
 _POOR_SCALP, _POOR_FIDUCIAL = 0.006, 0.025
-_SIZES = (0.55, 1.25)
 
 
 @dataclass
@@ -76,7 +75,7 @@ def fit_head(info: mne.Info, with_electrodes: bool) -> HeadFit:
             if (coreg.compute_dig_mri_distances() < _STRAY).sum() >= _LEAST_POINTS:
                 coreg.omit_head_shape_points(_STRAY).fit_icp(nasion_weight=2.0)
     fit = HeadFit(coreg.trans, float(coreg.scale[0]), ())
-    if not _SIZES[0] < fit.scale < _SIZES[1]:
+    if not SIZES[0] < fit.scale < SIZES[1]:
         raise ValueError(
             f"the digitised head is {fit.scale:.2g} times the template's size. Its "
             "points must be in metres."

@@ -11,6 +11,8 @@ from .. import _fsaverage
 
 #: Chosen: a point that is further from the scalp is not on this head.
 FAR = 0.025
+#: Heads, beside the template's: a newborn's circumference is 0.6 of an adult's.
+SIZES = (0.55, 1.25)
 _SCATTER = 0.004  # of digitised points about the scalp
 # How much heads differ from the template's, typically, once their size is about right.
 _SHIFT, _GROWTH = 0.01, 0.1
