@@ -1,7 +1,6 @@
-"""Single trials, induced power, and one subject against a fitted group."""
+"""Single trials, and one subject against a fitted group."""
 
 import copy
-from itertools import product
 
 import mne
 import numpy as np
@@ -14,8 +13,8 @@ from studies import parse_arguments
 import mne_group_inverse as mgi
 from mne_group_inverse.metrics._study import _PeakFinder
 
-N_SUBJECTS, BAND = 8, (14, 26)
-ACTIVE, REST = (0.15, 0.85), (-0.85, -0.15)
+N_SUBJECTS = 8
+ACTIVE = (0.15, 0.85)
 
 
 def meg_cohort() -> mgi.simulation.Cohort:
@@ -142,81 +141,6 @@ def single_trials(seeds: list[int]) -> None:
     )
 
 
-def _beamformers(study: object, subject: int, covs: tuple) -> dict:
-    """Contrast with a common filter, as MNE's tutorials on LCMV and DICS do."""
-    epochs, forward = study.epochs[subject], study.forwards[subject]
-    options = {"pick_ori": "max-power", "reduce_rank": True}
-    common = covs[0] + covs[1]
-    filters = beamformer.make_lcmv(
-        epochs.info, forward, common, noise_cov=covs[1], **options
-    )
-    active, rest = (beamformer.apply_lcmv_cov(cov, filters) for cov in covs)
-    maps = {"LCMV": active / rest}
-    epochs, freqs = epochs.copy().pick("grad"), np.geomspace(*BAND, 5)
-    both, *csds = (
-        mne.time_frequency.csd_morlet(epochs, freqs, *span, decim=10).mean()
-        for span in ((REST[0], ACTIVE[1]), ACTIVE, REST)
-    )
-    filters = beamformer.make_dics(
-        epochs.info, forward, both, noise_csd=csds[1], real_filter=True, **options
-    )
-    active, rest = (beamformer.apply_dics_csd(csd, filters)[0] for csd in csds)
-    maps["DICS"] = active / rest
-    for stc in maps.values():
-        stc.data = np.log(stc.data)
-    return maps
-
-
-def induced(seeds: list[int]) -> None:
-    """Find two rhythms that grow and one that fades."""
-    cohort, found = meg_cohort(), {}
-    for moment, seed in product((60, 20), seeds):
-        study = mgi.simulation.simulate_induced_study(
-            cohort, moment=moment * 1e-9, random_state=seed
-        )
-        inv = mgi.make_group_inverse(
-            study.infos, study.forwards, study.noise_covs, study.src
-        )
-        passed = [epochs.copy().filter(*BAND) for epochs in study.epochs]
-        active, rest = (
-            [mne.compute_covariance(epochs, tmin=tmin, tmax=tmax) for epochs in passed]
-            for tmin, tmax in (ACTIVE, REST)
-        )
-        for s, stc in enumerate(
-            mgi.apply_group_inverse_cov(active, inv, baseline=rest)
-        ):
-            finder = _PeakFinder(points_of(study.src, stc))
-            for name, change in (
-                {"Group": stc} | _beamformers(study, s, (active[s], rest[s]))
-            ).items():
-                found.setdefault((moment, name), []).append(
-                    [
-                        error
-                        for sign, due in (
-                            (1, np.array([1, 1, 0])),
-                            (-1, np.array([0, 0, 1])),
-                        )
-                        for error in finder.errors(
-                            np.maximum(sign * change.data[:, 0], 0),
-                            study.positions[s],
-                            due,
-                            due > 0,
-                        )
-                    ]
-                )
-    rows = [
-        [
-            *map(str, key),
-            *(
-                f"{1e3 * np.mean(np.array(values)[:, part]):.1f}"
-                for part in (slice(3), slice(2), 2)
-            ),
-        ]
-        for key, values in found.items()
-    ]
-    write_table("induced", ["nA m", "Method", "All", "Rises", "Fall"], rows)
-
-
 def patient(seeds: list[int]) -> None:
     """Solve six more subjects against a group of 24, and alone, on weak EEG."""
     scores, gaps = [], []
@@ -263,7 +187,7 @@ def patient(seeds: list[int]) -> None:
 
 def main() -> None:
     """Run the parts that are asked for."""
-    parts = {f.__name__: f for f in (round_trip, single_trials, induced, patient)}
+    parts = {f.__name__: f for f in (round_trip, single_trials, patient)}
     options = {"nargs": "+", "default": parts, "choices": parts}
     arguments = parse_arguments(__doc__, parts=options)
     for name in arguments.parts:

@@ -118,6 +118,7 @@ def fit_group_inverse(
     method: str = "mwe",
     *,
     baseline: Any = None,
+    relative: bool = False,
     window: Any = "auto",
     pick_ori: str | None = None,
     correct: bool = True,
@@ -142,6 +143,8 @@ def fit_group_inverse(
         The method.
     baseline : list | None
         For covariances, each subject's at rest.
+    relative : bool
+        Whether to give the change from that in decibels.
     window : "auto" | None | float | list of tuple
         The time windows.
     pick_ori : None | "normal" | "vector"
@@ -179,6 +182,7 @@ def fit_group_inverse(
         n_jobs=n_jobs,
         wants_residuals=True,
         is_detailed=True,
+        relative=relative,
         is_power=baseline is not None or holds_covariances(evokeds),
     )
     return solve(evokeds, inv, request, baseline)
@@ -191,6 +195,7 @@ def apply_group_inverse_cov(
     method: str = "champagne",
     *,
     baseline: Any = None,
+    relative: bool = False,
     pick_ori: str | None = None,
     correct: bool = True,
     device: str = "auto",
@@ -215,6 +220,9 @@ def apply_group_inverse_cov(
         For each subject, the same at rest. Power that rises from it and power that
         falls are both found. Without one, sources are what stands out of even activity
         all over the brain.
+    relative : bool
+        Whether to give the change from the baseline in decibels. Deep and shallow
+        sources then look alike, but their peaks are broader. See :doc:`/power`.
     pick_ori : None | "normal"
         None adds up the power of all orientations.
     correct : bool
@@ -239,6 +247,7 @@ def apply_group_inverse_cov(
     See Also
     --------
     fit_group_inverse
+    fit_group_power
     make_inverse_operators
     mne.minimum_norm.apply_inverse_cov
 
@@ -257,6 +266,7 @@ def apply_group_inverse_cov(
         correct=correct,
         device=device,
         n_jobs=n_jobs,
+        relative=relative,
         is_power=True,
     )
     return solve(covs, inv, request, baseline).stcs

@@ -21,6 +21,7 @@ class Request:
     window: Any = "auto"
     pick_ori: str | None = None
     correct: bool = True
+    relative: bool = False  # whether a change in power is wanted in decibels
     device: str = "auto"
     n_jobs: int | None = None
     wants_residuals: bool = False
@@ -43,6 +44,7 @@ def make_request(name: str, params: dict[str, Any], **options: Any) -> Request:
     check_device(request.device)
     check_n_jobs(request.n_jobs)
     check_flag(request.correct, "correct")
+    check_flag(request.relative, "relative")
     if not request.is_power:
         check_option(request.pick_ori, (None, "normal", "vector"), "pick_ori")
         return request

@@ -40,7 +40,7 @@ def solve_data(
 ) -> GroupInverseResult:
     """Check, unless that is done; then correct, fit, convert and join."""
     group = data.group
-    check_output(data, request.pick_ori)
+    check_output(data, request)
     logger.info("Computing %s estimates for %d subjects", request.method.name, len(inv))
 
     # These steps need the gains. On a cluster, each worker takes them for its subjects.

@@ -22,7 +22,6 @@ from .._solvers.champagne import (
     make_blobs,
     second_moment_roots,
 )
-from .._solvers.contrast import LEAST_SAMPLES, MOST_SAMPLES
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.mesh import scale_rows
 from .._solvers.posterior import Posterior
@@ -84,14 +83,16 @@ def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
 
 
 def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
-    """Learn variances for each covariance, and filter them all with their mean."""
+    """Learn one filter from what changes between a subject's covariances."""
     model = _GroupModel(problem, prior)
     fit, variances = model.fit_subjects()
 
     def estimate(s: int) -> SubjectFit:
-        subject, pooled = model.subjects[s], variances[s].pooled()
-        weights = subject.moments.weights[None]
-        return _subject_fit(subject, model.source_prior(s), pooled, weights, False)
+        subject, fitted = model.subjects[s], variances[s]
+        weights = subject.observations.weights[None]
+        found = _subject_fit(subject, model.source_prior(s), fitted, weights, False)
+        found.background_power = subject.to_power(found.sources, fitted.background[0])
+        return found
 
     fit.subjects = map_in_batches(problem.backend, estimate, zip(range(len(variances))))
     return fit
@@ -110,11 +111,6 @@ def map_champagne(
         values.reshape(len(members), -1, len(model.centres))
         for values in (variances, totals)
     )
-    if problem.is_power:
-        variances, totals = (
-            variances.mean(axis=1)[:, None],
-            totals.mean(axis=1)[:, None],
-        )
     magnitudes = np.zeros((*variances.shape[:2], len(problem.template.sites)))
     magnitudes[..., model.blobs.centres] = variances / np.sqrt(totals + 1e-300)
     return SubsetMaps(magnitudes, group.converged)
@@ -130,7 +126,7 @@ class _GroupModel:
     def __post_init__(self) -> None:
         problem, template = self.problem, self.problem.template
         if problem.is_power:
-            self.weights = [subject.moments.membership for subject in problem.subjects]
+            self.weights = [np.ones((1, len(s.changes.root))) for s in problem.subjects]
         else:
             self.weights = problem.tapers  # each subject's (window, sample)
             self.recordings = [subject.recording for subject in problem.subjects]
@@ -184,7 +180,7 @@ class _GroupModel:
         subsets = np.ones((1, len(self.subjects))) if members is None else members
         models = self._map(lambda s: self._subject_model(s, subsets[:, s]))
         if self.prior is not None:
-            given = np.tile(self._read_prior(n_windows), (len(subsets), 1))
+            given = np.tile(self._read_prior(), (len(subsets), 1))
             given = backend.xp.asarray(given / problem.unit**2)
             return models, fit_scales(models, given, problem.peers)
         title = "Windows" if is_whole else "Refits"
@@ -217,11 +213,11 @@ class _GroupModel:
 
     def _subject_model(self, s: int, is_member: np.ndarray) -> SubjectWindows:
         subject, n_axes, weights = self.subjects[s], self.n_axes[s], self.weights[s]
-        roots = second_moment_roots(subject.data[:, :n_axes], weights)
         if self.problem.is_power:
-            count = np.clip(subject.moments.n_samples, LEAST_SAMPLES, MOST_SAMPLES)
-            counts = np.full(len(roots), count)
+            roots = second_moment_roots(subject.changes.root[:, :n_axes], weights)
+            counts = np.array([subject.changes.n_observations])
         else:
+            roots = second_moment_roots(subject.data[:, :n_axes], weights)
             counts = count_samples(self.recordings[s], weights, roots)
         return SubjectWindows(
             self.problem.backend,
@@ -238,7 +234,7 @@ class _GroupModel:
 
         return list(chain(*self.problem.backend.map_slices(run, len(self.subjects))))
 
-    def _read_prior(self, n_windows: int) -> np.ndarray:
+    def _read_prior(self) -> np.ndarray:
         """Get the given variances in these windows, as (window, blob) in (A m)^2."""
         prior = self.prior
         # With or without the medial wall, a template is covered by other blobs.
@@ -256,7 +252,7 @@ class _GroupModel:
         variances = np.zeros((len(self.centres), len(prior.variances)))
         np.add.at(variances, nearest[gaps < reach], prior.variances.T[gaps < reach])
         if self.problem.is_power:
-            return np.tile(variances.mean(axis=1), (n_windows, 1))
+            return variances.mean(axis=1)[None]
         if not prior.windows:
             raise ValueError("prior was fitted to covariances, which have no times.")
         weights = np.array([overlaps(prior.windows, w) for w in self.problem.windows])

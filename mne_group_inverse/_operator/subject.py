@@ -104,6 +104,23 @@ class SubjectModel:
         gain = np.ascontiguousarray(self.gain[:, :count])
         return replace(self, whitener=self.whitener[:count], gain=gain)
 
+    def reweight(self, variances: np.ndarray, depth: float) -> "SubjectModel":
+        """Whiten a noise of these variances on the axes, and weight for depth anew."""
+        scales = variances**-0.5
+        gain = self.gain.reshape(len(self.sources), -1, len(scales))
+        gain = gain * scales.astype(np.float32)
+        unweighting = self.sensitivity / self.depth_weights
+        norms = np.sqrt(np.einsum("soc,soc->s", gain, gain), dtype=float)
+        weights, sensitivity = _weigh_depth(norms * unweighting, depth)
+        gain *= (unweighting * weights / sensitivity).astype(np.float32)[:, None, None]
+        return replace(
+            self,
+            whitener=scales[:, None] * self.whitener,
+            gain=gain.reshape(self.gain.shape),
+            sensitivity=sensitivity,
+            depth_weights=weights,
+        )
+
     def to_currents(
         self, sources: np.ndarray, values: np.ndarray, scales: np.ndarray | float = 1.0
     ) -> np.ndarray:
@@ -208,17 +225,7 @@ def make_subject_model(
     gain = np.empty((*mixing.shape[:2], len(whitener)), np.float32)
     _whiten(raw, mixing, whitener / unit, gain, np.float32)
     norms = unit * np.sqrt(np.einsum("soc,soc->s", gain, gain), dtype=float)
-    visible = norms > 0
-    if not visible.any():
-        raise ValueError("the forward is zero for all good channels. Compute it again.")
-    # The strongest gains are levelled off altogether: a source that touches the skull
-    # can have a spurious one, and would then attract all the noise.
-    relative = norms / np.quantile(norms[visible], _STRONG_QUANTILE)
-    weights = np.clip(relative, 1 / _DEPTH_LIMIT, 1) ** -depth
-    if depth:
-        weights /= np.maximum(relative, 1)
-    weights /= np.median(weights)
-    sensitivity = float(np.median((norms * weights)[visible]))
+    weights, sensitivity = _weigh_depth(norms, depth)
     factors = (weights / sensitivity)[:, None, None]
     gain *= (unit * factors).astype(np.float32)
     rows = gain.reshape(-1, len(whitener))
@@ -237,6 +244,21 @@ def make_subject_model(
         depth_weights=weights,
         loose=of_sources,
     )
+
+
+def _weigh_depth(norms: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
+    """Find each source's weight, and the median weighted norm, from its gain's norm."""
+    visible = norms > 0
+    if not visible.any():
+        raise ValueError("the forward is zero for all good channels. Compute it again.")
+    # The strongest gains are levelled off altogether: a source that touches the skull
+    # can have a spurious one, and would then attract all the noise.
+    relative = norms / np.quantile(norms[visible], _STRONG_QUANTILE)
+    weights = np.clip(relative, 1 / _DEPTH_LIMIT, 1) ** -depth
+    if depth:
+        weights /= np.maximum(relative, 1)
+    weights /= np.median(weights)
+    return weights, float(np.median((norms * weights)[visible]))
 
 
 def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:

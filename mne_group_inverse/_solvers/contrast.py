@@ -1,77 +1,107 @@
-"""What several sample covariances have in common, and how many samples they hold."""
+"""What changes between sample covariances, as one covariance to find sources in.
+
+Nothing here depends on the order of the covariances. So a filter that is learned from
+it treats them alike, and a fall is found like a rise.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import semicircular
+from scipy.stats import chi2, semicircular
 
 from .noise import fit_spectrum
 
 # Every constant that decides a map of power, beside those of its method. *Chosen* ones
-# were set on the simulations of benchmarks/trials.py.
-#: The logarithms of a noisy covariance's eigenvalues fill a semicircle, whose radius is
-#: so many times their interquartile range.
-_RADIUS_PER_RANGE = 0.5 / semicircular.ppf(0.75)
-_MARGIN = 1.3  # chosen: a true difference lies so many radii from the centre
-_LEAST_SHARE = 0.02  # chosen: of the mean covariance, what is common in any direction
-_NORM_ORDER = 8  # a smooth maximum, which overshoots two equal terms by 9%
+# were set on simulated studies, other than those that the manual reports.
+#: The eigenvalues of a difference of sample covariances fill a semicircle. Their
+#: deviation is half its radius, which is so many times their interquartile range.
+_DEVIATION_PER_RANGE = 0.25 / semicircular.ppf(0.75)
+_LEAST_SHARE = 0.02  # chosen: of even activity, the least noise in any direction
 _BACKGROUND_SHARE = 0.75  # chosen: the directions in which no single source stands out
-#: A variance needs two samples. Beyond the chosen limit, the errors of a head model
-#: matter more than those of sampling.
-LEAST_SAMPLES, MOST_SAMPLES = 2.0, 1000.0
+_MOST_SAMPLES = 1e5  # covariances that seem to have more are a model's, or copies
+_CHANGE_LEVEL = 0.001  # the chance that any steady pattern passes for one that changes
+#: A head model misses a part of every field, and more data only show that part better.
+#: So a pattern has at most so many times the noise's power in one observation, which
+#: allows for an error of 18%; and so many in all observations together. Both chosen.
+_MOST_POWER, _MOST_ENERGY = 30.0, 150.0
+
+
+class Changes(NamedTuple):
+    """What a subject's filter is learned from."""
+
+    whitener: np.ndarray  # (axis, axis)
+    root: np.ndarray  # (axis, column): their mean outer product holds the sources
+    n_observations: float  # the independent samples that it stands for
 
 
 def matrix_power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
-    """Raise a symmetric matrix's eigenvalues, or a floor below them, to a power."""
+    """Raise a symmetric matrix's eigenvalues, but at least ``floor``, to a power."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, floor) ** power @ vectors.T
 
 
-def common_part(matrices: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Find the covariance that each matrix exceeds, up to its sampling error.
+def find_changes(
+    matrices: Sequence[np.ndarray],
+    weights: Sequence[float],
+    spectrum: np.ndarray,
+    keeps_steady: bool,
+) -> Changes:
+    """Square the covariances' departures from their mean.
 
-    This is their mean, lowered in the directions where one of them is clearly below it.
-    What rises in any of them, or falls, is then a source on top of this noise. It also
-    returns the number of independent samples of each that their scatter shows, which
-    is infinite for copies.
+    Parameters
+    ----------
+    matrices : list of ndarray, shape (n_axes, n_axes)
+        The covariances.
+    weights : list of float
+        Their numbers of samples, up to a factor. The error of a mean with these weights
+        is independent of the differences, so that it favours no covariance.
+    spectrum : ndarray, shape (n_axes,)
+        The power that even activity all over the brain has on each axis.
+    keeps_steady : bool
+        Whether what stands out of such activity is a source, even if it never changes.
     """
-    mean = np.mean(matrices, axis=0)
-    floor = 1e-10 * np.trace(mean)
-    whitener, colourer = matrix_power(mean, -0.5, floor), matrix_power(mean, 0.5, floor)
-    deficits, radii = np.zeros(mean.shape), []
+    mean, size = np.average(matrices, axis=0, weights=weights), len(spectrum)
+    n_free = size * max(len(matrices) - 1, 1)
+    scatter = _scatter(matrices, mean) if len(matrices) > 1 else np.eye(size)
+    whitener = _whiten_background(mean, spectrum)
+    left, sizes, right = np.linalg.svd(whitener @ matrix_power(mean, 0.5))
+    if not keeps_steady:
+        limit = chi2.isf(_CHANGE_LEVEL / size, n_free) / n_free
+        is_steady = np.diag(right @ scatter @ right.T) < limit
+        sizes[is_steady] = np.minimum(sizes[is_steady], 1)
+    colourer = left * sizes @ right
+    powers, patterns = np.linalg.eigh(colourer @ scatter @ colourer.T)
+    powers = np.maximum(powers, 0)
+    powers /= 1 + powers / _MOST_POWER
+    noise_edge = (1 + np.sqrt(size / n_free)) ** 2  # after Marchenko and Pastur
+    count = 1 / (1 / n_free + max(powers[-1] - noise_edge, 0) / _MOST_ENERGY)
+    root = np.linalg.solve(whitener, patterns * np.sqrt(powers * size))
+    return Changes(whitener, root, count)
+
+
+def _scatter(matrices: Sequence[np.ndarray], mean: np.ndarray) -> np.ndarray:
+    """Average the squares of the relative departures, each over its sampling error.
+
+    If nothing changes, this is like a white covariance of as many samples as it has
+    axes, for each matrix but one.
+    """
+    whitener, squares = matrix_power(mean, -0.5, 1e-10 * np.trace(mean)), []
     for matrix in matrices:
-        values, vectors = np.linalg.eigh(whitener @ matrix @ whitener)
-        logs = np.log(np.maximum(values, _LEAST_SHARE))
-        radii.append(_radius(logs))
-        is_low = logs < np.median(logs) - _MARGIN * radii[-1]
-        deficits += (
-            vectors * (is_low * np.maximum(1 - values, 0)) ** _NORM_ORDER @ vectors.T
-        )
-    # That norm takes the largest deficit, where several matrices lack the same source.
-    kept = np.eye(len(mean)) - matrix_power(deficits, 1 / _NORM_ORDER)
-    common = colourer @ matrix_power(kept, 1, _LEAST_SHARE) @ colourer
-    variance = (np.mean(radii) / 2) ** 2 / (1 - 1 / len(matrices))
-    return common, len(mean) / variance if variance > 1e-9 * len(mean) else np.inf
+        change = whitener @ (matrix - mean) @ whitener
+        quartiles = np.quantile(np.linalg.eigvalsh(change), [0.25, 0.75])
+        variance = (_DEVIATION_PER_RANGE * np.ptp(quartiles)) ** 2
+        squares.append(change @ change / max(variance, len(mean) / _MOST_SAMPLES))
+    return np.mean(squares, axis=0)
 
 
-def whiten_background(matrix: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+def _whiten_background(matrix: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     """Whiten a covariance, but not the sources that stand out of even activity.
 
     To whiten a strong source would leave only what the head model misses of its field,
-    as when a beamformer cancels it. ``spectrum`` is the gain's power on each axis.
+    which is how beamformers cancel their own signal.
     """
     even = np.sqrt(fit_spectrum(np.diag(matrix), spectrum))
     values, vectors = np.linalg.eigh(matrix / np.outer(even, even))
     most = np.quantile(values, _BACKGROUND_SHARE)
     return (vectors / np.sqrt(np.clip(values, _LEAST_SHARE * most, most))).T / even
-
-
-def count_samples(matrix: np.ndarray) -> float:
-    """Estimate the independent samples in a covariance that should be white."""
-    values = np.linalg.eigvalsh(matrix)
-    logs = np.log(np.maximum(values, 1e-12 * values.max()))
-    return len(matrix) / max((_radius(logs) / 2) ** 2, 1e-12)
-
-
-def _radius(logs: np.ndarray) -> float:
-    return _RADIUS_PER_RANGE * float(np.ptp(np.quantile(logs, [0.25, 0.75])))

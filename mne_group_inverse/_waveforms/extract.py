@@ -23,6 +23,7 @@ from .._inverse.read.data import SubjectData
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import read_back, request_again, run_on_data
+from .._methods import Moments
 from .._operator import Group, GroupInverse, SubjectModel
 from .._solvers.champagne import constants
 from .._solvers.peers import Peers
@@ -56,10 +57,13 @@ def extract_waveforms(
     the other sources out. So the baseline shows the noise, and latencies are the
     data's. Signs agree between subjects. See :doc:`/effects`.
 
+    A result of covariances gives one sample: each source's RMS moment in each
+    condition, and in the baseline, which is the last.
+
     Parameters
     ----------
     result : GroupInverseResult
-        A fit of any method to Evokeds. Only its data are used.
+        A fit of any method. Only its data are used.
     inv : GroupInverse
         The operator that it was fitted with.
     sources : pandas.DataFrame | list of mne.Label | ndarray, shape (n_sources, 3)
@@ -94,8 +98,6 @@ def extract_waveforms(
     <Waveforms | 3 subjects, 1 conditions, 2 sources, 8 samples>
     """
     data = read_back(result, inv)
-    if data.is_power:
-        raise ValueError("Covariances have no times, so they give no waveforms.")
     group = data.group
     places = read_places(sources, Anatomy(group.template, subjects_dir))
     axes = [axis for subject in data.subjects for axis in axes_of(subject)]
@@ -116,7 +118,14 @@ def extract_waveforms(
             at_sources = weights[:, model.sources.sites(own.group.template)]
             with own.group.blame(s):
                 parts = resample(subject), nave[s], float(np.mean(subject.nave))
-                return _fit_filters(model, at_sources, *parts, places, inside)
+                if isinstance(moments := prepared.observations[s], Moments):
+                    assert moments.changes is not None
+                    parts = parts[0], np.array(subject.counts), parts[2]
+                    responses = [moments.changes.root] * len(inside)
+                else:
+                    pooled = pool_conditions(*parts[:2])
+                    responses = [pooled[:, samples] for samples in inside]
+                return _fit_filters(model, at_sources, *parts, places, responses)
 
         found = list(map_in_batches(cpu, fit, zip(range(len(own.subjects)))))
         yield peers.concatenate(found), peers.gather(nave)
@@ -127,15 +136,20 @@ def extract_waveforms(
     values = np.array([own.weights @ resample(subject) for own, subject in pairs])
     if not np.isfinite(values).all():
         raise FloatingPointError("The waveforms are not finite.")
+    if data.is_power:
+        values = np.sqrt(np.mean(values**2, axis=-1, keepdims=True))
     pooled = np.array(list(map(pool_conditions, values, nave)))
     signs, spans = _align(pooled, times, searched, places)
     layout = check_estimates(result.stcs, group)
+    conditions = layout.name_conditions(result.residuals)
+    if data.has_baseline:
+        conditions = [*conditions, "baseline" + "_" * ("baseline" in conditions)]
     waves = Waveforms(
         data=values * signs[:, None, :, None],
         times=times,
         sfreq=1 / axis.tstep,
         subjects=layout.name_subjects(group),
-        conditions=layout.name_conditions(result.residuals),
+        conditions=conditions,
         sources=places.index,
         names=places.names,
         spans=spans,
@@ -143,6 +157,7 @@ def extract_waveforms(
         likeness=np.median([own.likeness for own in filters], axis=0),
         favours_a_condition=places.favours_a_condition,
         has_keys=bool(group.keys or layout.subjects.keys),
+        is_power=data.is_power,
     )
     _warn_if_alike(waves, places.place_of)
     if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
@@ -194,9 +209,12 @@ def _fit_filters(
     nave: np.ndarray,
     mean_nave: float,
     places: Places,
-    inside: list[np.ndarray],
+    responses: list[np.ndarray],
 ) -> Filters:
-    """Make the filters of channels, from (place, source) and the data in SI units."""
+    """Make the filters of channels, from (place, source) and the data in SI units.
+
+    ``responses`` are the (channel, sample) that decide each source's orientation.
+    """
     n_axes = min(model.n_strong_axes, constants.MAX_AXES)
     whitener = model.whitener[:n_axes] * np.sqrt(mean_nave)
     fields = model.plain_gain(whitener).reshape(len(model.sources), -1, n_axes)
@@ -206,7 +224,6 @@ def _fit_filters(
             raise ValueError(f"its forward has no source at {name!r}.")
     weights = weights[np.flatnonzero(is_seen)]
     white = whitener @ data
-    pooled = pool_conditions(white, nave)
     filters = make_filters(
         fields,
         model.sources.normals,
@@ -214,7 +231,7 @@ def _fit_filters(
         weights / weights.sum(axis=1, keepdims=True),
         pool_conditions(white @ white.swapaxes(1, 2), nave) / data.shape[2],
         places.place_of,
-        [pooled[:, samples] for samples in inside],
+        [whitener @ response for response in responses],
     )
     return filters._replace(weights=filters.weights @ whitener)
 

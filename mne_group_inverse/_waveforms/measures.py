@@ -60,6 +60,11 @@ def widen(span: np.ndarray) -> np.ndarray:
     return span + np.ptp(span) * np.array([-0.5, 0.5])
 
 
+def to_decibels(moments: np.ndarray) -> np.ndarray:
+    """Turn RMS moments, as (..., 1), into their power in dB over 1 (nA m)^2."""
+    return 20 * np.log10(np.maximum(moments[..., 0], 1e-150) / 1e-9)
+
+
 def measure_responses(
     data: np.ndarray, nave: np.ndarray, times: np.ndarray, spans: np.ndarray
 ) -> Measures:

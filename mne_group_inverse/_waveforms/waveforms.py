@@ -9,7 +9,7 @@ import numpy as np
 
 from .._containers import find_condition
 from .._utils import check_option
-from .measures import measure_responses
+from .measures import measure_responses, to_decibels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +52,8 @@ class Waveforms:
         Whether the sources were searched for in one condition alone.
     has_keys : bool
         Whether the subjects' names are the keys of the user's dicts.
+    is_power : bool
+        Whether the one sample is the RMS moment of a covariance.
     """
 
     data: np.ndarray
@@ -67,6 +69,7 @@ class Waveforms:
     trials: Any = None
     favours_a_condition: bool = False
     has_keys: bool = False
+    is_power: bool = False
 
     @property
     def info(self) -> mne.Info:
@@ -91,8 +94,10 @@ class Waveforms:
         table : pandas.DataFrame
             With the ``amplitude`` and the ``latency`` that
             :func:`stats.estimate_effects` compares, and the ``weight`` that it gives to
-            that latency.
+            that latency. For covariances, with the ``power`` in dB over 1 (nA m)².
         """
+        if self.is_power:
+            return self._rows().assign(power=to_decibels(self.data).ravel())
         found = measure_responses(self.data, self.nave, self.times, self.spans)
         weights = found.latency_weights.repeat(len(self.conditions), axis=0)
         return self._rows().assign(

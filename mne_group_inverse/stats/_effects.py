@@ -7,7 +7,7 @@ import numpy as np
 from mne.utils import logger
 
 from .._utils import check_count, check_number, check_seed, check_type
-from .._waveforms import Waveforms, measure_responses
+from .._waveforms import Waveforms, measure_responses, to_decibels
 from ._designs import Design, make_design
 from ._linear import (
     Statistic,
@@ -65,7 +65,8 @@ def estimate_effects(
     -------
     effects : pandas.DataFrame
         A row for each ``source`` and ``measure``, which is ``"amplitude"`` in A m or
-        ``"latency"`` in seconds. The other columns are:
+        ``"latency"`` in seconds; or, for covariances, ``"power"`` in dB. The other
+        columns are:
 
         ``effect``
             The difference, or the slope. For an F test, the range of the fitted means.
@@ -102,17 +103,11 @@ def estimate_effects(
     logger.info("Estimating %s, in %d subjects", design.description, len(waves.data))
     seed = check_seed(random_state)
     relabelled, used = relabel(design, n_permutations, seed), design.conditions
-    found = measure_responses(
-        waves.data[:, used], waves.nave[:, used], waves.times, waves.spans
-    )
-    rows, nulls = [], []
+    measures, rows, nulls = _measure(waves, used), [], []
     for index, source in enumerate(waves.sources):
-        for measure, values, weights in (
-            ("amplitude", found.amplitudes, np.ones(len(waves.data))),
-            ("latency", found.latencies, found.latency_weights[:, index]),
-        ):
+        for measure, (values, weights) in measures.items():
             contrasts = values[..., index] @ design.contrasts[:, used].T
-            test = _WeightedTest(design, relabelled, contrasts, weights)
+            test = _WeightedTest(design, relabelled, contrasts, weights[:, index])
             nulls.append(test.null())
             rows.append({"source": source, "measure": measure} | test.row(confidence))
     table = pd.DataFrame(rows)
@@ -127,6 +122,18 @@ def estimate_effects(
         "confidence": confidence,
     }
     return table
+
+
+def _measure(waves: Waveforms, used: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Get each measure's (subject, condition, source) and its subjects' weights."""
+    data, even = waves.data[:, used], np.ones((len(waves.data), len(waves.sources)))
+    if waves.is_power:
+        return {"power": (to_decibels(data), even)}
+    found = measure_responses(data, waves.nave[:, used], waves.times, waves.spans)
+    return {
+        "amplitude": (found.amplitudes, even),
+        "latency": (found.latencies, found.latency_weights),
+    }
 
 
 def design_for_waveforms(

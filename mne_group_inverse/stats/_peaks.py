@@ -10,7 +10,7 @@ from mne.utils import logger
 
 from .._anatomy import Anatomy
 from .._containers import find_condition
-from .._inverse.use.resample import has_data
+from .._inverse.use.resample import has_baseline, has_data, is_power
 from .._methods import Rows
 from .._operator import GroupInverse
 from .._utils import check_count, check_flag, check_number, check_seed, warn
@@ -104,7 +104,8 @@ def find_peaks(
             lies, with a confidence of 95%%.
         ``amplitude``
             The subjects' mean, at their own peaks, of the magnitudes summed within 20
-            mm. It is in A m, unless the method's estimates have no unit.
+            mm. It is in A m, unless the method's estimates have no unit. For power it
+            adds up the roots of the changes, or their decibels.
         ``n_subjects``
             How many have the source, by their own data. If those are not at hand, how
             many have at least 30%% of a typical subject's amplitude.
@@ -113,6 +114,8 @@ def find_peaks(
             confirm it. Untested tables lack this column.
         ``source``
             A number that rows at one place share.
+        ``change``
+            For power with a baseline, ``"rise"`` or ``"fall"``.
         ``region``, ``regions``
             If there is an atlas, its name for the nearest vertex; and all regions that
             the radius reaches, each with its chance of holding the centre.
@@ -160,6 +163,11 @@ def find_peaks(
     if condition is not None:
         condition = find_condition(maps.conditions, condition, "condition")
 
+    signed = None
+    if has_baseline(result):
+        signed = maps.data.mean(1) if condition is None else maps.data[:, condition]
+    if is_power(result) and not result.params.get("relative"):
+        maps.data = np.sqrt(np.abs(maps.data))  # or one source would dwarf the others
     searched = maps.magnitudes(condition), find_quiet(maps.loudness, maps.times)
     found = find_responses(*searched, template.positions, threshold, is_tested)
     on_wall = anatomy.is_medial_wall(np.reshape([row.centre for row in found], (-1, 3)))
@@ -192,7 +200,11 @@ def find_peaks(
     if by_subject:
         listed = list(compress(found, is_listed))
         return _tabulate_subjects(listed, judged.present[is_listed], maps, anatomy)
-    table = _tabulate(found, rows, judged, maps, anatomy)[is_listed]
+    table = _tabulate(found, rows, judged, maps, anatomy)
+    if signed is not None:
+        rises = [row.measure(signed).amplitudes.sum() > 0 for row in found]
+        table["change"] = np.where(rises, "rise", "fall")
+    table = table[is_listed]
     table = table.assign(source=pd.factorize(table["source"])[0])
     if len(maps.conditions) > 1:  # a test of these rows must know what they favour
         table.attrs["condition"] = condition

@@ -56,6 +56,8 @@ def finish(figure: Figure, show: bool) -> Figure:
 def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
     """Get a result's estimates, or those given, with a factor and its unit."""
     if isinstance(estimates, GroupInverseResult):
+        if unit is None and estimates.params.get("relative"):
+            unit = "dB"
         if unit is None and find_method(estimates.method).is_unitless:
             unit = estimates.method
         estimates = estimates.stcs
@@ -78,6 +80,11 @@ def _largest(estimates: Any) -> float:
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return text.replace("$", r"\$")
+
+
+def title_condition(name: Any) -> str:
+    """Name a condition, even if it has only its place."""
+    return name if isinstance(name, str) else f"Condition {name}"
 
 
 def subject_colors(count: int) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._utils import check_number, check_type
-from .._waveforms import Waveforms
+from .._waveforms import Waveforms, to_decibels
 from ..stats import ClusterTest, permutation_test
 from ..stats._reliability import MIN_SUBJECTS
 from ..stats._variables import Subjects
-from ._figure import Axes, Figure, finish, literal, make_axes
+from ._figure import Axes, Figure, finish, literal, make_axes, title_condition
 
 
 def plot_waveforms(
@@ -25,6 +25,7 @@ def plot_waveforms(
 
     Lines are means over subjects, and bands their standard errors. The shaded times are
     those in which the response is measured. Black bars mark significant clusters.
+    For power, each condition is a point.
 
     Parameters
     ----------
@@ -58,6 +59,7 @@ def plot_waveforms(
     can_differ = len(waves.conditions) > 1 and not waves.favours_a_condition
     if (
         test is None
+        and not waves.is_power
         and waves.nave.all()
         and can_differ
         and len(waves.subjects) >= MIN_SUBJECTS
@@ -73,7 +75,8 @@ def plot_waveforms(
         labels = subjects.read(groups, "groups").iloc[:, 0].to_numpy(str)
     figure, panels = make_axes(axes, len(waves.sources), 3, (3.6, 2.5))
     for source, ax in enumerate(panels):
-        _draw_source(ax, waves, source, labels)
+        (_draw_power if waves.is_power else _draw_source)(ax, waves, source, labels)
+        ax.set_title(literal(waves.names[source]), fontsize="medium")
     for samples, rows in (
         test.clusters[: (test.p_values <= alpha).sum()] if test else ()
     ):
@@ -98,7 +101,7 @@ def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) ->
             members = (labels == group) & (waves.nave[:, index] > 0)
             if not len(values := 1e9 * waves.data[members, index, source]):
                 continue
-            name = condition if isinstance(condition, str) else f"Condition {condition}"
+            name = title_condition(condition)
             # A leading space, as legends hide names that begin with an underscore.
             text = " " + literal(", ".join(filter(None, [group, name])))
             mean = values.mean(axis=0)
@@ -108,4 +111,19 @@ def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) ->
             ax.fill_between(times, mean - error, mean + error, **band)
     ax.margins(x=0, y=0.1)
     ax.set(xlabel="Time (ms)", ylabel="Moment (nAm)")
-    ax.set_title(literal(waves.names[source]), fontsize="medium")
+
+
+def _draw_power(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) -> None:
+    # People differ far more in their power than conditions do.
+    levels = to_decibels(waves.data[:, :, source])
+    if is_centred := len(waves.conditions) > 1:
+        levels -= levels[:, -1:]
+    names = [literal(title_condition(name)) for name in waves.conditions]
+    for group in dict.fromkeys(labels):
+        values = levels[labels == group]
+        errors = values.std(axis=0) / np.sqrt(max(len(values) - 1, 1))
+        ax.errorbar(
+            names, values.mean(axis=0), errors, fmt="o", label=" " + literal(group)
+        )
+    ax.margins(x=0.3)
+    ax.set_ylabel(f"Power (dB over {names[-1] if is_centred else '1 (nAm)²'})")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import mne_group_inverse as mgi
 from mne_group_inverse._inverse.read.inputs import read_data
 from mne_group_inverse._operator import metadata_of
-from mne_group_inverse._solvers.contrast import common_part
+from mne_group_inverse._solvers.contrast import find_changes
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)
 
@@ -43,7 +43,6 @@ def peak_errors(study, stcs, source, sign):
     return np.linalg.norm(peaks - study.positions[:, source], axis=1)
 
 
-@pytest.mark.xfail(reason="weak falls are misplaced", strict=True)
 def test_power_that_rises_and_falls(study, changes):
     assert peak_errors(study, changes, 0, 1).mean() < 0.015
     assert peak_errors(study, changes, 1, -1).mean() < 0.015
@@ -61,7 +60,6 @@ def test_swapping_negates_all_subjects(covs, inv, changes):
     assert_same([-stc for stc in swapped], changes, 1e-6)
 
 
-@pytest.mark.xfail(reason="each covariance learns its variances", strict=True)
 def test_swapping_negates_one_subject(covs, inv, changes):
     active, rest = [covs[1][0], *covs[0][1:]], [covs[0][0], *covs[1][1:]]
     first, *others = mgi.apply_group_inverse_cov(active, inv, baseline=rest)
@@ -103,12 +101,6 @@ def unchanged(cohort):
     ]
 
 
-def test_no_change_is_said(unchanged, inv):
-    with pytest.warns(RuntimeWarning, match="no change in power"):
-        mgi.apply_group_inverse_cov(unchanged[0], inv, baseline=unchanged[1])
-
-
-@pytest.mark.xfail(reason="noise passes for sources", strict=True)
 def test_no_change_gives_nothing(unchanged, inv):
     with pytest.warns(RuntimeWarning, match="every subject: no source"):
         mgi.apply_group_inverse_cov(unchanged[0], inv, baseline=unchanged[1])
@@ -180,10 +172,67 @@ def test_bad_input(study, covs, inv):
             mgi.apply_group_inverse_cov([first, *covs[0][1:]], inv, **options)
 
 
-def test_common_part_of_known_covariances():
+def test_changes_of_known_covariances():
+    """Axis 0 falls, axis 1 rises, and axis 2 is as strong but steady."""
     rng, scales = np.random.default_rng(0), np.ones((2, 30))
-    scales[0, 0], scales[1, 1] = 3, 4
+    scales[0, 0], scales[1, 1], scales[:, 2] = 3, 3, 3
     samples = rng.normal(size=(2, 2000, 30)) * scales[:, None]
-    common, count = common_part(list(samples.swapaxes(1, 2) @ samples / 2000))
-    assert_allclose(common, np.eye(30), atol=0.15)
-    assert count == pytest.approx(2000, rel=0.35)
+    matrices = list(samples.swapaxes(1, 2) @ samples / 2000)
+    found = [find_changes(matrices, [1, 1], np.ones(30), keeps) for keeps in (0, 1)]
+    changing, steady = (np.mean(each.root**2, axis=1) for each in found)
+    assert_allclose(changing[0], changing[1], rtol=0.2)
+    assert changing[:2].min() > 20 and changing[2:].max() < 2.5
+    assert steady[2] > 4
+    # Strong patterns count for fewer observations than noise does.
+    alike = [matrix[3:, 3:] for matrix in matrices]
+    quiet = find_changes(alike, [1, 1], np.ones(27), False)
+    assert found[0].n_observations < 6 and quiet.n_observations > 20
+
+
+def test_relative_change_table_and_effects(study, covs, inv):
+    options = {"baseline": covs[1], "relative": True}
+    result = mgi.fit_group_inverse(covs[0], inv, "champagne", **options)
+    # The truth is 7 dB either way, less what the background hides.
+    assert 4 < np.median([stc.data.max() for stc in result.stcs]) < 8
+    assert -8 < np.median([stc.data.min() for stc in result.stcs]) < -3
+    swapped = mgi.apply_group_inverse_cov(
+        covs[1], inv, baseline=covs[0], **result.params
+    )
+    assert_same([-stc for stc in swapped], result.stcs, 1e-6)
+    table = mgi.stats.find_peaks(result, inv).sort_values("change", ascending=False)
+    assert table.change.tolist() == ["rise", "fall"]
+    places = table[["mni_x", "mni_y", "mni_z"]] / 1e3 - study.positions.mean(axis=0)
+    assert np.linalg.norm(places, axis=1).max() < 0.012
+    waves = mgi.extract_waveforms(result, inv, table)
+    assert waves.conditions == [0, "baseline"] and "power" in waves.measure()
+    effects = mgi.stats.estimate_effects(waves)
+    assert effects.measure.tolist() == ["power"] * 2
+    assert_allclose(effects.effect, [7, -7], atol=2.5)
+    assert (effects.p_uncorrected < 0.05).all()
+    figure = mgi.viz.plot_waveforms(waves, show=False)
+    assert figure.axes[0].get_ylabel() == "Power (dB over baseline)"
+    with pytest.raises(ValueError, match="needs covariances, and a baseline"):
+        mgi.apply_group_inverse_cov(covs[0], inv, relative=True)
+
+
+def test_several_bands_and_times(study, inv):
+    bands = {"beta": (14, 26), "gamma": (60, 80)}
+    times = {"before": (-0.5, -0.15), "after": SPANS[0]}
+    with pytest.warns(RuntimeWarning, match="every subject: no source"):
+        results = mgi.fit_group_power(
+            study.epochs, inv, bands, times, baseline=(-0.9, -0.5)
+        )
+    assert not any(own["after"].data.any() for own in results["gamma"].stcs)
+    before, after = ([own[name] for own in results["beta"].stcs] for name in times)
+    assert peak_errors(study, after, 0, 1).mean() < 0.015
+    ratios = [
+        abs(b.data).max() / a.data.max() for a, b in zip(after, before, strict=True)
+    ]
+    assert np.median(ratios) < 0.15
+    for bands, spans, message in (
+        ({"beta": (26, 14)}, times, r"end of bands\['beta'\]"),
+        ({"beta": (14, 26)}, {"late": (0.5, 2)}, "Subject 0.*do not hold"),
+        ((14, 26), times, "a dict"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            mgi.fit_group_power(study.epochs, inv, bands, spans)

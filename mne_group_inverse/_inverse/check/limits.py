@@ -97,7 +97,3 @@ UNUSUAL = 3.0
 MIN_SUBJECTS = 4
 #: A subject counts for less below this share of the typical fitted power.
 FAINT = 0.25
-
-# A change in power.
-#: The chance that sampling error alone passes for one, at any of a subject's sources.
-CHANGE_LEVEL = 0.001

@@ -23,7 +23,7 @@ from ..fit.prepared import Prepared
 from ..read.data import GroupData, Levels
 from ..request import Request
 from .estimates import Stc, TimeAxis, axes_of, is_sparse, make_stc, whole_window
-from .power import has_clear_change, power_misfit, source_powers
+from .power import change_in_decibels, power_misfit, source_powers
 
 
 @dataclass
@@ -46,11 +46,13 @@ class SubjectOutput:
     amplitude_map: np.ndarray | None = None  # on the template's rows, with unit sum
     on_template: np.ndarray | None = None  # its (row, time) of the group's map
     has_timeless_map: bool = False
-    has_clear_change: bool = True  # of power, from its baseline
 
 
-def check_output(data: GroupData, pick_ori: str | None) -> None:
+def check_output(data: GroupData, request: Request) -> None:
     """Make sure that the estimates can be made, before they are computed."""
+    pick_ori = request.pick_ori
+    if request.relative and not data.has_baseline:
+        raise ValueError("relative=True needs covariances, and a baseline for each.")
     if pick_ori == "normal" and "volume" in data.group.loose:
         raise ValueError(
             'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
@@ -175,7 +177,10 @@ class Converter:
         sources, subject = self.group.subjects[index].sources, data.subjects[index]
         if self.request.pick_ori == "normal" and values.shape[1] == 3:
             values = sources.normals[fit.sources, None] @ values
-        maps, axis = data.contrast(source_powers(subject, values)), axes_of(subject)[0]
+        powers, axis = source_powers(subject, values), axes_of(subject)[0]
+        maps = data.contrast(powers)
+        if self.request.relative:
+            maps = change_in_decibels(powers, fit.background_power)
         left, total = power_misfit(self.operator.subjects[index], data, index, fit)
         output = SubjectOutput(
             number=self.group.numbers[index],
@@ -184,8 +189,6 @@ class Converter:
             power=total,
             is_empty=not values.any(),
         )
-        if data.has_baseline:
-            output.has_clear_change = has_clear_change(self.prepared, index, fit)
         if self._joins_group_map(index):
             output.on_template = self._move(index, fit.sources, maps.T)
         return output

@@ -2,12 +2,10 @@
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.stats import norm
 
-from ..._methods import Moments, SubjectFit
+from ..._methods import SubjectFit
 from ..._operator import SubjectModel
-from ..check import limits
-from ..fit.prepared import Prepared, even_axes
+from ..fit.prepared import even_axes
 from ..read.data import GroupData, SubjectData
 
 
@@ -16,19 +14,12 @@ def source_powers(data: SubjectData, values: np.ndarray) -> list[np.ndarray]:
     return [(part**2).sum(axis=1).mean(axis=1) for part in data.split(values)]
 
 
-def has_clear_change(prepared: Prepared, index: int, fit: SubjectFit) -> bool:
-    """Tell whether any source's power departs from the baseline's by more than chance.
-
-    The logarithm of a ratio of two powers of n samples is about normal, with the
-    variance 4 / n.
-    """
-    moments = prepared.observations[index]
-    assert isinstance(moments, Moments)
-    powers = np.array(source_powers(prepared.data.subjects[index], fit.currents))
-    logs = np.log(powers[:, powers.all(axis=0)])
-    n_sources = len(prepared.data.group.subjects[index].sources)
-    limit = norm.isf(limits.CHANGE_LEVEL / 2 / n_sources) * 2 / moments.n_samples**0.5
-    return bool(np.abs(logs[:-1] - logs[-1]).max(initial=0) >= limit)
+def change_in_decibels(
+    powers: list[np.ndarray], floor: np.ndarray | float
+) -> np.ndarray:
+    """Compare each covariance's power with the last's, with a floor added to both."""
+    levels = 10 * np.log10(np.maximum(np.array(powers) + floor, 1e-300))
+    return levels[:-1] - levels[-1]
 
 
 def power_misfit(

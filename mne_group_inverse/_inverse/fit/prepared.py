@@ -17,9 +17,9 @@ from ..._methods import (
     make_recording,
     run_method,
 )
-from ..._operator import Group, SubjectModel
+from ..._operator import SubjectModel
 from ..._solvers.champagne import constants
-from ..._solvers.contrast import common_part, count_samples, whiten_background
+from ..._solvers.contrast import Changes, find_changes
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, SubjectData
 from ..request import Request
@@ -46,11 +46,11 @@ class Prepared:
 def prepare(data: GroupData, method: Method | None, backend: Backend) -> Prepared:
     """Join each subject's conditions, and measure how many samples they stand for.
 
-    Covariances are whitened by what they have in common, for a method that wants that.
+    Covariances are whitened by their own background, for a method that wants that.
     """
     rewhitens = method is not None and not method.uses_given_noise
     jobs = zip(data.group.subjects, data.subjects, strict=True)
-    observe = partial(_observe, data.group, rewhitens)
+    observe = partial(_observe, data, rewhitens)
     models, observations = zip(*map_in_batches(backend, observe, jobs), strict=True)
     group = replace(data.group, subjects=list(models))
     return Prepared(replace(data, group=group), list(observations))
@@ -96,42 +96,34 @@ def even_axes(model: SubjectModel) -> np.ndarray:
 
 
 def _observe(
-    group: Group, rewhitens: bool, model: SubjectModel, data: SubjectData
+    whole: GroupData, rewhitens: bool, model: SubjectModel, data: SubjectData
 ) -> tuple[SubjectModel, Recording | Moments]:
     if data.times is not None and data.tsteps is not None:
         parts = data.arrays, data.nave, data.times, data.tsteps, model.whitener
         recording = make_recording(*parts, model.axis_powers)
         return model, replace(recording, unit_factor=data.unit_factor)
-    n_samples = np.inf
-    if rewhitens:
-        whitener, n_samples = _whiten_covariances(model, data)
-        model = group.rewhiten(model, whitener)
     conditions = np.repeat(np.arange(len(data.arrays)), data.arrays[0].shape[1])
-    return model, Moments(
-        np.hstack(data.arrays), conditions, n_samples, data.unit_factor
-    )
+    moments = Moments(np.hstack(data.arrays), conditions, data.unit_factor)
+    if rewhitens:
+        whitener, moments.changes = _find_changes(model, data, not whole.has_baseline)
+        model = whole.group.rewhiten(model, whitener)
+    return model, moments
 
 
-def _whiten_covariances(
-    model: SubjectModel, data: SubjectData
-) -> tuple[np.ndarray, float]:
-    """Whiten what is no source, and count the independent samples.
+def _find_changes(
+    model: SubjectModel, data: SubjectData, keeps_steady: bool
+) -> tuple[np.ndarray, Changes]:
+    """Whiten what is no source, and find what to learn the sources from.
 
     The operator's whitener is not used: a noise covariance from a baseline holds the
     very rhythms that are sought.
     """
-
-    def covariances(axes: np.ndarray) -> list[np.ndarray]:
-        return [root @ root.T / root.shape[1] for root in data.whiten(axes)]
-
     axes, strongest = even_axes(model), np.s_[: constants.MAX_AXES]
     gain = model.plain_gain(axes)
     spectrum, rotation = np.linalg.eigh(gain.T @ gain)
     # Fewer axes need fewer samples, and the strong ones hold the sources.
     spectrum, axes = spectrum[::-1][strongest], (rotation.T @ axes)[::-1][strongest]
-    reduced = covariances(axes)
-    common, count = common_part(reduced) if len(reduced) > 1 else (reduced[0], np.inf)
-    if np.isinf(count):  # no scatter between the covariances tells it
-        weak = model.whitener[len(model.whitener) // 2 :][strongest]
-        count = count_samples(covariances(weak)[0])
-    return whiten_background(common, spectrum) @ axes, count
+    matrices = [root @ root.T / root.shape[1] for root in data.whiten(axes)]
+    changes = find_changes(matrices, data.counts or data.nave, spectrum, keeps_steady)
+    to_channels = model.noise_deviations[:, None] ** 2 * axes.T
+    return changes.whitener @ axes, changes._replace(root=to_channels @ changes.root)

@@ -73,7 +73,7 @@ def join_outputs(
         residuals=nest(residuals),
         explained_variance=np.array(each("explained")),
         noise_scale=np.array(each("noise_scale")),
-        params=fit.params if request.correct else fit.params | {"correct": False},
+        params=fit.params | _unusual_options(request),
         converged=bool(fit.convergence.converged),
         gap=fit.convergence.gap,
         n_iter=fit.convergence.n_iter,
@@ -95,6 +95,12 @@ def join_outputs(
         _sensitivities=[model.sensitivity for model in group.subjects],
         _asked=_keep_asked(request.params, fit.params),
     )
+
+
+def _unusual_options(request: Request) -> dict[str, bool]:
+    """List those beside the method's that it takes to repeat the solve."""
+    options = {} if request.correct else {"correct": False}
+    return options | ({"relative": True} if request.relative else {})
 
 
 def _keep_asked(given: dict[str, Any], used: dict[str, Any]) -> dict[str, Any]:
@@ -120,12 +126,6 @@ def _judge_fit(
         message = f"The estimate is empty for {who}: no source stands out of the noise."
         message += request.method.window_tuning.advice_if_empty
         findings.append(Finding("empty_estimate", message))
-    elif np.mean([subject.has_clear_change for subject in subjects]) < 0.5:
-        message = (
-            "In most subjects, no change in power exceeds the sampling error, so their "
-            "maps may show noise alone. Test them, or use more trials."
-        )
-        findings.append(Finding("no_change", message))
     # Subjects that are solved alone disagree through their noise, too.
     scores = fit.diagnostics.get("subject_disagreement")
     if scores is not None and request.traits.is_joint:

@@ -38,7 +38,7 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "group_prior": (GroupPrior, _same("windows", "variances", "centres", "has_folds")),
     "subject_data": (
         SubjectData,
-        _same("arrays", "nave", "times", "tsteps", "baselines"),
+        _same("arrays", "nave", "times", "tsteps", "baselines", "counts"),
     ),
     "finding": (
         Finding,

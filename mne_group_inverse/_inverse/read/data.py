@@ -28,6 +28,8 @@ class SubjectData:
     times: list[np.ndarray] | None = None
     tsteps: list[float] | None = None
     baselines: list[tuple[float, float] | None] | None = None  # if the Evokeds say
+    #: For covariances, their numbers of samples, up to a factor.
+    counts: list[float] | None = None
     levels: list[Levels] = field(default_factory=list)
     #: The noise's deviation, over what the covariance and the user's nave give.
     noise_scale: float = 1.0

@@ -91,8 +91,16 @@ def _read_covariances(
                     "Pass only one kind."
                 )
             roots = [_factor(model, _to_matrix(item, model)) for item in given]
-        subjects.append(SubjectData(roots, [1.0] * len(roots)))
+        counts = list(map(_count_samples, given))
+        subjects.append(SubjectData(roots, [1.0] * len(roots), counts=counts))
     return nested, GroupData(group, subjects, baseline is not None)
+
+
+def _count_samples(item: Any) -> float:
+    """Count a covariance's samples. A cross-spectral density knows only its length."""
+    if isinstance(item, mne.Covariance):
+        return max(float(item["nfree"]), 1.0)
+    return max(float(item.n_fft or 1), 1.0)
 
 
 def _factor(model: SubjectModel, matrix: np.ndarray) -> np.ndarray:

@@ -26,6 +26,16 @@ def has_data(result: Any) -> bool:
     return isinstance(result, GroupInverseResult) and bool(result._data)
 
 
+def is_power(result: Any) -> bool:
+    """Tell whether this is a result that keeps covariances."""
+    return has_data(result) and result._data[0].times is None
+
+
+def has_baseline(result: Any) -> bool:
+    """Tell whether its maps are changes of power."""
+    return is_power(result) and result._has_baseline
+
+
 def read_back(result: GroupInverseResult, inv: GroupInverse) -> GroupData:
     """Get the data that a result was fitted to."""
     check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
@@ -40,7 +50,7 @@ def request_again(result: GroupInverseResult, **options: Any) -> Request:
     """Ask for the method, parameters and corrections of a result that has its data."""
     correct = result.params.get("correct", True)
     request = make_request(result.method, result._asked, correct=correct, **options)
-    request.is_power = result._data[0].times is None
+    request.is_power = is_power(result)
     return request
 
 

@@ -33,6 +33,8 @@ class SubjectFit:
     label_time_courses: np.ndarray | None = None  # (label, time)
     covariance: SourceCovariance | None = None
     probability: np.ndarray | None = None  # of a dipole at each source
+    #: Of each source, the power in (A m)^2 that a fit of covariances takes for noise.
+    background_power: np.ndarray | float = 0.0
     #: For each window, if the method is linear once fitted and details are wanted.
     priors: list[WindowPrior] = field(default_factory=list)
 

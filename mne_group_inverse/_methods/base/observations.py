@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._caching import cached_property
+from ..._solvers.contrast import Changes
 from ..._solvers.noise import (
     count_for_variance,
     count_strong,
@@ -29,6 +30,8 @@ class Recording:
     size: float  # of its noise: a mark of the subject that no window changes
     #: How many times larger than the group's its currents are, if they would dominate.
     unit_factor: float = 1.0
+    #: What the operator's whitened noise was multiplied by; see ``with_background``.
+    axis_variances: np.ndarray | None = None
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -112,8 +115,8 @@ class Moments:
 
     data: np.ndarray  # (channel, column) in SI units
     conditions: np.ndarray  # the index of the column's covariance
-    n_samples: float  # the independent ones behind each covariance, if that is known
     unit_factor: float = 1.0  # as in ``Recording``
+    changes: Changes | None = None  # for a method that learns; its root is in SI units
 
     # Covariances are of single trials, and all columns count alike.
     mean_nave = 1.0
@@ -129,8 +132,3 @@ class Moments:
     def n_independent(self) -> float:
         """What divides the sum of the columns' outer products."""
         return len(self.conditions)
-
-    @property
-    def membership(self) -> np.ndarray:
-        """1 where a (covariance, column) belong together."""
-        return 1.0 * (self.conditions == np.unique(self.conditions)[:, None])

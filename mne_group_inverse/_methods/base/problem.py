@@ -12,7 +12,7 @@ from ..._containers import open_container, per_subject
 from ..._operator import Group, Template, rows_in_label
 from ..._parallel import run_jobs
 from ..._solvers.design import Design
-from ..._solvers.noise import WHITE
+from ..._solvers.noise import WHITE, fit_spectrum
 from ..._solvers.peers import NO_PEERS, Peers
 from ..._solvers.temporal import compress
 from .observations import Moments, Recording
@@ -97,6 +97,14 @@ class Problem:
         """Whether the forwards are of the subjects' own heads, not all of one."""
         return len(set(self.peers.gather(list(map(str, self.epoch._group.names))))) > 1
 
+    @property
+    def is_on_template(self) -> bool:
+        """Whether every forward is of the template's own head."""
+        if not self._group.has_template:
+            return False
+        is_own = [name != self.template.subject for name in self._group.names]
+        return not self.peers.gather(is_own).any()
+
     @cached_property
     def components(self) -> list[np.ndarray]:
         """Each subject's leading temporal components, as (component, axis)."""
@@ -167,6 +175,25 @@ class Problem:
         if not self.is_window:
             return self
         return replace(self, _group=self.once("strong", self._group.on_strong_axes))
+
+    def with_background(self, share: float, depth: float) -> "Problem":
+        """Count weak sources everywhere as noise, and weight for depth anew.
+
+        They get a share of the variance with which they would explain the data alone.
+        """
+        models, recordings = [], []
+        for model, recording, subject in zip(
+            self._group.subjects,
+            self._recordings,
+            self.by_sample().subjects,
+            strict=True,
+        ):
+            total = fit_spectrum(np.mean(subject.data**2, axis=0), model.axis_powers)
+            variances = 1 + share * (total - total[-1]) / max(total[-1], 1)
+            models.append(model.reweight(variances, depth))
+            recordings.append(replace(recording, axis_variances=variances))
+        group = replace(self._group, subjects=models)
+        return replace(self, _group=group, _observations=recordings)
 
     def by_sample(self) -> "Problem":
         """Give every sample unit noise, for a method that looks at one at a time."""

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..._caching import cached_property
 from ..._operator import MneModel, SubjectModel, rows_in_label
+from ..._solvers.contrast import Changes
 from ..._solvers.mesh import scale_rows
 from ..._solvers.posterior import Posterior
 from ..._utils import blame, name_subject
@@ -64,10 +65,12 @@ class Subject:
         return self.observations
 
     @property
-    def moments(self) -> Moments:
-        """The observations, for a method's ``fit_power``."""
+    def changes(self) -> Changes:
+        """What ``fit_power`` learns from; its root is the whitened (column, axis)."""
         assert isinstance(self.observations, Moments)
-        return self.observations
+        changes = self.observations.changes
+        assert changes is not None
+        return changes._replace(root=(self._model.whitener @ changes.root).T)
 
     @property
     def label(self) -> str:
@@ -111,6 +114,11 @@ class Subject:
         """Convert (source, orient, time) from model units to A m."""
         return self._model.to_currents(sources, values * self._sample_units)
 
+    def to_power(self, sources: np.ndarray, variance: float) -> np.ndarray:
+        """Convert one variance of every row of the gain to some sources' (A m)^2."""
+        n_rows = 1 + (self.n_orient - 1) * self.loose[sources]
+        return variance * n_rows * (self._unit * self.depth_weights[sources]) ** 2
+
     def to_fit(
         self,
         posterior: Posterior,
@@ -153,7 +161,10 @@ class Subject:
         inside, slack = given.times[taper >= taper.max() / 2], given.tsteps.max() / 2
         span = float(inside.min() - slack), float(inside.max() + slack)
         variances = np.full(self.gain.shape[1], noise) if np.isscalar(noise) else noise
-        return WindowPrior(span, converted, np.asarray(variances, float))
+        variances = np.asarray(variances, float)
+        if given.axis_variances is not None:
+            variances = variances * given.axis_variances[: len(variances)]
+        return WindowPrior(span, converted, variances)
 
     def independent_root(
         self, sources: np.ndarray, variances: np.ndarray

@@ -10,12 +10,17 @@ doubles each. The shape of the Wasserstein penalty is in ``_solvers/wasserstein/
 NOISE_MARGIN = 0.6
 #: Chosen, for errors of the head model, which recur in every subject and would pile up.
 MODEL_ERROR_MARGIN = 1.35
-#: Chosen: the same in the windows of a group on one head, whose errors are much alike.
-TEMPLATE_ERROR_MARGIN = 2.0
 #: The least alpha that is tried. Below it, estimates are no longer sparse.
 MIN_ALPHA = 0.002
 #: Chosen: the largest, in a window that holds a response.
 MAX_WINDOW_ALPHA = 0.7
+
+# A split epoch on a template head.
+#: Chosen: the background's share of the variance with which it would explain the data.
+TEMPLATE_BACKGROUND = 0.3
+#: The operator's ``depth`` from which on all sources' fields are made equally large.
+#: It is the default.
+FULL_DEPTH = 0.8
 
 # Telling data from noise.
 #: Chosen: recorded noise looks up to this much more like sources than drawn noise does,

@@ -19,9 +19,6 @@ _SCATTER = 0.009
 #: Chosen, in metres: the deviation of a region about as large as a lobe. The background
 #: is uneven on that scale in the same way for all, and would pass for a faint source.
 _SURROUNDINGS = 0.04
-#: Covariances stand for at most so many samples here, as errors of the head model soon
-#: outweigh those of sampling.
-_MOST_SAMPLES = 20.0
 
 
 class Rows(NamedTuple):
@@ -62,7 +59,8 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
         spectrum = subject.strong_axis_powers[: constants.MAX_AXES]
         fields = subject.patterns(picks)[..., : len(spectrum)]
         fields *= subject.moment_scales[picks, None, None]
-        data = subject.data[:, : len(spectrum)]
+        data = subject.changes.root if problem.is_power else subject.data
+        data = data[:, : len(spectrum)]
         roots, counts = _second_moments(recorded[index].observations, data, rows)
         gains, costs = presence_gains(
             fields,
@@ -83,9 +81,10 @@ def _second_moments(
     recording: Recording | Moments, data: np.ndarray, rows: Rows
 ) -> tuple[np.ndarray, np.ndarray]:
     """Factor the mean of ``y y'`` in each row's stretch, and count its samples."""
-    if isinstance(recording, Moments):  # a fall is a source of the baseline
+    if isinstance(recording, Moments):
+        assert recording.changes is not None
         roots = second_moment_roots(data, np.ones((len(rows.centres), len(data))))
-        return roots, np.full(len(roots), min(recording.n_samples, _MOST_SAMPLES))
+        return roots, np.full(len(roots), recording.changes.n_observations)
     times, slack = recording.times, recording.tsteps / 2
     if len(np.unique(times)) == 1:  # single samples are aligned, whatever their times
         slack = slack + np.inf

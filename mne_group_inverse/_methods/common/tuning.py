@@ -24,6 +24,17 @@ class PenaltyTuning(WindowTuning):
 
     advice_if_empty = " A smaller alpha lets weaker sources through, and noise too."
 
+    def before_split(self, problem: Problem) -> Problem:
+        """Allow for a template head, whose errors are alike in all subjects.
+
+        They grow with the signal, as a background would. And a preference for shallow
+        sources no longer averages out over heads: it moves the whole group outwards.
+        """
+        if not problem.is_on_template:
+            return problem
+        depth = min(problem.weighting[1] / constants.FULL_DEPTH, 1)
+        return problem.with_background(constants.TEMPLATE_BACKGROUND, depth)
+
     def waits_for_strongest(self, params: Params) -> bool:
         """Tell whether the user set the penalty, or anything else is tuned."""
         tuned = [name for name, value in params.items() if _is_auto(value)]
@@ -96,16 +107,12 @@ def _match_noise(
     The last rough solve is returned too.
     """
     threshold, _ = noise_threshold(problem, model)
-    is_template = problem.is_window and not problem.has_own_anatomies
-    margins = noise_margin, constants.MODEL_ERROR_MARGIN
-    if is_template:
-        margins = noise_margin, constants.TEMPLATE_ERROR_MARGIN
 
     def typical(errors: np.ndarray) -> float:
         return float(gmean(errors)) / model.lam_max
 
     def wanted_alpha(errors: np.ndarray) -> float:
-        return threshold * typical(_with_margin(errors, white, *margins))
+        return threshold * typical(_with_margin(errors, white, noise_margin))
 
     white = problem.peers.gather([s.recording.weights.max() for s in problem.subjects])
     errors = _held_out_errors(model, model.estimate(model.lam_max))
@@ -157,23 +164,16 @@ def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
 
 
 def _with_margin(
-    errors: np.ndarray,
-    white: np.ndarray,
-    noise_margin: float,
-    excess_margin: float,
+    errors: np.ndarray, white: np.ndarray, noise_margin: float
 ) -> np.ndarray:
-    """Weigh the three layers of the squared errors, each by its own margin.
+    """Weigh the two layers of the squared errors, each by its own margin.
 
-    Up to ``white`` they are the sensors' noise. From there to 1, the covariance's
-    level, they are filtered noise: mostly the brain's, which passes for sources as well
-    as errors of the head model do. Those are the excess over 1.
+    Up to ``white`` they are the sensors' noise. The rest is filtered noise, which is
+    mostly the brain's, or errors of the head model. Both pass for sources.
     """
     model_margin = constants.MODEL_ERROR_MARGIN
-    variances = (
-        noise_margin**2 * white
-        + model_margin**2 * (np.clip(errors**2, white, 1) - white)
-        + excess_margin**2 * np.maximum(errors**2 - 1, 0)
-    )
+    excess = np.maximum(errors**2 - white, 0)
+    variances = noise_margin**2 * white + model_margin**2 * excess
     # Errors far below 1 show that the covariance is wrong, and then it is no guide.
     return np.minimum(
         np.sqrt(variances), np.where(errors < 1, model_margin * errors, np.inf)
