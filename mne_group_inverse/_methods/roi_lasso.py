@@ -1,25 +1,25 @@
 """The group lasso on regions of interest: "roi_lasso"."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import mne
 import numpy as np
-from mne.utils import ProgressBar
 from scipy import sparse
 
 from .._solvers.convex import Solution
-from .._solvers.regions import Region, RegionLasso, make_region
+from .._solvers.region_weights import RegionData, RegionWeights, learn_weights
+from .._solvers.regions import Region, RegionLasso, join_regions, make_region
 from .._solvers.temporal import temporal_basis
-from .._utils import check_auto, check_count, check_number, check_type
+from .._utils import check_auto, check_count, check_number, check_option, check_type
 from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, Subject, SubjectFit
+from .common.constants import MOST_NOISE
 from .common.sparse import TOL, sparse_gpu_bytes
 from .common.tuning import PenaltyTuning, check_alpha
 
 _PATH = np.geomspace(1, 0.01, 30)
 _PATH_TOL = 1e-4
-# Filtered noise is the brain's and passes for sources: cross-validation lets it in.
-_DOF_MARGIN = 3.0
 
 
 def fit_roi_lasso(
@@ -30,6 +30,7 @@ def fit_roi_lasso(
     ridge: float | str = "auto",
     n_components: int = 5,
     l1_ratio: float = 0.0,
+    weights: str = "evidence",
 ) -> Fit:
     """Find the few regions that are active in the group.
 
@@ -44,7 +45,7 @@ def fit_roi_lasso(
         same order. They may overlap. There is no activity outside them. It is required.
     alpha : "auto" | float
         The penalty, as a fraction in (0, 1] of the smallest one that silences every
-        region. ``"auto"`` minimises the generalised cross-validation error.
+        region. ``"auto"`` chooses it as ``weights`` says.
     ridge : "auto" | float
         The weight of a squared norm, relative to the mean squared gain.
     n_components : int
@@ -52,28 +53,23 @@ def fit_roi_lasso(
     l1_ratio : float
         The share of the penalty, from 0 to 0.99, that makes activity sparse within a
         region. Above 0, sources take the place of the components.
+    weights : "evidence" | "norm"
+        What each region is charged. ``"evidence"`` learns that from the data, with the
+        penalty and a background. ``"norm"`` is the paper's form: the norm of its gain,
+        and the penalty of least generalised cross-validation error.
     """
     check_alpha(alpha)
     given_ridge = check_auto(ridge, "ridge", 0)
     n_components = check_count(n_components, "n_components")
     l1_ratio = check_number(l1_ratio, "l1_ratio", 0, 0.99)
-    problem = problem.on_strong_axes()
-    inside = problem.epoch.once(
-        "labels", partial(_label_sources, problem.epoch, labels)
-    )
-    count = None if l1_ratio else n_components
-    regions = [
-        [
-            make_region(sources, subject.patterns(sources), count)
-            for sources in inside[s]
-        ]
-        for subject, s in zip(problem.subjects, problem.members, strict=True)
-    ]
+    check_option(weights, ("evidence", "norm"), "weights")
+    problem, count = problem.on_strong_axes(), None if l1_ratio else n_components
+    regions = problem.once("regions", partial(_make_regions, problem, labels, count))
     block, components = problem.n_orient if l1_ratio else 1, problem.components
+    learned = None if weights == "norm" else _learn_weights(problem, regions)
     model = RegionLasso(
-        problem.backend, regions, components, block, l1_ratio, given_ridge
+        problem.backend, regions, components, block, l1_ratio, given_ridge, learned
     )
-
     convergence = Convergence()
 
     def solve(alpha: float, start: Solution | None, tol: float) -> Solution:
@@ -83,21 +79,8 @@ def fit_roi_lasso(
 
     curve = None
     if isinstance(alpha, str):
-        errors, solution = [], None
-        windows = [subject.data for subject in problem.subjects]
-        for index in ProgressBar(range(len(_PATH)), mesg="Penalties"):
-            solution = solve(_PATH[index], solution, _PATH_TOL)
-            # The paper's count is too high, by more than a short window has to spare.
-            if problem.is_window:
-                dof = model.dof_by_trace(solution)
-                dof *= 1 if problem.is_white else _DOF_MARGIN
-            else:
-                dof = model.dof_by_norms(_PATH[index], solution)
-            errors.append(
-                model.gcv(_PATH[index], solution, dof, windows, problem.n_independent)
-            )
-        curve = {"alpha": _PATH.copy(), "gcv": np.array(errors)}
-        alpha = min(_PATH[np.argmin(errors)] * (problem.penalty_factor or 1), 1)
+        alpha, curve = _choose_alpha(problem, model, solve)
+        alpha = min(alpha * (problem.penalty_factor or 1), 1)
     alpha = float(alpha)
     # From scratch, so that the result depends on the parameters alone.
     solution = solve(alpha, None, TOL)
@@ -110,15 +93,66 @@ def fit_roi_lasso(
         for index, variances in enumerate(model.prior_variances(solution)):
             subject = problem.subjects[index]
             root = _root(subject, regions[index], variances)
-            subjects[index].priors = [subject.to_prior([("rows", root)], 1.0)]
+            subjects[index].priors = [
+                subject.to_prior([("rows", root)], model.noise[index])
+            ]
     params = {
         "labels": labels,
         "alpha": alpha,
         "ridge": model.ridge,
         "n_components": n_components,
         "l1_ratio": l1_ratio,
+        "weights": weights,
     }
     return Fit(subjects, params, np.ones(len(subjects)), convergence, curve)
+
+
+def _learn_weights(problem: Problem, regions: list[list[Region]]) -> RegionWeights:
+    given = [
+        RegionData(*join_regions(parts), data, subject.axis_powers)
+        for parts, data, subject in zip(
+            regions, problem.components, problem.subjects, strict=True
+        )
+    ]
+    # Filtered noise is mostly the brain's, and its covariance may fall short of it.
+    most_noise = 0.0 if problem.is_white else MOST_NOISE**2
+    return learn_weights(given, len(regions[0]), most_noise)
+
+
+def _choose_alpha(
+    problem: Problem, model: RegionLasso, solve: Callable[..., Solution]
+) -> tuple[float, dict[str, np.ndarray]]:
+    """Choose the penalty, and give the cross-validation errors of those tried."""
+    path = _PATH.copy()
+    if model.learned is not None:
+        is_empty = not model.learned.has_response or model.lam_max <= 1
+        path = np.array([1.0] if is_empty else [1.0, 1 / model.lam_max])
+    errors, solution = [], None
+    windows = [subject.data for subject in problem.subjects]
+    for alpha in path:
+        solution = solve(alpha, solution, _PATH_TOL)
+        # The paper's count is too high, by more than a few samples have to spare.
+        if problem.is_white and not problem.is_window and model.learned is None:
+            dof = model.dof_by_norms(alpha, solution)
+        else:
+            dof = model.dof_by_trace(solution)
+        errors.append(model.gcv(alpha, solution, dof, windows, problem.n_independent))
+    best = np.argmin(errors) if model.learned is None else -1
+    return float(path[best]), {"alpha": path, "gcv": np.array(errors)}
+
+
+def _make_regions(
+    problem: Problem, labels: Any, count: int | None
+) -> list[list[Region]]:
+    epoch = problem.epoch
+    inside = epoch.once("labels", partial(_label_sources, epoch, labels))
+    return [
+        [
+            make_region(sources, subject.patterns(sources), count)
+            for sources in inside[s]
+        ]
+        for subject, s in zip(problem.subjects, problem.members, strict=True)
+    ]
 
 
 def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:

@@ -8,10 +8,12 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
 from .._backends import Backend
+from .._caching import cached_property
 from .convex import Solution
 from .coordinate import CoordinateSolver, Groups
 from .design import Design
 from .estimator import GaussianEstimator, cross_validation_error
+from .region_weights import RegionWeights
 
 
 @dataclass
@@ -52,6 +54,12 @@ def make_region(
     return Region(sources, basis.T, basis.T @ patterns)
 
 
+def join_regions(parts: Sequence[Region]) -> tuple[np.ndarray, np.ndarray]:
+    """Stack a subject's (feature, channel), and tell each feature's region."""
+    owners = np.repeat(np.arange(len(parts)), [len(part.features) for part in parts])
+    return np.vstack([part.features for part in parts]), owners
+
+
 def _leading_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Find the largest eigenvalues, rising, and their vectors."""
     if len(gram) <= 12 * count:
@@ -79,6 +87,8 @@ class RegionLasso:
     ridge : float | None
         The weight of the squared norm, relative to the features' mean squared norm.
         None takes the noise's share of a region's power.
+    learned : RegionWeights | None
+        The regions' weights, and the noise. None takes the features' norms, and 1.
     """
 
     def __init__(
@@ -89,17 +99,20 @@ class RegionLasso:
         block: int,
         l1_ratio: float,
         ridge: float | None,
+        learned: RegionWeights | None = None,
     ) -> None:
         self.backend, self.data, self.block = backend, data, block
-        self.features = [
-            np.vstack([part.features for part in parts]) for parts in regions
-        ]
-        self.owners = [
-            np.repeat(np.arange(len(parts)), [len(part.features) for part in parts])
-            for parts in regions
-        ]
+        self.features, self.owners = map(
+            list, zip(*map(join_regions, regions), strict=True)
+        )
         self.n_regions = len(regions[0])
+        self.noise = [np.ones(modes.shape[1]) for modes in data]
+        self.learned = learned
+        if learned is not None:
+            self.noise, ridge = learned.noise, ridge or 0.0
+            self.features, self.data = self._whiten(self.features), self._whiten(data)
         powers = self._per_region(self.features)
+        weights = np.sqrt(powers) if learned is None else learned.weights
         counts = np.bincount(np.concatenate(self.owners))
         unit = powers.sum() / counts.sum()
         if ridge is None:
@@ -122,17 +135,16 @@ class RegionLasso:
             subject=subject[order],
             source=source[order],
             group=region[order],
-            l1=l1_ratio * np.sqrt(block * powers / counts)[region[order]],
-            weight=(1 - l1_ratio) * np.sqrt(powers),
+            l1=l1_ratio * (weights * np.sqrt(block / counts))[region[order]],
+            weight=(1 - l1_ratio) * weights,
             part=np.zeros(self.n_regions, int),
             ridge=ridge * unit,
         )
         design = Design(backend, self.features, block)
         self.solver = CoordinateSolver(design, self.groups)
-        self.fields = design.pad_fields(data)
+        self.fields = design.pad_fields(self.data)
         self._ones = backend.xp.ones(len(data))
         self.lam_max = self.solver.silencing_penalty(self.fields, self._ones)
-        self._ridge_norms = np.sqrt(self._per_region(self._ridge_estimates()))
 
     def solve(self, alpha: float, start: Solution | None, tol: float) -> Solution:
         """Solve at a fraction of the penalty that silences every region."""
@@ -207,6 +219,7 @@ class RegionLasso:
         n_independent: list[float],
     ) -> float:
         """Estimate the mean squared error of predicting the full windows."""
+        windows = self._whiten(windows)
         n_numbers = np.dot(n_independent, [window.shape[1] for window in windows])
         residual = self._lam(alpha) ** 2 * float((solution.residual**2).sum())
         discarded = sum(
@@ -224,11 +237,15 @@ class RegionLasso:
         rows = np.concatenate([(array**2).sum(axis=1) for array in arrays])
         return np.bincount(np.concatenate(self.owners), rows, self.n_regions)
 
-    def _ridge_estimates(self) -> list[np.ndarray]:
+    def _whiten(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        return [x / np.sqrt(v) for x, v in zip(arrays, self.noise, strict=True)]
+
+    @cached_property
+    def _ridge_norms(self) -> np.ndarray:
         estimates = []
         for features, data in zip(self.features, self.data, strict=True):
             ridge = max(self.groups.ridge, 1e-12 * (features**2).sum())
             ones = np.ones(len(features))
             estimator = GaussianEstimator.independent(features, ones, ridge)
             estimates.append(estimator.mean(data))
-        return estimates
+        return np.sqrt(self._per_region(estimates))

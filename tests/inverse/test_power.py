@@ -199,8 +199,9 @@ def test_relative_change_table_and_effects(study, covs, inv):
         covs[1], inv, baseline=covs[0], **result.params
     )
     assert_same([-stc for stc in swapped], result.stcs, 1e-6)
-    table = mgi.stats.find_peaks(result, inv).sort_values("change", ascending=False)
-    assert table.change.tolist() == ["rise", "fall"]
+    table = mgi.stats.find_peaks(result, inv, min_stability=0)
+    table = table.sort_values("change", ascending=False)
+    assert table.change.tolist() == ["rise", "fall"] and table.stability.iloc[0] == 1
     places = table[["mni_x", "mni_y", "mni_z"]] / 1e3 - study.positions.mean(axis=0)
     assert np.linalg.norm(places, axis=1).max() < 0.012
     waves = mgi.extract_waveforms(result, inv, table)

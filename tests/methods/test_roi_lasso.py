@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._operator import group_of
+from mne_group_inverse._solvers.region_weights import RegionData, learn_weights
 from mne_group_inverse._solvers.regions import RegionLasso, make_region
 
 
@@ -33,19 +34,27 @@ def rows(label):
     return label.vertices + 642 * (label.hemi == "rh")
 
 
+@pytest.mark.parametrize("weights", ["evidence", "norm"])
 @pytest.mark.parametrize("loose", [0, 0.2])
-def test_finds_the_active_regions(study, labels, loose):
+def test_finds_the_active_regions(study, labels, loose, weights):
     inv = make_inv(study, loose=loose)
     result = mgi.fit_group_inverse(
-        study.evokeds, inv, "roi_lasso", labels=labels, pick_ori="normal"
+        study.evokeds,
+        inv,
+        "roi_lasso",
+        labels=labels,
+        weights=weights,
+        pick_ori="normal",
     )
     assert result.converged and result.gap <= 1e-6
     curve = result.tuning_curve
     assert (
-        len(curve["gcv"]) == 30
+        len(curve["gcv"]) == (30 if weights == "norm" else 2)
         and curve["alpha"][curve["gcv"].argmin()] == result.params["alpha"]
     )
-    assert 0.9 < curve["gcv"].min() < 1.5 < curve["gcv"][0]
+    # A learned background takes a little of the noise with it.
+    least = 0.9 if weights == "norm" else 0.75
+    assert least < curve["gcv"].min() < 1.5 < curve["gcv"][0]
     for stc, true, courses in zip(
         result.stcs, study.true_stcs, result.label_time_courses, strict=True
     ):
@@ -135,6 +144,30 @@ def test_gcv_by_hand():
     )
     # The fit halves two of the data's directions, and the choice of a region counts 1.
     assert_allclose(model.dof_by_trace(solution), 2)
+
+
+def test_learned_weights_give_the_most_evident_variance():
+    """One feature on an axis of its own has the variance ``y^2 / price - 1``."""
+    data = np.zeros((1, 50))
+    data[0, 0] = 10
+    region = make_region(np.arange(1), np.eye(50)[:1, None], 5)
+    given = RegionData(region.features, np.zeros(1, int), data, np.r_[0, np.ones(49)])
+    learned = learn_weights([given], 1, 0.0)
+    model = RegionLasso(NumbaBackend(), [[region]], [data], 1, 0.0, None, learned)
+    solution = model.solve(1 / model.lam_max, None, 1e-12)
+    assert model.learned.has_response
+    assert_allclose(model.prior_variances(solution)[0], 100 / 3.5 - 1, rtol=1e-3)
+
+
+def test_noise_gives_nothing(study, inv, labels):
+    rng, noise = np.random.default_rng(0), []
+    for evoked, cov in zip(study.evokeds, study.noise_covs, strict=True):
+        noise.append(evoked.copy())
+        noise[-1].data[:] = 0
+        mne.simulation.add_noise(noise[-1], cov, random_state=rng.integers(1000))
+        noise[-1].nave = 1
+    with pytest.warns(RuntimeWarning, match="empty for every subject"):
+        mgi.apply_group_inverse(noise, inv, "roi_lasso", labels=labels)
 
 
 def test_windows_with_few_numbers_are_not_silenced(opm_heads):

@@ -51,8 +51,12 @@ def result(study):
     return fit(study)
 
 
-@pytest.mark.parametrize("method", ["champagne", "mwe", "lasso", "roi_lasso"])
-def test_only_the_shared_source_is_listed(study, method, opm_heads):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(method, {}) for method in ("champagne", "mwe", "lasso", "roi_lasso")]
+    + [("roi_lasso", {"weights": "norm", "alpha": 0.3})],
+)
+def test_only_the_shared_source_is_listed(study, method, options, opm_heads):
     _, inv, places = study
     params = {"window": 0.04}
     if method == "roi_lasso":  # each subject's own labels, which subsets must pick from
@@ -63,7 +67,7 @@ def test_only_the_shared_source_is_listed(study, method, opm_heads):
             )
             for vertex in cdist([place / 1e3], space["rr"][:162])[0].argsort()[:8]
         ]
-        params = {"labels": [labels] * 12, "alpha": 0.3}
+        params = {"labels": [labels] * 12} | options
     result = fit(study, method, **params)
     table = find_peaks(result, inv)
     assert len(table) == 1 and table.stability[0] == 1 and table.n_subjects[0] == 9

@@ -95,10 +95,14 @@ class Subject:
         return float((self.data**2).sum() / n_numbers)
 
     @property
+    def axis_powers(self) -> np.ndarray:
+        """The power of all sources together, on each axis."""
+        return self._model.axis_powers * self.gain_scale**2
+
+    @property
     def strong_axis_powers(self) -> np.ndarray:
-        """The power of all sources together, on the axes that hold nearly all of it."""
-        powers = self._model.axis_powers[: self._model.n_strong_axes]
-        return powers * self.gain_scale**2
+        """The same, on the axes that hold nearly all of it."""
+        return self.axis_powers[: self._model.n_strong_axes]
 
     @property
     def moment_scales(self) -> np.ndarray:
