@@ -74,8 +74,6 @@ def solve(
         params["data_covs"] = study.data_covs
     if method in ("dipoles", "lp"):
         params["random_state"] = 0
-    if method == "lp":
-        params["n_samples"] = 100
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as record:
         warnings.simplefilter("always")

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.samplers import LpChain
+from .._solvers.champagne.constants import MAX_AXES
+from .._solvers.samplers import LpChain, source_covariances
 from .base import LEAST_NOISE, Fit, Method, Problem
 from .common.gaussian import temporal_modes
 from .common.sampling import chain_seeds, check_sampling, sample_densely
@@ -14,7 +15,7 @@ def fit_lp(
     problem: Problem,
     *,
     n_chains: int = 2,
-    n_samples: int = 1000,
+    n_samples: int = 200,
     random_state: Any = None,
 ) -> Fit:
     """Sample each subject's currents, with the order of the prior's norm unknown.
@@ -28,7 +29,8 @@ def fit_lp(
     """
     params = check_sampling(n_chains, n_samples, random_state)
     (subject,), (modes,) = problem.subjects, temporal_modes(problem)
-    model = subject.gain, subject.gain_scale, modes, subject.n_orient, LEAST_NOISE
+    covariances = source_covariances(subject.gain, subject.n_orient, MAX_AXES)
+    model = subject.gain, covariances, subject.gain_scale, modes, LEAST_NOISE
     chains = [LpChain(*model, seed) for seed in chain_seeds(params, subject)]
     fit = sample_densely(problem, chains, params)
     fit.diagnostics["p"] = np.concatenate([chain.traces["p"] for chain in chains])[None]

@@ -113,8 +113,15 @@ def test_subjects_do_not_share_random_numbers(small):
     )
     evokeds = [small.evokeds[0], small.evokeds[0].copy()]
     evokeds[1].data *= 1.01
-    stcs = mgi.apply_group_inverse(evokeds, inv, "lp", verbose="error", **SHORT)
-    assert np.corrcoef([stc.data.ravel() for stc in stcs])[0, 1] < 0.8
+    other = SHORT | {"random_state": 1}
+    maps = [
+        [stc.data.ravel() for stc in stcs]
+        for stcs in (
+            mgi.apply_group_inverse(evokeds, inv, "lp", verbose="error", **params)
+            for params in (SHORT, other)
+        )
+    ]
+    assert np.corrcoef(np.subtract(*maps))[0, 1] < 0.8
 
 
 @pytest.mark.parametrize("method", ["champagne", "mwe", "hmne"])

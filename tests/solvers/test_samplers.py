@@ -11,7 +11,13 @@ from mne_group_inverse._methods.common.sampling import r_hat
 from mne_group_inverse._solvers.dipoles import chain, likelihood, make_model, model
 from mne_group_inverse._solvers.evidence import GammaPrior, RowModel
 from mne_group_inverse._solvers.posterior import mixture_posterior
-from mne_group_inverse._solvers.samplers import GibbsChain, LpChain, pool_posteriors
+from mne_group_inverse._solvers.samplers import (
+    GibbsChain,
+    LpChain,
+    pool_posteriors,
+    source_covariances,
+)
+from mne_group_inverse._solvers.samplers.lp import variance_factors
 from mne_group_inverse._solvers.temporal import split_window
 
 SEED = np.random.SeedSequence(0)
@@ -163,9 +169,9 @@ def test_lp(n_orient):
     rng = np.random.default_rng(0)
     gain = rng.normal(size=(2 * n_orient, 3)).astype(np.float32)
     data = np.array([[2.0, -1.0, 0.5]])
-    sampler = LpChain(gain, 0.7, data, n_orient, 0.5, SEED)
+    sampler = LpChain(gain, source_covariances(gain, n_orient, 3), 0.7, data, 0.5, SEED)
     sampler.width_bounds = np.log(0.5), sampler.width_bounds[1]
-    sampler.advance(100, False).advance(2 * N_SWEEPS, True)
+    sampler.advance(100, False).advance(N_SWEEPS, True)
     order = rng.uniform(1, 2, (N_PRIOR, 1, 1))
     radii = rng.gamma(n_orient / order, size=(N_PRIOR, 2, 1)) ** (1 / order)
     radii /= np.exp((gammaln((n_orient + 2) / order) - gammaln(n_orient / order)) / 2)
@@ -190,10 +196,22 @@ def test_lp(n_orient):
 def test_lp_learns_the_order(kind, low, high):
     """Each source has a sensor of its own, so the data show their distribution."""
     data = 10 * getattr(np.random.default_rng(0), kind)(size=(1, 300))
-    sampler = LpChain(np.eye(300, dtype=np.float32), 1.0, data, 1, 0.5, SEED)
+    gain = np.eye(300, dtype=np.float32)
+    sampler = LpChain(gain, source_covariances(gain, 1, 300), 1.0, data, 0.5, SEED)
     sampler.noise_bounds, sampler.log_noise = np.log([0.5, 2]), 0.0
-    sampler.advance(100, False).advance(200, True)
+    sampler.advance(40, False).advance(80, True)
     assert low < np.mean(sampler.traces["p"]) < high
+
+
+@pytest.mark.parametrize("n_orient", [1, 3])
+@pytest.mark.parametrize("order", [1, 1.3, 1.9, 2])
+def test_lp_variances_give_the_priors_kurtosis(order, n_orient):
+    weights = np.exp(-(np.linspace(-6, 6, 481) ** 2) / 2)
+    factors = variance_factors(order, n_orient)
+    found = np.prod([np.average(x**2, weights=weights) for x in factors])
+    first, second, third = gammaln((n_orient + np.array([0, 2, 4])) / order)
+    expected = np.exp(first + third - 2 * second) * n_orient / (n_orient + 2)
+    assert_allclose(found, expected, rtol=1e-3)
 
 
 def test_gibbs():

@@ -1,91 +1,171 @@
-"""Slice sampling of the l^p model (Auranen et al., 2005; Nummenmaa, 2008).
+"""Sampling the l^p model (Auranen et al., 2005; Nummenmaa, 2008).
 
 Each source's moment in each component has the density ``exp(-(|x| / s)^p)``, up to a
 constant. The order ``p`` is uniform from 1 to 2. The prior's standard deviation, which
 sets ``s``, and the noise's variance are log-uniform between bounds.
+
+That density is a Gaussian whose variance is random (West, 1987). Given the *ranks* of
+the variances in their distribution, the currents can be integrated out. The order and
+the width then move freely, where thousands of currents would hold them in place.
 """
 
 from collections.abc import Callable
-from math import lgamma
+from functools import lru_cache
+from math import isqrt
 
 import numpy as np
+from scipy.special import gammaincinv, ndtr
 
-from ..._backends import kernel
 from .record import DenseChain
+
+#: A rank is a standard normal number, rounded to one of these.
+_LEVELS = np.linspace(-6, 6, 481)
+_ANGLES = np.linspace(0, np.pi, 502)[1:-1]
+_ORDER_STEPS = (0.1, 0.3, 1.0)
+_CHUNK = 256  # sources at a time
+
+
+@lru_cache(maxsize=16)
+def variance_factors(order: float, n_orient: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate two independent factors of the variance by rank. Each has the mean 1.
+
+    The precision is a positive stable variable, tilted by its power ``-n_orient / 2``.
+    Kanter's (1975) formula makes that of a gamma variable and an angle.
+    """
+    half, chances = order / 2, ndtr(_LEVELS)
+    exponent = (1 - half) / half
+    radial = gammaincinv(1 + exponent * n_orient / 2, chances) ** exponent
+    sines = np.sin(half * _ANGLES) ** half * np.sin((1 - half) * _ANGLES) ** (1 - half)
+    by_angle = (np.sin(_ANGLES) / sines)[::-1] ** (1 / half)
+    density = by_angle ** (n_orient / 2)
+    below = (np.cumsum(density) - density / 2) / density.sum()
+    angular, weights = np.interp(chances, below, by_angle), np.exp(-(_LEVELS**2) / 2)
+    first, second = (x / np.average(x, weights=weights) for x in (radial, angular))
+    return first, second
+
+
+def source_covariances(gain: np.ndarray, n_orient: int, n_axes: int) -> np.ndarray:
+    """Find the lower triangle of the covariance that each source gives some axes."""
+    fields = gain.reshape(-1, n_orient, gain.shape[1])[..., :n_axes]
+    rows, columns = np.tril_indices(fields.shape[2])
+    chunks = np.split(fields, range(_CHUNK, len(fields), _CHUNK))
+    return np.vstack([(x.swapaxes(1, 2) @ x)[:, rows, columns] for x in chunks])
 
 
 class LpChain(DenseChain):
-    """One subject's chain, from a gain (source * orient, channel) times ``scale``."""
+    """One subject's chain, from a gain (source * orient, axis) times ``scale``.
+
+    The axes beyond those of ``covariances`` are weak. They tell of the noise and the
+    width alone, as if all sources had one variance.
+    """
 
     def __init__(
         self,
         gain: np.ndarray,
+        covariances: np.ndarray,
         scale: float,
         data: np.ndarray,
-        n_orient: int,
         least_noise: float,
         seed: np.random.SeedSequence,
     ) -> None:
-        super().__init__([np.zeros((len(gain) // n_orient, n_orient, len(data)))], seed)
-        self.gain, self.scale, self.residual = gain, scale, data.copy()
-        self.squares = np.einsum("ij,ij->i", gain, gain, dtype=float)
+        self.n_orient = len(gain) // len(covariances)
+        super().__init__([np.zeros((len(covariances), self.n_orient, len(data)))], seed)
+        size = isqrt(2 * covariances.shape[1])
+        self.gain, self.covariances = np.ascontiguousarray(gain[:, :size]), covariances
+        self.data, self.scale, self.mean = data[:, :size], scale, self.currents[0]
+        spectrum = np.einsum("ij,ij->j", gain, gain, dtype=float) * scale**2
+        self.weak_powers = data[:, size:] ** 2
+        self.weak_spectra = np.tile(spectrum[size:], (len(data), 1))
         power = max(float(np.mean(data**2)), least_noise)
         # Sources of this width would give the data's power.
-        matched = np.log(power * data.shape[1] / self.squares.sum() / scale**2) / 2
+        matched = np.log(power * data.shape[1] / spectrum.sum()) / 2
         self.width_bounds = matched - np.log(30), matched + np.log(3)
         self.noise_bounds = np.log(least_noise), np.log(10 * power)
         self.order, self.log_width = self.rng.uniform(1, 2), matched
-        self.log_noise = np.log(power)
-        self.currents[0] += np.exp(matched) * self.rng.standard_normal(
-            self.currents[0].shape
-        )
-        self.residual -= scale * self.currents[0].reshape(len(gain), -1).T @ gain
+        self.log_noise, self.ranks = np.log(power), self._draw_ranks()
 
     def step(self) -> dict[str, float | np.ndarray]:
-        """Draw each current in turn, and then each hyperparameter."""
-        currents = self.currents[0]
-        _sweep(
-            self.gain,
-            self.scale,
-            self.squares,
-            currents,
-            self.residual,
-            float(np.exp(self.log_noise)),
-            self.order,
-            float(np.exp(self._log_scale(self.order, self.log_width))),
-            self.rng.standard_exponential((*currents.shape, 2)),
-            self.rng.random(currents.shape),
-        )
-        n_orient, misfit = currents.shape[1], float((self.residual**2).sum())
-        logs = np.log(np.maximum((currents**2).sum(axis=1), 1e-300)) / 2
-
-        def log_prior(order: float, log_width: float, powers: float) -> float:
-            log_scale = self._log_scale(order, log_width)
-            constant = np.log(order) - lgamma(n_orient / order) - n_orient * log_scale
-            return logs.size * constant - powers * np.exp(-order * log_scale)
-
-        self.order = self._slice(
-            lambda p: log_prior(p, self.log_width, np.exp(p * logs).sum()),
-            self.order,
-            (1, 2),
-        )
-        powers = np.exp(self.order * logs).sum()
+        """Draw the order, the width and the noise; then the currents and the ranks."""
+        variances, spectra, axes = self._move_order()
+        powers = np.c_[(self.data[:, None] @ axes)[:, 0] ** 2, self.weak_powers]
+        terms = powers, np.c_[spectra, self.weak_spectra]
         self.log_width = self._slice(
-            lambda width: log_prior(self.order, width, powers),
+            lambda width: _log_evidence(*terms, width, self.log_noise),
             self.log_width,
             self.width_bounds,
         )
         self.log_noise = self._slice(
-            lambda noise: -(self.residual.size * noise + misfit * np.exp(-noise)) / 2,
+            lambda noise: _log_evidence(*terms, self.log_width, noise),
             self.log_noise,
             self.noise_bounds,
         )
+        self._draw_currents(variances, spectra, axes)
+        self._move_ranks(variances)
         return {"p": self.order, "noise": np.exp([self.log_noise])}
 
-    def _log_scale(self, order: float, log_width: float) -> float:
-        count = self.currents[0].shape[1]
-        excess = lgamma((count + 2) / order) - lgamma(count / order) - np.log(count)
-        return log_width - excess / 2
+    def moments(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
+        """Take the mean given the variances, which has none of a draw's speckle."""
+        mean, rest = self.mean, self.currents[0] - self.mean
+        return mean, mean[:, :, None] * mean[:, None] + rest[:, :, None] * rest[:, None]
+
+    def _draw_ranks(self) -> np.ndarray:
+        shape = 2, len(self.covariances), len(self.data)
+        normal = self.rng.standard_normal(shape, np.float32)
+        places = np.rint((normal - _LEVELS[0]) / (_LEVELS[1] - _LEVELS[0]))
+        return np.clip(places.astype(int), 0, len(_LEVELS) - 1)
+
+    def _variances(self, order: float, ranks: np.ndarray) -> np.ndarray:
+        """Get each (source, component)'s, over the width's square."""
+        radial, angular = variance_factors(order, self.n_orient)
+        return radial[ranks[0]] * angular[ranks[1]]
+
+    def _move_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Take a Metropolis step; give the variances, and their fields' eigenpairs."""
+        moved = self.order + self.rng.choice(_ORDER_STEPS) * self.rng.standard_normal()
+        orders = self.order, 2 - abs((moved - 1) % 2 - 1)  # reflected at both ends
+        variances = [self._variances(order, self.ranks) for order in orders]
+        n_times, size = self.data.shape
+        matrices = np.zeros((2 * n_times, size, size))
+        packed = np.hstack(variances).T.astype(np.float32) @ self.covariances
+        matrices[:, *np.tril_indices(size)] = packed
+        spectra, axes = np.linalg.eigh(matrices.reshape(2, n_times, size, size))
+        spectra = np.maximum(spectra, 0) * self.scale**2
+        old, new = (
+            _log_evidence(powers, spectrum, self.log_width, self.log_noise)
+            for powers, spectrum in zip(
+                (self.data[:, None] @ axes)[:, :, 0] ** 2, spectra, strict=True
+            )
+        )
+        kept = int(new - old > -self.rng.standard_exponential())
+        self.order = orders[kept]
+        return variances[kept], spectra[kept], axes[kept]
+
+    def _draw_currents(
+        self, variances: np.ndarray, spectra: np.ndarray, axes: np.ndarray
+    ) -> None:
+        """Correct a draw from the prior by the estimate of its own noisy field."""
+        square, noise = np.exp([2 * self.log_width, self.log_noise])
+        variances, shape = square * variances[:, None], self.mean.shape
+        drawn = np.sqrt(variances) * self.rng.standard_normal(shape, np.float32)
+        rows = drawn.reshape(len(self.gain), -1).astype(np.float32)
+        field = self.scale * (rows.T @ self.gain).astype(float)
+        field += np.sqrt(noise) * self.rng.standard_normal(field.shape)
+        precisions = axes / (square * spectra + noise)[:, None] @ axes.swapaxes(1, 2)
+        solved = self.scale * np.array([self.data, field])[:, :, None] @ precisions
+        products = self.gain @ solved.reshape(-1, field.shape[1]).T.astype(np.float32)
+        products = products.reshape(*shape[:2], 2, -1)
+        self.mean = variances * products[:, :, 0]
+        self.currents[0] = self.mean + drawn - variances * products[:, :, 1]
+
+    def _move_ranks(self, variances: np.ndarray) -> None:
+        """Offer each current a new variance from the prior."""
+        squares = (self.currents[0] ** 2).sum(axis=1) * np.exp(-2 * self.log_width)
+        ranks = self._draw_ranks()
+        offered = self._variances(self.order, ranks)
+        cost = self.n_orient * np.log(offered / variances)
+        cost += squares * (1 / offered - 1 / variances)
+        is_taken = cost / 2 < self.rng.standard_exponential(cost.shape)
+        self.ranks = np.where(is_taken, ranks, self.ranks)
 
     def _slice(
         self,
@@ -104,44 +184,8 @@ class LpChain(DenseChain):
         return trial
 
 
-@kernel
-def _sweep(
-    gain: np.ndarray,
-    gain_scale: float,
-    squares: np.ndarray,
-    currents: np.ndarray,
-    residual: np.ndarray,
-    noise: float,
-    order: float,
-    scale: float,
-    drops: np.ndarray,
-    uniforms: np.ndarray,
-) -> None:
-    """Slice the prior and the likelihood apart: each slice is then a known interval."""
-    n_sources, n_orient, n_times = currents.shape
-    for source in range(n_sources):
-        for orient in range(n_orient):
-            row = source * n_orient + orient
-            field, square = gain[row], squares[row] * gain_scale**2
-            for time in range(n_times):
-                now, total = currents[source, orient, time], 0.0
-                for other in range(n_orient):
-                    total += currents[source, other, time] ** 2
-                level = (total / scale**2) ** (order / 2) + drops[
-                    source, orient, time, 0
-                ]
-                high = np.sqrt(max(scale**2 * level ** (2 / order) - total, 0) + now**2)
-                low, left = -high, residual[time]
-                if square > 0:
-                    correlation = 0.0
-                    for channel in range(len(field)):
-                        correlation += field[channel] * left[channel]
-                    offset = correlation * gain_scale / square
-                    drop = drops[source, orient, time, 1]
-                    radius = np.sqrt(offset**2 + 2 * drop * noise / square)
-                    low = max(low, now + offset - radius)
-                    high = min(high, now + offset + radius)
-                new = low + uniforms[source, orient, time] * (high - low)
-                currents[source, orient, time], change = new, (new - now) * gain_scale
-                for channel in range(len(field)):
-                    left[channel] -= change * field[channel]
+def _log_evidence(
+    powers: np.ndarray, spectra: np.ndarray, log_width: float, log_noise: float
+) -> float:
+    totals = np.exp(2 * log_width) * spectra + np.exp(log_noise)
+    return float(-(np.log(totals) + powers / totals).sum() / 2)

@@ -29,6 +29,11 @@ class DenseChain(ABC):
     def step(self) -> dict[str, float | np.ndarray]:
         """Draw everything once; return what to trace, including the ``"noise"``."""
 
+    def moments(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give this step's estimate of a subject's first and second moments."""
+        values = self.currents[subject]
+        return values, values[:, :, None] * values[:, None]
+
     def advance(self, n_steps: int, keep: bool) -> Self:
         """Take some steps, and record them unless they are burn-in."""
         for _ in range(n_steps):
@@ -38,9 +43,10 @@ class DenseChain(ABC):
                 self.n_kept += 1
                 for name, value in traced.items():
                     self.traces[name].append(value)
-                for s, values in enumerate(self.currents):
-                    self.sums[s] += values
-                    self.products[s] += values[:, :, None] * values[:, None]
+                for s in range(len(self.currents)):
+                    first, second = self.moments(s)
+                    self.sums[s] += first
+                    self.products[s] += second
         return self
 
 
