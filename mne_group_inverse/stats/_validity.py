@@ -85,6 +85,8 @@ def needs_mirror(maps: Maps, design: Design) -> bool:
 
 
 def _are_magnitudes(maps: Maps, design: Design) -> bool:
+    if all(origin and origin.is_change for own in maps.origins for origin in own):
+        return False
     values = maps.data[:, design.conditions]
     return bool(values.min() >= 0 and values.any())
 

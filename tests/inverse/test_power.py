@@ -216,6 +216,15 @@ def test_relative_change_table_and_effects(study, covs, inv):
         mgi.apply_group_inverse_cov(covs[0], inv, relative=True)
 
 
+def test_a_change_may_be_a_rise_everywhere(covs, inv):
+    louder = [cov.copy() for cov in covs[0]]
+    for cov, quiet in zip(louder, covs[1], strict=True):
+        cov["data"] += quiet.data
+    result = mgi.fit_group_inverse(louder, inv, "champagne", baseline=covs[1])
+    assert min(stc.data.min() for stc in result.stcs) == 0
+    assert mgi.stats.permutation_test(result, inv).p_values[0] < 0.05
+
+
 def test_several_bands_and_times(study, inv):
     bands = {"beta": (14, 26), "gamma": (60, 80)}
     times = {"before": (-0.5, -0.15), "after": SPANS[0]}

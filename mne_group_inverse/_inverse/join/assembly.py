@@ -89,7 +89,11 @@ def join_outputs(
         _group_prior=fit.group_prior,
         _findings=list(dict.fromkeys(findings)),
         _titles=group.distinct_titles,
-        _origins=nest(make_origins(each("stcs"), request.traits, each("levels"))),
+        _origins=nest(
+            make_origins(
+                each("stcs"), request.traits, each("levels"), data.has_baseline
+            )
+        ),
         _data=data.subjects,
         _has_baseline=data.has_baseline,
         _sensitivities=[model.sensitivity for model in group.subjects],

@@ -47,7 +47,7 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "origin": (
         Origin,
         _same("solve", "method", "is_joint", "is_separable", "uses_polarity")
-        | _same("nave", "checksums", "loudness"),
+        | _same("nave", "checksums", "loudness", "is_change"),
     ),
     "label": (
         mne.Label,

@@ -26,6 +26,7 @@ class Origin:
     nave: float  # as its noise was measured; see ``Levels``
     checksums: np.ndarray | None = None  # of each sample, as it left the solve
     loudness: np.ndarray | None = None  # of each sample's data
+    is_change: bool = False  # of power from a baseline, so that it may be negative
 
     def locate(self, stc: Stc) -> slice | None:
         """Find which of the solve's samples an estimate has; None if it was changed."""
@@ -40,7 +41,10 @@ class Origin:
 
 
 def make_origins(
-    stcs: Sequence[Sequence[Stc]], method: Method, levels: Sequence[Sequence[Levels]]
+    stcs: Sequence[Sequence[Stc]],
+    method: Method,
+    levels: Sequence[Sequence[Levels]],
+    is_change: bool = False,
 ) -> list[list[Origin]]:
     """Describe and mark each subject's conditions. The traits suit the parameters."""
     checksums = [list(map(_checksums, conditions)) for conditions in stcs]
@@ -49,7 +53,7 @@ def make_origins(
     traits = method.name, is_joint, method.has_fixed_filter, method.uses_polarity
     origins = [
         [
-            Origin(solve, *traits, level.nave, sums, level.loudness)
+            Origin(solve, *traits, level.nave, sums, level.loudness, is_change)
             for level, sums in zip(*of_subject, strict=False)
         ]
         for of_subject in zip(levels, checksums, strict=True)
