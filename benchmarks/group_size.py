@@ -14,7 +14,7 @@ from studies import left_only, make_inverse, parse_arguments, score, solve
 import mne_group_inverse as mgi
 
 SIZES = (1, 2, 4, 8, 16, 32)
-METHODS = ("dipoles", "mwe", "group_lasso", "lasso")
+METHODS = ("champagne", "dipoles", "mwe", "group_lasso", "lasso")
 KINDS = ("One head", "A head each")
 
 
@@ -65,7 +65,7 @@ def main() -> None:
     figure.legend(
         *ax.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=4,
+        ncols=5,
         frameon=False,
     )
     save_figure("group_size", figure)

@@ -29,7 +29,8 @@ def load(name: str) -> tuple[mgi.simulation.Study, mgi.GroupInverse, np.ndarray]
     loader, epoch = GROUPS[name]
     real = loader()
     evokeds, forward = [own.crop(*epoch) for own in real.evokeds], real.forward
-    study = mgi.simulation.Study(evokeds, [], real.noise_covs, forward["src"], [])
+    forwards = [forward] * len(evokeds)
+    study = mgi.simulation.Study(evokeds, forwards, real.noise_covs, forward["src"], [])
     to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
     points = 1e3 * mne.transforms.apply_trans(to_mri, forward["source_rr"])
     return study, mgi.make_group_inverse(real.infos, forward, real.noise_covs), points

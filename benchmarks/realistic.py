@@ -10,6 +10,7 @@ from tempfile import gettempdir
 
 import numpy as np
 from joblib import Memory
+from rivals import RIVALS
 from roi_lasso import make_labels
 
 import mne_group_inverse as mgi
@@ -22,9 +23,12 @@ STUDIES = {
 }
 
 
+MEMORY = Memory(Path(gettempdir()) / "mne-group-inverse", verbose=0)
+
+
 # Heads take minutes to make, so they are kept between runs.
 @cache
-@Memory(Path(gettempdir()) / "mne-group-inverse", verbose=0).cache
+@MEMORY.cache
 def make_cohort(
     sensors: str, n_subjects: int, spacing: str = "ico4"
 ) -> mgi.simulation.Cohort:
@@ -68,7 +72,7 @@ def solve(
 
     Methods are given the inputs that they have no default for, and samplers a seed.
     """
-    if method == "roi_lasso":
+    if method == "roi_lasso" and "labels" not in params:
         params["labels"] = make_labels(study.src, np.inf, 34)
     if method == "lcmv":
         params["data_covs"] = study.data_covs
@@ -77,7 +81,10 @@ def solve(
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as record:
         warnings.simplefilter("always")
-        stcs = mgi.apply_group_inverse(study.evokeds, inv, method, **params)
+        if method in RIVALS:
+            stcs = RIVALS[method](study)
+        else:
+            stcs = mgi.apply_group_inverse(study.evokeds, inv, method, **params)
     converged = not any("did not converge" in str(own.message) for own in record)
     return stcs, time.perf_counter() - start, converged
 

@@ -21,6 +21,7 @@ RADIUS = 10  # mm
 RADII, SHIFTS = np.arange(0, 31, 5), np.arange(0, 31, 6)
 N_PATCHES = 20
 METHODS = [
+    "champagne",
     "mwe",
     "dipoles",
     "hmne",

@@ -30,7 +30,7 @@ def fit_dipoles(
     problem: Problem,
     *,
     n_chains: int = 4,
-    n_samples: int = 40,
+    n_samples: int = 160,
     random_state: Any = None,
 ) -> Fit:
     """Sample a few dipoles per subject, around places that the group shares.
@@ -80,7 +80,7 @@ def fit_dipoles(
     convergence.advice = (
         f"Its chains differ by {disagreement:.0%} in how many subjects have a source "
         "at some place, so the posterior has several modes and the probabilities are "
-        "rough. Raise n_samples and n_chains."
+        "rough. diagnostics tells in which windows. Raise n_samples and n_chains."
     )
     return Fit(
         subjects=(_subject_fit(problem, model, draws, s) for s in range(len(subjects))),
@@ -89,6 +89,7 @@ def fit_dipoles(
         convergence=convergence,
         diagnostics={
             "disagreement": disagreement,
+            "window_disagreement": np.array([disagreement]),
             "r_hat": r_hat([chain.log_evidence for chain in chains]),
             "n_dipoles": (draws.dipoles >= 0).sum(axis=2).mean(axis=0),
         },

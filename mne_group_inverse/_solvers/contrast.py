@@ -89,8 +89,9 @@ def _scatter(matrices: Sequence[np.ndarray], mean: np.ndarray) -> np.ndarray:
     whitener, squares = matrix_power(mean, -0.5, 1e-10 * np.trace(mean)), []
     for matrix in matrices:
         change = whitener @ (matrix - mean) @ whitener
-        quartiles = np.quantile(np.linalg.eigvalsh(change), [0.25, 0.75])
-        variance = (_DEVIATION_PER_RANGE * np.ptp(quartiles)) ** 2
+        low, middle, high = np.quantile(np.linalg.eigvalsh(change), [0.25, 0.5, 0.75])
+        change -= middle * np.eye(len(mean))  # what changes everywhere is no source
+        variance = (_DEVIATION_PER_RANGE * (high - low)) ** 2
         squares.append(change @ change / max(variance, len(mean) / _MOST_SAMPLES))
     return np.mean(squares, axis=0)
 

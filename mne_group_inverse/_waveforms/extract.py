@@ -112,6 +112,8 @@ def extract_waveforms(
     def work(prepared: Prepared, _: Any, cpu: Backend, peers: Peers) -> Iterator[Any]:
         own = prepared.data
         nave = np.array([[level.nave for level in s.levels] for s in own.subjects])
+        if own.is_power:
+            nave = np.array([subject.counts for subject in own.subjects])
 
         def fit(s: int) -> Filters:
             model, subject = own.group.subjects[s], own.subjects[s]
@@ -120,7 +122,6 @@ def extract_waveforms(
                 parts = resample(subject), nave[s], float(np.mean(subject.nave))
                 if isinstance(moments := prepared.observations[s], Moments):
                     assert moments.changes is not None
-                    parts = parts[0], np.array(subject.counts), parts[2]
                     responses = [moments.changes.root] * len(inside)
                 else:
                     pooled = pool_conditions(*parts[:2])

@@ -42,7 +42,7 @@ class Waveforms:
         When each source's response is measured, in seconds.
     nave : ndarray, shape (n_subjects, n_conditions)
         The numbers of trials, or what the noise shows them to be. If all are lost, only
-        their ratios hold. An empty condition has 0.
+        their ratios hold. An empty condition has 0. Covariances have their samples.
     likeness : ndarray, shape (n_sources, n_sources)
         The squared cosine between two sources' whitened fields, in the median subject.
         Near 1, the sensors cannot tell them apart.

@@ -26,8 +26,7 @@ def check_maps(maps: Maps, design: Design, can_mirror: bool) -> None:
         nave = maps.nave[:, design.conditions]
         _warn_of_trials(trials_ratio(nave, design), "group", "Magnitudes")
         if design.is_within:
-            typical = np.median(nave / nave[:, :1], axis=0)
-            _warn_of_trials(typical.max() / typical.min(), "condition", "Magnitudes")
+            _warn_of_trials(_condition_ratio(nave), "condition", "Magnitudes")
     if not maps.is_verified[:, design.conditions].all():
         warn(
             "These estimates are not as a solve returned them, so their origin "
@@ -54,9 +53,15 @@ def check_waveforms(waves: Waveforms, design: Design) -> None:
         )
     _check_subjects(waves.subjects, design)
     _check_trials(waves.nave, waves.subjects, design)
+    nave = waves.nave[:, design.conditions]
     if not design.compares_conditions:
-        nave = waves.nave[:, design.conditions]
         _warn_of_trials(trials_ratio(nave, design), "group", "Amplitudes")
+    elif waves.is_power and (ratio := _condition_ratio(nave)) > _UNEQUAL_TRIALS:
+        warn(
+            f"One condition has {ratio:.1f} times the samples of another. The fewer "
+            "they are, the lower a power's decibels are on average, which can pass for "
+            "an effect of some tenths of a dB. Use equal trials and equal times."
+        )
 
 
 def trials_ratio(nave: np.ndarray, design: Design) -> float:
@@ -82,6 +87,12 @@ def needs_mirror(maps: Maps, design: Design) -> bool:
     nave = maps.nave[:, design.conditions]
     are_unequal = not np.allclose(nave, nave[:, :1], rtol=0.01, atol=0)
     return are_unequal and design.compares_conditions and _are_magnitudes(maps, design)
+
+
+def _condition_ratio(nave: np.ndarray) -> float:
+    """Compare the most and the fewest trials of a typical subject's conditions."""
+    typical = np.median(nave / nave[:, :1], axis=0)
+    return float(typical.max() / typical.min())
 
 
 def _are_magnitudes(maps: Maps, design: Design) -> bool:

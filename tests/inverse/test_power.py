@@ -208,8 +208,11 @@ def test_relative_change_table_and_effects(study, covs, inv):
     assert waves.conditions == [0, "baseline"] and "power" in waves.measure()
     effects = mgi.stats.estimate_effects(waves)
     assert effects.measure.tolist() == ["power"] * 2
-    assert_allclose(effects.effect, [7, -7], atol=2.5)
+    assert 6 < effects.effect[0] < 8 and -8 < effects.effect[1] < -3
     assert (effects.p_uncorrected < 0.05).all()
+    waves.nave[:, 1] *= 2
+    with pytest.warns(RuntimeWarning, match="2.0 times the samples"):
+        mgi.stats.estimate_effects(waves)
     figure = mgi.viz.plot_waveforms(waves, show=False)
     assert figure.axes[0].get_ylabel() == "Power (dB over baseline)"
     with pytest.raises(ValueError, match="needs covariances, and a baseline"):

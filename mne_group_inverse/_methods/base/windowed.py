@@ -126,6 +126,8 @@ def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit
         for name in _WORST_OF
         if name in leading.diagnostics
     }
+    if (name := "window_disagreement") in leading.diagnostics:
+        worst[name] = np.concatenate([fit.diagnostics[name] for fit in fits])
     energies = [fit.free_energy for fit in fits if fit.free_energy is not None]
 
     def subjects() -> Iterator[SubjectFit]:
