@@ -1,4 +1,4 @@
-"""What a lab could do in place of a group method: MNE's sparse solvers, or averaging."""
+"""What a lab could do without a group method: MNE's sparse solvers, or averaging."""
 
 import mne
 import numpy as np
@@ -17,13 +17,14 @@ def _on_all_sources(
 def _mixed_norm(
     evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance
 ) -> object:
-    # Its default, "sure", solves thirty times. This is the penalty of MNE's example.
-    stc = inverse_sparse.mixed_norm(evoked, forward, cov, alpha=40)
+    # Its default, "sure", solves thirty times. Of 15, 25 and 40, the first two did best.
+    stc = inverse_sparse.mixed_norm(evoked, forward, cov, alpha=20)
     return _on_all_sources(stc, forward)
 
 
 def _gamma_map(evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance) -> object:
-    stc = inverse_sparse.gamma_map(evoked, forward, cov, alpha=0.5, maxit=200)
+    # Its alpha is the variance of the whitened noise.
+    stc = inverse_sparse.gamma_map(evoked, forward, cov, 1 / evoked.nave, maxit=200)
     return _on_all_sources(stc, forward)
 
 
@@ -37,11 +38,9 @@ def _rap_music(evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance) ->
 
 
 def _grand_average(study: object) -> list:
-    """Give every subject the estimate of the sensors' mean, on the template's head."""
+    """Give every subject the estimate of the sensors' mean, in the first one's head."""
     mean = mne.combine_evoked(list(study.evokeds), "equal")
     forward, cov = study.forwards[0], study.noise_covs[0].copy()
-    if "meg" in mean:
-        forward = mgi.make_template_forward(mean, head="builtin")
     cov["data"] = np.mean([own.data for own in study.noise_covs], axis=0)
     inv = mgi.make_group_inverse(mean, forward, cov)
     return mgi.apply_group_inverse([mean], inv, "champagne") * len(study.evokeds)
