@@ -4,6 +4,7 @@ The simulations have 12 subjects each. "roi_lasso" is given 34 regions per hemis
 that know nothing of the sources. Each score is kept on disk, until ``--again``.
 """
 
+import time
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -54,7 +55,9 @@ def crowded_errors(study: mgi.simulation.CrowdedStudy, stcs: list) -> list[float
 def score(method: str, title: str, seed: int) -> list[float]:
     """Get the three errors, the seconds, and whether it converged."""
     study, inv = make_study(title, seed)
-    stcs, *facts = solve(study, inv, method)
+    start = time.process_time()
+    stcs, _, converged = solve(study, inv, method)
+    facts = time.process_time() - start, converged
     return [*(errors if title in STUDIES else crowded_errors)(study, stcs), *facts]
 
 

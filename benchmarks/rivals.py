@@ -17,7 +17,7 @@ def _on_all_sources(
 def _mixed_norm(
     evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance
 ) -> object:
-    # Its default, "sure", solves thirty times. Of 15, 25 and 40, the first two did best.
+    # Its default, "sure", solves thirty times. 15 and 25 did better than 40.
     stc = inverse_sparse.mixed_norm(evoked, forward, cov, alpha=20)
     return _on_all_sources(stc, forward)
 

@@ -1,6 +1,7 @@
 """Joint MEG and EEG source imaging for groups of subjects, with MNE-Python."""
 
 from . import datasets, metrics, simulation, stats, viz
+from ._account import AnalysisDescription, describe_analysis
 from ._inverse import (
     GroupInverseResult,
     MethodComparison,
@@ -22,11 +23,11 @@ from ._prepare import (
     make_template_forward,
     read_bids_derivatives,
 )
+from ._version import __version__ as __version__
 from ._waveforms import Waveforms, extract_waveforms
 
-__version__ = "0.1.0"
-
 __all__ = [
+    "AnalysisDescription",
     "BidsStudy",
     "GroupInverse",
     "GroupInverseResult",
@@ -38,6 +39,7 @@ __all__ = [
     "compare_methods",
     "compute_baseline_covariances",
     "datasets",
+    "describe_analysis",
     "describe_method",
     "extract_waveforms",
     "fit_group_inverse",

@@ -13,9 +13,12 @@ from typing import Any
 import mne
 import numpy as np
 
+from ._steps import note_warning
+
 
 def warn(message: str) -> None:
     """Warn as MNE does, pointing at the user's line."""
+    note_warning(message)
     mne.utils.warn(
         message, module=__package__, ignore_namespaces=("mne", str(__package__))
     )

@@ -70,6 +70,9 @@ def test_a_method_describes_itself(name):
     method, text = METHODS[name], mgi.describe_method(name.upper())
     assert re.findall(r"^(\w+) : ", text, re.MULTILINE) == list(method.defaults)
     assert ":footcite:" not in text and "%(" not in text
-    known = re.findall(r"@\w+\{(\w+),", (DOC / "references.bib").read_text("utf-8"))
+    known = re.findall(
+        r"@\w+\{(\w+),",
+        (DOC.parent / "mne_group_inverse/_account/references.bib").read_text("utf-8"),
+    )
     assert method.references and set(method.references) <= set(known)
     assert re.search(rf"^{name} +{method.title}$", mgi.describe_method(), re.MULTILINE)

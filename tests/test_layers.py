@@ -13,6 +13,8 @@ from mne_group_inverse._methods import METHODS
 ROOT = Path(mne_group_inverse.__file__).parent
 ARRAYS_ONLY = ["_caching", "_backends", "_solvers"]
 HELPERS = [
+    "_version",
+    "_steps",
     "_utils",
     "_findings",
     "_containers",
@@ -34,6 +36,7 @@ UPPER = [
     "datasets",
     "metrics",
     "stats",
+    "_account",
     "viz",
     "_cli",
     "__main__",

@@ -17,14 +17,17 @@ from .._head import CONDUCTIVITY
 from .._inverse import fit_group_inverse
 from .._methods import find_method
 from .._prepare import HEADS, Derivatives, read_bids_derivatives
+from .._waveforms import extract_waveforms
+from ..stats._effects import compare_conditions
+from .design import read_design
 from .folder import Analysis, OutputFolder
 
 PROGRAM = "mne-group-inverse"
 _DESCRIPTION = (
     "Localise the evoked responses that mne-bids-pipeline wrote, all subjects "
     "together. Each session is solved as a group of its own, into a folder of its own: "
-    "report.html, peaks.csv, subjects.csv, each subject's estimates, and the operator "
-    "and the result for use in Python."
+    "report.html; the tables of peaks, waveforms and effects; the methods text; each "
+    "subject's estimates; and the operator and the result for use in Python."
 )
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
 
@@ -51,7 +54,6 @@ def make_parser() -> argparse.ArgumentParser:
     add("--subjects-dir", type=Path, metavar="FOLDER", help="FreeSurfer's subjects")
     add = parser.add_argument_group("how to solve").add_argument
     add("--method", default="champagne", help="default: %(default)s")
-    add("--contrast", nargs=2, metavar="NAME", help="test one condition minus another")
     add("--head", choices=HEADS, default="auto", help="if there are no forwards")
     add(
         "--skull",
@@ -68,6 +70,16 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--device", choices=("auto", "cpu", "cuda"), default="auto")
     add("--n-jobs", type=int, metavar="N", help="the number of cores; default: all")
+    add = parser.add_argument_group(
+        "what to test",
+        "COLUMNs are those of participants.tsv. Groups and covariates are tested on "
+        "the contrast, or without one on the mean of the conditions.",
+    ).add_argument
+    add("--contrast", nargs=2, metavar="NAME", help="one condition minus another")
+    add("--groups", nargs="+", metavar="COLUMN", help="of several, the interaction")
+    add("--covariate", nargs="+", metavar="COLUMN", help="several are tested together")
+    add("--confounds", nargs="+", metavar="COLUMN", help="to adjust for")
+    add("--participants", type=Path, metavar="FILE", help="default: the BIDS folder's")
     add = parser.add_argument_group("where to write").add_argument
     add(
         "--output",
@@ -136,8 +148,7 @@ def _analyse(
         exclude_subjects=options.exclude_subjects,
         subjects_dir=options.subjects_dir,
     )
-    if options.contrast and len({*options.contrast} & {*study.conditions}) < 2:
-        raise ValueError(f"--contrast must name two of {study.conditions}.")
+    design = read_design(options, study)
     logger.info("[%s] 2/4: Making the operator", name)
     inv = study.make_inverse(
         spacing=options.spacing,
@@ -162,14 +173,19 @@ def _analyse(
         n_jobs=options.n_jobs,
     )
     peaks, subjects = tabulate(), tabulate(by_subject=True, verbose="warning")
-    test = options.contrast and stats.permutation_test(
-        result,
-        inv,
-        conditions=options.contrast,
-        peaks=peaks,
-        subjects_dir=study.subjects_dir,
-    )
-    return Analysis(study, inv, result, peaks, subjects, test)
+    analysis = Analysis(study, inv, result, peaks, subjects)
+    folder = {"subjects_dir": study.subjects_dir, "n_jobs": options.n_jobs}
+    if len(peaks):
+        analysis.waves = extract_waveforms(result, inv, peaks, **folder)
+        if design is None:
+            analysis.effects = compare_conditions(analysis.waves)
+        else:
+            analysis.effects = stats.estimate_effects(analysis.waves, **design)
+    if design is not None:
+        analysis.test = stats.permutation_test(
+            result, inv, peaks=peaks, **design, **folder
+        )
+    return analysis
 
 
 @contextmanager

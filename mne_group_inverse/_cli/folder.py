@@ -3,7 +3,6 @@
 import json
 import os
 from dataclasses import dataclass
-from html import escape
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -11,17 +10,24 @@ from urllib.parse import quote
 import mne
 
 from .. import __version__, stats, viz
+from .._account import describe_analysis
 from .._inverse import GroupInverseResult
 from .._operator import GroupInverse, metadata_of
 from .._prepare import BidsStudy
 from .._utils import draft_folder, html_table
+from .._waveforms import Waveforms
 
 #: All that a run writes, and so all that another may replace.
 _FILES = (
     "report.html",
     "peaks.csv",
     "subjects.csv",
+    "waveforms.csv",
+    "measures.csv",
+    "effects.csv",
     "clusters.csv",
+    "methods.txt",
+    "methods.bib",
     "group-inv.h5",
     "group-result.h5",
     "estimates/sub-*_cond-*-stc.h5",
@@ -40,7 +46,9 @@ class Analysis:
     result: GroupInverseResult
     peaks: Any  # the group's table
     subjects: Any  # and the subjects'
-    test: stats.ClusterTest | None
+    waves: Waveforms | None = None
+    effects: Any = None
+    test: stats.ClusterTest | None = None
 
 
 class OutputFolder:
@@ -73,9 +81,11 @@ class OutputFolder:
         """Write all files aside, and only then put them in place of any old ones."""
         self.path.mkdir(parents=True, exist_ok=True)
         with draft_folder(self.path) as draft, mne.use_log_level("warning"):
-            _write_estimates(draft, analysis)
             _write_tables(draft, analysis)
+            # The report tests the waveforms, which the text and the result tell of.
             _write_report(draft, analysis, self.name, notes)
+            _write_methods(draft, analysis)
+            _write_estimates(draft, analysis)
             (self.path / "estimates").mkdir(exist_ok=True)
             for path in self._existing():
                 path.unlink()
@@ -121,6 +131,11 @@ def _write_estimates(folder: Path, analysis: Analysis) -> None:
 
 def _write_tables(folder: Path, analysis: Analysis) -> None:
     tables = {"peaks": analysis.peaks, "subjects": analysis.subjects}
+    if analysis.waves:
+        tables["waveforms"] = analysis.waves.to_data_frame()
+        tables["measures"] = analysis.waves.measure()
+    if analysis.effects is not None:
+        tables["effects"] = analysis.effects
     if analysis.test:
         tables["clusters"] = analysis.test.table
     for name, table in tables.items():
@@ -131,11 +146,17 @@ def _write_tables(folder: Path, analysis: Analysis) -> None:
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
 
 
+def _write_methods(folder: Path, analysis: Analysis) -> None:
+    text = describe_analysis(analysis.result, analysis.inv)
+    (folder / "methods.txt").write_text(f"{text}\n", "utf-8")
+    (folder / "methods.bib").write_text(text.bibtex, "utf-8")
+
+
 def _write_report(
     folder: Path, analysis: Analysis, name: str, notes: list[str]
 ) -> None:
     study = analysis.study
-    report = mne.Report(title=escape(f"Group sources, {name}"))
+    report = mne.Report(title=f"Group sources, {name}")
     head = metadata_of(analysis.inv).template.head
     kinds = {f"*_{path.name.split('_', 1)[1]}" for path in study.cov_files.values()}
     facts = {
@@ -143,20 +164,19 @@ def _write_report(
         "Subjects": str(len(study.evokeds)),
         "Forwards": "the pipeline's" if study.forwards else str(head),
         "Covariances": ", ".join(sorted(kinds)) or "the averages' baselines",
-        "Version": __version__,
+        "Left out": "; ".join(map(" ".join, study.skipped.items())) or "nobody",
     }
-    report.add_html(html_table([list(facts), list(facts.values())]), "Inputs")
     viz.add_to_report(
         report,
         analysis.result,
         study.evokeds,
         analysis.inv,
         peaks=analysis.peaks,
+        waves=analysis.waves or False,
+        effects=analysis.effects,
+        notes=notes,
         tests=[analysis.test] if analysis.test else (),
         subjects_dir=study.subjects_dir,
     )
-    if notes:
-        items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-        report.add_html(f"<ul>{items}</ul>", "Warnings")
-        report.reorder([len(report) - 1, *range(len(report) - 1)])
+    report.add_html(html_table([list(facts), list(facts.values())]), "Inputs")
     report.save(folder / "report.html", open_browser=False)

@@ -208,8 +208,35 @@ class _GroupModel:
             group_prior=GroupPrior(
                 problem.windows, learned, self.centres, self.has_folds
             ),
+            remarks=self._describe(),
         )
         return fit, variances
+
+    def _describe(self) -> list[str]:
+        patches = (
+            f", which also held coherent patches of {1e3 * constants.PATCH_WIDTH:g} mm "
+            "along each subject's folds"
+        )
+        learned = (
+            "learned from all subjects"
+            if self.prior is None
+            else "taken from an earlier fit"
+        )
+        text = (
+            "The cited method learns a variance for each source of one subject. All "
+            "else is this package's own, and has not been reviewed in a journal: the "
+            "variances belonged to Gaussian blobs with a fixed deviation of "
+            f"{1e3 * constants.BLOB_WIDTH:g} mm{patches * self.has_folds}, and were "
+            f"{learned} without depth weighting; each subject had its own amplitudes, "
+            "noise level and background of weak sources, and could lack a source or "
+            f"add up to {constants.MAX_PRIVATE_SOURCES} private ones; and a fit that "
+            "gained no clear evidence over the background was left empty."
+        )
+        power = (
+            "The variances were learned from the squared differences between a "
+            "subject's covariances, which then all passed through one filter."
+        )
+        return [text, power] if self.problem.is_power else [text]
 
     def _subject_model(self, s: int, is_member: np.ndarray) -> SubjectWindows:
         subject, n_axes, weights = self.subjects[s], self.n_axes[s], self.weights[s]

@@ -30,7 +30,7 @@ def fit_dipoles(
     problem: Problem,
     *,
     n_chains: int = 4,
-    n_samples: int = 160,
+    n_samples: int = 120,
     random_state: Any = None,
 ) -> Fit:
     """Sample a few dipoles per subject, around places that the group shares.
@@ -94,6 +94,7 @@ def fit_dipoles(
             "n_dipoles": (draws.dipoles >= 0).sum(axis=2).mean(axis=0),
         },
         has_timeless_map=True,
+        remarks=["The model of the group, and its sampler, are this package's own."],
     )
 
 

@@ -104,7 +104,13 @@ def fit_roi_lasso(
         "l1_ratio": l1_ratio,
         "weights": weights,
     }
-    return Fit(subjects, params, np.ones(len(subjects)), convergence, curve)
+    fit = Fit(subjects, params, np.ones(len(subjects)), convergence, curve)
+    if learned is not None:
+        fit.remarks = [
+            "Unlike in that paper, the regions' weights and a background of weak "
+            "sources were learned from the data, by maximising the evidence."
+        ]
+    return fit
 
 
 def _learn_weights(problem: Problem, regions: list[list[Region]]) -> RegionWeights:
@@ -161,10 +167,11 @@ def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
     if labels is None:
         raise ValueError(f'Method "roi_lasso" needs labels: {what}.')
     check_type(labels, (list, tuple), "labels", what)
-    subjects = problem.subjects
+    subjects, is_excluded = problem.subjects, np.array(False)
     if all(isinstance(label, mne.Label | mne.BiHemiLabel) for label in labels):
         by_label = [problem.sources_in(label, "each of labels") for label in labels]
         found = [[region[s] for region in by_label] for s in range(len(subjects))]
+        is_excluded = np.array(list(map(problem.excludes, labels)))
     elif len(labels) != problem.n_in_operator:
         raise ValueError(
             f"labels has {len(labels)} items for {problem.n_in_operator} subjects. "
@@ -190,7 +197,8 @@ def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
             raise ValueError(
                 f"{subject.label}: no source lies in any label. Check the labels."
             )
-    if empty := np.flatnonzero(~sizes.any(axis=0)).tolist():
+    # An atlas has a label for the medial wall, which the operator may leave out.
+    if empty := np.flatnonzero(~(sizes.any(axis=0) | is_excluded)).tolist():
         raise ValueError(
             f"No subject has a source in the labels at positions {empty}. Remove "
             "them, or use a denser source space."

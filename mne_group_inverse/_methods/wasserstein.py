@@ -155,6 +155,7 @@ def _fit(
         noise_scale=levels if learn_noise else np.ones(len(levels)),
         convergence=model.convergence,
         tuning_curve=model.tuning_curve,
+        remarks=["The solver, the tuning and the debiasing are this package's own."],
     )
 
 

@@ -13,7 +13,7 @@ from .._head import TemplateHead, fitted_head_of
 from .._utils import blame, check_type
 from .alignment import align, spaces_of
 from .lead_field import LeadField, make_lead_field
-from .sensors import Sensors, identify, make_sensors
+from .sensors import AD_HOC, Sensors, identify, make_sensors
 
 
 @dataclass
@@ -73,6 +73,7 @@ def read_batch(
                 info = read_info(given["infos"])
                 if (cov := given["noise_covs"]) is None:
                     cov = mne.make_ad_hoc_cov(info, verbose=False)
+                    cov["method"] = AD_HOC
                 cov = load(cov, mne.Covariance, mne.read_cov, "the covariance")
                 made[key] = (
                     make_sensors(info, forward, cov, given["rank"]),

@@ -163,6 +163,7 @@ def _encode_sensors(sensors: Sensors) -> dict[str, Any]:
         "ch_names": json.dumps(sensors.ch_names),
         "ch_types": json.dumps(sensors.ch_types),
         "coil_types": sensors.coils,
+        "noise_origin": json.dumps(sensors.noise_origin),
         "findings": json.dumps([astuple(finding) for finding in sensors.findings]),
     }
 
@@ -172,6 +173,7 @@ def _decode_sensors(stored: dict[str, Any]) -> Sensors:
         ch_names=json.loads(stored["ch_names"]),
         ch_types=json.loads(stored["ch_types"]),
         coils=stored.get("coil_types"),
+        noise_origin=tuple(json.loads(stored.get("noise_origin", '["", 0]'))),
         findings=[
             Finding(kind, message, action, tuple(channels), *rest)
             for kind, message, action, channels, *rest in json.loads(

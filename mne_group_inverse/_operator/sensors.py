@@ -20,6 +20,7 @@ from .setup_checks import (
     find_dead,
 )
 
+AD_HOC = "ad hoc"  # the method of a covariance that the user did not give
 _UNITS = {"eeg": FIFF.FIFF_UNIT_V, "mag": FIFF.FIFF_UNIT_T, "grad": FIFF.FIFF_UNIT_T_M}
 _CSD = (
     "a forward does not model current source density (CSD). Pass the EEG as it was "
@@ -40,6 +41,8 @@ class Sensors:
     rank: dict[str, int]
     coils: np.ndarray | None = None  # see ``coil_kinds``; older files lack them
     findings: list[Finding] = field(default_factory=list)  # from its making
+    #: The covariance's method and degrees of freedom, if they are known.
+    noise_origin: tuple[str, int] = ("", 0)
 
     @property
     def projector(self) -> np.ndarray:
@@ -214,6 +217,7 @@ def make_sensors(
         rank={},
         coils=coil_kinds(info, indices),
         findings=findings,
+        noise_origin=(str(noise_cov.get("method") or ""), int(noise_cov["nfree"])),
     )
     sensors.rank, sensors.noise_cov = resolve_rank(
         rank, matrix, sensors.projector, picks, info

@@ -66,6 +66,11 @@ class SubjectModel:
         return self.sensors.findings
 
     @property
+    def noise_origin(self) -> tuple[str, int]:
+        """The noise covariance's method, and its degrees of freedom."""
+        return self.sensors.noise_origin
+
+    @property
     def noise_deviations(self) -> np.ndarray:
         """For each channel, the noise that the covariance gives its type, as RMS."""
         return type_scale(self.sensors.noise_cov, self.ch_types)

@@ -21,6 +21,7 @@ from .._solvers import shrinkage
 from .._solvers.subspace import find_null_space
 from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn
 
+FROM_BASELINES = "baselines of a group"  # the method that its covariances name
 _POOR = 8.0**2  # times the variance of a typical channel
 _PULSE = 10.0**2  # chosen: times a channel's median square
 #: Chosen: the share of the baselines' variance that makes a response. Real groups have
@@ -114,7 +115,11 @@ def compute_baseline_covariances(
             )
         matrix *= np.outer(baseline.scales, baseline.scales)
         n_free = sum(segment.shape[1] - 1 for segment in baseline.segments)
-        covs.append(mne.Covariance(matrix, baseline.names, [], [], n_free))
+        covs.append(
+            mne.Covariance(
+                matrix, baseline.names, [], [], n_free, method=FROM_BASELINES
+            )
+        )
     logger.info(
         "Baseline covariances borrow %.2f from the others, and are shrunk by %.2f "
         "(medians)",

@@ -113,7 +113,8 @@ class RegionLasso:
             self.features, self.data = self._whiten(self.features), self._whiten(data)
         powers = self._per_region(self.features)
         weights = np.sqrt(powers) if learned is None else learned.weights
-        counts = np.bincount(np.concatenate(self.owners))
+        weights = np.where(powers > 0, weights, 1)  # a region may have no source
+        counts = np.bincount(np.concatenate(self.owners), minlength=self.n_regions)
         unit = powers.sum() / counts.sum()
         if ridge is None:
             n_numbers = sum(modes.size for modes in data)
@@ -135,7 +136,8 @@ class RegionLasso:
             subject=subject[order],
             source=source[order],
             group=region[order],
-            l1=l1_ratio * (weights * np.sqrt(block / counts))[region[order]],
+            l1=l1_ratio
+            * (weights * np.sqrt(block / np.maximum(counts, 1)))[region[order]],
             weight=(1 - l1_ratio) * weights,
             part=np.zeros(self.n_regions, int),
             ridge=ridge * unit,

@@ -2,4 +2,4 @@
 
 from .extract import extract_waveforms
 from .measures import measure_responses, to_decibels
-from .waveforms import Waveforms
+from .waveforms import Waveforms, steps_behind

@@ -19,6 +19,7 @@ from .._inverse.convert.estimates import (
     shared_axis,
 )
 from .._inverse.fit.prepared import Prepared
+from .._inverse.join.result import steps_of
 from .._inverse.read.data import SubjectData
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
@@ -28,6 +29,7 @@ from .._operator import Group, GroupInverse, SubjectModel
 from .._solvers.champagne import constants
 from .._solvers.peers import Peers
 from .._solvers.waveforms import Filters, make_filters
+from .._steps import keeps_warnings, record_step
 from .._utils import check_number, list_names, warn
 from .measures import find_signs, find_span, pool_conditions, samples_in, widen
 from .places import Places, read_places
@@ -38,6 +40,7 @@ from .waveforms import Waveforms
 _TOO_ALIKE = 1 - 1 / 5
 
 
+@keeps_warnings
 @mne.verbose
 def extract_waveforms(
     result: GroupInverseResult,
@@ -159,6 +162,7 @@ def extract_waveforms(
         favours_a_condition=places.favours_a_condition,
         has_keys=bool(group.keys or layout.subjects.keys),
         is_power=data.is_power,
+        _steps=steps_of(result),
     )
     _warn_if_alike(waves, places.place_of)
     if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
@@ -171,6 +175,14 @@ def extract_waveforms(
             own.weights * s[:, None] for own, s in zip(filters, signs, strict=True)
         ]
         waves.trials = _filter_trials(epochs, signed, group, waves.names)
+    text = (
+        f"For {len(waves.sources)} sources, each subject's data passed through one "
+        "linear filter for all times and conditions, which let a dipole there through "
+        "and suppressed the other sources"
+        + "; signs were matched between subjects" * (not data.is_power)
+        + "."
+    )
+    record_step(steps_of(result), "waveforms", text)
     return waves
 
 

@@ -1,13 +1,14 @@
 """The subjects' waveforms, and their conversions."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
 from .._containers import find_condition
+from .._steps import Step
 from .._utils import check_option
 from .measures import measure_responses, to_decibels
 
@@ -70,6 +71,7 @@ class Waveforms:
     favours_a_condition: bool = False
     has_keys: bool = False
     is_power: bool = False
+    _steps: list[Step] = field(default_factory=list)  # the result's own list
 
     @property
     def info(self) -> mne.Info:
@@ -168,3 +170,8 @@ class Waveforms:
     def __repr__(self) -> str:
         text = "<Waveforms | {} subjects, {} conditions, {} sources, {} samples>"
         return text.format(*self.data.shape)
+
+
+def steps_behind(waves: Waveforms) -> list[Step]:
+    """Get the list in which the analyses of their result are recorded."""
+    return waves._steps

@@ -45,6 +45,8 @@ class ClusterTest:
         known. ``peak`` is the row of the table of sources that the cluster belongs to,
         and is missing (``pandas.NA``) if there is none. A cluster was chosen for being
         large, so its effect is overstated: report that of :func:`estimate_effects`.
+    step : tuple | None
+        The record that :func:`~mne_group_inverse.describe_analysis` reads.
     """
 
     design: str
@@ -54,6 +56,7 @@ class ClusterTest:
     p_values: np.ndarray
     null: np.ndarray
     table: "pd.DataFrame"
+    step: tuple | None = None
 
     def significant_effect(self, alpha: float = 0.05) -> Stc:
         """Get the effect inside the significant clusters, with zeros elsewhere.

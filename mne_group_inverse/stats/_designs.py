@@ -72,6 +72,15 @@ class Design:
         """The number of those that can give different statistics."""
         return self.n_orders // self.n_symmetries
 
+    def describe_relabelling(self, count: int) -> str:
+        """Say what the null distribution is drawn from, for the methods text."""
+        if self.has_unequal_noise and not self.is_within:
+            return f"{count} sign flips of the residuals [@WinklerEtAl2014]"
+        kind = "sign flips" if self.is_within else "permutations"
+        if self.nuisance.shape[1] > (not self.is_within):
+            return f"{count} {kind} of the residuals [@FreedmanLane1983]"
+        return f"{count} {kind} of the subjects"
+
 
 def make_design(
     subjects: Subjects,

@@ -1,13 +1,15 @@
 """Effects on the sources' amplitudes and latencies, with intervals."""
 
+import os
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 from mne.utils import logger
 
+from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_number, check_seed, check_type
-from .._waveforms import Waveforms, measure_responses, to_decibels
+from .._waveforms import Waveforms, measure_responses, steps_behind, to_decibels
 from ._designs import Design, make_design
 from ._linear import (
     Statistic,
@@ -16,6 +18,7 @@ from ._linear import (
     relabel,
     without_nuisance,
 )
+from ._reliability import MIN_SUBJECTS
 from ._validity import allow_for_noise, check_waveforms
 from ._variables import Subjects
 
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _N_HALVINGS = 16  # of the bracket around an end of an interval
 
 
+@keeps_warnings
 @mne.verbose
 def estimate_effects(
     waves: Waveforms,
@@ -33,7 +37,7 @@ def estimate_effects(
     covariate: Any = None,
     confounds: Any = None,
     conditions: Any = None,
-    participants: "pd.DataFrame | None" = None,
+    participants: "pd.DataFrame | str | os.PathLike | None" = None,
     confidence: float = 0.95,
     n_permutations: int = 4096,
     random_state: Any = 0,
@@ -116,12 +120,36 @@ def estimate_effects(
     table.insert(table.shape[1] - 1, "p_value", corrected)
     if design.n_effects > 1:
         table = table.astype({"ci_low": "Float64", "ci_high": "Float64"})
+    text = (
+        f"We estimated the effect of {design.description} on each source's "
+        f"{' and '.join(measures)}. Its two-sided p-value came from "
+        f"{design.describe_relabelling(len(relabelled))}, and was corrected over all "
+        f"{len(table)} effects by their largest statistic"
+        + f"; its {100 * confidence:g}% interval, which is not corrected, holds the "
+        "effects that the same test does not reject" * (design.n_effects == 1) + "."
+    )
     table.attrs = {
+        "step": tuple(record_step(steps_behind(waves), "effects", text)),
         "design": design.description,
         "n_permutations": len(relabelled),
         "confidence": confidence,
     }
     return table
+
+
+def compare_conditions(waves: Waveforms) -> "pd.DataFrame | None":
+    """Test for any difference between the conditions, if that can be done."""
+    return (
+        estimate_effects(waves, conditions=waves.conditions)
+        if can_compare(waves)
+        else None
+    )
+
+
+def can_compare(waves: Waveforms) -> bool:
+    """Tell whether the conditions are compared even if nobody asks for it."""
+    is_large = len(waves.conditions) > 1 and len(waves.data) >= MIN_SUBJECTS
+    return is_large and bool(waves.nave.all()) and not waves.favours_a_condition
 
 
 def _measure(waves: Waveforms, used: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:

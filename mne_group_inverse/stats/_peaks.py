@@ -10,24 +10,29 @@ from mne.utils import logger
 
 from .._anatomy import Anatomy
 from .._containers import find_condition
+from .._inverse.join.result import steps_of
 from .._inverse.use.resample import has_baseline, has_data, is_power
 from .._methods import Rows
 from .._operator import GroupInverse
+from .._solvers.mesh import PEAK_SMOOTHING
+from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_flag, check_number, check_seed, warn
 from ._maps import Maps, read_maps
 from ._reliability import (
     MIN_SUBJECTS,
+    N_PARTS,
     Reliability,
     draw_subsets,
     judge_by_data,
     judge_by_maps,
 )
-from ._responses import Response, find_quiet, find_responses, number_sources
+from ._responses import REGION, Response, find_quiet, find_responses, number_sources
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_warnings
 @mne.verbose
 def find_peaks(
     result: Any,
@@ -208,7 +213,31 @@ def find_peaks(
     table = table.assign(source=pd.factorize(table["source"])[0])
     if len(maps.conditions) > 1:  # a test of these rows must know what they favour
         table.attrs["condition"] = condition
+    text = (
+        "Sources were tabulated as the peaks, in space and time, of the subjects' mean "
+        f"magnitude in {_name_searched(maps, condition)}, after smoothing by "
+        f"{1e3 * PEAK_SMOOTHING:g} mm. "
+    )
+    if is_tested:
+        text += (
+            f"The group was split into {N_PARTS} parts, {n_splits} times "
+            f"(seed {seed}). A part counted for a peak if its solve had one within "
+            f"{1e3 * REGION:g} mm, and if the other subjects' data confirmed it. Of "
+            f"{len(found)} peaks, {len(table)} were listed: those for which at least "
+            f"{min_stability:.0%} of the parts counted, and which at least "
+            f"{min_subjects} subjects had. Their 95% radii combine the scatter between "
+            "the parts with an allowance for errors of the head model."
+        )
+    else:
+        text += f"The {len(table)} peaks were not tested by resampling."
+    table.attrs["step"] = tuple(record_step(steps_of(result), "table", text))
     return table.reset_index(drop=True).rename_axis("peak")
+
+
+def _name_searched(maps: Maps, condition: int | None) -> str:
+    if condition is None or len(maps.conditions) == 1:
+        return "all conditions together" if len(maps.conditions) > 1 else "the data"
+    return f"condition {maps.conditions[condition]}"
 
 
 def _warn_untested(result: Any) -> None:

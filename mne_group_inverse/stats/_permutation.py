@@ -10,16 +10,18 @@ from scipy import sparse
 
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
+from .._inverse.join.result import steps_of, without_steps
 from .._inverse.use.mirror import can_be_mirrored, solve_mirrored
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
+from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_length, check_number, check_seed
-from .._waveforms import Waveforms
+from .._waveforms import Waveforms, steps_behind
 from ._cluster_search import Clusters, Search, find_clusters
 from ._clusters import ClusterTest, find_rows, tabulate_clusters
 from ._designs import Design, make_design
 from ._effects import design_for_waveforms
-from ._linear import estimate_effect
+from ._linear import estimate_effect, relabel
 from ._maps import Maps, crop, read_maps
 from ._peaks import find_peaks
 from ._reliability import MIN_SUBJECTS
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 _VARIANCE_FLOOR = 1e-3
 
 
+@keeps_warnings
 @mne.verbose
 def permutation_test(
     stcs: Any,
@@ -43,7 +46,7 @@ def permutation_test(
     covariate: Any = None,
     confounds: Any = None,
     conditions: Any = None,
-    participants: "pd.DataFrame | None" = None,
+    participants: "pd.DataFrame | str | os.PathLike | None" = None,
     label: Any = None,
     tmin: float | None = None,
     tmax: float | None = None,
@@ -84,10 +87,11 @@ def permutation_test(
         an F test. A tag such as ``"left"`` stands for the mean of ``"visual/left"`` and
         ``"auditory/left"``. None takes the one or two that there are. One condition can
         be tested against zero only if its estimates are signed.
-    participants : pandas.DataFrame | None
-        A table such as participants.tsv. ``groups``, ``covariate`` and ``confounds``
-        may then be names of its columns, or lists of names. Subjects are found by its
-        ``participant_id`` or its index, or by their order if they have no names.
+    participants : pandas.DataFrame | path-like | None
+        A table, or the file participants.tsv (:doc:`/bids`). ``groups``, ``covariate``
+        and ``confounds`` may then be names of its columns, or lists of names. Subjects
+        are found by its ``participant_id`` or its index, or by their order if they have
+        no names.
     label : mne.Label | list of mne.Label | None
         Where on the template to search. None is everywhere.
     tmin, tmax : float | None
@@ -137,6 +141,7 @@ def permutation_test(
             raise ValueError("label does not apply to waveforms. Extract the label's.")
         design = design_for_waveforms(stcs, participants, *variables)
         test = _test_waveforms(stcs, design, search, tmin, tmax)
+        steps, what = steps_behind(stcs), "each source's waveform"
     else:
         if inv is None:
             raise TypeError("Estimates need their operator, inv.")
@@ -147,7 +152,10 @@ def permutation_test(
         can_mirror &= bool(maps.is_verified.all())
         check_maps(maps, design, can_mirror)
         design = allow_for_noise(design, maps.nave)
+        steps, what = steps_of(stcs), f"the estimates, smoothed by {1e3 * smooth:g} mm"
+        what += ", within a region" * (label is not None)
         if can_mirror and needs_mirror(maps, design):
+            what += ", less those of the mirrored conditions for their unequal trials"
             mirror = solve_mirrored(stcs, inv, design.conditions, maps.nave, n_jobs)
             image = read_maps(mirror, inv, *maps.times[[0, -1]])
             maps.data = (maps.data - image.data) / 2
@@ -155,8 +163,20 @@ def permutation_test(
         test = _test_maps(maps, design, search, anatomy, label, smooth)
         can_be_tested = has_data(stcs) and len(maps.data) >= MIN_SUBJECTS
         if peaks is None and can_be_tested and anatomy.has_mni and test.clusters:
-            peaks = find_peaks(stcs, inv, subjects_dir=subjects_dir, n_jobs=n_jobs)
+            options = {"subjects_dir": subjects_dir, "n_jobs": n_jobs}
+            peaks = find_peaks(without_steps(stcs), inv, **options)
         test.table["peak"] = find_rows(test, peaks, anatomy)
+    count = len(relabel(design, n_permutations, search.seed))
+    first, last = 1e3 * test.effect.times[[0, -1]]
+    text = (
+        f"We tested {design.description} by a two-sided cluster permutation test "
+        f"[@MarisOostenveld2007] on {what}"
+        + f", from {first:z.0f} to {last:z.0f} ms"
+        * bool(last > first)
+        + f". Clusters formed at p < {p_threshold:g}, and their sums were compared "
+        f"with the largest in {design.describe_relabelling(count)}."
+    )
+    test.step = tuple(record_step(steps, "test", text))
     logger.info("    %r", test)
     return test
 

@@ -1,5 +1,6 @@
 """Reading the subjects' groups, covariates and confounds."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._containers import open_container
+from .._prepare import ID, read_participants
 from .._utils import check_type, list_names
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ID = "participant_id"
 _MISSING = {"None", "nan", "<NA>", "n/a", ""}
 
 
@@ -28,9 +29,9 @@ class Subjects:
     def read(self, value: Any, name: str) -> "pd.DataFrame":
         """Get one variable or several, with a row for each subject in order."""
         table = self._as_table(value, name)
-        if _ID in table.columns:
-            table = table.set_index(_ID)
-        is_labelled = isinstance(value, Mapping) or table.index.name == _ID
+        if ID in table.columns:
+            table = table.set_index(ID)
+        is_labelled = isinstance(value, Mapping) or table.index.name == ID
         is_labelled |= table.index.dtype.kind not in "iu"
         is_labelled |= {*map(str, table.index)} == {*self.names}
         if is_labelled and (rows := self._find(list(map(str, table.index)), name)):
@@ -55,11 +56,15 @@ class Subjects:
             return pd.DataFrame(value)
         keys, items = open_container(value) or (None, [value])
         are_texts = keys is None and all(isinstance(item, str) for item in items)
-        if self.participants is not None and are_texts:
-            check_type(self.participants, pd.DataFrame, "participants", "a DataFrame")
+        if isinstance(self.participants, str | os.PathLike) and are_texts:
+            if len(items) != len(self.names):
+                return read_participants(self.participants, items)
+        elif self.participants is not None and are_texts:
+            what = "a DataFrame, or the path of participants.tsv"
+            check_type(self.participants, pd.DataFrame, "participants", what)
             columns = list(self.participants.columns)
             if {*items} <= {*columns}:
-                return self.participants[items + [_ID] * (_ID in columns)]
+                return self.participants[items + [ID] * (ID in columns)]
             if len(items) != len(self.names):
                 raise ValueError(f"{name} must be among the columns {columns}.")
         if name == "groups":  # a label may be anything, even a tuple
@@ -84,7 +89,9 @@ class Subjects:
 
 def _person(name: str) -> str:
     """Reduce a BIDS name, such as sub-01_ses-a, to its label."""
-    return match[1] if (match := re.match("sub-([^_]+)", name)) else name
+    name = name.strip().casefold()
+    label = match[1] if (match := re.match("sub-([^_]+)", name)) else name
+    return str(int(label)) if label.isdecimal() else label  # spreadsheets drop zeros
 
 
 def code_levels(column: Sequence[Any]) -> tuple[list[str], np.ndarray]:

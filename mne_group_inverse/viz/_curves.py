@@ -1,5 +1,6 @@
 """Plots against time, against the penalty, and across methods."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import mne
@@ -10,7 +11,7 @@ from .._inverse.convert.estimates import TimeAxis, common_axis
 from .._inverse.read.inputs import Evokeds, read_evokeds
 from .._inverse.use.morph import align_estimates, check_estimates
 from .._operator import GroupInverse, metadata_of, rows_in_label
-from .._utils import check_type
+from .._utils import check_option, check_type
 from ._figure import (
     Axes,
     Figure,
@@ -18,6 +19,7 @@ from ._figure import (
     literal,
     make_axes,
     subject_colors,
+    title_condition,
     unpack,
 )
 
@@ -70,6 +72,7 @@ def plot_time_courses(
         rows := rows_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
+    names = nested.name_conditions(getattr(estimates, "residuals", None))
     figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
     for index, ax in enumerate(panels):
         condition, courses = [conditions[index] for conditions in nested.items], []
@@ -99,7 +102,7 @@ def plot_time_courses(
         for edge in np.unique(getattr(estimates, "windows", []))[1:-1]:
             ax.axvline(1e3 * edge, color="0.9", lw=0.8, zorder=0)
         ax.set(xlabel="Time (ms)", ylabel=f"Summed magnitude ({unit})")
-        ax.set_title(f"Condition {index}" if len(panels) > 1 else "")
+        ax.set_title(literal(title_condition(names[index])) * (len(panels) > 1))
     if axes is None:
         for ax in panels:
             ax.set_ylim(0, max(other.get_ylim()[1] for other in panels))
@@ -111,6 +114,7 @@ def plot_fit(
     evokeds: Evokeds,
     inv: GroupInverse,
     *,
+    subjects: Sequence[int] | None = None,
     axes: Axes = None,
     show: bool = True,
 ) -> Figure:
@@ -126,6 +130,8 @@ def plot_fit(
         The data that it was fitted to. Conditions are drawn over each other.
     inv : GroupInverse
         The operator.
+    subjects : list of int | None
+        The places of those to draw, in the order to draw them. None is all.
     axes : list of matplotlib.axes.Axes | None
         One per subject.
     show : bool
@@ -147,11 +153,12 @@ def plot_fit(
     shapes = [[[x.shape for x in s.arrays] for s in y.subjects] for y in (given, left)]
     if shapes[0] != shapes[1]:
         raise ValueError("evokeds are not the data that the result was fitted to.")
-    figure, panels = make_axes(axes, len(inv), 4, (2.7, 2.0))
+    subjects = range(len(inv)) if subjects is None else subjects
+    for s in subjects:
+        check_option(s, range(len(inv)), "each of subjects")
+    figure, panels = make_axes(axes, len(subjects), 4, (2.7, 2.0))
     styles = {"Data": ("k", "-"), "Prediction": ("C3", "--"), "Residual": ("C0", "-")}
-    for s, (ax, name) in enumerate(
-        zip(panels, metadata_of(inv).distinct_titles, strict=True)
-    ):
+    for place, (ax, s) in enumerate(zip(panels, subjects, strict=True)):
         for evoked, *pair in zip(
             nested.items[s],
             given.subjects[s].arrays,
@@ -172,12 +179,12 @@ def plot_fit(
                     lw=1.2,
                     marker="o" if len(times) == 1 else None,
                 )
-        explained = result.explained_variance[s]
+        name, explained = group.distinct_titles[s], result.explained_variance[s]
         ax.set_title(f"{literal(name)}: {explained:.0%} explained", fontsize="medium")
         ax.set_ylim(bottom=0)
-        if axes is not None or s % 4 == 0:
+        if axes is not None or place % 4 == 0:
             ax.set_ylabel("RMS (noise SD)")
-        if axes is not None or s >= len(inv) - 4:
+        if axes is not None or place >= len(panels) - 4:
             ax.set_xlabel("Time (ms)")
     lines = panels[0].lines[:3]
     if axes is None:
@@ -185,7 +192,7 @@ def plot_fit(
             lines,
             styles,
             loc="outside upper center",
-            ncols=min(3, len(inv)),
+            ncols=min(3, len(panels)),
             frameon=False,
         )
     else:
@@ -198,8 +205,8 @@ def plot_tuning_curve(
 ) -> Figure:
     """Plot the penalties that were tried, and mark the one that was chosen.
 
-    Only ``"roi_lasso"`` takes the curve's minimum. The other methods take the penalty
-    that suits the error, which is sparser.
+    Only ``"roi_lasso"`` with ``weights="norm"`` takes the curve's minimum. The others
+    take the penalty that suits the error, which is sparser.
 
     Parameters
     ----------

@@ -16,6 +16,9 @@ Axes: TypeAlias = Any
 # power in (A m)^2 is this large.
 LARGEST_POWER = 1e-13
 LARGEST_CURRENT = 1e-4  # larger values are statistics
+#: The style of numbers on a brain, and the size of a letter of theirs there, in mm.
+LABEL: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
+LETTER = 6.0, 9.0
 
 
 def make_axes(
@@ -80,6 +83,29 @@ def _largest(estimates: Any) -> float:
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return text.replace("$", r"\$")
+
+
+def merge_labels(
+    places: np.ndarray, names: Any, letter: Any
+) -> list[tuple[np.ndarray, str]]:
+    """Join the names at (name, 2) until none overprint; give each list and its centre.
+
+    ``letter`` is the width and the height of one, in the units of the places.
+    """
+    groups, names = [[k] for k in range(len(places))], list(map(str, names))
+    while len(groups) > 1:
+        centres = np.array([places[group].mean(axis=0) for group in groups])
+        texts = [",".join(names[k] for k in group) for group in groups]
+        sizes = np.c_[list(map(len, texts)), np.ones(len(texts))] * letter
+        meets = np.abs(centres[:, None] - centres) < (sizes[:, None] + sizes) / 2
+        if not len(pairs := np.argwhere(np.triu(meets.all(axis=2), 1))):
+            break
+        first, second = pairs[0]
+        groups[first] = sorted(groups[first] + groups.pop(second))
+    return [
+        (places[group].mean(axis=0), literal(",".join(names[k] for k in group)))
+        for group in groups
+    ]
 
 
 def title_condition(name: Any) -> str:

@@ -1,5 +1,6 @@
 """Pictures of the brain."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,20 @@ from .._containers import open_container
 from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.use.morph import align_estimates
-from .._operator import GroupInverse, metadata_of
+from .._operator import GroupInverse, Template, metadata_of
 from .._utils import check_count, check_number, check_type, has_vertices
-from ._brain import make_brain
+from ._brain import Cortex, Projections, find_surface, make_brain
 from ._figure import (
     Axes,
     Figure,
     finish,
     literal,
+    make_axes,
     subject_colors,
     unpack,
 )
 
+_THRESHOLD = 0.1
 _SEPARATION = 0.02  # between two foci of a subject
 
 
@@ -29,7 +32,7 @@ def plot_group_map(
     *,
     time: float | None = None,
     condition: Any = 0,
-    threshold: float = 0.1,
+    threshold: float = _THRESHOLD,
     unit: str | None = None,
     axes: Axes = None,
     show: bool = True,
@@ -69,9 +72,6 @@ def plot_group_map(
     --------
     >>> fig = mgi.viz.plot_group_map(result, inv, time=0.1)  # doctest: +SKIP
     """
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     template = metadata_of(inv).template
     stc: Stc = group
     threshold = check_number(threshold, "threshold", 0, 1)
@@ -82,32 +82,110 @@ def plot_group_map(
             check_count(condition, "condition", 0), "condition", 0, len(maps) - 1
         )
         stc = maps[condition]
-        if unit is None and group.probability is not None:
-            unit = "Share of subjects with a dipole"
-    _, factor, unit = unpack(group, unit)
+    factor, unit = unit_of_map(group, unit)
     check_type(stc, STC_CLASSES, "group", "a result or one source estimate")
     if not has_vertices(stc, template.vertices):
         raise ValueError("The estimate is not on the template. Use morph_to_template.")
     if not np.isfinite(stc.data).all():
         raise ValueError("The estimate holds NaN or infinite values.")
-    data = factor * (stc.magnitude() if stc.data.ndim == 3 else stc).data
-    if time is None:
-        values = data[np.arange(len(data)), np.abs(data).argmax(axis=1)]
-        title = "Peak over time" if len(stc.times) > 1 else ""
-    else:
-        limits = stc.times[0] - stc.tstep / 2, stc.times[-1] + stc.tstep / 2
-        time = check_number(time, "time", *limits, hint="Times are in seconds.")
-        sample = np.abs(stc.times - time).argmin()
-        values, title = data[:, sample], f"{1e3 * stc.times[sample]:.0f} ms"
-    top, is_signed = np.abs(values).max() or 1.0, values.min() < 0
-    colors = ScalarMappable(
-        Normalize(-top * is_signed, top), "RdBu_r" if is_signed else "YlOrRd"
-    )
-    brain = make_brain(template, axes)
-    brain.paint(values, max(threshold, 1e-12) * top, colors)
+    brain = draw_map(stc, template, time, factor, unit, threshold, axes)
+    return finish(brain.figure, show)
+
+
+def unit_of_map(owner: Any, unit: str | None) -> tuple[float, str]:
+    """Find the factor and the unit of a result's group map, or of some estimates."""
+    if unit is None and getattr(owner, "probability", None) is not None:
+        unit = "Share of subjects with a dipole"
+    return unpack(owner, unit)[1:]
+
+
+def draw_map(
+    stc: Stc,
+    template: Template,
+    time: float | None,
+    factor: float,
+    unit: str,
+    threshold: float = _THRESHOLD,
+    axes: Axes = None,
+) -> Cortex | Projections:
+    """Draw one map on its own scale."""
+    values, title = _values_at(stc, time)
+    colors, brain = _colors(factor * values), make_brain(template, axes)
+    brain.paint(factor * values, max(threshold, 1e-12) * colors.norm.vmax, colors)
     label = f"{title} ({unit})" if title else unit
     brain.figure.colorbar(colors, ax=brain.axes, shrink=0.7, pad=0.06, label=label)
-    return finish(brain.figure, show)
+    return brain
+
+
+def draw_conditions(
+    maps: list[Stc],
+    titles: list[str],
+    template: Template,
+    time: float | None,
+    factor: float,
+    unit: str,
+) -> Figure:
+    """Draw a row of views for each map, on the scale that holds all their times."""
+    colors = _colors(factor * np.hstack([_values_at(stc, None)[0] for stc in maps]))
+    if is_cortex := find_surface(template) is not None:
+        figure, panels = make_axes(None, 4 * len(maps), 4, (2.7, 2.2), projection="3d")
+    else:
+        figure, panels = make_axes(None, 3 * len(maps), 3, (3.4, 3.3))
+    for stc, title, axes in zip(
+        maps, titles, np.reshape(panels, (len(maps), -1)), strict=True
+    ):
+        values, when = _values_at(stc, time)
+        brain = make_brain(template, axes)
+        brain.paint(factor * values, _THRESHOLD * colors.norm.vmax, colors)
+        style = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold"}
+        write = axes[0].text2D if is_cortex else axes[0].text
+        text = literal(textwrap.fill(title, 22, max_lines=3))
+        write(
+            -0.2 if is_cortex else -0.3, 0.5, text, transform=axes[0].transAxes, **style
+        )
+    label = f"{when} ({unit})" if when else unit
+    figure.colorbar(colors, ax=panels, shrink=0.8, pad=0.04, label=label)
+    return figure
+
+
+def make_turning_brain(
+    maps: list[Stc], template: Template, factor: float, unit: str
+) -> str | None:
+    """Make HTML of each vertex's largest value, if the template is fsaverage."""
+    if (surface := find_surface(template)) is None:
+        return None
+    values = factor * _extremes(
+        np.transpose([_values_at(stc, None)[0] for stc in maps])
+    )
+    if not values.any():
+        return None
+    colors = _colors(values)
+    return surface.to_html(values, _THRESHOLD * colors.norm.vmax, colors, unit)
+
+
+def _values_at(stc: Stc, time: float | None) -> tuple[np.ndarray, str]:
+    """Get a sample, or each row's peak; and say which."""
+    data = (stc.magnitude() if stc.data.ndim == 3 else stc).data
+    if time is None:
+        return _extremes(data), "Peak over time" * (len(stc.times) > 1)
+    limits = stc.times[0] - stc.tstep / 2, stc.times[-1] + stc.tstep / 2
+    time = check_number(time, "time", *limits, hint="Times are in seconds.")
+    sample = np.abs(stc.times - time).argmin()
+    return data[:, sample], f"{1e3 * stc.times[sample]:.0f} ms"
+
+
+def _extremes(data: np.ndarray) -> np.ndarray:
+    return data[np.arange(len(data)), np.abs(data).argmax(axis=1)]
+
+
+def _colors(values: np.ndarray) -> Any:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    top, is_signed = np.abs(values).max() or 1.0, values.min() < 0
+    return ScalarMappable(
+        Normalize(-top * is_signed, top), "RdBu_r" if is_signed else "YlOrRd"
+    )
 
 
 def plot_foci(

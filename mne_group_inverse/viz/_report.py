@@ -1,55 +1,51 @@
-"""A result as a section of an MNE report."""
+"""A result as entries of an MNE report: what was found, checks, and the methods."""
 
 import os
 import tempfile
-from collections.abc import Callable, Sequence
-from functools import partial
-from html import escape
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 from scipy import signal
 
+from .._account import describe_steps, gather_steps
 from .._anatomy import Anatomy
 from .._containers import open_container
 from .._inverse import GroupInverseResult, average_source_estimates
-from .._inverse.convert.estimates import TimeAxis, shared_axis
+from .._inverse.convert.estimates import Stc, TimeAxis, shared_axis
+from .._inverse.join.result import check_result, without_steps
 from .._inverse.read.inputs import Evokeds, read_evokeds
 from .._inverse.read.nesting import flatten
+from .._inverse.use.morph import check_estimates
+from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, metadata_of
-from .._utils import check_type, html_table
+from .._steps import Step
+from .._utils import check_type
+from .._waveforms import Waveforms, extract_waveforms
 from ..stats import ClusterTest, find_peaks
+from ..stats._effects import compare_conditions
+from . import _tables
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
-from ._figure import LARGEST_CURRENT, LARGEST_POWER
-from ._maps import plot_foci, plot_group_map
+from ._figure import Figure, title_condition
+from ._maps import draw_conditions, make_turning_brain, plot_foci, unit_of_map
 from ._statistics import plot_clusters, plot_peaks
+from ._topographies import draw_topographies
+from ._waveforms import plot_waveforms
 
-Plot = Callable[..., Any]
-_MOST_MAPS, _MOST_CLUSTERS = 4, 10
-#: The heading, factor and format of the columns of the tables of ``stats``.
-_COLUMNS = {
-    "time": ("Time (ms)", 1e3, ".0f"),
-    "tmin": ("From (ms)", 1e3, ".0f"),
-    "tmax": ("To (ms)", 1e3, ".0f"),
-    "mni_x": ("MNI x", 1, "z.0f"),
-    "mni_y": ("y", 1, "z.0f"),
-    "mni_z": ("z (mm)", 1, "z.0f"),
-    "radius_mm": ("95% radius (mm)", 1, ".0f"),
-    "amplitude": ("Amplitude", 1, ".3g"),
-    "effect": ("Effect", 1, ".3g"),
-    "n_subjects": ("Subjects", 1, ""),
-    "n_vertices": ("Vertices", 1, ""),
-    "p_value": ("p", 1, ".3f"),
-    "mass": ("Mass", 1, ".0f"),
-    "statistic": ("t or F", 1, ".1f"),
-    "peak": ("Peak", 1, ""),
-    "region": ("Region", 1, ""),
-    "regions": ("Regions in reach", 1, ""),
-    "stability": ("Stability", 1, ".2f"),
-    "source": ("Source", 1, ""),
-}
+_TITLE = "Group inverse"
+# They keep the page small, and quick to make.
+_MOST_MAPS, _MOST_TIMES, _MOST_CLUSTERS, _MOST_PANELS = 12, 4, 10, 12
+
+
+class _Entry(NamedTuple):
+    """One item of the contents."""
+
+    title: str
+    caption: str
+    content: Figure | str  # a figure, or HTML
 
 
 def add_to_report(
@@ -58,37 +54,50 @@ def add_to_report(
     evokeds: Evokeds | None,
     inv: GroupInverse,
     *,
-    title: str = "Group inverse",
+    title: str = _TITLE,
     tags: tuple[str, ...] = ("group-inverse",),
     replace: bool = False,
     peaks: Any = None,
+    waves: Waveforms | bool | None = None,
+    effects: Any = None,
     tests: ClusterTest | Sequence[ClusterTest] = (),
+    notes: Sequence[str] = (),
     subjects_dir: str | os.PathLike | None = None,
 ) -> None:
-    """Add a result's parameters, subjects, peaks and figures to a report.
+    """Add what was found, whether to believe it, and the methods text to a report.
+
+    See :doc:`/reporting`. The page needs no network.
 
     Parameters
     ----------
     report : mne.Report
         The report.
     result : GroupInverseResult | list
-        The result of :func:`~mne_group_inverse.fit_group_inverse`. Its map is drawn at
-        the strongest responses too. Or the powers from
-        :func:`~mne_group_inverse.apply_group_inverse_cov`.
+        The result of :func:`~mne_group_inverse.fit_group_inverse`. The powers from
+        :func:`~mne_group_inverse.apply_group_inverse_cov` give their maps alone.
     evokeds : list of mne.Evoked | list of list of mne.Evoked | None
         The data that it was fitted to; None for powers.
     inv : GroupInverse
         The operator.
     title : str
-        The section's title.
+        Any other than the default goes in front of each entry's title, so that a report
+        can hold several results.
     tags : tuple of str
         Tags to filter the report by.
     replace : bool
-        Whether to replace what an earlier call added under this title.
+        Whether to replace what an earlier call added with this title and these tags.
     peaks : pandas.DataFrame | None
         The table of :func:`~mne_group_inverse.stats.find_peaks`. None makes it.
+    waves : Waveforms | False | None
+        The result of :func:`~mne_group_inverse.extract_waveforms`. None extracts those
+        of the table, and False leaves them out.
+    effects : pandas.DataFrame | list of pandas.DataFrame | None
+        Results of :func:`~mne_group_inverse.stats.estimate_effects`. None compares the
+        conditions, if there are several and at least six subjects.
     tests : stats.ClusterTest | list of stats.ClusterTest
         Results of :func:`~mne_group_inverse.stats.permutation_test`, to add as well.
+    notes : list of str
+        Warnings of your own, to list with those of the solve and of the statistics.
     subjects_dir : path-like | None
         As in :func:`~mne_group_inverse.stats.find_peaks`, whose table is added if the
         template has MNI coordinates.
@@ -99,151 +108,276 @@ def add_to_report(
     >>> mgi.viz.add_to_report(report, result, evokeds, inv)  # doctest: +SKIP
     >>> report.save("report.html")  # doctest: +SKIP
     """
+    check_type(report, mne.Report, "report", "an mne.Report")
+    tests = [tests] if isinstance(tests, ClusterTest) else list(tests)
+    for test in tests:
+        check_type(test, ClusterTest, "each of tests", "the result of permutation_test")
+    if evokeds is None and not isinstance(result, GroupInverseResult):
+        entries = [_tell_of_powers(result, inv), _tell_of_tests(tests, inv, False)]
+    else:
+        check_result(result, metadata_of(inv))
+        story = _Story(result, evokeds, inv, subjects_dir, peaks, waves, effects)
+        entries = [
+            story.tell_what_was_found(),
+            _tell_of_tests(tests, inv, story.has_times),
+            story.tell_of_checks(tests, [notes] if isinstance(notes, str) else notes),
+            story.tell_the_methods(tests),
+        ]
+    prefix = f"{title}: " * (title != _TITLE)
+    with tempfile.TemporaryDirectory() as folder:
+        # Draw everything first, so that a failure leaves the report as it was.
+        drawn = [_draw(entry, Path(folder)) for part in entries for entry in part]
+        if replace:
+            _remove_entries(report, prefix, tags)
+        for name, caption, content in drawn:
+            name = prefix + name
+            if isinstance(content, Path):
+                report.add_image(content, name, caption=caption, tags=tags)
+            else:
+                text = _tables.paragraph(caption) * bool(caption)
+                report.add_html(text + content, name, tags=tags)
+
+
+def _draw(entry: _Entry, folder: Path) -> _Entry:
+    """Turn a figure into a file, as ``add_figure`` shears those that it shrinks."""
     import matplotlib.pyplot as plt
 
-    check_type(report, mne.Report, "report", "an mne.Report")
-    if isinstance(result, GroupInverseResult) and result.residuals is None:
-        result, evokeds = result.stcs, None
-    if evokeds is None and not isinstance(result, GroupInverseResult):
-        tables: dict[str, str] = {}
-        plots = _describe_powers(result, inv)
-    else:
-        check_type(
-            result, GroupInverseResult, "result", "the result of fit_group_inverse"
+    if isinstance(entry.content, str):
+        return entry
+    path = folder / f"{len(list(folder.iterdir()))}.png"
+    try:
+        entry.content.savefig(path, dpi=100)
+    finally:
+        plt.close(entry.content)
+    return entry._replace(content=path)
+
+
+def _remove_entries(report: mne.Report, prefix: str, tags: tuple[str, ...]) -> None:
+    for name in set(report.get_contents()[0]):
+        if name.startswith(prefix) if prefix else ": " not in name:
+            report.remove(title=name, tags=tags, remove_all=True)
+
+
+@dataclass
+class _Story:
+    """A result, with the table, waveforms and effects that go with it."""
+
+    result: GroupInverseResult
+    evokeds: Any
+    inv: GroupInverse
+    subjects_dir: Any
+    peaks: Any
+    waves: Any
+    effects: Any
+
+    def __post_init__(self) -> None:
+        result, self.group = self.result, metadata_of(self.inv)
+        self.has_times = result.residuals is not None
+        self.given = None
+        if self.has_times:
+            self.given = read_evokeds(self.evokeds or [], self.group)[0].items
+        if self.peaks is None and self._can_tabulate():
+            self.peaks = find_peaks(result, self.inv, subjects_dir=self.subjects_dir)
+        self.has_rows = self.peaks is not None and len(self.peaks) > 0
+        if self.waves is None and self.has_rows and has_data(result):
+            parts = result, self.inv, self.peaks
+            self.waves = extract_waveforms(*parts, subjects_dir=self.subjects_dir)
+        if self.effects is None and self.waves:
+            self.effects = compare_conditions(self.waves)
+        if not isinstance(self.effects, list | tuple):
+            self.effects = [] if self.effects is None else [self.effects]
+
+    def _can_tabulate(self) -> bool:
+        group = self.group
+        if not (
+            group.has_template and Anatomy(group.template, self.subjects_dir).has_mni
+        ):
+            return False
+        axes = [TimeAxis.of(stc) for own in flatten(self.result.stcs) for stc in own]
+        return shared_axis(axes) is not None
+
+    def tell_what_was_found(self) -> Iterator[_Entry]:
+        if self.peaks is not None:
+            caption = (
+                "Each row is a source of the group at one of its responses. The centre "
+                "of the population's sources lies within the radius 19 times in 20."
+            )
+            if "stability" not in self.peaks:
+                caption += " These rows are untested: another group may not find them."
+            html = _tables.show_table(
+                self.peaks, "No source stands out.", self.has_times
+            )
+            yield _Entry("Table of peaks", caption, html)
+        if self.has_rows:
+            caption = "The table's rows, each as a circle of its 95% radius"
+            caption += ", and at their latencies and amplitudes" * self.has_times
+            yield _Entry("Peaks", f"{caption}.", plot_peaks(self.peaks, show=False))
+        if self.waves:
+            caption = (
+                "Each row's mean over subjects, with its standard error. It comes from "
+                "the data through one filter for all conditions, not from the map."
+            )
+            yield _Entry("Waveforms", caption, plot_waveforms(self.waves, show=False))
+        for number, effects in enumerate(self.effects, 1):
+            caption = (
+                f"The effect of {effects.attrs.get('design', 'the design')}. A star "
+                "marks p \N{LESS-THAN OR EQUAL TO} 0.05, corrected over all rows. The "
+                "size is Cohen's d, or f for an F test."
+            )
+            waves, title = (
+                self.waves,
+                "Effects" + f" {number}" * (len(self.effects) > 1),
+            )
+            names = dict(zip(waves.sources, waves.names, strict=True)) if waves else {}
+            yield _Entry(title, caption, _tables.show_effects(effects, names))
+        if self.group.has_template:
+            nested = check_estimates(self.result.stcs, self.group)
+            conditions = nested.name_conditions(self.result.residuals)
+            maps = flatten([self.result.group_stc])[0]
+            is_split = len(self.result.windows) > 1
+            yield from _tell_of_maps(maps, conditions, self.result, self.inv, is_split)
+
+    def tell_of_checks(
+        self, tests: list[ClusterTest], notes: Sequence[str]
+    ) -> Iterator[_Entry]:
+        result, inv = self.result, self.inv
+        steps = self._steps(tests)
+        warnings = [*notes, *(text for step in steps for text in step.warnings)]
+        yield _Entry(
+            "Findings and warnings", "", _tables.show_findings(result, warnings)
         )
-        tables, plots = _describe_result(result, evokeds or [], inv)
-        if peaks is None:
-            peaks = _find_peaks(result, inv, subjects_dir)
-        if peaks is not None:
-            tables["Table of peaks"] = _show(peaks, "No source stands out.")
-            plots = {"Peaks": partial(plot_peaks, peaks)} | plots
-    for number, test in enumerate(
-        [tests] if isinstance(tests, ClusterTest) else tests, 1
-    ):
-        check_type(test, ClusterTest, "each of tests", "the result of permutation_test")
-        clusters = _show(test.table.head(_MOST_CLUSTERS), "There are no clusters.")
-        tables[f"Clusters of test {number}"] = f"<p>{escape(test.design)}</p>{clusters}"
-        plots[f"Test {number}"] = partial(plot_clusters, test, inv)
-    with tempfile.TemporaryDirectory() as folder:
-        # Draw everything first, so that a failure leaves the report as it was. Files,
-        # because add_figure shears some figures when it shrinks them.
-        paths = [Path(folder) / f"{index}.png" for index in range(len(plots))]
-        for path, plot in zip(paths, plots.values(), strict=True):
-            figure = plot(show=False)
-            figure.savefig(path, dpi=100)
-            plt.close(figure)
-        options = {"section": title, "tags": tags, "replace": replace}
-        for name, table in tables.items():
-            report.add_html(table, name, **options)
-        for name, path in zip(plots, paths, strict=True):
-            report.add_image(path, name, **options)
-
-
-def _describe_result(
-    result: GroupInverseResult, evokeds: Evokeds, inv: GroupInverse
-) -> tuple[dict[str, str], dict[str, Plot]]:
-    group = metadata_of(inv)
-    nested = read_evokeds(evokeds, group)[0]
-    tables = {"Summary": _summary(result, nested.items, inv)}
-    plots: dict[str, Plot] = {}
-    if group.has_template:
-        for suffix, stc, index in _conditions(result.group_stc):
-            draw = partial(plot_group_map, result, inv, condition=index)
-            plots[f"Group map{suffix}"] = draw
-            for time in (
-                _response_times(stc, _MOST_MAPS) if len(result.windows) > 1 else ()
-            ):
-                plots[f"Group map{suffix} at {1e3 * time:.0f} ms"] = partial(
-                    draw, time=time
-                )
-        plots["Foci"] = partial(plot_foci, result, inv)
-    plots["Time courses"] = partial(plot_time_courses, result, inv)
-    plots["Fit"] = partial(plot_fit, result, evokeds, inv)
-    if result.tuning_curve is not None:
-        plots["Tuning"] = partial(plot_tuning_curve, result)
-    return tables, plots
-
-
-def _find_peaks(
-    result: GroupInverseResult, inv: GroupInverse, subjects_dir: Any
-) -> Any:
-    """Make the table, if the template and the subjects' times allow it."""
-    group = metadata_of(inv)
-    if not (group.has_template and Anatomy(group.template, subjects_dir).has_mni):
-        return None
-    axes = [TimeAxis.of(stc) for stcs in flatten(result.stcs) for stc in stcs]
-    return shared_axis(axes) and find_peaks(result, inv, subjects_dir=subjects_dir)
-
-
-def _show(table: Any, if_empty: str) -> str:
-    if table.empty:
-        return f"<p>{if_empty}</p>"
-    columns = [[table.index.name.capitalize(), *map(str, table.index)]]
-    for name, values in table.items():
-        heading, factor, style = _COLUMNS[name]
-        if name in ("amplitude", "effect") and values.abs().max() < LARGEST_CURRENT:
-            is_power = values.abs().max() < LARGEST_POWER
-            factor, unit = (1e18, "(nAm)²") if is_power else (1e9, "nAm")
-            heading += f" ({unit})"
-        cells = (
-            "" if is_missing else f"{value * factor:{style}}"
-            for value, is_missing in zip(values, values.isna(), strict=True)
+        caption = (
+            "The worst fit is first. A noise scale far from 1 contradicts the "
+            "covariance. A high disagreement may be a wrong coregistration."
         )
-        columns.append([heading, *cells])
-    return html_table(list(map(list, zip(*columns, strict=True))))
+        html = _tables.show_subjects(result, self.group.distinct_titles, self.given)
+        yield _Entry("Subjects", caption, html)
+        if self.has_times:
+            worst = np.argsort(result.explained_variance)[:_MOST_PANELS].tolist()
+            caption = (
+                f"The {len(worst)} of {len(inv)} subjects whose data are explained "
+                "least. A residual near 1 is noise."
+            )
+            figure = plot_fit(result, self.evokeds, inv, subjects=worst, show=False)
+            yield _Entry("Fit", caption, figure)
+        if self.has_times and self.has_rows:
+            rows = self.peaks.loc[self.peaks.amplitude.nlargest(_MOST_PANELS).index]
+            parts = result, self.evokeds, self.group, rows.sort_values("time")
+            caption = (
+                f"The sensors at the times of {len(rows)} rows, averaged over subjects "
+                "and conditions, beside what all sources together predict. Each pair "
+                "has one scale. A good match does not prove the places."
+            )
+            missing = _tables.paragraph("The sensors' positions are not known.")
+            yield _Entry("Topographies", caption, draw_topographies(*parts) or missing)
+        if self.peaks is not None and "stability" in self.peaks and has_data(result):
+            yield self._tell_of_doubts()
+        if self.group.has_template:
+            yield _tell_of_foci(result, inv)
+        if self.has_times:
+            caption = "Each subject's magnitudes, summed over the brain."
+            yield _Entry(
+                "Time courses", caption, plot_time_courses(result, inv, show=False)
+            )
+        if result.tuning_curve is not None:
+            caption = "The penalties that were tried in the strongest window."
+            yield _Entry("Tuning", caption, plot_tuning_curve(result, show=False))
 
-
-def _describe_powers(powers: Any, inv: GroupInverse) -> dict[str, Plot]:
-    means = average_source_estimates(powers, inv, "signed")
-    plots: dict[str, Plot] = {
-        f"Group map{suffix}": partial(plot_group_map, stc, inv)
-        for suffix, stc, _ in _conditions(means)
-    }
-    return plots | {"Foci": partial(plot_foci, powers, inv)}
-
-
-def _conditions(maps: Any) -> list[tuple[str, Any, int]]:
-    """List what each condition adds to a title, its map, and its place."""
-    keys, stcs = open_container(maps) or (None, [maps])
-    return [
-        # MNE puts titles into the page as they are.
-        (escape(f", condition {key}") * (len(stcs) > 1), stc, index)
-        for index, (key, stc) in enumerate(
-            zip(keys or range(len(stcs)), stcs, strict=True)
+    def _tell_of_doubts(self) -> _Entry:
+        every = find_peaks(
+            without_steps(self.result),
+            self.inv,
+            condition=self.peaks.attrs.get("condition"),
+            min_stability=0,
+            subjects_dir=self.subjects_dir,
+            verbose="error",
         )
-    ]
+        is_listed = every.mni_x.round(3).isin(self.peaks.mni_x.round(3))
+        doubtful = every[~is_listed].drop(columns="source")
+        doubtful.index = [f"doubtful {k}" for k in range(1, len(doubtful) + 1)]
+        caption = (
+            "Peaks of the map that are not in the table, mostly because parts of the "
+            "group do not find them, or few subjects have them. Do not report them."
+        )
+        html = _tables.show_table(doubtful, "There are none.", self.has_times)
+        return _Entry("Doubtful rows", caption, html)
+
+    def tell_the_methods(self, tests: list[ClusterTest]) -> Iterator[_Entry]:
+        text = describe_steps(self.result, self.group, self._steps(tests))
+        caption = "This is yours to copy. Add how the data were recorded and cleaned."
+        yield _Entry("Methods", caption, text._repr_html_())
+
+    def _steps(self, tests: list[ClusterTest]) -> list[Step]:
+        """List what is shown, and every other test that was run on the result."""
+        shown = {"effects": self.effects, "test": [test for test in tests if test.step]}
+        steps = gather_steps(self.result, table=self.peaks)
+        steps += gather_steps(self.result, table=self.peaks, **shown)
+        return list(dict.fromkeys(steps))
 
 
-def _response_times(stc: Any, most: int) -> np.ndarray:
-    """Find when a map's total amplitude has its highest peaks."""
-    total = np.abs(stc.data).reshape(-1, len(stc.times)).sum(axis=0)
+def _tell_of_maps(
+    maps: list[Stc], names: list[Any], owner: Any, inv: GroupInverse, is_split: bool
+) -> Iterator[_Entry]:
+    """Draw all conditions on one scale, and at the same times."""
+    template, unit = metadata_of(inv).template, unit_of_map(owner, None)
+    titles = [title_condition(name) for name in names]
+    titles = titles if len(maps) > 1 or isinstance(names[0], str) else [""]
+    what = "The mean of the subjects' estimates"
+    scale = "All maps have one scale, and hide what is below a tenth of it."
+    peak = ", at each vertex's peak" * (len(maps[0].times) > 1)
+    figure = draw_conditions(maps, titles, template, None, *unit)
+    yield _Entry("Group map", f"{what}{peak}. {scale}", figure)
+    count = min(max(_MOST_MAPS // len(maps) - 1, 1), _MOST_TIMES) * is_split
+    for time in _response_times(maps, count):
+        figure, when = draw_conditions(maps, titles, template, time, *unit), 1e3 * time
+        yield _Entry(f"Group map at {when:z.0f} ms", f"{what}. {scale}", figure)
+    if (html := make_turning_brain(maps, template, *unit)) is not None:
+        caption = (
+            f"{what}{peak}, in the condition where it is largest. Drag to turn it."
+        )
+        yield _Entry("Brain to turn", caption, html)
+
+
+def _response_times(maps: list[Stc], most: int) -> np.ndarray:
+    """Find when the total amplitude of all conditions has its highest peaks."""
+    axis = shared_axis([TimeAxis.of(stc) for stc in maps])
+    if axis is None or axis.n_times < 2:
+        return np.zeros(0)
+    total = np.sum(
+        [np.interp(axis.times, stc.times, np.abs(stc.data).sum(0)) for stc in maps], 0
+    )
     peaks, facts = signal.find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
-    return stc.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
+    return axis.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
 
 
-def _summary(
-    result: GroupInverseResult, evokeds: list[list[mne.Evoked]], inv: GroupInverse
-) -> str:
-    facts = {"method": result.method, "converged": result.converged} | result.params
-    facts |= {"duality gap": result.gap, "free energy": result.free_energy}
-    facts["time windows"] = len(result.windows)
-    shown = {
-        name: f"{value:.5g}" if isinstance(value, float) else str(value)
-        for name, value in facts.items()
-        if np.isscalar(value)
-    }
-    rows = [["Subject", "Conditions", "Trials", "Explained variance", "Noise scale"]]
-    scores = result.diagnostics.get("subject_disagreement", [])
-    rows[0] += ["Disagreement with the group"] * bool(len(scores))
-    for s, name in enumerate(metadata_of(inv).distinct_titles):
-        rows.append(
-            [
-                name,
-                ", ".join(evoked.comment or "unnamed" for evoked in evokeds[s]),
-                ", ".join(f"{evoked.nave:g}" for evoked in evokeds[s]),
-                f"{result.explained_variance[s]:.1%}",
-                f"{result.noise_scale[s]:.2f}",
-                *(f"{score:.2f}" for score in scores[s : s + 1]),
-            ]
+def _tell_of_foci(estimates: Any, inv: GroupInverse) -> _Entry:
+    caption = (
+        "Each subject's strongest foci. A joint solve draws them together, so their "
+        "overlap is no evidence; a subject that lies apart is worth a look."
+    )
+    return _Entry("Foci", caption, plot_foci(estimates, inv, show=False))
+
+
+def _tell_of_powers(powers: Any, inv: GroupInverse) -> Iterator[_Entry]:
+    means = average_source_estimates(powers, inv, "signed")
+    keys, maps = open_container(means) or (None, [means])
+    yield from _tell_of_maps(maps, keys or list(range(len(maps))), powers, inv, False)
+    yield _tell_of_foci(powers, inv)
+
+
+def _tell_of_tests(
+    tests: list[ClusterTest], inv: GroupInverse, has_times: bool
+) -> Iterator[_Entry]:
+    for number, test in enumerate(tests, 1):
+        caption = (
+            f"A cluster test of {test.design}. A cluster shows that there is an "
+            "effect, not that all of it has one; and it overstates the effect."
         )
-    return html_table([list(shown), list(shown.values())]) + html_table(rows)
+        clusters = test.table.head(_MOST_CLUSTERS)
+        html = _tables.show_table(clusters, "There are no clusters.", has_times)
+        yield _Entry(f"Clusters of test {number}", caption, html)
+        if not isinstance(test.effect, mne.Evoked):
+            caption = "The effect in the significant clusters, which are numbered."
+            yield _Entry(
+                f"Test {number}", caption, plot_clusters(test, inv, show=False)
+            )

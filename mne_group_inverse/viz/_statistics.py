@@ -6,14 +6,23 @@ import numpy as np
 
 from .._anatomy import MNI_COLUMNS
 from .._inverse.convert.estimates import STC_CLASSES
-from .._operator import GroupInverse
+from .._operator import GroupInverse, metadata_of
 from .._utils import check_type
 from ..stats import ClusterTest
-from ._figure import LARGEST_CURRENT, Axes, Figure, finish, literal, unpack
-from ._maps import plot_group_map
+from ._figure import (
+    LABEL,
+    LARGEST_CURRENT,
+    LETTER,
+    Axes,
+    Figure,
+    finish,
+    literal,
+    merge_labels,
+    unpack,
+)
+from ._maps import draw_map
 
 _PLANES = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}
-_LABEL: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
 _MOST_CLUSTERS = 8
 
 
@@ -67,24 +76,21 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
         ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
     ax.set(xlabel="Time (ms)", ylabel="Amplitude" + " (nAm)" * is_current)
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    if len(table) and not table[["tmin", "tmax"]].to_numpy().any():  # power has no time
+        ax.set(xlabel="", xticks=[])
     for direction, plane in _PLANES.items():
         places = table[MNI_COLUMNS].to_numpy(float)[:, plane]
-        _label(brain.axes[direction].ax, places, table.index, 9)
+        _label(brain.axes[direction].ax, places, table.index, LETTER)
     places = table[["time", "amplitude"]].to_numpy(float) * [1e3, 1e9**is_current]
     _label(
-        ax, places, table.index, np.ptp([ax.get_xlim(), ax.get_ylim()], 1) / [40, 12]
+        ax, places, table.index, np.ptp([ax.get_xlim(), ax.get_ylim()], 1) / [80, 10]
     )
     return finish(figure, show)
 
 
-def _label(ax: Axes, places: np.ndarray, names: Any, reach: Any) -> None:
-    """Write names at (name, 2), in one list where they would overlap."""
-    is_left = np.ones(len(places), bool)
-    while is_left.any():
-        near = is_left & (np.abs(places - places[is_left][0]) < reach).all(axis=1)
-        text = literal(",".join(map(str, names[near])))
-        ax.text(*places[near].mean(axis=0), text, zorder=1002, **_LABEL)
-        is_left &= ~near
+def _label(ax: Axes, places: np.ndarray, names: Any, letter: Any) -> None:
+    for place, text in merge_labels(places, names, letter):
+        ax.text(*place, text, zorder=1002, **LABEL)
 
 
 def plot_clusters(
@@ -98,7 +104,7 @@ def plot_clusters(
     """Draw the effect in a test's significant clusters, in space and in time.
 
     The curves are the effect, summed over each cluster's vertices. They are thick for
-    as long as the cluster lasts.
+    as long as the cluster lasts. The numbers are those of the test's table.
 
     Parameters
     ----------
@@ -129,17 +135,21 @@ def plot_clusters(
         unit = "no unit"
     _, factor, unit = unpack(test.effect, unit)
     shown = test.significant_effect(alpha) * factor
-    figure = plot_group_map(shown, inv, unit=unit.replace(r"\$", "$"), show=False)
+    brain = draw_map(shown, metadata_of(inv).template, None, 1.0, unit)
+    figure, count = brain.figure, int((test.p_values <= alpha).sum())
+    clusters = test.clusters[: min(count, _MOST_CLUSTERS)]
+    peaks = [
+        rows[np.abs(shown.data[rows, samples]).argmax()] for samples, rows in clusters
+    ]
+    brain.number(np.array(peaks, int))
     width, height = figure.get_size_inches()
     figure.set_size_inches(width, height + 2.4)
     share = 2.4 / (height + 2.4)
     figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))
     ax = figure.add_axes((0.11, 0.22 * share, 0.85, 0.62 * share))
     ax.set_in_layout(False)
-    times, count = 1e3 * test.effect.times, int((test.p_values <= alpha).sum())
-    for index, (samples, rows) in enumerate(
-        test.clusters[: min(count, _MOST_CLUSTERS)]
-    ):
+    times = 1e3 * test.effect.times
+    for index, (samples, rows) in enumerate(clusters):
         course = factor * test.effect.data[np.unique(rows)].sum(axis=0)
         inside = slice(samples.min(), samples.max() + 1)
         label = f"{index}: p = {test.p_values[index]:.3f}"

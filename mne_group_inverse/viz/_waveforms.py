@@ -7,7 +7,7 @@ import numpy as np
 from .._utils import check_number, check_type
 from .._waveforms import Waveforms, to_decibels
 from ..stats import ClusterTest, permutation_test
-from ..stats._reliability import MIN_SUBJECTS
+from ..stats._effects import can_compare
 from ..stats._variables import Subjects
 from ._figure import Axes, Figure, finish, literal, make_axes, title_condition
 
@@ -56,14 +56,7 @@ def plot_waveforms(
     """
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     alpha = check_number(alpha, "alpha", 0, 1)
-    can_differ = len(waves.conditions) > 1 and not waves.favours_a_condition
-    if (
-        test is None
-        and not waves.is_power
-        and waves.nave.all()
-        and can_differ
-        and len(waves.subjects) >= MIN_SUBJECTS
-    ):
+    if test is None and can_compare(waves) and not waves.is_power:
         test = permutation_test(waves, conditions=waves.conditions, verbose="warning")
     if test:
         check_type(test, ClusterTest, "test", "the result of stats.permutation_test")

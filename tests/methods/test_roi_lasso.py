@@ -105,6 +105,16 @@ def test_own_labels_need_no_template(study, inv, labels, tmp_path):
             mgi.apply_group_inverse(study.evokeds, alone, method, **params)
 
 
+@pytest.mark.parametrize("place", [0, 3, 5])
+def test_a_label_that_the_operator_excludes_is_silent(study, labels, place):
+    inv, kept = make_inv(study, exclude=[labels[5]]), labels[:5]
+    expected = mgi.apply_group_inverse(study.evokeds, inv, "roi_lasso", labels=kept)
+    kept.insert(place, labels[5])
+    result = mgi.fit_group_inverse(study.evokeds, inv, "roi_lasso", labels=kept)
+    assert not np.array(result.label_time_courses)[:, place].any()
+    assert_same(result.stcs, expected, 0.01)
+
+
 def test_overlapping_labels_add_up(study, inv, labels):
     options = {"alpha": 0.05, "ridge": 1e-9}
     once = mgi.fit_group_inverse(

@@ -15,6 +15,8 @@ from mne_group_inverse._cli import main
 
 ODD = "=1+2 <b>/../x"
 
+SLOW_FIGURES = "draw_conditions plot_foci plot_clusters plot_fit plot_waveforms".split()
+
 
 def averaged(*events):
     """Comment on an average as MNE's Epochs do."""
@@ -163,12 +165,14 @@ def test_command(root, capsys, monkeypatch):
         for space in forward["src"]:
             space["subject_his_id"] = "fsaverage"
         mne.write_forward_solution(path, forward, overwrite=True)
-    for name in ("plot_group_map", "plot_foci", "plot_clusters", "plot_fit"):  # slow
+    for name in SLOW_FIGURES:  # slow
         monkeypatch.setattr(
             f"mne_group_inverse.viz._report.{name}", lambda *_, **__: plt.figure()
         )
+    people = "Participant_ID;AGE;x\n\n3;20,5;n/a\nSUB-01;31;\nsub-02;27,25;a\n"
+    (root.parents[1] / "participants.tsv").write_text(people, "utf-8-sig")
     before, folder = files(), root.parent / "mne-group-inverse" / "ses-a_task-x"
-    assert main([str(root), "--contrast", ODD, "tone"]) == 0
+    assert main([str(root), "--contrast", ODD, "tone", "--covariate", "age"]) == 0
     assert "warning: With 3 subjects" in capsys.readouterr().err
     after = files()
     assert before.items() <= after.items()
@@ -184,8 +188,15 @@ def test_command(root, capsys, monkeypatch):
         and "With 3 subjects" in page
         and "proc-clean_cov.fif" in page
     )
+    waves, effects = (pd.read_csv(folder / f"{n}.csv") for n in ("measures", "effects"))
+    first = waves[waves.source == 0].amplitude.to_numpy().reshape(3, 2) @ [-1, 1]
+    slope = np.polyfit([31, 27.25, 20.5], first, 1)[0]
+    assert effects.effect[0] == pytest.approx(slope, rel=1e-3)
+    text = (folder / "methods.txt").read_text("utf-8")
+    assert "by a covariate" in text and "Maris" in (folder / "methods.bib").read_text()
     result = mgi.read_group_result(folder / "group-result.h5")
     inv = mgi.read_group_inverse(folder / "group-inv.h5")
+    assert f"{mgi.describe_analysis(result, inv)}\n" == text
     saved = pd.read_csv(folder / "peaks.csv", index_col="peak")
     with pytest.warns(RuntimeWarning, match="untested"):
         np.testing.assert_allclose(saved, mgi.stats.find_peaks(result, inv), rtol=1e-5)
@@ -206,6 +217,8 @@ def test_errors_of_the_command(root, capsys):
         ([root, "--method", "magic"], "champagne"),
         ([root, "--output", root / "sub-01"], "is the pipeline's"),
         ([root, "--contrast", ODD, "other"], "must name two"),
+        ([root, "--groups", "sex"], "Pass it as --participants"),
+        ([root, "--confounds", "age"], "Say what to test"),
     ]:
         assert main(list(map(str, arguments))) == 1
         assert message in capsys.readouterr().err

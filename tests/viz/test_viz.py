@@ -122,11 +122,12 @@ def test_report_keeps_text_as_text(small, own_inv, fitted, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;Ann&lt;/b&gt; &amp; $x^$" in page and "&lt;script&gt;alert" in page
     assert not any(text in page for text in ("<b>Ann", "<script>alert", "<i>N1"))
-    assert page.count('class="figure-img') == 5 and not plt.get_fignums()
+    assert page.count('class="figure-img') == page.count("<figcaption") == 5
+    assert not plt.get_fignums() and "&amp;lt;" not in page
     # The map is not sheared: the frames of its axes are still upright.
-    encoded = re.search(r'alt="Group map"\s+src="data:image/\w+;base64,([^"]+)', page)[
-        1
-    ]
+    encoded = re.search(
+        r'N1&lt;/i&gt;: Group map"\s+src="data:image/\w+;base64,([^"]+)', page
+    )[1]
     pixels = np.array(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("L"))
     assert (pixels < 128).mean(axis=0).max() > 0.5
 

@@ -258,7 +258,12 @@ def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | 
     pairs = zip(data.nave, levels, strict=True)
     nave = [count * mean / (level or mean) for count, level in pairs]
     message = "the conditions' noise is not in the ratio that nave gives."
-    finding = Finding("trial_balance", message, "weighted them", is_warning=False)
+    finding = Finding(
+        "trial_balance",
+        message,
+        "weighted the conditions by their noise",
+        is_warning=False,
+    )
     return Correction(finding, data=replace(data, nave=nave))
 
 

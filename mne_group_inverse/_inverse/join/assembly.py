@@ -21,7 +21,7 @@ from ..convert.outputs import SubjectOutput
 from ..read.data import GroupData, Levels
 from ..read.nesting import Nested
 from ..request import Request
-from .origin import make_origins
+from .origin import Provenance, list_versions, make_origins
 from .result import GroupInverseResult
 
 
@@ -97,6 +97,7 @@ def join_outputs(
         _data=data.subjects,
         _has_baseline=data.has_baseline,
         _sensitivities=[model.sensitivity for model in group.subjects],
+        _provenance=Provenance(list_versions(), fit.remarks),
         _asked=_keep_asked(request.params, fit.params),
     )
 

@@ -1,4 +1,4 @@
-"""A result's contents as JSON and a list of arrays; doc/trials.rst has the format.
+"""A result's contents as JSON and a list of arrays; doc/saving.rst has the format.
 
 The tags and keys here are the file's, and never change within a format version. Reading
 builds only the classes that are listed here.
@@ -18,9 +18,10 @@ from scipy import sparse
 from ..._findings import Finding
 from ..._hdf5 import from_keys, to_keys
 from ..._methods import GroupPrior, SubjectPriors, SubjectValues, WindowPrior
+from ..._steps import Step
 from ..convert.estimates import STC_CLASSES
 from ..read.data import SubjectData
-from .origin import Origin
+from .origin import Origin, Provenance
 
 
 def _same(*names: str) -> dict[str, str]:
@@ -49,6 +50,8 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
         _same("solve", "method", "is_joint", "is_separable", "uses_polarity")
         | _same("nave", "checksums", "loudness", "is_change"),
     ),
+    "provenance": (Provenance, _same("versions", "remarks")),
+    "step": (Step, _same("kind", "text", "warnings")),
     "label": (
         mne.Label,
         _same(

@@ -1,13 +1,16 @@
-"""What a test must know of an estimate's solve, to tell if it is valid."""
+"""What a solve leaves on record: for tests to check, and for the methods text."""
 
 import hashlib
+import platform
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
+from importlib import import_module
 from itertools import chain
 
 import numpy as np
 
 from ..._methods import Method
+from ..._version import __version__
 from ..convert.estimates import Stc
 from ..read.data import Levels
 
@@ -38,6 +41,32 @@ class Origin:
         if not errors.min() <= 1e-9 * np.abs(self.checksums).max():
             return None
         return slice(start := int(errors.argmin()), start + count)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """It is kept as it was at the solve, since a later release may differ."""
+
+    versions: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)  # see ``Fit``
+
+
+def list_versions() -> dict[str, str]:
+    """Name the software that a solve runs on."""
+    packages = {
+        "MNE-Python": "mne",
+        "NumPy": "numpy",
+        "SciPy": "scipy",
+        "Numba": "numba",
+    }
+    versions = {
+        title: import_module(name).__version__ for title, name in packages.items()
+    }
+    return {
+        "mne-group-inverse": __version__,
+        **versions,
+        "Python": platform.python_version(),
+    }
 
 
 def make_origins(

@@ -1,7 +1,7 @@
 """A solve's estimates and diagnostics."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,12 @@ from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
 from ..._methods import GroupPrior, SubjectPriors, find_method
 from ..._operator import Group
+from ..._steps import Step
+from ..._utils import check_type
 from ..read.data import Levels, SubjectData
 from ..read.nesting import flatten
 from .codec import Encoder, decode
-from .origin import make_origins, mark_estimates
+from .origin import Provenance, make_origins, mark_estimates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +45,8 @@ _KEYS = {key: key for key in _PUBLIC.split()} | {
     "has_baseline": "_has_baseline",
     "sensitivities": "_sensitivities",
     "asked": "_asked",
+    "provenance": "_provenance",
+    "steps": "_steps",
 }
 
 
@@ -150,6 +154,8 @@ class GroupInverseResult:
     _sensitivities: list[float] = field(default_factory=list)  # mark the operator
     _asked: dict[str, Any] = field(default_factory=dict)  # the user's parameters
     head: dict[str, Any] | None = None
+    _provenance: Provenance = field(default_factory=Provenance)
+    _steps: list[Step] = field(default_factory=list)  # what has been done with it
     _revisits: dict[Any, Any] = field(default_factory=dict)  # those fits; not saved
 
     @property
@@ -224,6 +230,28 @@ def check_operator(sensitivities: list[float], group: Group) -> None:
         raise ValueError("result was fitted with another operator than inv.")
 
 
+def check_result(result: Any, group: Group) -> None:
+    """Make sure that this is a result, and that it is of this operator."""
+    check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
+    if result._sensitivities:
+        check_operator(result._sensitivities, group)
+
+
+def provenance_of(result: GroupInverseResult) -> Provenance:
+    """Get what the solve said of itself."""
+    return result._provenance
+
+
+def steps_of(result: Any) -> list[Step]:
+    """Get the list in which a result's analyses are recorded; for others, a new one."""
+    return result._steps if isinstance(result, GroupInverseResult) else []
+
+
+def without_steps(result: GroupInverseResult) -> GroupInverseResult:
+    """Get the same result, for an analysis that is not the user's to report."""
+    return replace(result, _steps=[])
+
+
 def origins_of(result: GroupInverseResult) -> Any:
     """Get what a test must know of the solve, nested like the estimates; or None."""
     return result._origins
@@ -274,4 +302,4 @@ def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
         key: [] for key in ("subject_titles", "data", "sensitivities")
     }
     missing |= {"origins": None, "asked": {}, "has_baseline": False, "head": None}
-    return missing | {"findings": findings}
+    return missing | {"findings": findings, "provenance": Provenance(), "steps": []}

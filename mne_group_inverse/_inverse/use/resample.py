@@ -12,11 +12,11 @@ from ..._backends import Backend
 from ..._methods import Evidence, Rows, map_subsets, weigh_rows
 from ..._operator import GroupInverse, metadata_of
 from ..._solvers.peers import Peers
-from ..._utils import check_type, warn
+from ..._utils import warn
 from ..check.group import check_data, correct_data
 from ..fit.prepared import Prepared, prepare, run_on_device
 from ..fit.sharded import run_beside_gains
-from ..join.result import GroupInverseResult, check_operator
+from ..join.result import GroupInverseResult, check_result
 from ..read.data import GroupData
 from ..request import Request, make_request
 
@@ -38,12 +38,10 @@ def has_baseline(result: Any) -> bool:
 
 def read_back(result: GroupInverseResult, inv: GroupInverse) -> GroupData:
     """Get the data that a result was fitted to."""
-    check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
+    check_result(result, metadata_of(inv))
     if not has_data(result):
         raise ValueError("This result's file has no data. Run fit_group_inverse again.")
-    data = GroupData(metadata_of(inv), result._data, result._has_baseline)
-    check_operator(result._sensitivities, data.group)
-    return data
+    return GroupData(metadata_of(inv), result._data, result._has_baseline)
 
 
 def request_again(result: GroupInverseResult, **options: Any) -> Request:

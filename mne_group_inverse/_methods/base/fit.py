@@ -95,3 +95,5 @@ class Fit:
     free_energy: float | None = None  # samplers have none, and get their estimate's
     windows: list[tuple[float, float]] = field(default_factory=list)
     group_prior: GroupPrior | None = None
+    #: Sentences for the methods text, on what departs from the method's paper.
+    remarks: list[str] = field(default_factory=list)

@@ -215,6 +215,11 @@ class Problem:
             for model in self._group.subjects
         ]
 
+    def excludes(self, label: Any) -> bool:
+        """Tell whether a label lies on the template, but only where no source may."""
+        rows = rows_in_label(label, self.template, "label")
+        return len(rows) > 0 and not np.isin(rows, self.template.sites).any()
+
     def check_same_length(self, reason: str) -> None:
         """Refuse subjects with different numbers of samples."""
         lengths = self.peers.gather([len(r.times) for r in self._recordings])

@@ -177,6 +177,7 @@ def join_subjects(fits: Sequence[Fit]) -> Fit:
         },
         free_energy=sum(energies) if energies else None,
         windows=_union([fit.windows for fit in fits]),
+        remarks=_union([fit.remarks for fit in fits]),
     )
 
 

@@ -23,9 +23,9 @@ class WindowTuning:
 
     advice_if_empty = ""
 
-    def before_split(self, problem: Problem) -> Problem:
-        """Give the model of the epoch that all of its windows share."""
-        return problem
+    def before_split(self, problem: Problem) -> tuple[Problem, list[str]]:
+        """Give the model that all windows share, and ``Fit.remarks`` on it."""
+        return problem, []
 
     def waits_for_strongest(self, params: dict[str, Any]) -> bool:
         """Tell whether there is anything to learn, given the user's parameters."""
@@ -64,7 +64,7 @@ def fit_windows(
     has_gap = not np.any([taper.any(axis=1) for taper in tapers], axis=0).all()
     if problem.peers.size > 1 and problem.peers.max(has_gap):
         raise NotShardableError("some worker has no subject in one of the windows")
-    problem = tuning.before_split(problem)
+    problem, remarks = tuning.before_split(problem)
     windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
     strengths = list(map(_strength, windows))
     order = sorted(range(len(windows)), key=strengths.__getitem__, reverse=True)
@@ -95,6 +95,7 @@ def fit_windows(
         ):
             pieces[subject].append(_Piece(estimate, tapers[subject][index], scale))
         fit.subjects = []
+    fits[lead].remarks += remarks
     return _join_fits(fits[lead], fits, pieces)
 
 

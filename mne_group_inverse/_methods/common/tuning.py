@@ -24,16 +24,20 @@ class PenaltyTuning(WindowTuning):
 
     advice_if_empty = " A smaller alpha lets weaker sources through, and noise too."
 
-    def before_split(self, problem: Problem) -> Problem:
+    def before_split(self, problem: Problem) -> tuple[Problem, list[str]]:
         """Allow for a template head, whose errors are alike in all subjects.
 
         They grow with the signal, as a background would. And a preference for shallow
         sources no longer averages out over heads: it moves the whole group outwards.
         """
         if not problem.is_on_template:
-            return problem
+            return problem, []
         depth = min(problem.weighting[1] / constants.FULL_DEPTH, 1)
-        return problem.with_background(constants.TEMPLATE_BACKGROUND, depth)
+        remark = (
+            "To allow for the errors of a template head, weak sources everywhere were "
+            f"counted as noise, and the exponent of depth weighting was {depth:g}."
+        )
+        return problem.with_background(constants.TEMPLATE_BACKGROUND, depth), [remark]
 
     def waits_for_strongest(self, params: Params) -> bool:
         """Tell whether the user set the penalty, or anything else is tuned."""

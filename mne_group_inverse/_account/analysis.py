@@ -1,0 +1,138 @@
+"""The methods section of a paper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+from .._inverse import GroupInverseResult
+from .._inverse.join.result import check_result, provenance_of, steps_of
+from .._operator import Group, GroupInverse, metadata_of
+from .._steps import Step
+from ..stats import ClusterTest
+from . import paragraphs
+from .bibliography import cite
+
+_ORDER = ("table", "waveforms", "effects", "test")
+
+
+@dataclass(frozen=True, repr=False)
+class AnalysisDescription:
+    """What :func:`describe_analysis` returns. ``str()`` gives it all as plain text.
+
+    Attributes
+    ----------
+    paragraphs : list of str
+        The methods section.
+    references : list of str
+        The works that it cites, in alphabetical order.
+    bibtex : str
+        The same, as BibTeX.
+    """
+
+    paragraphs: list[str]
+    references: list[str]
+    bibtex: str
+
+    def __str__(self) -> str:
+        return "\n\n".join([*self.paragraphs, "References", *self.references])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        text = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in self.paragraphs)
+        works = "".join(f"<li>{escape(work)}</li>" for work in self.references)
+        return (
+            f"{text}<h5>References</h5><ul>{works}</ul><details><summary>As BibTeX"
+            f"</summary><pre>{escape(self.bibtex)}</pre></details>"
+        )
+
+
+def describe_analysis(
+    result: GroupInverseResult,
+    inv: GroupInverse,
+    *,
+    peaks: Any = None,
+    effects: Any = None,
+    tests: ClusterTest | Sequence[ClusterTest] | None = None,
+) -> AnalysisDescription:
+    """Write the methods section for a result.
+
+    It tells of the subjects, channels, head model, noise, corrections, method, windows
+    and versions, as they were at the solve. A result also remembers its last table and
+    waveforms, and every test that was run on it or on those; so call this last. Add how
+    the data were recorded and cleaned, which it cannot know. See :doc:`/reporting`.
+
+    Parameters
+    ----------
+    result : GroupInverseResult
+        The result of :func:`fit_group_inverse`.
+    inv : GroupInverse
+        The operator that it was fitted with.
+    peaks : pandas.DataFrame | None
+        A table of :func:`stats.find_peaks` to describe, in place of the last.
+    effects : pandas.DataFrame | list of pandas.DataFrame | None
+        Results of :func:`stats.estimate_effects`, in place of all that were made.
+    tests : stats.ClusterTest | list of stats.ClusterTest | None
+        Results of :func:`stats.permutation_test`, likewise.
+
+    Returns
+    -------
+    description : AnalysisDescription
+        The text, with its references. It is yours to copy and to change.
+
+    See Also
+    --------
+    viz.add_to_report
+
+    Examples
+    --------
+    >>> print(mgi.describe_analysis(result, inv))
+    We analysed the evoked responses of 3 subjects...
+    """
+    group = metadata_of(inv)
+    check_result(result, group)
+    steps = gather_steps(result, table=peaks, effects=effects, test=tests)
+    return describe_steps(result, group, steps)
+
+
+def describe_steps(
+    result: GroupInverseResult, group: Group, steps: list[Step]
+) -> AnalysisDescription:
+    """Describe a solve, and then some steps."""
+    provenance = provenance_of(result)
+    steps = sorted(steps, key=lambda step: _ORDER.index(step.kind))
+    parts = [
+        paragraphs.describe_data(result, group),
+        paragraphs.describe_head(result, group),
+        paragraphs.describe_findings(result),
+        paragraphs.describe_solve(result, provenance),
+        *(
+            " ".join(s.text for s in steps if s.kind in kinds)
+            for kinds in (_ORDER[:1], _ORDER[1:])
+        ),
+        paragraphs.describe_versions(provenance),
+    ]
+    text, references, bibtex = cite("\0".join(filter(None, parts)))
+    return AnalysisDescription(text.split("\0"), references, bibtex)
+
+
+def gather_steps(result: GroupInverseResult, **given: Any) -> list[Step]:
+    """List a result's steps, with those of some outputs in place of their kinds."""
+    steps = list(steps_of(result))
+    for kind, outputs in given.items():
+        if outputs is None:
+            continue
+        steps = [step for step in steps if step.kind != kind]
+        for output in outputs if isinstance(outputs, list | tuple) else [outputs]:
+            is_test = isinstance(output, ClusterTest)
+            step = output.step if is_test else getattr(output, "attrs", {}).get("step")
+            if step is not None:
+                steps.append(Step(*step))
+            elif kind == "table" and hasattr(output, "columns"):
+                steps.append(
+                    Step(kind, "The table of sources was made beforehand.", ())
+                )
+            else:
+                raise TypeError(f"Pass each {kind} as mne_group_inverse.stats gave it.")
+    return steps

@@ -1,0 +1,216 @@
+"""The sentences on the data, the head, the corrections and the solve."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._findings import NO_ACTION
+from .._head import TemplateHead
+from .._inverse import GroupInverseResult
+from .._inverse.convert.estimates import TimeAxis
+from .._inverse.join.origin import Provenance
+from .._inverse.read.nesting import flatten
+from .._inverse.use.morph import check_estimates
+from .._inverse.use.resample import has_baseline
+from .._methods import find_method
+from .._operator import AD_HOC, Group
+from .._prepare import FROM_BASELINES
+
+_CHANNELS = {"eeg": "EEG electrodes", "mag": "magnetometers", "grad": "gradiometers"}
+_NOISE = {
+    AD_HOC: "were MNE's ad hoc ones, which are diagonal",
+    FROM_BASELINES: (
+        "were estimated from the baselines of the averages, and shrunk towards the "
+        "other subjects' and towards the identity by cross-validation"
+    ),
+}
+
+
+def describe_data(result: GroupInverseResult, group: Group) -> str:
+    """Tell of the subjects, conditions, times and channels."""
+    nested = check_estimates(result.stcs, group)
+    names, count = nested.name_conditions(result.residuals), nested.n_conditions
+    what = "covariances" if result.residuals is None else "evoked responses"
+    text = f"We analysed the {what} of {_count(len(group), 'subject')}"
+    if count > 1 or isinstance(names[0], str):
+        text += f", in {_count(count, 'condition')}"
+        text += f" ({_join(names)})" * isinstance(names[0], str)
+    text += ", each against a baseline" * has_baseline(result) + "."
+    if result.residuals is not None:
+        axes = [TimeAxis.of(stc) for own in nested.items for stc in own]
+        first, last = 1e3 * np.transpose([axis.times[[0, -1]] for axis in axes])
+        rates = _range([1 / axis.tstep for axis in axes], ".4g")
+        text += f" They ran from {_either(first)} to {_either(last)} ms, at {rates} Hz."
+        text += _describe_trials(flatten(result.residuals), names)
+    counts = [Counter(model.ch_types) for model in group.subjects]
+    kinds = [kind for kind in _CHANNELS if any(own[kind] for own in counts)]
+    channels = [f"{_range([own[k] for own in counts])} {_CHANNELS[k]}" for k in kinds]
+    ranks = _range([len(model.whitener) for model in group.subjects])
+    text += f" A subject had {_join(channels)}, of rank {ranks}"
+    return text + ("; EEG had the average reference." if "eeg" in kinds else ".")
+
+
+def _describe_trials(evokeds: list[list[Any]], names: list[Any]) -> str:
+    trials = np.array([[evoked.nave for evoked in own] for own in evokeds])
+    if (trials == 1).all():
+        return " Their numbers of trials were not recorded."
+    parts = [
+        _range(column, ".0f") + f" ({name})" * (len(names) > 1)
+        for name, column in zip(names, trials.T, strict=True)
+    ]
+    return f" The numbers of trials were {_join(parts)}."
+
+
+def describe_head(result: GroupInverseResult, group: Group) -> str:
+    """Tell of the forwards, the source spaces and the noise covariances."""
+    sources = _range([len(model.sources) for model in group.subjects])
+    if result.head:
+        text = f"The head model was a template: {TemplateHead.from_dict(result.head)}"
+        text += " (the conductivities are those of the brain, the skull and the scalp)."
+        text += f" A subject had {sources} sources."
+    else:
+        heads = len(set(group.names))
+        text = "The forward solutions were computed beforehand, "
+        text += "on one anatomy" if heads == 1 else f"on {heads} anatomies"
+        text += f", with {sources} sources each."
+        if group.has_template and heads > 1:
+            template = group.template
+            text += f" These were tied to the nearest of {len(template.sites)} sources"
+            text += f" on a template ({template.subject or 'unnamed'})."
+    kinds = {0.0: "fixed", 1.0: "free"}
+    loose = [
+        kinds.get(value, f"loose ({value:g})")
+        + f" in the {kind}" * (len(group.loose) > 1)
+        for kind, value in group.loose.items()
+    ]
+    text += f" Orientations were {_join(loose)}, and the operator's exponent of depth"
+    return f"{text} weighting was {group.depth:g}. {_describe_noise(group)}"
+
+
+def _describe_noise(group: Group) -> str:
+    samples: dict[str, list[int]] = {}
+    for model in group.subjects:
+        method, count = model.noise_origin
+        samples.setdefault(method, []).append(count)
+    sentences = []
+    for method, counts in samples.items():
+        whose = f" of {_count(len(counts), 'subject')}" * (len(samples) > 1)
+        how = "were computed beforehand" + f" (method: {method})" * bool(method)
+        text = f"The noise covariances{whose} {_NOISE.get(method, how)}"
+        if method != AD_HOC and min(counts) > 1:
+            text += f", with {_range(counts)} degrees of freedom"
+        sentences.append(f"{text}.")
+    return " ".join(sentences)
+
+
+def describe_findings(result: GroupInverseResult) -> str:
+    """List every correction, and whatever else was found."""
+    findings = result.findings
+    if "not_recorded" in set(findings.kind):
+        return "The result's file has no record of the corrections that were made."
+    text = "Each subject's data were checked for faulty channels, artefacts, and noise"
+    text += " that contradicts the covariance."
+    made, left = [], []
+    for (kind, action), rows in findings.groupby(["kind", "action"], sort=False):
+        who = [
+            f"{subject} [{', '.join(channels)}]" if channels else subject
+            for subject, channels in zip(rows.subject, rows.channels, strict=True)
+        ]
+        if len(who) == len(result.noise_scale) > 3 and not any(rows.channels):
+            who = ["all"]
+        item = f"{kind.replace('_', ' ')} in {_join(who)}"
+        item = item.replace(" in all", " in all subjects") if who == ["all"] else item
+        if action == NO_ACTION:
+            left.append(item)
+        else:
+            made.append(f"{item} ({action})")
+    text += f" These were corrected: {'; '.join(made)}." if made else ""
+    text += " Nothing was corrected." * (not made)
+    return text + f" These were found and left as they were: {'; '.join(left)}." * bool(
+        left
+    )
+
+
+def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
+    """Tell of the method, its parameters and its windows."""
+    method = find_method(result.method).with_params(result.params)
+    works = "; ".join(f"@{key}" for key in method.references)
+    text = f'Sources were estimated by the method "{method.name}", '
+    text += method.title if method.title[1].isupper() else _lower_first(method.title)
+    text += f" [{works}]" * bool(works)
+    if method.is_joint and len(result.noise_scale) > 1:
+        text += f", for all subjects together (what they share: {method.in_common})."
+    else:
+        text += ", for each subject by itself."
+    params = [
+        f"{name} = {value:.3g}" if isinstance(value, float) else f"{name} = {value!s}"
+        for name, value in result.params.items()
+        if np.isscalar(value) and name != "window"
+    ]
+    params += [
+        f"{name} as given"
+        for name in ("labels", "prior")
+        if result.params.get(name) is not None
+    ]
+    sentences = [text, *provenance.remarks]
+    if params:
+        whose = " (where they were tuned, the strongest window's)"
+        has_tuning = len(result.windows) > 1 and result.tuning_curve is not None
+        sentences.append(f"The parameters{whose * has_tuning} were {_join(params)}.")
+    if len(result.windows) > 1:
+        lengths = _range(1e3 * np.ptp(result.windows, axis=1), ".0f")
+        sentences.append(
+            f"The epoch was solved in {len(result.windows)} windows of {lengths} ms, "
+            "each with its own sources, and their estimates were cross-faded."
+        )
+    elif result.windows:
+        start, stop = 1e3 * np.array(result.windows[0])
+        sentences.append(f"One window was solved, from {start:z.0f} to {stop:z.0f} ms.")
+    low, middle, high = np.quantile(result.explained_variance, [0, 0.5, 1])
+    sentences.append(
+        f"The solver {'converged' if result.converged else 'did NOT converge'}, and "
+        f"the estimates explained {middle:z.0%} of the whitened variance (median; from "
+        f"{low:z.0%} to {high:z.0%})."
+    )
+    return " ".join(sentences)
+
+
+def describe_versions(provenance: Provenance) -> str:
+    """Tell what the solve ran on."""
+    if not provenance.versions:
+        return (
+            "We used mne-group-inverse and MNE-Python [@GramfortEtAl2013]; the "
+            "result's file has no record of their versions."
+        )
+    parts = [
+        f"{name} {version}" + " [@GramfortEtAl2013]" * (name == "MNE-Python")
+        for name, version in provenance.versions.items()
+    ]
+    return f"The estimates were computed with {_join(parts)}."
+
+
+def _lower_first(text: str) -> str:
+    return text[0].lower() + text[1:]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)
+
+
+def _join(items: Iterable[Any]) -> str:
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _range(values: Any, style: str = "d") -> str:
+    return " to ".join(
+        dict.fromkeys(f"{x:{style}}" for x in (min(values), max(values)))
+    )
+
+
+def _either(times: np.ndarray) -> str:
+    """Give a time in ms, or the range of the subjects' in brackets."""
+    text = _range(times, "z.0f")
+    return f"[{text}]" if " " in text else text

@@ -1,0 +1,48 @@
+"""The record of what was done with a result, for its methods text and its report."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+_WARNINGS: ContextVar[tuple[list[str], ...]] = ContextVar("warnings", default=())
+
+
+class Step(NamedTuple):
+    """One analysis. Its text cites the bibliography as ``[@Key]``."""
+
+    kind: str  # "table", "waveforms", "effects" or "test"
+    text: str
+    warnings: tuple[str, ...]
+
+
+def keeps_warnings(function: F) -> F:
+    """Let the steps that a function records hold the warnings that it gave."""
+
+    @wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        token = _WARNINGS.set((*_WARNINGS.get(), []))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _WARNINGS.reset(token)
+
+    return cast(F, run)
+
+
+def note_warning(message: str) -> None:
+    """Hand a warning to the functions that keep them."""
+    for kept in _WARNINGS.get():
+        kept.append(message)
+
+
+def record_step(steps: list[Step], kind: str, text: str) -> Step:
+    """Add a step. Every test counts, but a table or waveforms replace the last."""
+    step = Step(kind, text, tuple(dict.fromkeys(_WARNINGS.get()[-1])))
+    replaces = kind in ("table", "waveforms")
+    steps[:] = [
+        s for s in steps if s.text != text and not (replaces and s.kind == kind)
+    ]
+    steps.append(step)
+    return step

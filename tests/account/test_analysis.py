@@ -1,0 +1,131 @@
+import copy
+import re
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pybtex.database
+import pytest
+
+import mne_group_inverse as mgi
+from mne_group_inverse._account.bibliography import _read_entries, cite
+from mne_group_inverse._solvers.champagne import constants
+from mne_group_inverse.viz import _maps
+from mne_group_inverse.viz._figure import merge_labels
+
+ODD = "<b>rare</b> [@Nobody] $x^$"
+
+
+@pytest.fixture(scope="module")
+def solved(epochs_study):
+    """The second condition is half as large, and one subject has a flat channel."""
+    study, evokeds = epochs_study, []
+    for evoked in study.evokeds:
+        first = evoked.copy().crop(-0.05, 0.2)
+        second = first.copy()
+        second.data = first.data / 2 + first.data[:, ::-1] / 20
+        evokeds.append({ODD: first, "usual": second})
+    for evoked in evokeds[2].values():
+        evoked.data[5] = 0
+    inv = mgi.make_group_inverse(
+        study.infos, study.forwards, study.noise_covs, study.src
+    )
+    result = mgi.fit_group_inverse(evokeds, inv, "champagne", verbose="error")
+    return result, inv, evokeds
+
+
+def test_the_text_is_that_of_the_solve(solved, tmp_path, monkeypatch):
+    result, inv, evokeds = solved
+    result.save(tmp_path / "a-result.h5")
+    monkeypatch.setattr(constants, "BLOB_WIDTH", 0.02)
+    monkeypatch.setattr(mne, "__version__", "99")
+    found = mgi.describe_analysis(mgi.read_group_result(tmp_path / "a-result.h5"), inv)
+    text, channel = str(found), evokeds[2][ODD].ch_names[5]
+    for fact in (
+        f"6 subjects, in 2 conditions ({ODD} and usual)",
+        "from -50 to 200 ms, at 200 Hz",
+        "85 magnetometers",
+        "on 6 anatomies",
+        f"flat channels in sub-03 [{channel}] (left out)",
+        "(Wipf et al., 2010)",
+        "package's own",
+        "fixed deviation of 7 mm",
+        f"{len(result.windows)} windows",
+        f"NumPy {np.__version__}",
+    ):
+        assert fact in text
+    assert "MNE-Python 99" not in text and "tabulated" not in text
+    entries = pybtex.database.parse_string(found.bibtex, "bibtex").entries
+    assert list(entries) == ["GramfortEtAl2013", "WipfEtAl2010"]
+    assert found.references[1].startswith("Wipf, D. P., Owen, J. P.,")
+    assert "<b>" not in found._repr_html_()
+
+
+def test_every_test_is_told_of(solved):
+    result, inv = copy.copy(solved[0]), solved[1]
+    result._steps = []
+    table = mgi.stats.find_peaks(result, inv, n_splits=1, min_stability=0.5)
+    waves = mgi.extract_waveforms(result, inv, table)
+    plain = mgi.stats.estimate_effects(waves, confidence=0.9)
+    mgi.stats.estimate_effects(waves, covariate=range(6), confounds=[1, 0, 0, 3, 1, 2])
+    text = str(mgi.describe_analysis(result, inv))
+    for fact in ("3 parts, 1 times", "at least 50%", "32 sign flips", "90% interval"):
+        assert fact in text
+    assert "720 permutations of the residuals (Freedman & Lane, 1983)" in text
+    assert "Freedman" not in str(mgi.describe_analysis(result, inv, effects=plain))
+    with pytest.raises(TypeError, match="as mne_group_inverse"):
+        mgi.describe_analysis(result, inv, tests="yes")
+
+
+def test_another_method_noise_and_operator(small, solved):
+    inv = mgi.make_group_inverse(small.infos[0], small.forwards[0], None)
+    result = mgi.fit_group_inverse(small.evokeds[:1], inv, "dSPM", verbose="error")
+    text = str(mgi.describe_analysis(result, inv))
+    for fact in ("1 subject", "ad hoc", "by itself", "lambda2 = 0.111", "Dale et al."):
+        assert fact in text
+    assert "package's own" not in text
+    with pytest.raises(ValueError, match="another operator"):
+        mgi.describe_analysis(result, solved[1])
+
+
+def test_every_work_can_be_cited():
+    keys = list(_read_entries())
+    text, references, _ = cite(" ".join(f"[@{key}]" for key in keys))
+    assert "@" not in text and len(references) == len(keys)
+    assert not re.search(r"[{}\\]|others", "".join(references))
+
+
+def test_report(solved, tmp_path, monkeypatch):
+    (result, inv, evokeds), scales = solved, []
+    monkeypatch.setattr(  # drawing the cortex is slow, and is tested elsewhere
+        _maps.Cortex, "paint", lambda _, __, ___, c: scales.append(c and c.norm.vmax)
+    )
+    result, report = copy.copy(result), mne.Report()
+    result._steps = []
+    report.add_html("mine", "Notes")
+    options = {"notes": ["<i>Careful"], "replace": True}
+    mgi.viz.add_to_report(report, result, evokeds, inv, **options)
+    titles = report.get_contents()[0]
+    order = "Table of peaks|Peaks|Waveforms|Effects|Group map|Brain to turn"
+    order += "|Findings and warnings|Subjects|Fit|Topographies|Doubtful rows|Methods"
+    assert [t for t in titles if t in order.split("|")] == order.split("|")
+    top = 1e9 * max(stc.data.max() for stc in result.group_stc.values())
+    drawn = [scale for scale in scales if scale]
+    assert len(drawn) == 2 * sum("Group map" in t for t in titles) > 2
+    np.testing.assert_allclose(drawn, top)
+    report.save(tmp_path / "report.html", open_browser=False)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count('class="figure-img') == page.count("<figcaption")
+    assert "<b>rare" not in page and "&lt;i&gt;Careful" in page and "are flat" in page
+    worst = inv.subjects[result.explained_variance.argmin()]
+    assert re.search(r"Trials</th></tr><tr><td>([^<]+)", page)[1] == worst
+    assert not plt.get_fignums()
+    mgi.viz.add_to_report(report, result.stcs, None, inv, replace=True)
+    assert report.get_contents()[0] == ["Notes", "Group map", "Brain to turn", "Foci"]
+
+
+def test_labels_are_joined_until_none_overprint():
+    """The list of the first two is so wide that it reaches the third."""
+    places = np.array([[0.0, 0], [0.8, 0], [2.2, 0], [9, 0], [9, 2]])
+    labels = merge_labels(places, range(5), (1, 1))
+    assert [text for _, text in labels] == ["0,1,2", "3", "4"]
