@@ -40,12 +40,12 @@ for both, extra, forward, cov in zip(
     )
 
 # %%
-# Solve the conditions in one call, so that they have the same sources and penalty.
+# Solve the conditions in one call, so that they have the same sources.
 
 inv = mgi.make_group_inverse(
     heads.infos, heads.forwards, left.noise_covs, heads.src, loose=0
 )
-stcs = mgi.apply_group_inverse(evokeds, inv)
+stcs = mgi.apply_group_inverse(evokeds, inv, "champagne")
 mgi.viz.plot_time_courses(stcs, inv)
 
 # %%

@@ -31,7 +31,7 @@ for evoked, forward, noise_cov in zip(evokeds, forwards, noise_covs, strict=True
 
 infos = [evoked.info for evoked in evokeds]
 inv = mgi.make_group_inverse(infos, forwards, noise_covs, study.src)
-after = mgi.apply_group_inverse(evokeds, inv)
+after = mgi.apply_group_inverse(evokeds, inv, "champagne")
 print(before[0], after[0], sep="\n")
 
 # %%

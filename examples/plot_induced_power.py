@@ -3,10 +3,8 @@ Power that rises and falls
 ==========================
 
 Rhythms that are not locked to the stimulus leave no evoked response. Their sources are
-found from covariances: see :doc:`/trials`.
+found from covariances: see :doc:`/power`.
 """
-
-import mne
 
 import mne_group_inverse as mgi
 
@@ -27,8 +25,15 @@ inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs, stud
 # %%
 # Contrast spans of equal length, away from the change and from the epoch's ends.
 
-beta = [epochs.copy().filter(14, 26) for epochs in study.epochs]
-active = [mne.compute_covariance(epochs, tmin=0.15, tmax=0.85) for epochs in beta]
-rest = [mne.compute_covariance(epochs, tmin=-0.85, tmax=-0.15) for epochs in beta]
-changes = mgi.apply_group_inverse_cov(active, inv, baseline=rest)
-mgi.viz.plot_group_map(mgi.average_source_estimates(changes, inv, "signed"), inv)
+bands, times = {"beta": (14, 26)}, {"after": (0.15, 0.85)}
+result = mgi.fit_group_power(
+    study.epochs, inv, bands, times, baseline=(-0.85, -0.15), relative=True
+)["beta"]
+mgi.viz.plot_group_map(result, inv)
+
+# %%
+# The table of sources, and each one's change in dB. The truth is 6 dB either way.
+
+table = mgi.stats.find_peaks(result, inv)
+print(table.drop(columns=["time", "tmin", "tmax"]).round(1))
+mgi.stats.estimate_effects(mgi.extract_waveforms(result, inv, table))

@@ -3,9 +3,9 @@ A paper's results in ten lines
 ==============================
 
 32 adults hear standard tones, and now and then a novel sound. Which sources differ, and
-by how much? See :doc:`/effects`. The data are by Scharf, Widmann, Bonmassar & Wetzel
-(2022) and Bonmassar et al. (2020), from https://github.com/FlorianScharf/PCA_Tutorial,
-under the GPL-3.
+by how much? :doc:`/study_eeg` explains each step. The data are by Scharf, Widmann,
+Bonmassar & Wetzel (2022) and Bonmassar et al. (2020), from
+https://github.com/FlorianScharf/PCA_Tutorial, under the GPL-3.
 """
 
 import mne_group_inverse as mgi
@@ -33,3 +33,8 @@ mgi.viz.plot_waveforms(waves)
 # conditions have the response.
 
 mgi.stats.estimate_effects(waves)
+
+# %%
+# The methods section:
+
+mgi.describe_analysis(result, inv)

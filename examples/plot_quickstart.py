@@ -28,8 +28,9 @@ estimates = {
 }
 
 # %%
-# The peak error is the distance from a true source to the nearest peak of the map. The
-# earth mover's distance is how far the whole map must move to become the truth.
+# The peak error is the distance from a true source to the nearest of the map's
+# strongest peaks, and at most 60 mm. The earth mover's distance is how far the whole
+# map must move to become the truth.
 
 print("\nIn mm:     Group's peak error   Subject's peak error   Earth mover's distance")
 for method, stcs in estimates.items():

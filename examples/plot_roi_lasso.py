@@ -47,12 +47,6 @@ result = mgi.fit_group_inverse(study.evokeds, inv, "roi_lasso", labels=labels)
 mgi.viz.plot_group_map(result, inv)
 
 # %%
-# Generalised cross-validation chose the penalty. It aims at prediction, so it lets weak
-# regions in; a larger ``alpha`` gives fewer.
-
-mgi.viz.plot_tuning_curve(result)
-
-# %%
 # The result has a time course for each subject and region.
 
 courses = 1e9 * np.abs(result.label_time_courses).mean(axis=0)

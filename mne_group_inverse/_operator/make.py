@@ -68,7 +68,8 @@ def make_group_inverse(
         other source spaces, and 0 if a forward is already fixed. A dict has a value
         for each of ``"surface"``, ``"volume"`` and ``"discrete"`` that is present.
     depth : float | None
-        The exponent of the depth weighting, from 0 (or None) to 1.
+        The exponent of the depth weighting, from 0 (or None) to 1. ``"champagne"``
+        and ``"dipoles"`` do without it; for sparse methods, see :doc:`/wasserstein`.
     rank : None | "info" | "full" | dict | list
         The rank of the noise covariance, as in :func:`mne.compute_rank`. None
         estimates it, allowing for data that were stored in single precision.
