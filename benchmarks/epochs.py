@@ -5,7 +5,7 @@ from real_groups import RESPONSES, score_real
 from realistic import STUDIES, errors, make_cohort, simulate, solve
 from results import write_table
 from scipy.spatial.distance import cdist
-from studies import parse_arguments
+from studies import run_parts
 
 import mne_group_inverse as mgi
 
@@ -137,10 +137,7 @@ def main() -> None:
         "noise": noise,
         "windows": windows,
     }
-    options = {"nargs": "+", "default": parts, "choices": parts}
-    arguments = parse_arguments(__doc__, parts=options)
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
+    run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

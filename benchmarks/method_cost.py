@@ -26,7 +26,7 @@ def measure(folder: Path, method: str, loose: float) -> None:
     name, params = (
         ("hmne", {"inference": "gibbs"}) if method == "gibbs" else (method, {})
     )
-    if method in ("lp", "gibbs"):
+    if method == "gibbs":
         params["n_samples"] = 40  # the time is proportional to it
     start = time.perf_counter()
     result = mgi.fit_group_inverse(evokeds, inv, name, **params)

@@ -8,7 +8,7 @@ import numpy as np
 from mne import beamformer
 from realistic import make_cohort
 from results import write_table
-from studies import parse_arguments
+from studies import run_parts
 from trials import ACTIVE, meg_cohort, points_of
 
 import mne_group_inverse as mgi
@@ -141,10 +141,7 @@ def _test(result: mgi.GroupInverseResult, inv: mgi.GroupInverse) -> list[bool]:
 def main() -> None:
     """Run the parts that are asked for."""
     parts = {f.__name__: f for f in (accuracy, nulls)}
-    options = {"nargs": "+", "default": parts, "choices": parts}
-    arguments = parse_arguments(__doc__, parts=options)
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
+    run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

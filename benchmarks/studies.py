@@ -1,6 +1,7 @@
 """The idealised studies that the benchmarks share, and their command line."""
 
 import argparse
+from collections.abc import Callable
 from functools import cache
 
 import mne
@@ -17,6 +18,14 @@ def parse_arguments(description: str, **extra: dict) -> argparse.Namespace:
         parser.add_argument(f"--{name}", **options)
     mne.set_log_level("warning")
     return parser.parse_args()
+
+
+def run_parts(description: str, parts: dict[str, Callable[[list[int]], None]]) -> None:
+    """Run those that the command line asks for, each with the seeds."""
+    options = {"nargs": "+", "default": parts, "choices": parts}
+    arguments = parse_arguments(description, parts=options)
+    for name in arguments.parts:
+        parts[name](arguments.seeds)
 
 
 @cache

@@ -8,7 +8,7 @@ from mne import beamformer, minimum_norm
 from realistic import STUDIES, errors, make_cohort, resize, simulate
 from results import write_table
 from scipy.spatial.distance import cdist
-from studies import parse_arguments
+from studies import run_parts
 
 import mne_group_inverse as mgi
 from mne_group_inverse.metrics._study import _PeakFinder
@@ -188,10 +188,7 @@ def patient(seeds: list[int]) -> None:
 def main() -> None:
     """Run the parts that are asked for."""
     parts = {f.__name__: f for f in (round_trip, single_trials, patient)}
-    options = {"nargs": "+", "default": parts, "choices": parts}
-    arguments = parse_arguments(__doc__, parts=options)
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
+    run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

@@ -92,8 +92,12 @@ def fit_dirty(
     n_subjects = len(problem.subjects)
     beta = check_auto(beta, "beta", 0, 1, above=True) or n_subjects**-0.25
     individual = individual_groups(np.full(n_subjects, beta), problem.design.n_sources)
-    groups = join_groups(site_groups(problem.source_sites), individual)
-    return _fit(problem, groups, alpha, n_sources, q=q, beta=beta)
+    shared = site_groups(problem.source_sites)
+    groups, part = (
+        join_groups(shared, individual),
+        CoordinateSolver(problem.design, shared),
+    )
+    return _fit(problem, groups, alpha, n_sources, part, q=q, beta=beta)
 
 
 def _fit(
@@ -101,6 +105,7 @@ def _fit(
     groups: Groups,
     alpha: float | str,
     n_sources: float | None,
+    shared_part: CoordinateSolver | None = None,
     **params: Any,
 ) -> Fit:
     """Tune, solve and debias. ``params`` are reported, and hold ``q``."""
@@ -112,6 +117,7 @@ def _fit(
         [subject.patterns for subject in problem.subjects],
         params["q"],
         learn_noise=False,
+        shared_part=shared_part,
     )
     # In noise, a norm of n numbers is about sqrt(n), and the largest of them exceeds
     # that by about 3. The best penalty lies just above the typical one.

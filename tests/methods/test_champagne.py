@@ -207,3 +207,15 @@ def test_a_new_subject_against_a_saved_group(cohort, tmp_path):
     )
     with pytest.raises(ValueError, match="another template"):
         mgi.apply_group_inverse([data], other, "champagne", prior=group)
+
+
+def test_loud_activity_everywhere_is_not_called_noise(small):
+    forward, evoked = small.forwards[0], small.evokeds[0].copy()
+    inv = mgi.make_group_inverse(
+        evoked, forward, small.noise_covs[0], loose=1, depth=None
+    )
+    gain = forward["sol"]["data"]
+    currents = np.random.default_rng(0).normal(size=(gain.shape[1], len(evoked.times)))
+    evoked.data += 1e-8 * gain @ currents
+    with pytest.warns(RuntimeWarning, match="empty.*although the data stand out"):
+        mgi.apply_group_inverse([evoked], inv, "champagne", correct=False)

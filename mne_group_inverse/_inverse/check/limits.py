@@ -97,3 +97,7 @@ UNUSUAL = 3.0
 MIN_SUBJECTS = 4
 #: A subject counts for less below this share of the typical fitted power.
 FAINT = 0.25
+
+# An empty estimate.
+#: Data of five times the noise's amplitude are no noise, however it was misjudged.
+LOUD = 25.0

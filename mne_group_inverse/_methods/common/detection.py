@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._solvers.convex import ConvexSolver
 from ..base import Problem
 from . import constants
 from .sparse import SparseModel
@@ -36,10 +37,22 @@ def is_like_noise(problem: Problem, model: SparseModel, level: float) -> bool:
         return model.lam_max < (threshold + 3 * scatter) * level
     if model.lam_max < (constants.DRAWN_NOISE_SLACK * threshold + 3 * scatter) * level:
         return True
-    return level < constants.MOST_NOISE and _is_like_shuffled(problem, model)
+    if level >= constants.MOST_NOISE:
+        return False
+    if not _is_like_shuffled(problem, model, model.solver, model.lam_max):
+        return False
+    if (shared := model.shared_part) is None:
+        return True
+    # One loud subject can set the whole penalty's limit, shuffled or not.
+    peak = shared.silencing_penalty(
+        model.fields, model.design.xp.asarray(model.null_levels)
+    )
+    return _is_like_shuffled(problem, model, shared, peak)
 
 
-def _is_like_shuffled(problem: Problem, model: SparseModel) -> bool:
+def _is_like_shuffled(
+    problem: Problem, model: SparseModel, solver: ConvexSolver, peak: float
+) -> bool:
     """Compare with the penalty that silences the data once their axes are flipped.
 
     Random signs keep the power on each axis, which is uneven if the brain's noise is
@@ -53,11 +66,11 @@ def _is_like_shuffled(problem: Problem, model: SparseModel) -> bool:
             problem, model, lambda size: rng.choice([-1, 1], size[1])
         )
         fields = design.pad_fields(list(map(np.multiply, model.data, signs)))
-        thresholds.append(model.solver.silencing_penalty(fields, noise_levels))
+        thresholds.append(solver.silencing_penalty(fields, noise_levels))
         # Shuffles differ by less than the slack, so no more could change the verdict.
-        if model.lam_max > slack**2 * max(thresholds):
+        if peak > slack**2 * max(thresholds):
             break
-    return bool(model.lam_max < slack * np.mean(thresholds))
+    return bool(peak < slack * np.mean(thresholds))
 
 
 def _draw_in_order(

@@ -55,6 +55,8 @@ class SparseModel:
         1, or 0.5 to reweight the penalty.
     learn_noise : bool
         Whether to weight the subjects by their residuals.
+    shared_part : ConvexSolver | None
+        If the penalty has a part for each subject's own sources, the rest of it.
     """
 
     design: Design
@@ -63,6 +65,7 @@ class SparseModel:
     patterns: list[Callable[[np.ndarray], np.ndarray]]
     q: float
     learn_noise: bool
+    shared_part: ConvexSolver | None = None
     convergence: Convergence = field(default_factory=Convergence)
     #: The penalties that tuning tried, and what it judged them by.
     trials: list[dict[str, float]] = field(default_factory=list)

@@ -55,8 +55,8 @@ def source_covariances(gain: np.ndarray, n_orient: int, n_axes: int) -> np.ndarr
 class LpChain(DenseChain):
     """One subject's chain, from a gain (source * orient, axis) times ``scale``.
 
-    The axes beyond those of ``covariances`` are weak. They tell of the noise and the
-    width alone, as if all sources had one variance.
+    The axes beyond those of ``covariances`` are weak. They are taken to be independent,
+    as they would be if all sources had one variance.
     """
 
     def __init__(
@@ -71,10 +71,10 @@ class LpChain(DenseChain):
         self.n_orient = len(gain) // len(covariances)
         super().__init__([np.zeros((len(covariances), self.n_orient, len(data)))], seed)
         size = isqrt(2 * covariances.shape[1])
-        self.gain, self.covariances = np.ascontiguousarray(gain[:, :size]), covariances
-        self.data, self.scale, self.mean = data[:, :size], scale, self.currents[0]
+        self.gain, self.covariances, self.scale = gain, covariances, scale
+        self.data, self.weak_data = np.split(data, [size], axis=1)
+        self.mean = self.currents[0]
         spectrum = np.einsum("ij,ij->j", gain, gain, dtype=float) * scale**2
-        self.weak_powers = data[:, size:] ** 2
         self.weak_spectra = np.tile(spectrum[size:], (len(data), 1))
         power = max(float(np.mean(data**2)), least_noise)
         # Sources of this width would give the data's power.
@@ -87,7 +87,7 @@ class LpChain(DenseChain):
     def step(self) -> dict[str, float | np.ndarray]:
         """Draw the order, the width and the noise; then the currents and the ranks."""
         variances, spectra, axes = self._move_order()
-        powers = np.c_[(self.data[:, None] @ axes)[:, 0] ** 2, self.weak_powers]
+        powers = np.c_[(self.data[:, None] @ axes)[:, 0] ** 2, self.weak_data**2]
         terms = powers, np.c_[spectra, self.weak_spectra]
         self.log_width = self._slice(
             lambda width: _log_evidence(*terms, width, self.log_noise),
@@ -151,7 +151,10 @@ class LpChain(DenseChain):
         field = self.scale * (rows.T @ self.gain).astype(float)
         field += np.sqrt(noise) * self.rng.standard_normal(field.shape)
         precisions = axes / (square * spectra + noise)[:, None] @ axes.swapaxes(1, 2)
-        solved = self.scale * np.array([self.data, field])[:, :, None] @ precisions
+        both = self.scale * np.array([np.c_[self.data, self.weak_data], field])
+        strong, weak = np.split(both, [self.data.shape[1]], axis=2)
+        weak = weak / (square * self.weak_spectra + noise)
+        solved = np.concatenate([(strong[:, :, None] @ precisions)[:, :, 0], weak], 2)
         products = self.gain @ solved.reshape(-1, field.shape[1]).T.astype(np.float32)
         products = products.reshape(*shape[:2], 2, -1)
         self.mean = variances * products[:, :, 0]
