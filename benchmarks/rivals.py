@@ -24,7 +24,14 @@ def _mixed_norm(
 
 def _gamma_map(evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance) -> object:
     # Its alpha is the variance of the whitened noise.
-    stc = inverse_sparse.gamma_map(evoked, forward, cov, 1 / evoked.nave, maxit=200)
+    try:
+        stc = inverse_sparse.gamma_map(evoked, forward, cov, 1 / evoked.nave, maxit=200)
+    except Exception as error:  # MNE raises no narrower one
+        if "No active dipoles" not in str(error):
+            raise
+        return _to_stc(
+            np.zeros((forward["nsource"], len(evoked.times))), evoked, forward
+        )
     return _on_all_sources(stc, forward)
 
 
@@ -33,6 +40,10 @@ def _rap_music(evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance) ->
     for dipole in beamformer.rap_music(evoked, forward, cov):
         source = KDTree(forward["source_rr"]).query(dipole.pos[0])[1]
         data[source] += np.abs(dipole.amplitude)
+    return _to_stc(data, evoked, forward)
+
+
+def _to_stc(data: np.ndarray, evoked: mne.Evoked, forward: mne.Forward) -> object:
     vertices = [space["vertno"] for space in forward["src"]]
     return mne.SourceEstimate(data, vertices, evoked.tmin, 1 / evoked.info["sfreq"])
 

@@ -17,7 +17,7 @@ from .._head import CONDUCTIVITY
 from .._inverse import fit_group_inverse
 from .._methods import find_method
 from .._prepare import HEADS, Derivatives, read_bids_derivatives
-from .._waveforms import extract_waveforms
+from .._waveforms import try_waveforms
 from ..stats._effects import compare_conditions
 from .design import read_design
 from .folder import Analysis, OutputFolder
@@ -176,7 +176,8 @@ def _analyse(
     analysis = Analysis(study, inv, result, peaks, subjects)
     folder = {"subjects_dir": study.subjects_dir, "n_jobs": options.n_jobs}
     if len(peaks):
-        analysis.waves = extract_waveforms(result, inv, peaks, **folder)
+        analysis.waves = try_waveforms(result, inv, peaks, **folder)
+    if analysis.waves:
         if design is None:
             analysis.effects = compare_conditions(analysis.waves)
         else:

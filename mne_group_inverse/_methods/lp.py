@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._solvers.champagne.constants import MAX_AXES
+from .._solvers.posterior import Posterior, gaussian_posterior
 from .._solvers.samplers import LpChain, source_covariances
+from .._solvers.temporal import split_window
 from .base import LEAST_NOISE, Fit, Method, Problem
-from .common.gaussian import temporal_modes
+from .common.gaussian import temporal_modes, white_root
 from .common.sampling import chain_seeds, check_sampling, sample_densely
 
 
@@ -32,7 +34,23 @@ def fit_lp(
     covariances = source_covariances(subject.gain, subject.n_orient, MAX_AXES)
     model = subject.gain, covariances, subject.gain_scale, modes, LEAST_NOISE
     chains = [LpChain(*model, seed) for seed in chain_seeds(params, subject)]
-    fit = sample_densely(problem, chains, params)
+
+    def add_rest(leading: Posterior) -> Posterior:
+        """Estimate what the components leave of the window, under a Gaussian prior."""
+        if not (
+            rest := split_window(subject.data, modes, subject.recording.weights)[1:]
+        ):
+            return leading
+        width, noise = (
+            np.mean([c.traces[k] for c in chains]) for k in ("width", "noise")
+        )
+        gain = subject.gain * np.float64(subject.gain_scale)
+        root = np.exp(width) * white_root(subject)
+        return leading + gaussian_posterior(
+            gain, root, noise, rest, problem.is_detailed
+        )
+
+    fit = sample_densely(problem, chains, params, add_rest)
     fit.diagnostics["p"] = np.concatenate([chain.traces["p"] for chain in chains])[None]
     return fit
 

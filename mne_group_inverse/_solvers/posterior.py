@@ -31,6 +31,15 @@ class Posterior:
             return self.terms
         return np.tensordot(self.terms, self.weights, 1)
 
+    def __add__(self, other: "Posterior") -> "Posterior":
+        """Add that of another temporal subspace. Terms need their weights."""
+        mean = self.mean + other.mean
+        if self.terms is None or other.terms is None:
+            return Posterior(mean)
+        assert self.weights is not None and other.weights is not None
+        terms = np.concatenate([self.terms, other.terms], axis=-1)
+        return Posterior(mean, terms, np.vstack([self.weights, other.weights]))
+
 
 def window_posterior(
     parts: Sequence[Part],

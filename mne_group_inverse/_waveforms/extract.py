@@ -186,6 +186,17 @@ def extract_waveforms(
     return waves
 
 
+def try_waveforms(
+    result: GroupInverseResult, inv: GroupInverse, table: Any, **options: Any
+) -> Waveforms | None:
+    """Extract a table's waveforms that nobody asked for, or warn why there are none."""
+    try:
+        return extract_waveforms(result, inv, table, **options)
+    except ValueError as error:  # such as a forward that does not reach a row
+        warn(f"There are no waveforms. {error}")
+        return None
+
+
 def _choose_spans(
     places: Places, axis: TimeAxis, tmin: float | None, tmax: float | None
 ) -> np.ndarray:

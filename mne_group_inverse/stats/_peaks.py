@@ -19,6 +19,7 @@ from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_flag, check_number, check_seed, warn
 from ._maps import Maps, read_maps
 from ._reliability import (
+    MIN_STABILITY,
     MIN_SUBJECTS,
     N_PARTS,
     Reliability,
@@ -41,7 +42,7 @@ def find_peaks(
     by_subject: bool = False,
     condition: Any = None,
     threshold: float | None = None,
-    min_stability: float = 0.6,
+    min_stability: float = MIN_STABILITY,
     min_subjects: int | None = None,
     subjects_dir: str | os.PathLike | None = None,
     parc: str | None = None,

@@ -21,6 +21,8 @@ from ._responses import REGION, TO_95, Response, climb, local_masses
 N_PARTS = 3
 #: Each third needs two subjects to be a group.
 MIN_SUBJECTS = 2 * N_PARTS
+#: Chosen: rows are listed if so many of the thirds count for them.
+MIN_STABILITY = 0.6
 #: Chosen: a subset's peak counts from this share of its highest at that time.
 _LEAST_HEIGHT = 0.1
 #: Chosen: by chance, so large a share of people have a private response near any place.

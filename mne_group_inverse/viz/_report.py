@@ -24,7 +24,7 @@ from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, metadata_of
 from .._steps import Step
 from .._utils import check_type
-from .._waveforms import Waveforms, extract_waveforms
+from .._waveforms import Waveforms, try_waveforms
 from ..stats import ClusterTest, find_peaks
 from ..stats._effects import compare_conditions
 from . import _tables
@@ -181,7 +181,7 @@ class _Story:
         self.has_rows = self.peaks is not None and len(self.peaks) > 0
         if self.waves is None and self.has_rows and has_data(result):
             parts = result, self.inv, self.peaks
-            self.waves = extract_waveforms(*parts, subjects_dir=self.subjects_dir)
+            self.waves = try_waveforms(*parts, subjects_dir=self.subjects_dir)
         if self.effects is None and self.waves:
             self.effects = compare_conditions(self.waves)
         if not isinstance(self.effects, list | tuple):
@@ -294,7 +294,7 @@ class _Story:
         )
         is_listed = every.mni_x.round(3).isin(self.peaks.mni_x.round(3))
         doubtful = every[~is_listed].drop(columns="source")
-        doubtful.index = [f"doubtful {k}" for k in range(1, len(doubtful) + 1)]
+        doubtful.index = [f"d{k}" for k in range(len(doubtful))]
         caption = (
             "Peaks of the map that are not in the table, mostly because parts of the "
             "group do not find them, or few subjects have them. Do not report them."

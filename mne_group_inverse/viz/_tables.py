@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inverse import GroupInverseResult
 from .._utils import html_table
+from ..stats._reliability import MIN_STABILITY
 from ._figure import LARGEST_CURRENT, LARGEST_POWER
 
 #: The heading, factor and format of the columns of the tables of ``stats``.
@@ -47,7 +48,10 @@ def show_table(table: Any, if_empty: str, has_times: bool = True) -> str:
     if "regions" in table:  # it is the widest, and begins with the likeliest region
         others = table.columns.difference(["region", "regions"], sort=False)
         table = table[[*others, "regions"]]
-    columns = [[str(table.index.name or "").capitalize(), *map(str, table.index)]]
+    names = np.array(list(map(str, table.index)), object)
+    if "stability" in table:
+        names[(table.stability < MIN_STABILITY).to_numpy()] += " (doubtful)"
+    columns = [[str(table.index.name or "").capitalize(), *names]]
     for name, values in table.items():
         heading, factor, style = _COLUMNS.get(name, (str(name).capitalize(), 1, ""))
         if name in ("amplitude", "effect") and values.abs().max() < LARGEST_CURRENT:

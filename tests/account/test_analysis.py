@@ -12,6 +12,7 @@ from mne_group_inverse._account.bibliography import _read_entries, cite
 from mne_group_inverse._solvers.champagne import constants
 from mne_group_inverse.viz import _maps
 from mne_group_inverse.viz._figure import merge_labels
+from mne_group_inverse.viz._tables import show_table
 
 ODD = "<b>rare</b> [@Nobody] $x^$"
 
@@ -122,6 +123,12 @@ def test_report(solved, tmp_path, monkeypatch):
     assert not plt.get_fignums()
     mgi.viz.add_to_report(report, result.stcs, None, inv, replace=True)
     assert report.get_contents()[0] == ["Notes", "Group map", "Brain to turn", "Foci"]
+
+
+def test_doubtful_rows_are_marked(solved):
+    table = mgi.stats.find_peaks(*solved[:2])[:1].assign(stability=0.5)
+    assert "<td>0 (doubtful)</td>" in show_table(table, "")
+    assert "doubtful" not in show_table(table.assign(stability=0.7), "")
 
 
 def test_labels_are_joined_until_none_overprint():

@@ -1,6 +1,6 @@
 """What the methods that run Markov chains have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 from zlib import crc32
@@ -8,6 +8,7 @@ from zlib import crc32
 import numpy as np
 from mne.utils import ProgressBar
 
+from ..._solvers.posterior import Posterior
 from ..._solvers.samplers import DenseChain, pool_posteriors
 from ..._solvers.temporal import temporal_basis
 from ..._utils import check_count, check_seed
@@ -49,10 +50,16 @@ def r_hat(traces: Sequence[np.ndarray]) -> float:
     return float(np.sqrt(total / within)) if within else 1.0
 
 
-def sample_densely(problem: Problem, chains: list[Any], params: Params) -> Fit:
+def sample_densely(
+    problem: Problem,
+    chains: list[Any],
+    params: Params,
+    complete: Callable[[Posterior], Posterior] | None = None,
+) -> Fit:
     """Run the ``DenseChain``s of the problem's subjects, replacing them in the list.
 
-    They burn in for half as many steps as are then kept.
+    They burn in for half as many steps as are then kept. ``complete`` may add to the
+    posterior of the components.
     """
     counts = np.diff(np.linspace(0, params["n_samples"], _N_ROUNDS + 1).astype(int))
     rounds = [(count, False) for count in counts[::2]]
@@ -68,6 +75,7 @@ def sample_densely(problem: Problem, chains: list[Any], params: Params) -> Fit:
 
     def pool(index: int, subject: Subject, modes: np.ndarray) -> SubjectFit:
         posterior = pool_posteriors(chains, index, temporal_basis(subject.data, modes))
+        posterior = complete(posterior) if complete else posterior
         wanted = posterior if problem.is_detailed else replace(posterior, terms=None)
         return subject.to_fit(wanted)
 

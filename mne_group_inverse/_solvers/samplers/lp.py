@@ -101,7 +101,11 @@ class LpChain(DenseChain):
         )
         self._draw_currents(variances, spectra, axes)
         self._move_ranks(variances)
-        return {"p": self.order, "noise": np.exp([self.log_noise])}
+        return {
+            "p": self.order,
+            "width": self.log_width,
+            "noise": np.exp([self.log_noise]),
+        }
 
     def moments(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
         """Take the mean given the variances, which has none of a draw's speckle."""
