@@ -45,7 +45,8 @@ def _rap_music(evoked: mne.Evoked, forward: mne.Forward, cov: mne.Covariance) ->
 
 def _to_stc(data: np.ndarray, evoked: mne.Evoked, forward: mne.Forward) -> object:
     vertices = [space["vertno"] for space in forward["src"]]
-    return mne.SourceEstimate(data, vertices, evoked.tmin, 1 / evoked.info["sfreq"])
+    step, subject = 1 / evoked.info["sfreq"], forward["src"][0]["subject_his_id"]
+    return mne.SourceEstimate(data, vertices, evoked.tmin, step, subject)
 
 
 def _grand_average(study: object) -> list:
