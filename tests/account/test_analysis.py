@@ -98,6 +98,7 @@ def test_every_work_can_be_cited():
 
 def test_report(solved, tmp_path, monkeypatch):
     (result, inv, evokeds), scales = solved, []
+    plt.close("all")
     monkeypatch.setattr(  # drawing the cortex is slow, and is tested elsewhere
         _maps.Cortex, "paint", lambda _, __, ___, c: scales.append(c and c.norm.vmax)
     )
