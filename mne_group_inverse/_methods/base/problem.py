@@ -39,6 +39,8 @@ class Problem:
     windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
     #: In all windows but the strongest, what multiplies the penalty that suits them.
     penalty_factor: float | None = None
+    #: In those windows, whether the strongest has any source.
+    is_beside_response: bool = False
     _epoch: "Problem | None" = None  # if this is one of its windows
     _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
 

@@ -11,7 +11,12 @@ import numpy as np
 from .fit import Convergence, Fit, SourceCovariance, SubjectFit
 from .problem import Problem
 
-_WORST_OF = ("r_hat", "disagreement")  # diagnostics that any one window can spoil
+#: How the windows' diagnostics are joined. Any other is the strongest window's.
+_JOINS: dict[str, Callable[[list], Any]] = {
+    "r_hat": max,
+    "disagreement": max,
+    "window_disagreement": np.concatenate,
+}
 
 
 class NotShardableError(Exception):
@@ -26,10 +31,6 @@ class WindowTuning:
     def before_split(self, problem: Problem) -> tuple[Problem, list[str]]:
         """Give the model that all windows share, and ``Fit.remarks`` on it."""
         return problem, []
-
-    def waits_for_strongest(self, params: dict[str, Any]) -> bool:
-        """Tell whether there is anything to learn, given the user's parameters."""
-        return True
 
     def hand_over(
         self, solve: Callable[..., Fit], params: dict[str, Any], strongest: Fit
@@ -68,19 +69,16 @@ def fit_windows(
     windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
     strengths = list(map(_strength, windows))
     order = sorted(range(len(windows)), key=strengths.__getitem__, reverse=True)
-    lead = order[0]
-    windows = [
-        window if index == lead else replace(window, penalty_factor=1.0)
-        for index, window in enumerate(windows)
-    ]
-    # One goes first, to compute what all share. The weakest is the soonest done.
-    first = order.pop(0 if tuning.waits_for_strongest(params) else -1)
-    solved, shared = {first: _solve(method, windows[first], params)}, params
-    if first == lead and order:
+    lead = order.pop(0)
+    solved, shared = {lead: _solve(method, windows[lead], params)}, params
+    if order:
         again = partial(method, windows[lead])
         shared, factor = tuning.hand_over(again, params, solved[lead])
+        n_sources = sum(len(subject.sources) for subject in solved[lead].subjects)
+        has_response = problem.peers.sum(n_sources) > 0
         for index in order:
             windows[index].penalty_factor = factor
+            windows[index].is_beside_response = has_response
     jobs = [(method, windows[index], shared) for index in order]
     with closing(
         problem.run_jobs(_solve, jobs, progress="Windows", share_inputs=True)
@@ -122,13 +120,11 @@ def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit
         )
         for of_subject in pieces
     ]
-    worst = {
-        name: max(fit.diagnostics[name] for fit in fits)
-        for name in _WORST_OF
+    joined = {
+        name: join([fit.diagnostics[name] for fit in fits])
+        for name, join in _JOINS.items()
         if name in leading.diagnostics
     }
-    if (name := "window_disagreement") in leading.diagnostics:
-        worst[name] = np.concatenate([fit.diagnostics[name] for fit in fits])
     energies = [fit.free_energy for fit in fits if fit.free_energy is not None]
 
     def subjects() -> Iterator[SubjectFit]:
@@ -140,7 +136,7 @@ def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit
         subjects=subjects(),
         noise_scale=np.sqrt(variances),
         convergence=convergence,
-        diagnostics=leading.diagnostics | worst,
+        diagnostics=leading.diagnostics | joined,
         free_energy=sum(energies) if energies else None,
     )
 

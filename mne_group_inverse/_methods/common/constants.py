@@ -28,6 +28,9 @@ FULL_DEPTH = 0.8
 DRAWN_NOISE_SLACK = 1.15
 #: and this much more than itself with random signs.
 SHUFFLED_NOISE_SLACK = 1.2
+#: Once an epoch is known to hold a response, its other windows need only this, which
+#: about one window of noise in twenty reaches in simulated groups of 6 to 24.
+FURTHER_NOISE_SLACK = 1.1
 #: Subtracting the mean of a baseline can at most double the noise's deviation.
 MOST_NOISE = 2.0
 #: Chosen: data are more than white noise from so many times its largest singular value,

@@ -61,14 +61,16 @@ def _is_like_shuffled(
     design, rng, thresholds = model.design, np.random.default_rng(0), []
     noise_levels = design.xp.asarray(model.null_levels)
     slack = constants.SHUFFLED_NOISE_SLACK
+    if problem.is_beside_response:
+        slack = constants.FURTHER_NOISE_SLACK
     for _ in range(_N_SHUFFLES):
         signs = _draw_in_order(
             problem, model, lambda size: rng.choice([-1, 1], size[1])
         )
         fields = design.pad_fields(list(map(np.multiply, model.data, signs)))
         thresholds.append(solver.silencing_penalty(fields, noise_levels))
-        # Shuffles differ by less than the slack, so no more could change the verdict.
-        if peak > slack**2 * max(thresholds):
+        # Shuffles differ by less than the first slack, so no more change the verdict.
+        if peak > slack * constants.SHUFFLED_NOISE_SLACK * max(thresholds):
             break
     return bool(peak < slack * np.mean(thresholds))
 

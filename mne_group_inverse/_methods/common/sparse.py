@@ -17,7 +17,7 @@ from ..base import NOISE_FLOOR, Convergence, Params, Problem, SubjectFit
 from . import constants
 
 TOL = 1e-6  # the relative duality gap of the solve that is returned
-ROUGH_TOL = 1e-3  # of solves that only set a penalty, weights or noise levels
+ROUGH_TOL = 1e-2  # of solves that only set a penalty, weights or noise levels
 
 _MAX_NOISE_UPDATES = 30
 _NOISE_TOL = 0.02

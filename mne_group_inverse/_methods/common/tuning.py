@@ -39,11 +39,6 @@ class PenaltyTuning(WindowTuning):
         )
         return problem.with_background(constants.TEMPLATE_BACKGROUND, depth), [remark]
 
-    def waits_for_strongest(self, params: Params) -> bool:
-        """Tell whether the user set the penalty, or anything else is tuned."""
-        tuned = [name for name, value in params.items() if _is_auto(value)]
-        return tuned != ["alpha"] or params.get("n_sources") is not None
-
     def hand_over(
         self, solve: Callable[..., Fit], params: Params, strongest: Fit
     ) -> tuple[Params, float]:
