@@ -20,7 +20,6 @@ from .._solvers.champagne import (
     fit_group,
     fit_scales,
     make_blobs,
-    second_moment_roots,
 )
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.mesh import scale_rows
@@ -38,7 +37,7 @@ from .base import (
     SubsetMaps,
 )
 from .base.priors import GroupPrior, overlaps
-from .common.samples import count_samples
+from .common.samples import second_moments
 
 _MOST_BLOBS = 3000  # on any cortex; for the estimate of GPU memory
 _LEAST_SHARED = 0.85  # of a prior's blobs; the medial wall has under a tenth of them
@@ -125,11 +124,11 @@ class _GroupModel:
 
     def __post_init__(self) -> None:
         problem, template = self.problem, self.problem.template
+        self.observed = [subject.observations for subject in problem.subjects]
         if problem.is_power:
             self.weights = [np.ones((1, len(s.changes.root))) for s in problem.subjects]
         else:
             self.weights = problem.tapers  # each subject's (window, sample)
-            self.recordings = [subject.recording for subject in problem.subjects]
             self.problem = problem.by_sample()
         self.subjects = self.problem.subjects
         distances = template.distance_matrix(blob_radius())
@@ -213,10 +212,12 @@ class _GroupModel:
         return fit, variances
 
     def _describe(self) -> list[str]:
-        patches = (
-            f", which also held coherent patches of {1e3 * constants.PATCH_WIDTH:g} mm "
-            "along each subject's folds"
-        )
+        blobs = f"blobs with a fixed deviation of {1e3 * constants.BLOB_WIDTH:g} mm"
+        if self.has_folds:
+            blobs += (
+                ", which also held coherent patches of "
+                f"{1e3 * constants.PATCH_WIDTH:g} mm along each subject's folds"
+            )
         learned = (
             "learned from all subjects"
             if self.prior is None
@@ -225,8 +226,7 @@ class _GroupModel:
         text = (
             "The cited method learns a variance for each source of one subject. All "
             "else is this package's own, and has not been reviewed in a journal: the "
-            "variances belonged to Gaussian blobs with a fixed deviation of "
-            f"{1e3 * constants.BLOB_WIDTH:g} mm{patches * self.has_folds}, and were "
+            f"variances belonged to Gaussian {blobs}, and were "
             f"{learned} without depth weighting; each subject had its own amplitudes, "
             "noise level and background of weak sources, and could lack a source or "
             f"add up to {constants.MAX_PRIVATE_SOURCES} private ones; and a fit that "
@@ -239,13 +239,10 @@ class _GroupModel:
         return [text, power] if self.problem.is_power else [text]
 
     def _subject_model(self, s: int, is_member: np.ndarray) -> SubjectWindows:
-        subject, n_axes, weights = self.subjects[s], self.n_axes[s], self.weights[s]
-        if self.problem.is_power:
-            roots = second_moment_roots(subject.changes.root[:, :n_axes], weights)
-            counts = np.array([subject.changes.n_observations])
-        else:
-            roots = second_moment_roots(subject.data[:, :n_axes], weights)
-            counts = count_samples(self.recordings[s], weights, roots)
+        subject, n_axes = self.subjects[s], self.n_axes[s]
+        roots, counts = second_moments(
+            subject, self.observed[s], self.weights[s], n_axes
+        )
         return SubjectWindows(
             self.problem.backend,
             self.source_prior(s).sensor_covariances(),

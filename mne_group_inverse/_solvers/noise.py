@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from .._backends import Array
+
 WHITE = np.ones(1)
 NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding
 _WHITE_SHARE = 0.8  # noise counts as white if so much of its variance is rough
@@ -96,7 +98,20 @@ def fit_spectrum(powers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     white, brain = max(powers[len(powers) // 2 :].mean(), 1e-12), 0.5
     for _ in range(_N_STEPS):
         inverse = 1 / (white + brain * relative)
-        observed = powers * inverse**2
-        brain *= (observed @ relative) / (inverse @ relative)
-        white = max(white * observed.sum() / inverse.sum(), 1e-12)
+        brain, white = step_noise(brain, white, relative, powers * inverse**2, inverse)
+        white = max(white, 1e-12)
     return total * (white + brain * relative)
+
+
+def step_noise(
+    background: Array, white: Array, spectrum: Array, observed: Array, expected: Array
+) -> tuple[Array, Array]:
+    """Apply MacKay's rule to the variances ``white + background spectrum``.
+
+    ``observed`` and ``expected`` are the diagonals of ``C^-1 R C^-1`` and ``C^-1``,
+    along their last axis.
+    """
+    return (
+        background * (observed @ spectrum) / (expected @ spectrum),
+        white * observed.sum(axis=-1) / expected.sum(axis=-1),
+    )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from .champagne import constants
+from .noise import step_noise
 
 _N_STEPS = 40  # of MacKay's rule, after which the weights hardly move
 _FALSE_ALARM = 0.01 / 20  # in a window: 1% of epochs with 20 of them
@@ -115,6 +116,7 @@ class _SubjectFit:
         return np.array([self.sum_regions(rows, picks) for rows in terms])
 
     def _move_noise(self, observed: np.ndarray, expected: np.ndarray) -> None:
-        spectrum = self.given.spectrum
-        self.background *= (observed @ spectrum) / (expected @ spectrum)
-        self.white = max(self.white * observed.sum() / expected.sum(), 1.0)
+        self.background, white = step_noise(
+            self.background, self.white, self.given.spectrum, observed, expected
+        )
+        self.white = max(white, 1.0)

@@ -7,11 +7,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..._backends import map_in_batches
-from ..._solvers.champagne import constants, second_moment_roots
+from ..._solvers.champagne import constants
 from ..._solvers.mesh import cover, within
 from ..._solvers.presence import field_length, presence_gains
 from ..base import Moments, Problem, Recording
-from .samples import count_samples
+from .samples import second_moments
 
 #: Metres. A person's source scatters about the population's by about this much along
 #: each axis, the error of the row's place included. Sites are about as far apart.
@@ -59,9 +59,9 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
         spectrum = subject.strong_axis_powers[: constants.MAX_AXES]
         fields = subject.patterns(picks)[..., : len(spectrum)]
         fields *= subject.moment_scales[picks, None, None]
-        data = subject.changes.root if problem.is_power else subject.data
-        data = data[:, : len(spectrum)]
-        roots, counts = _second_moments(recorded[index].observations, data, rows)
+        observed = recorded[index].observations
+        tapers = _mark_stretches(observed, rows)
+        roots, counts = second_moments(subject, observed, tapers, len(spectrum))
         gains, costs = presence_gains(
             fields,
             spectrum,
@@ -77,19 +77,14 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
 
 
-def _second_moments(
-    recording: Recording | Moments, data: np.ndarray, rows: Rows
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factor the mean of ``y y'`` in each row's stretch, and count its samples."""
+def _mark_stretches(recording: Recording | Moments, rows: Rows) -> np.ndarray:
+    """Give each row's samples the weight 1, as (row, sample)."""
     if isinstance(recording, Moments):
-        assert recording.changes is not None
-        roots = second_moment_roots(data, np.ones((len(rows.centres), len(data))))
-        return roots, np.full(len(roots), recording.changes.n_observations)
+        return np.ones((len(rows.centres), len(recording.conditions)))
     times, slack = recording.times, recording.tsteps / 2
     if len(np.unique(times)) == 1:  # single samples are aligned, whatever their times
         slack = slack + np.inf
     tapers = (times + slack > rows.spans[:, :1]) & (times - slack < rows.spans[:, 1:])
     if rows.condition is not None:
         tapers &= recording.conditions == rows.condition
-    roots = second_moment_roots(data, 1.0 * tapers)
-    return roots, count_samples(recording, 1.0 * tapers, roots)
+    return tapers.astype(float)

@@ -1,11 +1,29 @@
-"""Counting the independent samples behind a second moment."""
+"""The second moments of windows, and the independent samples behind them."""
 
 import numpy as np
 
-from ..base import Recording
+from ..._solvers.champagne import second_moment_roots
+from ..base import Moments, Recording, Subject
 
 
-def count_samples(
+def second_moments(
+    subject: Subject, observed: Recording | Moments, tapers: np.ndarray, n_axes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factor each window's mean of ``y y'`` on the first axes, and count its samples.
+
+    The subject is of ``Problem.by_sample``, and ``observed`` is from before that. Of
+    covariances, every window holds all that changes between them.
+    """
+    if isinstance(observed, Moments):
+        changes = subject.changes
+        weights = np.ones((len(tapers), len(changes.root)))
+        roots = second_moment_roots(changes.root[:, :n_axes], weights)
+        return roots, np.full(len(roots), changes.n_observations)
+    roots = second_moment_roots(subject.data[:, :n_axes], tapers)
+    return roots, _count_samples(observed, tapers, roots)
+
+
+def _count_samples(
     recording: Recording, tapers: np.ndarray, roots: np.ndarray
 ) -> np.ndarray:
     """Count each window's independent samples.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._backends import Array, Backend
+from ..noise import step_noise
 from . import constants
 
 TINY = 1e-100
@@ -121,21 +122,12 @@ class SubjectWindows:
         n = self.least_noise
         for _ in range(_N_BACKGROUND_STEPS):
             inverse = 1 / (b[:, None] * self.spectrum + n[:, None])
-            b, n = self._step_nuisance(b, n, self.powers * inverse**2, inverse)
+            b, n = step_noise(b, n, self.spectrum, self.powers * inverse**2, inverse)
             n = xp.maximum(n, self.least_noise)
         total = b[:, None] * self.spectrum + n[:, None]
         self.resting = b, n
         terms = xp.log(total) + self.powers / total
         self.resting_likelihood = -0.5 * terms.sum(axis=1)
-
-    def _step_nuisance(
-        self, b: Array, n: Array, observed: Array, expected: Array
-    ) -> tuple[Array, Array]:
-        """Update b and n from the diagonals of ``C^-1 R C^-1`` and ``C^-1``."""
-        return (
-            b * (observed @ self.spectrum) / (expected @ self.spectrum),
-            n * observed.sum(axis=1) / expected.sum(axis=1),
-        )
 
     def signal_power(self) -> Array:
         """Estimate the power that each window has beyond its noise, times N."""
@@ -282,9 +274,10 @@ class SubjectWindows:
         packed = self._covariances(windows, variances)
         packed += fixed
         likelihood, terms = self.backend.gaussian_slopes(packed, self.roots[windows])
-        b, n = self._step_nuisance(
+        b, n = step_noise(
             self.background[windows],
             self.noise[windows],
+            self.spectrum,
             *terms.take(self.diagonal, axis=2),
         )
         self.background[windows] = b
