@@ -37,9 +37,14 @@ def note_warning(message: str) -> None:
         kept.append(message)
 
 
+def kept_warnings() -> tuple[str, ...]:
+    """List those that the innermost function that keeps them has given so far."""
+    return tuple(dict.fromkeys(_WARNINGS.get()[-1]))
+
+
 def record_step(steps: list[Step], kind: str, text: str) -> Step:
     """Add a step. Every test counts, but a table or waveforms replace the last."""
-    step = Step(kind, text, tuple(dict.fromkeys(_WARNINGS.get()[-1])))
+    step = Step(kind, text, kept_warnings())
     replaces = kind in ("table", "waveforms")
     steps[:] = [
         s for s in steps if s.text != text and not (replaces and s.kind == kind)

@@ -37,7 +37,7 @@ def blame(index: int, subject: str | None) -> AbstractContextManager:
 
 def blame_condition(name: Any, n_conditions: int) -> AbstractContextManager:
     """Do the same for a condition, if there are several."""
-    return _prefix_errors(f"in condition {name!r}, " * (n_conditions > 1))
+    return _prefix_errors(f"in condition {name!r}, " if n_conditions > 1 else "")
 
 
 @contextmanager

@@ -5,4 +5,5 @@ from .analysis import (
     describe_analysis,
     describe_steps,
     gather_steps,
+    read_steps,
 )

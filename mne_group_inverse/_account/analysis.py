@@ -121,18 +121,22 @@ def gather_steps(result: GroupInverseResult, **given: Any) -> list[Step]:
     """List a result's steps, with those of some outputs in place of their kinds."""
     steps = list(steps_of(result))
     for kind, outputs in given.items():
-        if outputs is None:
-            continue
-        steps = [step for step in steps if step.kind != kind]
-        for output in outputs if isinstance(outputs, list | tuple) else [outputs]:
-            is_test = isinstance(output, ClusterTest)
-            step = output.step if is_test else getattr(output, "attrs", {}).get("step")
-            if step is not None:
-                steps.append(Step(*step))
-            elif kind == "table" and hasattr(output, "columns"):
-                steps.append(
-                    Step(kind, "The table of sources was made beforehand.", ())
-                )
-            else:
-                raise TypeError(f"Pass each {kind} as mne_group_inverse.stats gave it.")
+        if outputs is not None:
+            steps = [step for step in steps if step.kind != kind]
+            steps += read_steps(kind, outputs)
+    return steps
+
+
+def read_steps(kind: str, outputs: Any) -> list[Step]:
+    """Get the step that made a table, effects or a test; or those of a list of them."""
+    steps = []
+    for output in outputs if isinstance(outputs, list | tuple) else [outputs]:
+        is_test = isinstance(output, ClusterTest)
+        step = output.step if is_test else getattr(output, "attrs", {}).get("step")
+        if step is not None:
+            steps.append(Step(*step))
+        elif kind == "table" and hasattr(output, "columns"):
+            steps.append(Step(kind, "The table of sources was made beforehand.", ()))
+        else:
+            raise TypeError(f"Pass each {kind} as mne_group_inverse.stats gave it.")
     return steps

@@ -36,8 +36,9 @@ def describe_data(result: GroupInverseResult, group: Group) -> str:
     text = f"We analysed the {what} of {_count(len(group), 'subject')}"
     if count > 1 or isinstance(names[0], str):
         text += f", in {_count(count, 'condition')}"
-        text += f" ({_join(names)})" * isinstance(names[0], str)
-    text += ", each against a baseline" * has_baseline(result) + "."
+    if isinstance(names[0], str):
+        text += f" ({_join(names)})"
+    text += ", each against a baseline." if has_baseline(result) else "."
     if result.residuals is not None:
         axes = [TimeAxis.of(stc) for own in nested.items for stc in own]
         first, last = 1e3 * np.transpose([axis.times[[0, -1]] for axis in axes])
@@ -56,10 +57,9 @@ def _describe_trials(evokeds: list[list[Any]], names: list[Any]) -> str:
     trials = np.array([[evoked.nave for evoked in own] for own in evokeds])
     if (trials == 1).all():
         return " Their numbers of trials were not recorded."
-    parts = [
-        _range(column, ".0f") + f" ({name})" * (len(names) > 1)
-        for name, column in zip(names, trials.T, strict=True)
-    ]
+    parts = [_range(column, ".0f") for column in trials.T]
+    if len(names) > 1:
+        parts = [f"{part} ({name})" for part, name in zip(parts, names, strict=True)]
     return f" The numbers of trials were {_join(parts)}."
 
 
@@ -80,11 +80,10 @@ def describe_head(result: GroupInverseResult, group: Group) -> str:
             text += f" These were tied to the nearest of {len(template.sites)} sources"
             text += f" on a template ({template.subject or 'unnamed'})."
     kinds = {0.0: "fixed", 1.0: "free"}
-    loose = [
-        kinds.get(value, f"loose ({value:g})")
-        + f" in the {kind}" * (len(group.loose) > 1)
-        for kind, value in group.loose.items()
-    ]
+    loose = [kinds.get(value, f"loose ({value:g})") for value in group.loose.values()]
+    if len(loose) > 1:
+        pairs = zip(loose, group.loose, strict=True)
+        loose = [f"{how} in the {space}" for how, space in pairs]
     text += f" Orientations were {_join(loose)}, and the operator's exponent of depth"
     return f"{text} weighting was {group.depth:g}. {_describe_noise(group)}"
 
@@ -96,8 +95,10 @@ def _describe_noise(group: Group) -> str:
         samples.setdefault(method, []).append(count)
     sentences = []
     for method, counts in samples.items():
-        whose = f" of {_count(len(counts), 'subject')}" * (len(samples) > 1)
-        how = "were computed beforehand" + f" (method: {method})" * bool(method)
+        whose = f" of {_count(len(counts), 'subject')}" if len(samples) > 1 else ""
+        how = "were computed beforehand"
+        if method:
+            how += f" (method: {method})"
         text = f"The noise covariances{whose} {_NOISE.get(method, how)}"
         if method != AD_HOC and min(counts) > 1:
             text += f", with {_range(counts)} degrees of freedom"
@@ -119,18 +120,19 @@ def describe_findings(result: GroupInverseResult) -> str:
             for subject, channels in zip(rows.subject, rows.channels, strict=True)
         ]
         if len(who) == len(result.noise_scale) > 3 and not any(rows.channels):
-            who = ["all"]
+            who = ["all subjects"]
         item = f"{kind.replace('_', ' ')} in {_join(who)}"
-        item = item.replace(" in all", " in all subjects") if who == ["all"] else item
         if action == NO_ACTION:
             left.append(item)
         else:
             made.append(f"{item} ({action})")
-    text += f" These were corrected: {'; '.join(made)}." if made else ""
-    text += " Nothing was corrected." * (not made)
-    return text + f" These were found and left as they were: {'; '.join(left)}." * bool(
-        left
-    )
+    if made:
+        text += f" These were corrected: {'; '.join(made)}."
+    else:
+        text += " Nothing was corrected."
+    if left:
+        text += f" These were found and left as they were: {'; '.join(left)}."
+    return text
 
 
 def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
@@ -139,7 +141,8 @@ def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
     works = "; ".join(f"@{key}" for key in method.references)
     text = f'Sources were estimated by the method "{method.name}", '
     text += method.title if method.title[1].isupper() else _lower_first(method.title)
-    text += f" [{works}]" * bool(works)
+    if works:
+        text += f" [{works}]"
     if method.is_joint and len(result.noise_scale) > 1:
         text += f", for all subjects together (what they share: {method.in_common})."
     else:
@@ -156,9 +159,10 @@ def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
     ]
     sentences = [text, *provenance.remarks]
     if params:
-        whose = " (where they were tuned, the strongest window's)"
-        has_tuning = len(result.windows) > 1 and result.tuning_curve is not None
-        sentences.append(f"The parameters{whose * has_tuning} were {_join(params)}.")
+        what = "The parameters"
+        if len(result.windows) > 1 and result.tuning_curve is not None:
+            what += " (where they were tuned, the strongest window's)"
+        sentences.append(f"{what} were {_join(params)}.")
     if len(result.windows) > 1:
         lengths = _range(1e3 * np.ptp(result.windows, axis=1), ".0f")
         sentences.append(
@@ -184,8 +188,9 @@ def describe_versions(provenance: Provenance) -> str:
             "We used mne-group-inverse and MNE-Python [@GramfortEtAl2013]; the "
             "result's file has no record of their versions."
         )
+    citations = {"MNE-Python": " [@GramfortEtAl2013]"}
     parts = [
-        f"{name} {version}" + " [@GramfortEtAl2013]" * (name == "MNE-Python")
+        f"{name} {version}{citations.get(name, '')}"
         for name, version in provenance.versions.items()
     ]
     return f"The estimates were computed with {_join(parts)}."
@@ -196,7 +201,7 @@ def _lower_first(text: str) -> str:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" + "s" * (number != 1)
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _join(items: Iterable[Any]) -> str:

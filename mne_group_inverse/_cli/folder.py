@@ -55,7 +55,9 @@ class OutputFolder:
     """The folder of one task and session."""
 
     def __init__(self, root: Path, task: str | None, session: str) -> None:
-        self.name = f"ses-{session}_" * bool(session) + f"task-{task or 'none'}"
+        self.name = f"task-{task or 'none'}"
+        if session:
+            self.name = f"ses-{session}_{self.name}"
         self.path = root / self.name
 
     def check(self, overwrite: bool) -> None:

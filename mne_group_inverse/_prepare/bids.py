@@ -226,7 +226,9 @@ def _name_recordings(recordings: list[Averages]) -> dict[str, Averages]:
     has_sessions = len({recording.entity("ses") for recording in recordings}) > 1
     named: dict[str, Averages] = {}
     for recording in recordings:
-        key = recording.subject + f"_ses-{recording.entity('ses')}" * has_sessions
+        key = recording.subject
+        if has_sessions:
+            key += f"_ses-{recording.entity('ses')}"
         if named.setdefault(key, recording) is not recording:
             raise ValueError(
                 f"{key} has two files of averages, {named[key].path.name} and "
@@ -277,7 +279,7 @@ def _warn_of_old_runs(recordings: list[Averages]) -> None:
     """Count the subjects in the grand average, which is that of the last run."""
     for session in {recording.entity("ses") for recording in recordings}:
         own = [one for one in recordings if one.entity("ses") == session]
-        when = f" in session {session}" * bool(session)
+        when = f" in session {session}" if session else ""
         if (count := own[0].count_in_grand_average()) not in (None, len(own)):
             warn(
                 f"{len(own)} subjects have averages{when}, "

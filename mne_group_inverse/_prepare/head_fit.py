@@ -84,11 +84,12 @@ def fit_head(info: mne.Info, with_electrodes: bool) -> HeadFit:
     worst = np.linalg.norm(apply_trans(fit.trans, fiducials) - theirs, axis=1).max()
     gaps = np.abs(heights(fit.to_template(shape))) * fit.scale if has_shape else [0]
     if np.median(gaps) > _POOR_SCALP or worst > _POOR_FIDUCIAL:
+        misfit = f"{1e3 * worst:.0f} mm at the worst fiducial"
+        if has_shape:
+            misfit += f", and {1e3 * np.median(gaps):.0f} mm on the scalp"
         message = (
-            f"the template fits the head poorly: by {1e3 * worst:.0f} mm at the worst "
-            "fiducial"
-            + f", and {1e3 * np.median(gaps):.0f} mm on the scalp" * has_shape
-            + ". Look at the digitised points with mne.viz.plot_alignment."
+            f"the template fits the head poorly: by {misfit}. Look at the digitised "
+            "points with mne.viz.plot_alignment."
         )
         fit.doubts += (("poor_head_fit", message),)
     if not has_shape:

@@ -147,7 +147,10 @@ def extract_waveforms(
     layout = check_estimates(result.stcs, group)
     conditions = layout.name_conditions(result.residuals)
     if data.has_baseline:
-        conditions = [*conditions, "baseline" + "_" * ("baseline" in conditions)]
+        conditions = [
+            *conditions,
+            "baseline_" if "baseline" in conditions else "baseline",
+        ]
     waves = Waveforms(
         data=values * signs[:, None, :, None],
         times=times,
@@ -179,9 +182,8 @@ def extract_waveforms(
         f"For {len(waves.sources)} sources, each subject's data passed through one "
         "linear filter for all times and conditions, which let a dipole there through "
         "and suppressed the other sources"
-        + "; signs were matched between subjects" * (not data.is_power)
-        + "."
     )
+    text += "." if data.is_power else "; signs were matched between subjects."
     record_step(steps_of(result), "waveforms", text)
     return waves
 

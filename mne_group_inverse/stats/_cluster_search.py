@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
 from ._designs import Design
-from ._linear import Statistic, count_p_values, relabel, without_nuisance
+from ._linear import Statistic, count_p_values, without_nuisance
 
 Cells = tuple[np.ndarray, np.ndarray]  # their samples, and their places
 
@@ -17,8 +17,7 @@ class Search(NamedTuple):
     """The user's choices."""
 
     p_threshold: float
-    n_permutations: int
-    seed: int
+    relabelled: np.ndarray  # see ``relabel``
     n_jobs: int | None
 
 
@@ -64,9 +63,8 @@ def find_clusters(
     links = sparse.csr_array(sparse.triu(links, 1))
     members, numbers, masses = _label(statistic[cells], threshold, links)
     run, job, n_jobs = mne.parallel.parallel_func(_largest_masses, search.n_jobs)
-    relabelled = relabel(design, search.n_permutations, search.seed)
     shared = np.ascontiguousarray(values[..., cells]), options, threshold, links
-    parts = np.array_split(relabelled, n_jobs)
+    parts = np.array_split(search.relabelled, n_jobs)
     null = np.concatenate(run(job(part, *shared) for part in parts))
     p_values = count_p_values(masses, null, design)
     order = np.lexsort((-masses, p_values))

@@ -106,7 +106,8 @@ def make_design(
         design = Design(f"{what}, by {by}", contrasts, ones, values)
     else:
         design = Design(what, contrasts, ones[:, :0], ones, is_within=True)
-        design.description += " against zero" * (not design.compares_conditions)
+        if not design.compares_conditions:
+            design.description += " against zero"
     if confounds is not None:
         table = subjects.read(confounds, "confounds")
         design.nuisance = np.hstack([design.nuisance, *code_confounds(table)])

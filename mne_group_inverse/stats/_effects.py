@@ -125,11 +125,14 @@ def estimate_effects(
         f"{' and '.join(measures)}. Its two-sided p-value came from "
         f"{design.describe_relabelling(len(relabelled))}, and was corrected over all "
         f"{len(table)} effects by their largest statistic"
-        + f"; its {100 * confidence:g}% interval, which is not corrected, holds the "
-        "effects that the same test does not reject" * (design.n_effects == 1) + "."
     )
+    if design.n_effects == 1:
+        text += (
+            f"; its {100 * confidence:g}% interval, which is not corrected, holds the "
+            "effects that the same test does not reject"
+        )
     table.attrs = {
-        "step": tuple(record_step(steps_behind(waves), "effects", text)),
+        "step": tuple(record_step(steps_behind(waves), "effects", f"{text}.")),
         "design": design.description,
         "n_permutations": len(relabelled),
         "confidence": confidence,

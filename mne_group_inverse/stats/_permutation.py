@@ -134,12 +134,13 @@ def permutation_test(
     smooth = check_length(smooth, "smooth", 0, 0.05)
     p_threshold = check_number(p_threshold, "p_threshold", 0, 0.5, above=True)
     n_permutations = check_count(n_permutations, "n_permutations", 2)
-    search = Search(p_threshold, n_permutations, check_seed(random_state), n_jobs)
+    seed = check_seed(random_state)
     variables = conditions, groups, covariate, confounds
     if isinstance(stcs, Waveforms):
         if label is not None:
             raise ValueError("label does not apply to waveforms. Extract the label's.")
         design = design_for_waveforms(stcs, participants, *variables)
+        search = Search(p_threshold, relabel(design, n_permutations, seed), n_jobs)
         test = _test_waveforms(stcs, design, search, tmin, tmax)
         steps, what = steps_behind(stcs), "each source's waveform"
     else:
@@ -153,28 +154,29 @@ def permutation_test(
         check_maps(maps, design, can_mirror)
         design = allow_for_noise(design, maps.nave)
         steps, what = steps_of(stcs), f"the estimates, smoothed by {1e3 * smooth:g} mm"
-        what += ", within a region" * (label is not None)
+        if label is not None:
+            what += ", within a region"
         if can_mirror and needs_mirror(maps, design):
             what += ", less those of the mirrored conditions for their unequal trials"
             mirror = solve_mirrored(stcs, inv, design.conditions, maps.nave, n_jobs)
             image = read_maps(mirror, inv, *maps.times[[0, -1]])
             maps.data = (maps.data - image.data) / 2
         anatomy = Anatomy(maps.group.template, subjects_dir)
+        search = Search(p_threshold, relabel(design, n_permutations, seed), n_jobs)
         test = _test_maps(maps, design, search, anatomy, label, smooth)
         can_be_tested = has_data(stcs) and len(maps.data) >= MIN_SUBJECTS
         if peaks is None and can_be_tested and anatomy.has_mni and test.clusters:
             options = {"subjects_dir": subjects_dir, "n_jobs": n_jobs}
             peaks = find_peaks(without_steps(stcs), inv, **options)
         test.table["peak"] = find_rows(test, peaks, anatomy)
-    count = len(relabel(design, n_permutations, search.seed))
     first, last = 1e3 * test.effect.times[[0, -1]]
+    if last > first:
+        what += f", from {first:z.0f} to {last:z.0f} ms"
     text = (
         f"We tested {design.description} by a two-sided cluster permutation test "
-        f"[@MarisOostenveld2007] on {what}"
-        + f", from {first:z.0f} to {last:z.0f} ms"
-        * bool(last > first)
-        + f". Clusters formed at p < {p_threshold:g}, and their sums were compared "
-        f"with the largest in {design.describe_relabelling(count)}."
+        f"[@MarisOostenveld2007] on {what}. Clusters formed at p < {p_threshold:g}, "
+        "and their sums were compared with the largest in "
+        f"{design.describe_relabelling(len(search.relabelled))}."
     )
     test.step = tuple(record_step(steps, "test", text))
     logger.info("    %r", test)

@@ -127,7 +127,8 @@ def draw_conditions(
 ) -> Figure:
     """Draw a row of views for each map, on the scale that holds all their times."""
     colors = _colors(factor * np.hstack([_values_at(stc, None)[0] for stc in maps]))
-    if is_cortex := find_surface(template) is not None:
+    surface = find_surface(template)
+    if is_cortex := surface is not None:
         figure, panels = make_axes(None, 4 * len(maps), 4, (2.7, 2.2), projection="3d")
     else:
         figure, panels = make_axes(None, 3 * len(maps), 3, (3.4, 3.3))
@@ -135,7 +136,7 @@ def draw_conditions(
         maps, titles, np.reshape(panels, (len(maps), -1)), strict=True
     ):
         values, when = _values_at(stc, time)
-        brain = make_brain(template, axes)
+        brain = Cortex(surface, axes) if surface else Projections(template, axes)
         brain.paint(factor * values, _THRESHOLD * colors.norm.vmax, colors)
         style = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold"}
         write = axes[0].text2D if is_cortex else axes[0].text
@@ -167,7 +168,7 @@ def _values_at(stc: Stc, time: float | None) -> tuple[np.ndarray, str]:
     """Get a sample, or each row's peak; and say which."""
     data = (stc.magnitude() if stc.data.ndim == 3 else stc).data
     if time is None:
-        return _extremes(data), "Peak over time" * (len(stc.times) > 1)
+        return _extremes(data), "Peak over time" if len(stc.times) > 1 else ""
     limits = stc.times[0] - stc.tstep / 2, stc.times[-1] + stc.tstep / 2
     time = check_number(time, "time", *limits, hint="Times are in seconds.")
     sample = np.abs(stc.times - time).argmin()
@@ -183,9 +184,9 @@ def _colors(values: np.ndarray) -> Any:
     from matplotlib.colors import Normalize
 
     top, is_signed = np.abs(values).max() or 1.0, values.min() < 0
-    return ScalarMappable(
-        Normalize(-top * is_signed, top), "RdBu_r" if is_signed else "YlOrRd"
-    )
+    if is_signed:
+        return ScalarMappable(Normalize(-top, top), "RdBu_r")
+    return ScalarMappable(Normalize(0, top), "YlOrRd")
 
 
 def plot_foci(

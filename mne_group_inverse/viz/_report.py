@@ -1,6 +1,7 @@
 """A result as entries of an MNE report: what was found, checks, and the methods."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import mne
 import numpy as np
 from scipy import signal
 
-from .._account import describe_steps, gather_steps
+from .._account import describe_steps, gather_steps, read_steps
 from .._anatomy import Anatomy
 from .._containers import open_container
 from .._inverse import GroupInverseResult, average_source_estimates
@@ -22,7 +23,7 @@ from .._inverse.read.nesting import flatten
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, metadata_of
-from .._steps import Step
+from .._steps import Step, keeps_warnings, kept_warnings
 from .._utils import check_type
 from .._waveforms import Waveforms, try_waveforms
 from ..stats import ClusterTest, find_peaks
@@ -36,6 +37,12 @@ from ._topographies import draw_topographies
 from ._waveforms import plot_waveforms
 
 _TITLE = "Group inverse"
+#: Every entry's title, by which ``replace`` tells it from the user's own entries.
+_NAMES = re.compile(
+    r"Table of peaks|Peaks|Waveforms|Effects( \d+)?|Group map( at -?\d+ ms)?"
+    r"|Brain to turn|(Clusters of test|Test) \d+|Findings and warnings|Subjects|Fit"
+    r"|Topographies|Doubtful rows|Foci|Time courses|Tuning|Methods"
+)
 # They keep the page small, and quick to make.
 _MOST_MAPS, _MOST_TIMES, _MOST_CLUSTERS, _MOST_PANELS = 12, 4, 10, 12
 
@@ -48,6 +55,7 @@ class _Entry(NamedTuple):
     content: Figure | str  # a figure, or HTML
 
 
+@keeps_warnings
 def add_to_report(
     report: mne.Report,
     result: GroupInverseResult | Any,
@@ -116,14 +124,15 @@ def add_to_report(
         entries = [_tell_of_powers(result, inv), _tell_of_tests(tests, inv, False)]
     else:
         check_result(result, metadata_of(inv))
-        story = _Story(result, evokeds, inv, subjects_dir, peaks, waves, effects)
+        story = _Story(result, evokeds, inv, subjects_dir, peaks, waves, effects, tests)
+        notes = [notes] if isinstance(notes, str) else notes
         entries = [
             story.tell_what_was_found(),
             _tell_of_tests(tests, inv, story.has_times),
-            story.tell_of_checks(tests, [notes] if isinstance(notes, str) else notes),
-            story.tell_the_methods(tests),
+            story.tell_of_checks([*notes, *kept_warnings()]),
+            story.tell_the_methods(),
         ]
-    prefix = f"{title}: " * (title != _TITLE)
+    prefix = "" if title == _TITLE else f"{title}: "
     with tempfile.TemporaryDirectory() as folder:
         # Draw everything first, so that a failure leaves the report as it was.
         drawn = [_draw(entry, Path(folder)) for part in entries for entry in part]
@@ -134,7 +143,7 @@ def add_to_report(
             if isinstance(content, Path):
                 report.add_image(content, name, caption=caption, tags=tags)
             else:
-                text = _tables.paragraph(caption) * bool(caption)
+                text = _tables.paragraph(caption) if caption else ""
                 report.add_html(text + content, name, tags=tags)
 
 
@@ -154,7 +163,7 @@ def _draw(entry: _Entry, folder: Path) -> _Entry:
 
 def _remove_entries(report: mne.Report, prefix: str, tags: tuple[str, ...]) -> None:
     for name in set(report.get_contents()[0]):
-        if name.startswith(prefix) if prefix else ": " not in name:
+        if name.startswith(prefix) and _NAMES.fullmatch(name, len(prefix)):
             report.remove(title=name, tags=tags, remove_all=True)
 
 
@@ -169,6 +178,7 @@ class _Story:
     peaks: Any
     waves: Any
     effects: Any
+    tests: list[ClusterTest]
 
     def __post_init__(self) -> None:
         result, self.group = self.result, metadata_of(self.inv)
@@ -186,6 +196,7 @@ class _Story:
             self.effects = compare_conditions(self.waves)
         if not isinstance(self.effects, list | tuple):
             self.effects = [] if self.effects is None else [self.effects]
+        self.steps = self._list_steps()
 
     def _can_tabulate(self) -> bool:
         group = self.group
@@ -210,7 +221,8 @@ class _Story:
             yield _Entry("Table of peaks", caption, html)
         if self.has_rows:
             caption = "The table's rows, each as a circle of its 95% radius"
-            caption += ", and at their latencies and amplitudes" * self.has_times
+            if self.has_times:
+                caption += ", and at their latencies and amplitudes"
             yield _Entry("Peaks", f"{caption}.", plot_peaks(self.peaks, show=False))
         if self.waves:
             caption = (
@@ -224,10 +236,8 @@ class _Story:
                 "marks p \N{LESS-THAN OR EQUAL TO} 0.05, corrected over all rows. The "
                 "size is Cohen's d, or f for an F test."
             )
-            waves, title = (
-                self.waves,
-                "Effects" + f" {number}" * (len(self.effects) > 1),
-            )
+            title = f"Effects {number}" if len(self.effects) > 1 else "Effects"
+            waves = self.waves
             names = dict(zip(waves.sources, waves.names, strict=True)) if waves else {}
             yield _Entry(title, caption, _tables.show_effects(effects, names))
         if self.group.has_template:
@@ -237,12 +247,9 @@ class _Story:
             is_split = len(self.result.windows) > 1
             yield from _tell_of_maps(maps, conditions, self.result, self.inv, is_split)
 
-    def tell_of_checks(
-        self, tests: list[ClusterTest], notes: Sequence[str]
-    ) -> Iterator[_Entry]:
+    def tell_of_checks(self, notes: list[str]) -> Iterator[_Entry]:
         result, inv = self.result, self.inv
-        steps = self._steps(tests)
-        warnings = [*notes, *(text for step in steps for text in step.warnings)]
+        warnings = notes + [text for step in self.steps for text in step.warnings]
         yield _Entry(
             "Findings and warnings", "", _tables.show_findings(result, warnings)
         )
@@ -292,8 +299,13 @@ class _Story:
             subjects_dir=self.subjects_dir,
             verbose="error",
         )
-        is_listed = every.mni_x.round(3).isin(self.peaks.mni_x.round(3))
-        doubtful = every[~is_listed].drop(columns="source")
+        # To the digits that a table keeps in a file.
+        found, listed = (
+            table[["time", "mni_x", "mni_y", "mni_z"]].to_numpy(float)
+            for table in (every, self.peaks)
+        )
+        is_same = np.isclose(found[:, None], listed, rtol=1e-4, atol=1e-6).all(axis=2)
+        doubtful = every[~is_same.any(axis=1)].drop(columns="source")
         doubtful.index = [f"d{k}" for k in range(len(doubtful))]
         caption = (
             "Peaks of the map that are not in the table, mostly because parts of the "
@@ -302,16 +314,16 @@ class _Story:
         html = _tables.show_table(doubtful, "There are none.", self.has_times)
         return _Entry("Doubtful rows", caption, html)
 
-    def tell_the_methods(self, tests: list[ClusterTest]) -> Iterator[_Entry]:
-        text = describe_steps(self.result, self.group, self._steps(tests))
+    def tell_the_methods(self) -> Iterator[_Entry]:
+        text = describe_steps(self.result, self.group, self.steps)
         caption = "This is yours to copy. Add how the data were recorded and cleaned."
         yield _Entry("Methods", caption, text._repr_html_())
 
-    def _steps(self, tests: list[ClusterTest]) -> list[Step]:
+    def _list_steps(self) -> list[Step]:
         """List what is shown, and every other test that was run on the result."""
-        shown = {"effects": self.effects, "test": [test for test in tests if test.step]}
+        tests = [test for test in self.tests if test.step]
         steps = gather_steps(self.result, table=self.peaks)
-        steps += gather_steps(self.result, table=self.peaks, **shown)
+        steps += read_steps("effects", self.effects) + read_steps("test", tests)
         return list(dict.fromkeys(steps))
 
 
@@ -324,11 +336,11 @@ def _tell_of_maps(
     titles = titles if len(maps) > 1 or isinstance(names[0], str) else [""]
     what = "The mean of the subjects' estimates"
     scale = "All maps have one scale, and hide what is below a tenth of it."
-    peak = ", at each vertex's peak" * (len(maps[0].times) > 1)
+    peak = ", at each vertex's peak" if len(maps[0].times) > 1 else ""
     figure = draw_conditions(maps, titles, template, None, *unit)
     yield _Entry("Group map", f"{what}{peak}. {scale}", figure)
-    count = min(max(_MOST_MAPS // len(maps) - 1, 1), _MOST_TIMES) * is_split
-    for time in _response_times(maps, count):
+    count = min(max(_MOST_MAPS // len(maps) - 1, 1), _MOST_TIMES)
+    for time in _response_times(maps, count) if is_split else ():
         figure, when = draw_conditions(maps, titles, template, time, *unit), 1e3 * time
         yield _Entry(f"Group map at {when:z.0f} ms", f"{what}. {scale}", figure)
     if (html := make_turning_brain(maps, template, *unit)) is not None:

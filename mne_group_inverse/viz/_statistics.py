@@ -74,7 +74,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
         ax.plot(1e3 * row["time"], height, "o", color=color, ms=13, alpha=0.7)
     if table.empty:
         ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
-    ax.set(xlabel="Time (ms)", ylabel="Amplitude" + " (nAm)" * is_current)
+    ax.set(xlabel="Time (ms)", ylabel="Amplitude (nAm)" if is_current else "Amplitude")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     if len(table) and not table[["tmin", "tmax"]].to_numpy().any():  # power has no time
         ax.set(xlabel="", xticks=[])

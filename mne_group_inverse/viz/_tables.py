@@ -80,7 +80,7 @@ def show_effects(effects: Any, names: dict[Any, str]) -> str:
                 f"{factor * row.effect:z.1f}",
                 " to ".join(f"{factor * end:z.1f}" for end in ends),
                 f"{row.size:z.2f}",
-                f"{row.p_value:.2g}" + " *" * (row.p_value <= 0.05),
+                f"{row.p_value:.2g}" + (" *" if row.p_value <= 0.05 else ""),
             ]
         )
     return _scrolling(rows)
@@ -102,7 +102,9 @@ def show_findings(result: GroupInverseResult, warnings: list[str]) -> str:
         for text in dict.fromkeys(warnings)
         if not any(message in text for message in findings.message)
     ]
-    return html + f"<p>Further warnings:</p><ul>{''.join(others)}</ul>" * bool(others)
+    if others:
+        html += f"<p>Further warnings:</p><ul>{''.join(others)}</ul>"
+    return html
 
 
 def show_subjects(
@@ -121,12 +123,14 @@ def show_subjects(
     kinds = result.findings.groupby("subject").kind.agg(", ".join)
     columns["Findings"] = [kinds.get(name, "") for name in names]
     if evokeds is not None:
-        columns["Trials"] = [
-            ", ".join(f"{e.nave:g}" + f" ({e.comment})" * bool(e.comment) for e in own)
-            for own in evokeds
-        ]
+        columns["Trials"] = [", ".join(map(_count_trials, own)) for own in evokeds]
     rows = np.array(list(columns.values())).T[np.argsort(result.explained_variance)]
     return _scrolling([list(columns), *rows.tolist()])
+
+
+def _count_trials(evoked: mne.Evoked) -> str:
+    count = f"{evoked.nave:g}"
+    return f"{count} ({evoked.comment})" if evoked.comment else count
 
 
 def _scrolling(rows: list[list[str]]) -> str:

@@ -12,6 +12,8 @@ import pytest
 
 import mne_group_inverse as mgi
 from mne_group_inverse._cli import main
+from mne_group_inverse._cli.command import make_parser
+from mne_group_inverse._cli.design import read_design
 
 ODD = "=1+2 <b>/../x"
 
@@ -208,6 +210,13 @@ def test_command(root, capsys, monkeypatch):
     assert main([str(root), "--overwrite", "--conditions", ODD, "--quiet"]) == 0
     assert len(list((folder / "estimates").iterdir())) == 3
     assert (folder / "notes.txt").exists() and not (folder / "clusters.csv").exists()
+
+
+def test_a_contrast_alone(root):
+    options = make_parser().parse_args([str(root), "--contrast", ODD, "tone"])
+    design = read_design(options, mgi.read_bids_derivatives(root))
+    assert design.pop("conditions") == [ODD, "tone"]
+    assert set(design.values()) == {None}
 
 
 def test_errors_of_the_command(root, capsys):
