@@ -17,7 +17,7 @@ def fit_lp(
     problem: Problem,
     *,
     n_chains: int = 2,
-    n_samples: int = 200,
+    n_samples: int = 100,
     random_state: Any = None,
 ) -> Fit:
     """Sample each subject's currents, with the order of the prior's norm unknown.

@@ -1,8 +1,8 @@
 """Sampling the l^p model (Auranen et al., 2005; Nummenmaa, 2008).
 
 Each source's moment in each component has the density ``exp(-(|x| / s)^p)``, up to a
-constant. The order ``p`` is uniform from 1 to 2. The prior's standard deviation, which
-sets ``s``, and the noise's variance are log-uniform between bounds.
+constant. The order ``p`` is uniform from 1 to 2, in steps. The prior's standard
+deviation, which sets ``s``, and the noise's variance are log-uniform between bounds.
 
 That density is a Gaussian whose variance is random (West, 1987). Given the *ranks* of
 the variances in their distribution, the currents can be integrated out. The order and
@@ -14,6 +14,7 @@ from functools import lru_cache
 from math import isqrt
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 from scipy.special import gammaincinv, ndtr
 
 from .record import DenseChain
@@ -21,11 +22,14 @@ from .record import DenseChain
 #: A rank is a standard normal number, rounded to one of these.
 _LEVELS = np.linspace(-6, 6, 481)
 _ANGLES = np.linspace(0, np.pi, 502)[1:-1]
-_ORDER_STEPS = (0.1, 0.3, 1.0)
+#: The order takes steps, which are finest near 1: focal sources press it to that end.
+_EDGES = 1 + np.linspace(0, 1, 65) ** 2
+_ORDERS, _ORDER_PRIOR = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
+_N_OFFERS = 5  # orders that a move weighs; reading the covariances costs about as much
 _CHUNK = 256  # sources at a time
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=2 * len(_ORDERS))
 def variance_factors(order: float, n_orient: int) -> tuple[np.ndarray, np.ndarray]:
     """Tabulate two independent factors of the variance by rank. Each has the mean 1.
 
@@ -41,7 +45,7 @@ def variance_factors(order: float, n_orient: int) -> tuple[np.ndarray, np.ndarra
     below = (np.cumsum(density) - density / 2) / density.sum()
     angular, weights = np.interp(chances, below, by_angle), np.exp(-(_LEVELS**2) / 2)
     first, second = (x / np.average(x, weights=weights) for x in (radial, angular))
-    return first, second
+    return first.astype(np.float32), second.astype(np.float32)
 
 
 def source_covariances(gain: np.ndarray, n_orient: int, n_axes: int) -> np.ndarray:
@@ -81,7 +85,7 @@ class LpChain(DenseChain):
         matched = np.log(power * data.shape[1] / spectrum.sum()) / 2
         self.width_bounds = matched - np.log(30), matched + np.log(3)
         self.noise_bounds = np.log(least_noise), np.log(10 * power)
-        self.order, self.log_width = self.rng.uniform(1, 2), matched
+        self.order_step, self.log_width = self.rng.integers(len(_ORDERS)), matched
         self.log_noise, self.ranks = np.log(power), self._draw_ranks()
 
     def step(self) -> dict[str, float | np.ndarray]:
@@ -102,7 +106,7 @@ class LpChain(DenseChain):
         self._draw_currents(variances, spectra, axes)
         self._move_ranks(variances)
         return {
-            "p": self.order,
+            "p": _ORDERS[self.order_step],
             "width": self.log_width,
             "noise": np.exp([self.log_noise]),
         }
@@ -124,25 +128,27 @@ class LpChain(DenseChain):
         return radial[ranks[0]] * angular[ranks[1]]
 
     def _move_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Take a Metropolis step; give the variances, and their fields' eigenpairs."""
-        moved = self.order + self.rng.choice(_ORDER_STEPS) * self.rng.standard_normal()
-        orders = self.order, 2 - abs((moved - 1) % 2 - 1)  # reflected at both ends
-        variances = [self._variances(order, self.ranks) for order in orders]
+        """Draw from the present order and some offers, by their importance weights.
+
+        Gives the variances, and their fields' eigenpairs.
+        """
+        steps = np.r_[self.order_step, self.rng.integers(len(_ORDERS), size=_N_OFFERS)]
+        variances = [self._variances(order, self.ranks) for order in _ORDERS[steps]]
         n_times, size = self.data.shape
-        matrices = np.zeros((2 * n_times, size, size))
-        packed = np.hstack(variances).T.astype(np.float32) @ self.covariances
-        matrices[:, *np.tril_indices(size)] = packed
-        spectra, axes = np.linalg.eigh(matrices.reshape(2, n_times, size, size))
-        spectra = np.maximum(spectra, 0) * self.scale**2
-        old, new = (
-            _log_evidence(powers, spectrum, self.log_width, self.log_noise)
-            for powers, spectrum in zip(
-                (self.data[:, None] @ axes)[:, :, 0] ** 2, spectra, strict=True
-            )
-        )
-        kept = int(new - old > -self.rng.standard_exponential())
-        self.order = orders[kept]
-        return variances[kept], spectra[kept], axes[kept]
+        packed = (self.covariances.T @ np.hstack(variances)).T
+        matrices = np.zeros((len(steps), n_times, size, size))
+        matrices[..., *np.tril_indices(size)] = packed.reshape(len(steps), n_times, -1)
+        # Raising the diagonal keeps them positive, whatever single precision lost.
+        matrices *= self.scale**2 * (1 + size * np.finfo(np.float32).eps * np.eye(size))
+        square, noise = np.exp([2 * self.log_width, self.log_noise])
+        logs = np.log(_ORDER_PRIOR[steps]) + [
+            sum(map(_log_normal, square * own + noise * np.eye(size), self.data))
+            for own in matrices
+        ]
+        kept = np.argmax(logs + self.rng.gumbel(size=len(logs)))
+        self.order_step = steps[kept]
+        spectra, axes = np.linalg.eigh(matrices[kept])
+        return variances[kept], np.maximum(spectra, 0), axes
 
     def _draw_currents(
         self, variances: np.ndarray, spectra: np.ndarray, axes: np.ndarray
@@ -168,7 +174,7 @@ class LpChain(DenseChain):
         """Offer each current a new variance from the prior."""
         squares = (self.currents[0] ** 2).sum(axis=1) * np.exp(-2 * self.log_width)
         ranks = self._draw_ranks()
-        offered = self._variances(self.order, ranks)
+        offered = self._variances(_ORDERS[self.order_step], ranks)
         cost = self.n_orient * np.log(offered / variances)
         cost += squares * (1 / offered - 1 / variances)
         is_taken = cost / 2 < self.rng.standard_exponential(cost.shape)
@@ -189,6 +195,13 @@ class LpChain(DenseChain):
         while log_density(trial := self.rng.uniform(low, high)) < level:
             low, high = (trial, high) if trial < now else (low, trial)
         return trial
+
+
+def _log_normal(lower: np.ndarray, values: np.ndarray) -> float:
+    """Get the log density, up to a constant, from a covariance's lower triangle."""
+    root = cholesky(lower, lower=True, check_finite=False)
+    white = solve_triangular(root, values, lower=True, check_finite=False)
+    return float(-np.log(root.diagonal()).sum() - white @ white / 2)
 
 
 def _log_evidence(
