@@ -1,5 +1,6 @@
 """The hierarchical multi-dipole sampler: "dipoles"."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -8,29 +9,38 @@ import numpy as np
 from scipy import sparse
 
 from .._resources import check_memory
-from .._solvers.dipoles import MAX_SCATTER, DipoleModel, Draws, make_model, run_chain
+from .._solvers.dipoles import (
+    MAX_SCATTER,
+    DipoleModel,
+    Draws,
+    make_model,
+    resume_chain,
+    run_chain,
+)
 from .._solvers.posterior import mixture_posterior
 from .._solvers.temporal import split_window
-from .base import (
-    NOISE_FLOOR,
-    WINDOW_LENGTH,
-    Convergence,
-    Fit,
-    Method,
-    Problem,
-    SubjectFit,
-)
+from .._utils import check_option
+from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, SubjectFit
 from .common.sampling import chain_seeds, check_sampling, r_hat
 
 _NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
 _MAX_DISAGREEMENT = 1 / 3
+# The leading components of filtered noise are louder on the strong axes than on the
+# weak ones, which show the level. Below 1, that excess would pass for dipoles.
+_NOISE_FLOOR = 1.0
+# Chosen: the share of a response's power that dipoles are not asked to explain, where
+# the head is a template or a window cuts through other responses. With less, spare
+# dipoles fit the model's error, and each chain finds other ones.
+_ERROR_SHARE = 0.3
+# With n_samples="auto": the draws, and each further round's sweeps per draw.
+_N_DRAWS, _LONGER_ROUNDS = 120, (3, 9)
 
 
 def fit_dipoles(
     problem: Problem,
     *,
     n_chains: int = 4,
-    n_samples: int = 120,
+    n_samples: int | str = "auto",
     random_state: Any = None,
 ) -> Fit:
     """Sample a few dipoles per subject, around places that the group shares.
@@ -42,9 +52,17 @@ def fit_dipoles(
 
     Parameters
     ----------
-    %(sampling)s
+    n_chains : int
+        The number of Markov chains, which run in parallel.
+    n_samples : int | "auto"
+        The draws that are kept of each chain, after burn-in. ``"auto"`` keeps 120, and
+        runs on for 3 and then 9 times as long while the chains disagree.
+    random_state : int | numpy.random.Generator | None
+        The seed. The result's ``params`` has the one that was used.
     """
-    params = check_sampling(n_chains, n_samples, random_state)
+    if is_auto := isinstance(n_samples, str):
+        check_option(n_samples, ("auto",), "n_samples, unless an integer,")
+    params = check_sampling(n_chains, _N_DRAWS if is_auto else n_samples, random_state)
     problem = problem.on_strong_axes()
     subjects = problem.subjects
     check_memory(
@@ -55,36 +73,49 @@ def fit_dipoles(
     distances = problem.once(
         "distances", partial(problem.template.distance_matrix, MAX_SCATTER)
     )
+    shares_head = len(subjects) > 1 and problem.is_on_template
     model = make_model(
         [subject.gain for subject in subjects],
         [subject.moment_scales * subject.gain_scale for subject in subjects],
         problem.components,
         problem.source_sites,
         distances,
-        NOISE_FLOOR,
+        _NOISE_FLOOR,
+        _ERROR_SHARE if shares_head or problem.is_window else 0.0,
+        has_folds=not shares_head,
     )
-    jobs = [(model, n_samples, seed) for seed in chain_seeds(params)]
-    chains = list(
-        problem.run_jobs(run_chain, jobs, progress="Chains", share_inputs=True)
-    )
+    run = partial(problem.run_jobs, progress="Chains", share_inputs=True)
+    jobs = [(model, params["n_samples"], seed) for seed in chain_seeds(params)]
+    chains, states = zip(*run(run_chain, jobs), strict=True)
+    disagreement = _disagreement(model, chains, distances)
+    for n_sweeps in _LONGER_ROUNDS if is_auto else ():
+        if disagreement > _MAX_DISAGREEMENT:  # then all so far was burn-in
+            further = [(model, _N_DRAWS, state, n_sweeps) for state in states]
+            chains, states = zip(*run(resume_chain, further), strict=True)
+            disagreement = _disagreement(model, chains, distances)
     draws = Draws(
         *(
             np.concatenate([getattr(chain, field.name) for chain in chains])
             for field in fields(Draws)
         )
     )
-    disagreement = _disagreement(model, chains, distances)
     convergence = Convergence(
         disagreement <= _MAX_DISAGREEMENT, n_iter=len(draws.moment)
     )
     convergence.advice = (
         f"Its chains differ by {disagreement:.0%} in how many subjects have a source "
         "at some place, so the posterior has several modes and the probabilities are "
-        "rough. diagnostics tells in which windows. Raise n_samples and n_chains."
+        "rough. diagnostics tells in which windows. Raise n_chains and n_samples."
     )
+    remarks = ["The model of the group, and its sampler, are this package's own."]
+    if is_auto:
+        remarks.append(
+            f"Each chain kept {_N_DRAWS} draws, from a run up to {_LONGER_ROUNDS[-1]} "
+            "times as long if the chains disagreed at first."
+        )
     return Fit(
         subjects=(_subject_fit(problem, model, draws, s) for s in range(len(subjects))),
-        params=params,
+        params=params | {"n_samples": "auto"} if is_auto else params,
         noise_scale=np.sqrt((draws.noise + draws.background).mean(axis=0)),
         convergence=convergence,
         diagnostics={
@@ -94,7 +125,7 @@ def fit_dipoles(
             "n_dipoles": (draws.dipoles >= 0).sum(axis=2).mean(axis=0),
         },
         has_timeless_map=True,
-        remarks=["The model of the group, and its sampler, are this package's own."],
+        remarks=remarks,
     )
 
 
@@ -136,7 +167,7 @@ def _location_map(sites: np.ndarray, n_sites: int) -> np.ndarray:
 
 
 def _disagreement(
-    model: DipoleModel, chains: list[Draws], distances: sparse.csr_array
+    model: DipoleModel, chains: Sequence[Draws], distances: sparse.csr_array
 ) -> float:
     """Find how far chains differ in the share of subjects with a dipole near a place.
 

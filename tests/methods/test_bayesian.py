@@ -88,19 +88,39 @@ def test_dipoles_invent_no_source(study, inv):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*disagrees with the group")
-def test_chains_that_disagree_warn(study, inv, monkeypatch):
+@pytest.fixture
+def stuck_at_first(monkeypatch):
     run = dipoles.run_chain
 
     def stuck(model, n_draws, seed):
-        draws = run(model, n_draws, seed)
+        draws, chain = run(model, n_draws, seed)
         draws.dipoles[..., -1] = 1000 + 200 * seed.spawn_key[0]
-        return draws
+        return draws, chain
 
     monkeypatch.setattr(dipoles, "run_chain", stuck)
+
+
+@pytest.mark.filterwarnings("ignore:.*disagrees with the group")
+def test_chains_that_disagree_warn(study, inv, stuck_at_first):
     with pytest.warns(RuntimeWarning, match="chains differ by 100%"):
         result = mgi.fit_group_inverse(study.evokeds, inv, **RUNS["dipoles"])
     assert not result.converged
+
+
+def test_chains_run_on_until_they_agree(study, inv, stuck_at_first, monkeypatch):
+    monkeypatch.setattr(dipoles, "_N_DRAWS", 20)
+    resume, lengths = dipoles.resume_chain, []
+    monkeypatch.setattr(
+        dipoles, "resume_chain", lambda *job: lengths.append(job[-1]) or resume(*job)
+    )
+    options = {"n_chains": 2, "random_state": 0}
+    result = mgi.fit_group_inverse(study.evokeds, inv, "dipoles", **options)
+    assert result.converged and lengths == [3, 3]
+    assert_allclose(result.diagnostics["n_dipoles"], 2, atol=0.5)
+    assert result.params["n_samples"] == "auto"
+    assert "kept 20 draws" in str(mgi.describe_analysis(result, inv))
+    with pytest.raises(ValueError, match="n_samples, unless an integer, must be"):
+        mgi.fit_group_inverse(study.evokeds, inv, "dipoles", n_samples="long")
 
 
 @short_chains

@@ -70,7 +70,8 @@ def test_dipole_evidence_is_gaussian(n_orient):
     assert not weights[0, ~mask].any()
 
 
-def test_dipoles(monkeypatch):
+@pytest.mark.parametrize("has_folds", [True, False])
+def test_dipoles(monkeypatch, has_folds):
     monkeypatch.setattr(chain, "MAX_CLUSTERS", 2)
     monkeypatch.setattr(chain, "MAX_DIPOLES", 2)
     rng = np.random.default_rng(1)
@@ -84,11 +85,11 @@ def test_dipoles(monkeypatch):
     data = [np.array([[3.0, 0.5, -0.3]]), np.array([[0.4, -2.5, 1.0]])]
     stored = sparse.csr_array(distances + 1)
     stored.data -= 1
-    toy = make_model(gains, [np.ones(3)] * 2, data, anchors, stored, 0.1)
+    toy = make_model(gains, [np.ones(3)] * 2, data, anchors, stored, 0.1, 0, has_folds)
     spans = {"noise": (0.2, 1.0), "background": (0.05, 0.5)}
     toy.bounds = {name: np.outer(span, [1, 1]) for name, span in spans.items()}
     toy.bounds["moment"], toy.power = (2.0, 20.0), np.full(2, 0.45)
-    draws = chain.run_chain(toy, N_SWEEPS, SEED)
+    draws, _ = chain.run_chain(toy, N_SWEEPS, SEED)
 
     # The model, written forwards.
     shapes = [np.eye(3), *(np.exp(-((distances / w) ** 2) / 2) for w in model.WIDTHS)]
@@ -98,9 +99,9 @@ def test_dipoles(monkeypatch):
     presences = rng.choice(model.PRESENCES, (N_PRIOR, 2)) * (
         n_clusters[:, None] > [0, 1]
     )
-    scatter = np.einsum(
-        "dw,wdcs->dcs", rng.dirichlet([1] * 3, N_PRIOR), shapes[:, centres]
-    )
+    shapes = shapes if has_folds else shapes[1:]
+    mixture = rng.dirichlet([1] * len(shapes), N_PRIOR)
+    scatter = np.einsum("dw,wdcs->dcs", mixture, shapes[:, centres])
     rate = rng.gamma(model.PRIVATE_SHAPE, 1 / model.PRIVATE_RATE, N_PRIOR)
     moment = log_uniform(rng, 2, 20)
     logs, counts, noises = np.where(n_clusters <= 2, 0, -np.inf), [], []
@@ -128,6 +129,22 @@ def test_dipoles(monkeypatch):
     assert_allclose(found, weights @ np.array(counts), atol=0.05)
     assert_allclose(draws.noise.mean(axis=0), np.array(noises) @ weights, rtol=0.08)
     assert_allclose(draws.moment.mean(), moment @ weights, rtol=0.08)
+
+
+def test_model_error_takes_no_dipole():
+    """The field is 20% off, in a way that a second dipole could patch up."""
+    rng = np.random.default_rng(0)
+    gain = np.float32(rng.normal(size=(60, 16)) * np.geomspace(1, 0.01, 16))
+    field = 100 * (gain[0] + 0.2 * gain[1])
+    data = [field[None] + rng.normal(size=(1, 16)) for _ in range(4)]
+    distances = sparse.eye_array(60, format="csr")
+    distances.data[:] = 0
+    inputs = [gain] * 4, [np.ones(60)] * 4, data, [np.arange(60)] * 4, distances, 1
+    counts = [
+        (chain.run_chain(make_model(*inputs, share), 60, SEED)[0].dipoles >= 0).sum(2)
+        for share in (0, 0.3)
+    ]
+    assert_allclose(np.mean(counts, axis=(1, 2)), [2, 1], atol=0.2)
 
 
 def test_mixture_of_posteriors():

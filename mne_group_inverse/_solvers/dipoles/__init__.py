@@ -7,5 +7,5 @@ Moments are Gaussian with one variance, and are integrated out. Every move leave
 posterior of this model exactly invariant.
 """
 
-from .chain import Chain, Draws, run_chain
+from .chain import Chain, Draws, resume_chain, run_chain
 from .model import MAX_SCATTER, DipoleModel, make_model

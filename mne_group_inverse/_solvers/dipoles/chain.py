@@ -13,13 +13,15 @@ from .model import (
     PRESENCES,
     PRIVATE_RATE,
     PRIVATE_SHAPE,
-    WIDTHS,
     DipoleModel,
 )
 from .placement import around, draw_sources, weigh_centres
 
 _CLUSTERS_PER_STAGE = 4
 _STEP_SIZES = (0.1, 0.5, 2.0)  # of the variances' logarithms
+#: A move picks a cluster in proportion to its presence to this power. Rare clusters
+#: come and go the most, and births must be balanced by picks of the newborn.
+_PICKING_POWER = -2.0
 _VARIANCES = ("noise", "background", "moment")
 
 
@@ -34,17 +36,29 @@ class Draws:
     log_evidence: np.ndarray
 
 
-def run_chain(model: DipoleModel, n_draws: int, seed: np.random.SeedSequence) -> Draws:
+def run_chain(
+    model: DipoleModel, n_draws: int, seed: np.random.SeedSequence
+) -> tuple[Draws, "Chain"]:
     """Anneal, burn in for a third as many sweeps as are then kept, and sample."""
-    chain, states = Chain(model, np.random.default_rng(seed)), []
+    chain = Chain(model, np.random.default_rng(seed))
     chain.anneal()
-    for sweep in range(-(n_draws // 3), n_draws):
+    for sweep in range(-(n_draws // 3), 0):
         chain.sweep(sweep)
-        if sweep >= 0:
-            dipoles = np.sort(chain.dipoles, axis=1)[:, -MAX_DIPOLES:]
-            variances = (chain.variances[name] for name in _VARIANCES)
-            states.append((dipoles, *variances, chain.log_evidence))
-    return Draws(*map(np.array, zip(*states, strict=True)))
+    return resume_chain(model, n_draws, chain, 1)
+
+
+def resume_chain(
+    model: DipoleModel, n_draws: int, chain: "Chain", n_sweeps: int
+) -> tuple[Draws, "Chain"]:
+    """Go on with so many sweeps for each draw."""
+    chain.model, states = model, []
+    for draw in range(n_draws):
+        for sweep in range(draw * n_sweeps, (draw + 1) * n_sweeps):
+            chain.sweep(sweep)
+        dipoles = np.sort(chain.dipoles, axis=1)[:, -MAX_DIPOLES:]
+        variances = (chain.variances[name] for name in _VARIANCES)
+        states.append((dipoles, *variances, chain.log_evidence))
+    return Draws(*map(np.array, zip(*states, strict=True))), chain
 
 
 class Chain:
@@ -53,16 +67,15 @@ class Chain:
     ``dipoles`` is (subject, slot), with a source or -1: first a slot per cluster, then
     the private ones. To change their number, a move picks either a new item (half of
     the time) or one that exists, and draws it again with "none" among the options. The
-    chance of that pick divides the odds by the number of items.
+    chance of that pick multiplies each option's odds.
     """
 
     def __init__(self, model: DipoleModel, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
         self.n_subjects, self.n_sites = len(model.sites), len(model.scatter.norms)
         self.dipoles = np.full((self.n_subjects, MAX_CLUSTERS + MAX_DIPOLES), -1)
-        self.private = self.dipoles[:, MAX_CLUSTERS:]
         self.clusters: dict[int, tuple[int, float]] = {}  # slot: centre, presence
-        self.mixture = np.full(1 + len(WIDTHS), 1 / (1 + len(WIDTHS)))
+        self.mixture = model.mixture_prior / model.mixture_prior.sum()
         self.private_rate = PRIVATE_SHAPE / PRIVATE_RATE
         self.bounds = dict(model.bounds)
         self.variances = {
@@ -73,6 +86,15 @@ class Chain:
         self._is_channel = np.arange(model.n_channels.max()) < model.n_channels[:, None]
         self.log_evidence = -np.inf
         self.update_variances()
+
+    def __getstate__(self) -> dict:
+        """Leave the gains behind when a worker returns it; see ``resume_chain``."""
+        return vars(self) | {"model": None}
+
+    @property
+    def private(self) -> np.ndarray:
+        """The slots of the private dipoles, as a view."""
+        return self.dipoles[:, MAX_CLUSTERS:]
 
     def anneal(self) -> None:
         """Find the strong clusters first, under a noise floor that halves in stages.
@@ -137,9 +159,12 @@ class Chain:
             self.model.scatter,
             self.mixture,
             PRESENCES,
-        ).ravel()
+        )
+        if may_vanish:
+            own, others = PRESENCES**_PICKING_POWER, self._picking_weights()
+            logs += np.log((len(others) + 1) * own / (own + others.sum()))
         logs = np.append(
-            logs, np.log(len(logs) / CLUSTER_ODDS) if may_vanish else -np.inf
+            logs, np.log(logs.size / CLUSTER_ODDS) if may_vanish else -np.inf
         )
         sums = np.cumsum(np.exp(logs - logs.max()))
         if not np.isfinite(sums[-1]):
@@ -182,7 +207,7 @@ class Chain:
         """Draw the rate of private dipoles, and how widely dipoles scatter."""
         shape = PRIVATE_SHAPE + (self.private >= 0).sum()
         self.private_rate = self.rng.gamma(shape) / (PRIVATE_RATE + self.n_subjects)
-        counts = np.ones(len(self.mixture))
+        counts = self.model.mixture_prior.copy()
         for slot, (centre, _) in self.clusters.items():
             (subjects,) = np.nonzero(self.dipoles[:, slot] >= 0)
             sites = self.model.sites[subjects, self.dipoles[subjects, slot]]
@@ -210,7 +235,13 @@ class Chain:
         if self.rng.random() < 0.5:
             self.move_cluster(None, relabel)
         elif self.clusters:
-            self.move_cluster(self.rng.choice(list(self.clusters)), relabel)
+            weights = self._picking_weights()
+            slot = self.rng.choice(list(self.clusters), p=weights / weights.sum())
+            self.move_cluster(slot, relabel)
+
+    def _picking_weights(self) -> np.ndarray:
+        presences = [presence for _, presence in self.clusters.values()]
+        return np.power(presences, _PICKING_POWER)
 
     def _precision(self, variances: dict[str, np.ndarray]) -> np.ndarray:
         noise = variances["background"][:, None] * self.model.background

@@ -51,6 +51,7 @@ class DipoleModel:
     sites: np.ndarray  # (subject, source); -1 for padding
     site_weights: np.ndarray  # (subject, source): 1 over the sources at its site
     scatter: Scatter
+    mixture_prior: np.ndarray  # Dirichlet's counts: at the centre, and for each width
     power: np.ndarray  # each subject's mean square
     level: np.ndarray  # and a first guess of its noise variance
     bounds: dict[str, tuple[np.ndarray, np.ndarray]]
@@ -63,6 +64,8 @@ def make_model(
     source_sites: Sequence[np.ndarray],
     distances: sparse.csr_array,
     noise_floor: float,
+    error_share: float = 0.0,
+    has_folds: bool = True,
 ) -> DipoleModel:
     """Gather a group's arrays.
 
@@ -80,6 +83,11 @@ def make_model(
         Distances up to ``MAX_SCATTER``, with the diagonal's zeros stored.
     noise_floor : float
         The least standard deviation of the noise.
+    error_share : float
+        The least share of the signal's power that is background.
+    has_folds : bool
+        Whether the gains are of the subjects' own cortices. If not, no dipole is held
+        to its cluster's very centre, whose fold would be taken for everyone's.
     """
     n_times, n_channels = np.array([modes.shape for modes in data]).T
     shape, width = (len(data), max(map(len, source_sites))), n_channels.max()
@@ -101,9 +109,12 @@ def make_model(
         [np.mean(modes[:, modes.shape[1] // 2 :] ** 2) for modes in data], low
     )
     least = _MIN_VARIANCE * np.median(level)
+    least_background = np.maximum(
+        _MIN_BACKGROUND * np.minimum(level, high), error_share * (power - level)
+    )
     bounds = {
         "noise": (low, high),
-        "background": (_MIN_BACKGROUND * np.minimum(level, high), high),
+        "background": (least_background, high),
         "moment": (least, max(width * high.max(), 10 * least)),
     }
     beyond = np.cumsum(background[:, ::-1], axis=1) * (n_times * power / level)[:, None]
@@ -123,6 +134,7 @@ def make_model(
         sites=sites,
         site_weights=site_weights,
         scatter=_make_scatter(distances),
+        mixture_prior=np.r_[float(has_folds), np.ones(len(WIDTHS))],
         power=np.maximum(power, low),
         level=level,
         bounds=bounds,
