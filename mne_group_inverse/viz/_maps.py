@@ -255,7 +255,7 @@ def plot_foci(
         rows, sizes, subjects = map(np.array, zip(*foci, strict=True))
         brain.mark(rows, 45 * sizes, colors[subjects])
     if axes is None and len(inv) <= 40:
-        brain.figure.legend(
+        legend = brain.figure.legend(
             [Line2D([], [], marker="o", linestyle="", color=color) for color in colors],
             [literal(name) for name in metadata_of(inv).distinct_titles],
             loc="outside right center",
@@ -263,4 +263,7 @@ def plot_foci(
             fontsize="small",
             frameon=False,
         )
+        # The brains keep their size, and would overlap in what the legend leaves.
+        room = legend.get_window_extent().width / brain.figure.dpi
+        brain.figure.set_figwidth(brain.figure.get_figwidth() + room)
     return finish(brain.figure, show)

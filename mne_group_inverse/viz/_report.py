@@ -210,8 +210,8 @@ class _Story:
     def tell_what_was_found(self) -> Iterator[_Entry]:
         if self.peaks is not None:
             caption = (
-                "Each row is a source of the group at one of its responses. The centre "
-                "of the population's sources lies within the radius 19 times in 20."
+                "Each row is a source of the group at one of its responses. The radius "
+                "is made to hold the centre of the population's sources 19 times in 20."
             )
             if "stability" not in self.peaks:
                 caption += " These rows are untested: another group may not find them."
@@ -227,7 +227,8 @@ class _Story:
         if self.waves:
             caption = (
                 "Each row's mean over subjects, with its standard error. It comes from "
-                "the data through one filter for all conditions, not from the map."
+                "the data through one filter for all conditions, not from the map. The "
+                "grey band is the row's response."
             )
             yield _Entry("Waveforms", caption, plot_waveforms(self.waves, show=False))
         for number, effects in enumerate(self.effects, 1):
@@ -263,7 +264,7 @@ class _Story:
             worst = np.argsort(result.explained_variance)[:_MOST_PANELS].tolist()
             caption = (
                 f"The {len(worst)} of {len(inv)} subjects whose data are explained "
-                "least. A residual near 1 is noise."
+                "least, with a line for each condition. A residual near 1 is noise."
             )
             figure = plot_fit(result, self.evokeds, inv, subjects=worst, show=False)
             yield _Entry("Fit", caption, figure)
@@ -272,8 +273,9 @@ class _Story:
             parts = result, self.evokeds, self.group, rows.sort_values("time")
             caption = (
                 f"The sensors at the times of {len(rows)} rows, averaged over subjects "
-                "and conditions, beside what all sources together predict. Each pair "
-                "has one scale. A good match does not prove the places."
+                "and conditions, beside what all sources together predict, and the "
+                "share of the variance that this explains. Each pair has one scale. A "
+                "good match does not prove the places."
             )
             missing = _tables.paragraph("The sensors' positions are not known.")
             yield _Entry("Topographies", caption, draw_topographies(*parts) or missing)
@@ -283,6 +285,8 @@ class _Story:
             yield _tell_of_foci(result, inv)
         if self.has_times:
             caption = "Each subject's magnitudes, summed over the brain."
+            if len(result.windows) > 1:
+                caption += " Grey lines part the windows."
             yield _Entry(
                 "Time courses", caption, plot_time_courses(result, inv, show=False)
             )

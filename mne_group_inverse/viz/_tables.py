@@ -69,7 +69,7 @@ def show_table(table: Any, if_empty: str, has_times: bool = True) -> str:
 def show_effects(effects: Any, names: dict[Any, str]) -> str:
     """Show the table of ``estimate_effects``, given each source's name."""
     level = f"{100 * effects.attrs.get('confidence', 0.95):g}% interval"
-    rows = [["Source", "Measure", "Effect", level, "Size", "p, corrected"]]
+    rows = [["Peak", "Measure", "Effect", level, "Size", "p, corrected"]]
     for row, is_open in zip(effects.itertuples(), effects.ci_low.isna(), strict=True):
         factor, unit = _MEASURES[row.measure]
         ends = () if is_open else (row.ci_low, row.ci_high)

@@ -71,6 +71,17 @@ def test_projections(small, own_inv, fitted):
     assert len(np.unique(markers.get_facecolors(), axis=0)) == 3
 
 
+def test_a_wide_legend_takes_no_room(small, own_inv, monkeypatch):
+    widths = []
+    for name in ("a", "a" * 40):
+        titles = property(lambda _, name=name: [name] * 3)
+        monkeypatch.setattr(type(group_of(own_inv)), "distinct_titles", titles)
+        figure = viz.plot_foci(small.true_stcs, own_inv)
+        figure.draw_without_rendering()
+        widths.append(figure.axes[0].get_window_extent().width)
+    assert_allclose(*widths, rtol=0.02)
+
+
 def test_time_courses(small, own_inv):
     pairs = [[stc, 2 * stc] for stc in small.true_stcs]
     axes = viz.plot_time_courses(pairs, own_inv).axes
