@@ -263,8 +263,8 @@ class _Story:
         if self.has_times:
             worst = np.argsort(result.explained_variance)[:_MOST_PANELS].tolist()
             caption = (
-                f"The {len(worst)} of {len(inv)} subjects whose data are explained "
-                "least, with a line for each condition. A residual near 1 is noise."
+                f"{len(worst)} of the {len(inv)} subjects, the worst fit first, with a "
+                "line for each condition. A residual near 1 is noise."
             )
             figure = plot_fit(result, self.evokeds, inv, subjects=worst, show=False)
             yield _Entry("Fit", caption, figure)
@@ -393,7 +393,10 @@ def _tell_of_tests(
         html = _tables.show_table(clusters, "There are no clusters.", has_times)
         yield _Entry(f"Clusters of test {number}", caption, html)
         if not isinstance(test.effect, mne.Evoked):
-            caption = "The effect in the significant clusters, which are numbered."
+            caption = (
+                "The effect in the significant clusters, which are numbered. A curve "
+                "is the sum over a cluster's vertices, and is thick while it lasts."
+            )
             yield _Entry(
                 f"Test {number}", caption, plot_clusters(test, inv, show=False)
             )
