@@ -220,6 +220,15 @@ def test_lp_learns_the_order(kind, low, high):
     assert low < np.mean(sampler.traces["p"]) < high
 
 
+def test_lp_mixes_where_sources_could_pass_for_noise():
+    rng = np.random.default_rng(0)
+    gain = (rng.normal(size=(200, 30)) * np.geomspace(1, 0.5, 30)).astype(np.float32)
+    data = rng.normal(size=(3, 200)) @ gain / 5
+    sampler = LpChain(gain, source_covariances(gain, 1, 30), 1.0, data, 0.1, SEED)
+    noise = np.log(sampler.advance(20, False).advance(300, True).traces["noise"])[:, 0]
+    assert np.corrcoef(noise[1:], noise[:-1])[0, 1] < 0.5
+
+
 @pytest.mark.parametrize("n_orient", [1, 3])
 @pytest.mark.parametrize("order", [1, 1.3, 1.9, 2])
 def test_lp_variances_give_the_priors_kurtosis(order, n_orient):

@@ -26,6 +26,9 @@ _ANGLES = np.linspace(0, np.pi, 502)[1:-1]
 _EDGES = 1 + np.linspace(0, 1, 65) ** 2
 _ORDERS, _ORDER_PRIOR = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
 _N_OFFERS = 5  # orders that a move weighs; reading the covariances costs about as much
+#: In weak data the width and the noise trade off, and take about this many turns to
+#: forget where they were. A turn costs little beside the rest of a step.
+_N_TURNS = 10
 _CHUNK = 256  # sources at a time
 
 
@@ -93,16 +96,17 @@ class LpChain(DenseChain):
         variances, spectra, axes = self._move_order()
         powers = np.c_[(self.data[:, None] @ axes)[:, 0] ** 2, self.weak_data**2]
         terms = powers, np.c_[spectra, self.weak_spectra]
-        self.log_width = self._slice(
-            lambda width: _log_evidence(*terms, width, self.log_noise),
-            self.log_width,
-            self.width_bounds,
-        )
-        self.log_noise = self._slice(
-            lambda noise: _log_evidence(*terms, self.log_width, noise),
-            self.log_noise,
-            self.noise_bounds,
-        )
+        for _ in range(_N_TURNS):
+            self.log_width = self._slice(
+                lambda width: _log_evidence(*terms, width, self.log_noise),
+                self.log_width,
+                self.width_bounds,
+            )
+            self.log_noise = self._slice(
+                lambda noise: _log_evidence(*terms, self.log_width, noise),
+                self.log_noise,
+                self.noise_bounds,
+            )
         self._draw_currents(variances, spectra, axes)
         self._move_ranks(variances)
         return {
