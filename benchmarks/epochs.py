@@ -103,15 +103,15 @@ def _gap(study: object, stc: object, place: np.ndarray, latency: float) -> float
 
 
 def noise(seeds: list[int]) -> None:
-    """Count the sources that noise alone gives."""
+    """Give the peak, in nA m, of each subject in whom noise alone yields a source."""
     for name in ("MEG", "EEG"):
-        counts = {method: [] for method in METHODS[:2]}
+        peaks = {method: [] for method in METHODS[:2]}
         for seed in seeds:
             study, inv = simulate(name, seed, moment=0)
-            for method, own in counts.items():
-                stcs = solve(study, inv, method)[0]
-                own.append(float(np.mean([stc.data.any(axis=1).sum() for stc in stcs])))
-        print(name, "noise, sources per subject:", counts, flush=True)
+            for method, own in peaks.items():
+                totals = [abs(s).data.sum(axis=0) for s in solve(study, inv, method)[0]]
+                own += [round(1e9 * total.max()) for total in totals if total.any()]
+        print(name, f"noise in {len(seeds) * len(inv)} subjects:", peaks, flush=True)
 
 
 def windows(seeds: list[int]) -> None:
