@@ -14,7 +14,7 @@ from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
 
-METHODS = ["dipoles", "hmne", "msp", "gala", "iid", "coh", "ebb", "cmem", "lp", "gibbs"]
+METHODS = ["dipoles", "hmne", "msp", "gala", "iid", "coh", "ebb", "cmem", "gibbs"]
 
 
 def measure(folder: Path, method: str, loose: float) -> None:
