@@ -16,9 +16,10 @@ _GAP = 25.0  # mm between the hemispheres, to show their medial sides
 _SAME_SURFACE = 0.0025  # the mean distance to fsaverage5's nearest vertex, at most
 
 
-def make_brain(template: Template, axes: Axes) -> "Cortex | Projections":
-    """Choose how to draw a template."""
-    surface = find_surface(template)
+def make_brain(
+    template: Template, surface: "Surface | None", axes: Axes
+) -> "Cortex | Projections":
+    """Choose how to draw a template, given what ``find_surface`` found."""
     return Cortex(surface, axes) if surface else Projections(template, axes)
 
 

@@ -110,7 +110,8 @@ def draw_map(
 ) -> Cortex | Projections:
     """Draw one map on its own scale."""
     values, title = _values_at(stc, time)
-    colors, brain = _colors(factor * values), make_brain(template, axes)
+    colors = _colors(factor * values)
+    brain = make_brain(template, find_surface(template), axes)
     brain.paint(factor * values, max(threshold, 1e-12) * colors.norm.vmax, colors)
     label = f"{title} ({unit})" if title else unit
     brain.figure.colorbar(colors, ax=brain.axes, shrink=0.7, pad=0.06, label=label)
@@ -136,7 +137,7 @@ def draw_conditions(
         maps, titles, np.reshape(panels, (len(maps), -1)), strict=True
     ):
         values, when = _values_at(stc, time)
-        brain = Cortex(surface, axes) if surface else Projections(template, axes)
+        brain = make_brain(template, surface, axes)
         brain.paint(factor * values, _THRESHOLD * colors.norm.vmax, colors)
         style = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold"}
         write = axes[0].text2D if is_cortex else axes[0].text
@@ -249,7 +250,8 @@ def plot_foci(
             if sizes[site] >= sizes[near].max():
                 foci.append((template.sites[site], sizes[site], subject))
                 found += 1
-    brain, colors = make_brain(template, axes), subject_colors(len(inv))
+    brain = make_brain(template, find_surface(template), axes)
+    colors = subject_colors(len(inv))
     brain.paint(None, 0, None)
     if foci:
         rows, sizes, subjects = map(np.array, zip(*foci, strict=True))

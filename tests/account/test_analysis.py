@@ -13,7 +13,7 @@ from mne_group_inverse._solvers.champagne import constants
 from mne_group_inverse._waveforms import extract
 from mne_group_inverse.viz import _maps
 from mne_group_inverse.viz._figure import merge_labels
-from mne_group_inverse.viz._report import _Story
+from mne_group_inverse.viz._story import Story
 from mne_group_inverse.viz._tables import show_table
 
 ODD = "<b>rare</b> [@Nobody] $x^$"
@@ -137,12 +137,12 @@ def test_report_lists_its_own_warnings_and_the_rows_left_out(solved, monkeypatch
     every = mgi.stats.find_peaks(result, inv, min_stability=0)
     elsewhere = every[:1].assign(mni_y=every.mni_y[0] + 30)
     for table, n_left_out in ((every.round(5), 0), (elsewhere, len(every))):
-        story = _Story(result, evokeds, inv, None, table, False, None, [])
+        story = Story(result, evokeds, inv, None, table, False, None, [])
         assert story._tell_of_doubts().content.count("<td>d") == n_left_out
     for part in ("tell_what_was_found", "tell_the_methods"):  # they are slow
-        monkeypatch.setattr(_Story, part, lambda _: [])
-    checks, report = _Story.tell_of_checks, mne.Report()
-    monkeypatch.setattr(_Story, "tell_of_checks", lambda *args: [next(checks(*args))])
+        monkeypatch.setattr(Story, part, lambda _: [])
+    checks, report = Story.tell_of_checks, mne.Report()
+    monkeypatch.setattr(Story, "tell_of_checks", lambda *args: [next(checks(*args))])
     with pytest.warns(RuntimeWarning, match="no waveforms"):
         mgi.viz.add_to_report(report, result, evokeds, inv, peaks=every)
     assert "There are no waveforms. No forward" in report.get_contents()[2][0]

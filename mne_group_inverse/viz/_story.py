@@ -1,0 +1,283 @@
+"""What a report says of a result: what was found, checks, and the methods."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import mne
+import numpy as np
+from scipy import signal
+
+from .._account import describe_steps, gather_steps, read_steps
+from .._anatomy import Anatomy
+from .._containers import open_container
+from .._inverse import GroupInverseResult, average_source_estimates
+from .._inverse.convert.estimates import Stc, TimeAxis, shared_axis
+from .._inverse.join.result import without_steps
+from .._inverse.read.inputs import read_evokeds
+from .._inverse.read.nesting import flatten
+from .._inverse.use.morph import check_estimates
+from .._inverse.use.resample import has_data
+from .._operator import GroupInverse, metadata_of
+from .._steps import Step
+from .._waveforms import try_waveforms
+from ..stats import ClusterTest, find_peaks
+from ..stats._effects import compare_conditions
+from . import _tables
+from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
+from ._figure import Figure, title_condition
+from ._maps import draw_conditions, make_turning_brain, plot_foci, unit_of_map
+from ._statistics import plot_clusters, plot_peaks
+from ._topographies import draw_topographies
+from ._waveforms import plot_waveforms
+
+#: Every entry's title, by which ``replace`` tells it from the user's own entries.
+TITLES = re.compile(
+    r"Table of peaks|Peaks|Waveforms|Effects( \d+)?|Group map( at -?\d+ ms)?"
+    r"|Brain to turn|(Clusters of test|Test) \d+|Findings and warnings|Subjects|Fit"
+    r"|Topographies|Doubtful rows|Foci|Time courses|Tuning|Methods"
+)
+# They keep the page small, and quick to make.
+_MOST_MAPS, _MOST_TIMES, _MOST_CLUSTERS, _MOST_PANELS = 12, 4, 10, 12
+
+
+class Entry(NamedTuple):
+    """One item of the contents."""
+
+    title: str
+    caption: str
+    content: Figure | str  # a figure, or HTML
+
+
+@dataclass
+class Story:
+    """A result, with the table, waveforms and effects that go with it."""
+
+    result: GroupInverseResult
+    evokeds: Any
+    inv: GroupInverse
+    subjects_dir: Any
+    peaks: Any
+    waves: Any
+    effects: Any
+    tests: list[ClusterTest]
+
+    def __post_init__(self) -> None:
+        result, self.group = self.result, metadata_of(self.inv)
+        self.has_times = result.residuals is not None
+        self.given = None
+        if self.has_times:
+            self.given = read_evokeds(self.evokeds or [], self.group)[0].items
+        if self.peaks is None and self._can_tabulate():
+            self.peaks = find_peaks(result, self.inv, subjects_dir=self.subjects_dir)
+        self.has_rows = self.peaks is not None and len(self.peaks) > 0
+        if self.waves is None and self.has_rows and has_data(result):
+            parts = result, self.inv, self.peaks
+            self.waves = try_waveforms(*parts, subjects_dir=self.subjects_dir)
+        if self.effects is None and self.waves:
+            self.effects = compare_conditions(self.waves)
+        if not isinstance(self.effects, list | tuple):
+            self.effects = [] if self.effects is None else [self.effects]
+        self.steps = self._list_steps()
+
+    def _can_tabulate(self) -> bool:
+        group = self.group
+        if not (
+            group.has_template and Anatomy(group.template, self.subjects_dir).has_mni
+        ):
+            return False
+        axes = [TimeAxis.of(stc) for own in flatten(self.result.stcs) for stc in own]
+        return shared_axis(axes) is not None
+
+    def tell_what_was_found(self) -> Iterator[Entry]:
+        if self.peaks is not None:
+            caption = (
+                "Each row is a source of the group at one of its responses. The radius "
+                "is made to hold the centre of the population's sources 19 times in 20."
+            )
+            if "stability" not in self.peaks:
+                caption += " These rows are untested: another group may not find them."
+            html = _tables.show_table(
+                self.peaks, "No source stands out.", self.has_times
+            )
+            yield Entry("Table of peaks", caption, html)
+        if self.has_rows:
+            caption = "The table's rows, each as a circle of its 95% radius"
+            if self.has_times:
+                caption += ", and at their latencies and amplitudes"
+            yield Entry("Peaks", f"{caption}.", plot_peaks(self.peaks, show=False))
+        if self.waves:
+            caption = (
+                "Each row's mean over subjects, with its standard error. It comes from "
+                "the data through one filter for all conditions, not from the map. The "
+                "grey band is the row's response."
+            )
+            yield Entry("Waveforms", caption, plot_waveforms(self.waves, show=False))
+        for number, effects in enumerate(self.effects, 1):
+            caption = (
+                f"The effect of {effects.attrs.get('design', 'the design')}. A star "
+                "marks p \N{LESS-THAN OR EQUAL TO} 0.05, corrected over all rows. The "
+                "size is Cohen's d, or f for an F test."
+            )
+            title = f"Effects {number}" if len(self.effects) > 1 else "Effects"
+            waves = self.waves
+            names = dict(zip(waves.sources, waves.names, strict=True)) if waves else {}
+            yield Entry(title, caption, _tables.show_effects(effects, names))
+        if self.group.has_template:
+            nested = check_estimates(self.result.stcs, self.group)
+            conditions = nested.name_conditions(self.result.residuals)
+            maps = flatten([self.result.group_stc])[0]
+            is_split = len(self.result.windows) > 1
+            yield from _tell_of_maps(maps, conditions, self.result, self.inv, is_split)
+
+    def tell_of_checks(self, notes: list[str]) -> Iterator[Entry]:
+        result, inv = self.result, self.inv
+        warnings = notes + [text for step in self.steps for text in step.warnings]
+        yield Entry(
+            "Findings and warnings", "", _tables.show_findings(result, warnings)
+        )
+        caption = (
+            "The worst fit is first. A noise scale far from 1 contradicts the "
+            "covariance. A high disagreement may be a wrong coregistration."
+        )
+        html = _tables.show_subjects(result, self.group.distinct_titles, self.given)
+        yield Entry("Subjects", caption, html)
+        if self.has_times:
+            worst = np.argsort(result.explained_variance)[:_MOST_PANELS].tolist()
+            caption = (
+                f"{len(worst)} of the {len(inv)} subjects, the worst fit first, with a "
+                "line for each condition. A residual near 1 is noise."
+            )
+            figure = plot_fit(result, self.evokeds, inv, subjects=worst, show=False)
+            yield Entry("Fit", caption, figure)
+        if self.has_times and self.has_rows:
+            rows = self.peaks.loc[self.peaks.amplitude.nlargest(_MOST_PANELS).index]
+            parts = result, self.evokeds, self.group, rows.sort_values("time")
+            caption = (
+                f"The sensors at the times of {len(rows)} rows, averaged over subjects "
+                "and conditions, beside what all sources together predict, and the "
+                "share of the variance that this explains. Each pair has one scale. A "
+                "good match does not prove the places."
+            )
+            missing = _tables.paragraph("The sensors' positions are not known.")
+            yield Entry("Topographies", caption, draw_topographies(*parts) or missing)
+        if self.peaks is not None and "stability" in self.peaks and has_data(result):
+            yield self._tell_of_doubts()
+        if self.group.has_template:
+            yield _tell_of_foci(result, inv)
+        if self.has_times:
+            caption = "Each subject's magnitudes, summed over the brain."
+            if len(result.windows) > 1:
+                caption += " Grey lines part the windows."
+            yield Entry(
+                "Time courses", caption, plot_time_courses(result, inv, show=False)
+            )
+        if result.tuning_curve is not None:
+            caption = "The penalties that were tried in the strongest window."
+            yield Entry("Tuning", caption, plot_tuning_curve(result, show=False))
+
+    def _tell_of_doubts(self) -> Entry:
+        every = find_peaks(
+            without_steps(self.result),
+            self.inv,
+            condition=self.peaks.attrs.get("condition"),
+            min_stability=0,
+            subjects_dir=self.subjects_dir,
+            verbose="error",
+        )
+        # To the digits that a table keeps in a file.
+        found, listed = (
+            table[["time", "mni_x", "mni_y", "mni_z"]].to_numpy(float)
+            for table in (every, self.peaks)
+        )
+        is_same = np.isclose(found[:, None], listed, rtol=1e-4, atol=1e-6).all(axis=2)
+        doubtful = every[~is_same.any(axis=1)].drop(columns="source")
+        doubtful.index = [f"d{k}" for k in range(len(doubtful))]
+        caption = (
+            "Peaks of the map that are not in the table, mostly because parts of the "
+            "group do not find them, or few subjects have them. Do not report them."
+        )
+        html = _tables.show_table(doubtful, "There are none.", self.has_times)
+        return Entry("Doubtful rows", caption, html)
+
+    def tell_the_methods(self) -> Iterator[Entry]:
+        text = describe_steps(self.result, self.group, self.steps)
+        caption = "This is yours to copy. Add how the data were recorded and cleaned."
+        yield Entry("Methods", caption, text._repr_html_())
+
+    def _list_steps(self) -> list[Step]:
+        """List what is shown, and every other test that was run on the result."""
+        tests = [test for test in self.tests if test.step]
+        steps = gather_steps(self.result, table=self.peaks)
+        steps += read_steps("effects", self.effects) + read_steps("test", tests)
+        return list(dict.fromkeys(steps))
+
+
+def _tell_of_maps(
+    maps: list[Stc], names: list[Any], owner: Any, inv: GroupInverse, is_split: bool
+) -> Iterator[Entry]:
+    """Draw all conditions on one scale, and at the same times."""
+    template, unit = metadata_of(inv).template, unit_of_map(owner, None)
+    titles = [title_condition(name) for name in names]
+    titles = titles if len(maps) > 1 or isinstance(names[0], str) else [""]
+    what = "The mean of the subjects' estimates"
+    scale = "All maps have one scale, and hide what is below a tenth of it."
+    peak = ", at each vertex's peak" if len(maps[0].times) > 1 else ""
+    figure = draw_conditions(maps, titles, template, None, *unit)
+    yield Entry("Group map", f"{what}{peak}. {scale}", figure)
+    count = min(max(_MOST_MAPS // len(maps) - 1, 1), _MOST_TIMES)
+    for time in _response_times(maps, count) if is_split else ():
+        figure, when = draw_conditions(maps, titles, template, time, *unit), 1e3 * time
+        yield Entry(f"Group map at {when:z.0f} ms", f"{what}. {scale}", figure)
+    if (html := make_turning_brain(maps, template, *unit)) is not None:
+        caption = (
+            f"{what}{peak}, in the condition where it is largest. Drag to turn it."
+        )
+        yield Entry("Brain to turn", caption, html)
+
+
+def _response_times(maps: list[Stc], most: int) -> np.ndarray:
+    """Find when the total amplitude of all conditions has its highest peaks."""
+    axis = shared_axis([TimeAxis.of(stc) for stc in maps])
+    if axis is None or axis.n_times < 2:
+        return np.zeros(0)
+    total = np.sum(
+        [np.interp(axis.times, stc.times, np.abs(stc.data).sum(0)) for stc in maps], 0
+    )
+    peaks, facts = signal.find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
+    return axis.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
+
+
+def _tell_of_foci(estimates: Any, inv: GroupInverse) -> Entry:
+    caption = (
+        "Each subject's strongest foci. A joint solve draws them together, so their "
+        "overlap is no evidence; a subject that lies apart is worth a look."
+    )
+    return Entry("Foci", caption, plot_foci(estimates, inv, show=False))
+
+
+def tell_of_powers(powers: Any, inv: GroupInverse) -> Iterator[Entry]:
+    means = average_source_estimates(powers, inv, "signed")
+    keys, maps = open_container(means) or (None, [means])
+    yield from _tell_of_maps(maps, keys or list(range(len(maps))), powers, inv, False)
+    yield _tell_of_foci(powers, inv)
+
+
+def tell_of_tests(
+    tests: list[ClusterTest], inv: GroupInverse, has_times: bool
+) -> Iterator[Entry]:
+    for number, test in enumerate(tests, 1):
+        caption = (
+            f"A cluster test of {test.design}. A cluster shows that there is an "
+            "effect, not that all of it has one; and it overstates the effect."
+        )
+        clusters = test.table.head(_MOST_CLUSTERS)
+        html = _tables.show_table(clusters, "There are no clusters.", has_times)
+        yield Entry(f"Clusters of test {number}", caption, html)
+        if not isinstance(test.effect, mne.Evoked):
+            caption = (
+                "The effect in the significant clusters, which are numbered. A curve "
+                "is the sum over a cluster's vertices, and is thick while it lasts."
+            )
+            yield Entry(f"Test {number}", caption, plot_clusters(test, inv, show=False))
