@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.special import gammaln
 
@@ -62,12 +62,12 @@ def test_dipole_evidence_is_gaussian(n_orient):
         np.arange(300)[None],
         (np.arange(300) < 140) | (np.arange(300) % 7 == 0),
     )
-    weights, absent = likelihood.weigh_sources(
+    found = likelihood.weigh_sources(
         *arguments, sites, np.ones((1, 300)), mask, np.array([True])
     )
     expected = [evidence(source) - evidence() for source in np.flatnonzero(mask)]
-    assert_allclose(np.log(weights[0, mask] / absent), expected, atol=1e-3)
-    assert not weights[0, ~mask].any()
+    assert_allclose(np.log(found.weights / found.absent), expected, atol=1e-3)
+    assert_array_equal(found.sources[: found.start[1]], np.flatnonzero(mask))
 
 
 @pytest.mark.parametrize("has_folds", [True, False])
@@ -129,6 +129,24 @@ def test_dipoles(monkeypatch, has_folds):
     assert_allclose(found, weights @ np.array(counts), atol=0.05)
     assert_allclose(draws.noise.mean(axis=0), np.array(noises) @ weights, rtol=0.08)
     assert_allclose(draws.moment.mean(), moment @ weights, rtol=0.08)
+
+
+def test_local_moves_keep_the_prior():
+    """No source has a field, and the sites have from two to seven neighbours."""
+    places = 1e-3 * np.array([0, 1, 2, 3, 4, 24, 48, 72])
+    distances = np.abs(places[:, None] - places)
+    stored = sparse.csr_array((distances + 1) * (distances <= model.MAX_SCATTER))
+    stored.data -= 1
+    inputs = [np.eye(8, dtype=np.float32)], [np.zeros(8)], [np.ones((1, 8))]
+    toy = make_model(*inputs, [np.arange(8)], stored, 1)
+    walker, centres = chain.Chain(toy, np.random.default_rng(0)), []
+    for _ in range(4 * N_SWEEPS):
+        walker._pick_cluster(is_local=True)
+        walker.settle_clusters()
+        centres += [centre for centre, _ in walker.clusters.values()]
+    assert_allclose(np.bincount(centres) / len(centres), 1 / 8, rtol=0.15)
+    expected = model.CLUSTER_ODDS / (1 - model.CLUSTER_ODDS)
+    assert_allclose(len(centres) / (4 * N_SWEEPS), expected, rtol=0.3)
 
 
 def test_model_error_takes_no_dipole():

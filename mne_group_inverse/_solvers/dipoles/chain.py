@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends import stop_if_cancelled
-from .likelihood import log_evidences, weigh_sources
+from .likelihood import Candidates, log_evidences, weigh_sources
 from .model import (
     CLUSTER_ODDS,
     MAX_CLUSTERS,
@@ -15,9 +15,12 @@ from .model import (
     PRIVATE_SHAPE,
     DipoleModel,
 )
-from .placement import around, draw_sources, weigh_centres
+from .placement import around, draw_sources, weigh_centres, within_reach
 
 _CLUSTERS_PER_STAGE = 4
+# A scan of the whole cortex costs about as much as this many sweeps, so a long chain
+# gives half of its time to each.
+_SWEEPS_PER_SCAN = 3
 _STEP_SIZES = (0.1, 0.5, 2.0)  # of the variances' logarithms
 #: A move picks a cluster in proportion to its presence to this power. Rare clusters
 #: come and go the most, and births must be balanced by picks of the newborn.
@@ -42,8 +45,8 @@ def run_chain(
     """Anneal, burn in for a third as many sweeps as are then kept, and sample."""
     chain = Chain(model, np.random.default_rng(seed))
     chain.anneal()
-    for sweep in range(-(n_draws // 3), 0):
-        chain.sweep(sweep)
+    for _ in range(n_draws // 3):
+        chain.advance(1)
     return resume_chain(model, n_draws, chain, 1)
 
 
@@ -52,9 +55,8 @@ def resume_chain(
 ) -> tuple[Draws, "Chain"]:
     """Go on with so many sweeps for each draw."""
     chain.model, states = model, []
-    for draw in range(n_draws):
-        for sweep in range(draw * n_sweeps, (draw + 1) * n_sweeps):
-            chain.sweep(sweep)
+    for _ in range(n_draws):
+        chain.advance(n_sweeps)
         dipoles = np.sort(chain.dipoles, axis=1)[:, -MAX_DIPOLES:]
         variances = (chain.variances[name] for name in _VARIANCES)
         states.append((dipoles, *variances, chain.log_evidence))
@@ -84,6 +86,7 @@ class Chain:
             "moment": np.clip(10 * np.median(model.power), *model.bounds["moment"]),
         }
         self._is_channel = np.arange(model.n_channels.max()) < model.n_channels[:, None]
+        self._n_scans = 0
         self.log_evidence = -np.inf
         self.update_variances()
 
@@ -121,60 +124,76 @@ class Chain:
                 break
         self.bounds["noise"] = low, high
 
-    def sweep(self, number: int) -> None:
-        """Make a round of moves; those that scan the whole cortex take turns."""
-        if number % 2:
-            self.move_private()
-            self.update_priors()
+    def advance(self, n_sweeps: int) -> None:
+        """Go on to the next draw, with at least one scan."""
+        for sweep in range(n_sweeps):
+            if sweep % _SWEEPS_PER_SCAN == 0:
+                self.scan()
+            self.sweep()
+
+    def scan(self) -> None:
+        """Make a move over the whole cortex: of a cluster, or of private dipoles."""
+        self._n_scans += 1
+        if self._n_scans % 2:
+            self._pick_cluster()
         else:
-            self._pick_cluster(relabel=False)
+            self.move_private()
+
+    def sweep(self) -> None:
+        """Make a round of the other moves."""
         self._pick_cluster(relabel=True)
+        self._pick_cluster(is_local=True)
         self.settle_clusters()
+        self.update_priors()
         self.update_variances()
 
     def move_cluster(
-        self, slot: int | None, relabel: bool = False, may_vanish: bool = True
+        self,
+        slot: int | None,
+        *,
+        is_local: bool = False,
+        relabel: bool = False,
+        may_vanish: bool = True,
     ) -> None:
         """Draw a cluster (None: a new one) together with all its dipoles.
 
-        With ``relabel``, no dipole moves: the cluster only takes private dipoles, and
-        leaves its own as private ones.
+        With ``is_local``, only the centres of one neighbourhood are weighed. With
+        ``relabel``, no dipole moves: the cluster only takes private dipoles, and leaves
+        its own as private ones.
         """
         if slot is None:
             free = set(range(MAX_CLUSTERS)) - self.clusters.keys()
             if not free:
                 return
             slot = min(free)
+        centres, shares = self._offer_centres(slot, is_local)
         self.clusters.pop(slot, None)
         members, self.dipoles[:, slot] = self.dipoles[:, slot].copy(), -1
+        model = self.model
         if relabel:
             self._add_private(members)
-            weights, absent = self._weigh_private()
+            candidates = self._weigh_private()
         else:
-            weights, absent = self._weigh(np.ones(self.n_sites, bool))
+            candidates = self._weigh(within_reach(model.scatter, centres))
         logs = weigh_centres(
-            weights,
-            absent,
-            self.model.sites,
-            self.model.scatter,
-            self.mixture,
-            PRESENCES,
+            candidates, centres, model.sites, model.scatter, self.mixture, PRESENCES
         )
+        logs += np.log(shares)[:, None]
         if may_vanish:
             own, others = PRESENCES**_PICKING_POWER, self._picking_weights()
             logs += np.log((len(others) + 1) * own / (own + others.sum()))
         logs = np.append(
-            logs, np.log(logs.size / CLUSTER_ODDS) if may_vanish else -np.inf
+            logs, np.log(len(PRESENCES) / CLUSTER_ODDS) if may_vanish else -np.inf
         )
         sums = np.cumsum(np.exp(logs - logs.max()))
         if not np.isfinite(sums[-1]):
             raise FloatingPointError("The dipole sampler overflowed; check the units.")
         choice = int(np.searchsorted(sums, self.rng.random() * sums[-1], side="right"))
-        centre, level = divmod(choice, len(PRESENCES))
-        if centre == self.n_sites:
+        index, level = divmod(choice, len(PRESENCES))
+        if index == len(centres):
             return
-        self.clusters[slot] = centre, PRESENCES[level]
-        members = self._draw(weights, absent, self._site_odds(slot))
+        self.clusters[slot] = int(centres[index]), PRESENCES[level]
+        members = self._draw(candidates, self._site_odds(slot))
         self.dipoles[:, slot] = members
         if relabel:
             (takers,) = np.nonzero(members >= 0)
@@ -182,13 +201,9 @@ class Chain:
             self.private[takers, taken] = -1
 
     def settle_clusters(self) -> None:
-        """Draw each cluster's dipoles near its centre, and maybe the centre anew."""
+        """Draw each cluster anew, near where it is."""
         for slot in self.rng.permutation(list(self.clusters)):
-            self.dipoles[:, slot] = -1
-            odds = self._site_odds(slot)
-            self.dipoles[:, slot] = self._draw(*self._weigh(odds > 0), odds)
-            if self.rng.random() < 0.5:
-                self.move_cluster(slot, relabel=True, may_vanish=False)
+            self.move_cluster(slot, is_local=True, may_vanish=False)
 
     def move_private(self) -> None:
         """Draw one private dipole of each subject anywhere on the cortex."""
@@ -196,12 +211,12 @@ class Chain:
         exists = self.private >= 0
         picks = (exists * self.rng.random(exists.shape)).argmax(axis=1)
         self.private[~is_new, picks[~is_new]] = -1
-        weights, absent = self._weigh(
+        candidates = self._weigh(
             np.ones(self.n_sites, bool), is_new | exists.any(axis=1)
         )
-        absent *= 1 + (self.private >= 0).sum(axis=1)
+        candidates.absent[:] *= 1 + (self.private >= 0).sum(axis=1)
         odds = np.full(self.n_sites, self.private_rate / self.n_sites)
-        self._add_private(self._draw(weights, absent, odds))
+        self._add_private(self._draw(candidates, odds))
 
     def update_priors(self) -> None:
         """Draw the rate of private dipoles, and how widely dipoles scatter."""
@@ -231,13 +246,33 @@ class Chain:
             current = np.where(accepted, trial, current)
         self.log_evidence = float(current.sum())
 
-    def _pick_cluster(self, relabel: bool) -> None:
+    def _pick_cluster(self, **options: bool) -> None:
         if self.rng.random() < 0.5:
-            self.move_cluster(None, relabel)
+            self.move_cluster(None, **options)
         elif self.clusters:
             weights = self._picking_weights()
             slot = self.rng.choice(list(self.clusters), p=weights / weights.sum())
-            self.move_cluster(slot, relabel)
+            self.move_cluster(slot, **options)
+
+    def _offer_centres(
+        self, slot: int, is_local: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the centres that a move weighs, and give each one's prior share.
+
+        A local move draws a pivot among the centre's neighbours (anywhere, for a new
+        cluster), and offers the pivot's neighbours. A share is then the chance that
+        this centre would have drawn the same pivot, which makes it a Gibbs step.
+        """
+        if not is_local:
+            return np.arange(self.n_sites), np.full(self.n_sites, 1 / self.n_sites)
+        start, sites = self.model.scatter.start, self.model.scatter.sites
+        if slot in self.clusters:
+            centre = self.clusters[slot][0]
+            pivot = sites[self.rng.integers(start[centre], start[centre + 1])]
+        else:
+            pivot = self.rng.integers(self.n_sites)
+        centres = sites[start[pivot] : start[pivot + 1]].astype(int)
+        return centres, 1 / (start[centres + 1] - start[centres])
 
     def _picking_weights(self) -> np.ndarray:
         presences = [presence for _, presence in self.clusters.values()]
@@ -268,7 +303,7 @@ class Chain:
 
     def _weigh(
         self, site_mask: np.ndarray, subject_mask: np.ndarray | bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Candidates:
         stop_if_cancelled()
         has_room = (self.dipoles >= 0).sum(axis=1) < MAX_DIPOLES
         arguments = self._arguments(
@@ -282,23 +317,21 @@ class Chain:
         )
         return weigh_sources(*arguments)
 
-    def _weigh_private(self) -> tuple[np.ndarray, np.ndarray]:
+    def _weigh_private(self) -> Candidates:
         """Weigh each private dipole as a member, by undoing its prior."""
-        weights = np.zeros(self.model.sites.shape)
-        subjects, slots = np.nonzero(self.private >= 0)
-        np.add.at(weights, (subjects, self.private[subjects, slots]), 1.0)
-        return weights, np.full(self.n_subjects, self.private_rate / self.n_sites)
+        exists = self.private >= 0
+        start = np.append(0, np.cumsum(exists.sum(axis=1)))
+        absent = np.full(self.n_subjects, self.private_rate / self.n_sites)
+        return Candidates(start, self.private[exists], np.ones(start[-1]), absent)
 
     def _site_odds(self, slot: int) -> np.ndarray:
         centre, presence = self.clusters[slot]
         chances = self.mixture @ around(self.model.scatter, centre)
         return presence / (1 - presence) * chances
 
-    def _draw(
-        self, weights: np.ndarray, absent: np.ndarray, odds: np.ndarray
-    ) -> np.ndarray:
+    def _draw(self, candidates: Candidates, odds: np.ndarray) -> np.ndarray:
         uniforms = self.rng.random(self.n_subjects)
-        return draw_sources(weights, absent, self.model.sites, odds, uniforms)
+        return draw_sources(candidates, self.model.sites, odds, uniforms)
 
     def _add_private(self, sources: np.ndarray) -> None:
         (subjects,) = np.nonzero(sources >= 0)

@@ -4,13 +4,31 @@
 (subject, channel), the inverse of the noise's variance, and zero for padding.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._backends import kernel
 
-_BLOCK = 128  # sources at a time, so that their gains stay in the cache
+# Sources are weighed a block at a time, in the cache. They are the last axis and the
+# innermost loop, which then fills the SIMD registers however few the channels are.
+_BLOCK = 96
+_TILE = 8  # sources that are transposed together
 # Odds are kept within exp(-_RANGE) of a subject's best, so that none underflows.
 _RANGE = 600.0
+
+
+class Candidates(NamedTuple):
+    """Where each subject could have one more dipole.
+
+    A weight is the evidence times the source's share of its site. A subject's weights
+    and its ``absent``, the evidence with no new dipole, have a common factor.
+    """
+
+    start: np.ndarray  # (subject + 1,): where its sources begin
+    sources: np.ndarray
+    weights: np.ndarray
+    absent: np.ndarray  # (subject,)
 
 
 @kernel
@@ -84,6 +102,61 @@ def log_evidences(
 
 
 @kernel
+def _gather(gain: np.ndarray, sources: np.ndarray, block: np.ndarray) -> None:
+    """Copy the fields of the first sources to ``block``, (orient, channel, source)."""
+    fields, columns = gain.reshape(len(gain), -1), block.reshape(-1, _BLOCK)
+    picks = np.empty(_TILE, np.uint64)  # unsigned indices need no check for wrapping
+    for start in range(0, min(len(sources), _BLOCK), _TILE):
+        for b in range(_TILE):
+            picks[b] = sources[min(start + b, len(sources) - 1)]
+        for k in range(len(columns)):
+            for b in range(_TILE):
+                columns[k, np.uint64(start + b)] = fields[picks[b], k]
+
+
+@kernel
+def _factorise(
+    block: np.ndarray,
+    overlaps: np.ndarray,
+    n_rows: int,
+    precision: np.ndarray,
+    variance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Get Cholesky's factor of each source's ``I / variance + L C^-1 L'``.
+
+    Its diagonal is inverted. The determinants are of ``I + variance L C^-1 L'``.
+    """
+    n_orient, n_channels, _ = block.shape
+    factor, determinant = np.empty((n_orient, n_orient, _BLOCK)), np.ones(_BLOCK)
+    total = np.empty(_BLOCK, np.float32)
+    for i in range(n_orient):
+        for j in range(i + 1):
+            total[:] = 0
+            for k in range(n_channels):
+                weight = precision[k]
+                for b in range(_BLOCK):
+                    total[b] += block[i, k, b] * block[j, k, b] * weight
+            for k in range(n_rows):
+                for b in range(_BLOCK):
+                    total[b] -= overlaps[i, k, b] * overlaps[j, k, b]
+            rest = factor[i, j]
+            for b in range(_BLOCK):
+                rest[b] = total[b]
+            for k in range(j):
+                for b in range(_BLOCK):
+                    rest[b] -= factor[i, k, b] * factor[j, k, b]
+            if j < i:
+                for b in range(_BLOCK):
+                    rest[b] *= factor[j, j, b]
+            else:
+                for b in range(_BLOCK):
+                    pivot = max(rest[b], 0) + 1 / variance
+                    rest[b] = 1 / np.sqrt(pivot)
+                    determinant[b] *= variance * pivot
+    return factor, determinant
+
+
+@kernel
 def _log_ratios(
     gain: np.ndarray,
     sources: np.ndarray,
@@ -96,50 +169,27 @@ def _log_ratios(
     """Write what one more dipole, at each of some sources, adds to the log evidence."""
     _, n_orient, n_channels = gain.shape
     n_rows = len(rows) - n_times
-    gathered = np.empty((_BLOCK * n_orient, n_channels), np.float32)
-    products = np.empty((len(gathered), len(rows)), np.float32)
-    factor, solved = np.empty((n_orient, n_orient)), np.empty(n_orient)
+    block = np.zeros((n_orient, n_channels, _BLOCK), np.float32)
+    overlaps = np.empty((n_orient, len(rows), _BLOCK), np.float32)
+    solved, explained = np.empty((n_orient, _BLOCK)), np.empty(_BLOCK)
     for start in range(0, len(sources), _BLOCK):
-        count = min(_BLOCK, len(sources) - start) * n_orient
-        first, last = sources[start], sources[start + count // n_orient - 1]
-        if (last + 1 - first) * n_orient == count:
-            block = gain[first : last + 1].reshape(count, n_channels)
-        else:
-            block = gathered[:count]
-            for row in range(count):
-                origin = gain[sources[start + row // n_orient], row % n_orient]
-                for channel in range(n_channels):
-                    block[row, channel] = origin[channel]
-        np.dot(block, rows.T, products[:count])
-        for top in range(0, count, n_orient):
-            # Cholesky's factor of I / variance + L C^-1 L'.
-            determinant, explained = 1.0, 0.0
+        _gather(gain, sources[start:], block)
+        for i in range(n_orient):
+            np.dot(rows, block[i], overlaps[i])
+        factor, determinant = _factorise(block, overlaps, n_rows, precision, variance)
+        explained[:] = 0
+        for time in range(n_rows, len(rows)):
             for i in range(n_orient):
-                for j in range(i + 1):
-                    total = np.float32(0)
-                    for k in range(n_channels):
-                        total += block[top + i, k] * block[top + j, k] * precision[k]
-                    rest = np.float64(total)
-                    for k in range(n_rows):
-                        rest -= products[top + i, k] * products[top + j, k]
-                    for k in range(j):
-                        rest -= factor[i, k] * factor[j, k]
-                    if j < i:
-                        factor[i, j] = rest / factor[j, j]
-                    else:
-                        pivot = max(rest, 0) + 1 / variance
-                        factor[i, i] = np.sqrt(pivot)
-                        determinant *= variance * pivot
-            for time in range(n_rows, len(rows)):
-                for i in range(n_orient):
-                    rest = np.float64(products[top + i, time])
-                    for k in range(i):
-                        rest -= factor[i, k] * solved[k]
-                    solved[i] = rest / factor[i, i]
-                    explained += solved[i] ** 2
-            out[start + top // n_orient] = (
-                explained - n_times * np.log(determinant)
-            ) / 2
+                for b in range(_BLOCK):
+                    solved[i, b] = overlaps[i, time, b]
+                for k in range(i):
+                    for b in range(_BLOCK):
+                        solved[i, b] -= factor[i, k, b] * solved[k, b]
+                for b in range(_BLOCK):
+                    solved[i, b] *= factor[i, i, b]
+                    explained[b] += solved[i, b] ** 2
+        for b in range(min(_BLOCK, len(sources) - start)):
+            out[start + b] = (explained[b] - n_times * np.log(determinant[b])) / 2
 
 
 @kernel
@@ -154,38 +204,36 @@ def weigh_sources(
     site_weights: np.ndarray,
     site_mask: np.ndarray,
     subject_mask: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weigh one more dipole at each source, against none, for each subject.
-
-    It returns the evidence times the source's share of its site, as (subject, source),
-    and the evidence with no new dipole; each subject's have a common factor. Sources
-    and subjects outside the masks get no weight.
-    """
-    weights, absent = np.zeros(sites.shape), np.ones(len(sites))
-    sources, ratios = np.empty(sites.shape[1], np.int64), np.empty(sites.shape[1])
+) -> Candidates:
+    """Weigh one more dipole at each source within the masks, against none."""
+    start, sources = np.zeros(len(sites) + 1, np.int64), np.empty(sites.size, np.int64)
+    count = 0
     for s in range(len(sites)):
-        count = 0
         for source in range(sites.shape[1] if subject_mask[s] else 0):
             sources[count] = source
             count += sites[s, source] >= 0 and site_mask[sites[s, source]]
-        if count == 0:
+        start[s + 1] = count
+    weights, absent = np.empty(count), np.ones(len(sites))
+    for s in range(len(sites)):
+        own, logs = sources[start[s] : start[s + 1]], weights[start[s] : start[s + 1]]
+        if len(own) == 0:
             continue
         unpadded = data[s, : n_times[s]]
         rows = _explain(gains[s], unpadded, dipoles[s], precision[s], variance)[0]
         _log_ratios(
             gains[s],
-            sources[:count],
+            own,
             rows.astype(np.float32),
             n_times[s],
             precision[s].astype(np.float32),
             variance,
-            ratios,
+            logs,
         )
         peak = 0.0
-        for k in range(count):
-            peak = max(peak, ratios[k])
+        for k in range(len(own)):
+            peak = max(peak, logs[k])
         absent[s] = np.exp(max(-peak, -_RANGE))
-        for k in range(count):
-            relative = np.exp(max(ratios[k] - peak, -_RANGE))
-            weights[s, sources[k]] = site_weights[s, sources[k]] * relative
-    return weights, absent
+        for k in range(len(own)):
+            relative = np.exp(max(logs[k] - peak, -_RANGE))
+            weights[start[s] + k] = site_weights[s, own[k]] * relative
+    return Candidates(start, sources[:count], weights, absent)
