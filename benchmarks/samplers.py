@@ -33,12 +33,13 @@ def main() -> None:
         windows = dipoles["window_disagreement"]
         agree = f"{(windows <= _MAX_DISAGREEMENT).sum()} of {len(windows)}"
         row = [name.capitalize() if name in GROUPS else name, len(inv)]
-        row += [agree, f"{windows.max():.2f}", seconds]
+        several = sum(len(modes) > 1 for modes in dipoles["modes"])
+        row += [agree, f"{windows.max():.2f}", several, seconds]
         lp, seconds = fit(study.evokeds, inv, "lp")
         rows.append([*row, f"{np.max(lp['r_hat']):.2f}", seconds])
         print(*rows[-1], windows.round(2), flush=True)
-    header = ["dipoles: windows that agree", "Largest disagreement", "Seconds"]
-    header += ["lp: largest R-hat", "Seconds"]
+    header = ["dipoles: windows that agree", "Largest disagreement"]
+    header += ["Windows with several modes", "Seconds", "lp: largest R-hat", "Seconds"]
     write_table("samplers", ["Study", "Subjects", *header], rows)
 
 

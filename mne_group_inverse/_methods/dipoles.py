@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._resources import check_memory
 from .._solvers.dipoles import (
     MAX_SCATTER,
     DipoleModel,
     Draws,
+    find_disagreement,
+    find_modes,
     make_model,
     resume_chain,
     run_chain,
@@ -23,7 +24,7 @@ from .._utils import check_option
 from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, SubjectFit
 from .common.sampling import chain_seeds, check_sampling, r_hat
 
-_NEAR = 0.015  # chains are compared on the dipoles within this distance of a place
+# A share of the subjects. Modes are told apart by the sources that more than it have.
 _MAX_DISAGREEMENT = 1 / 3
 # The leading components of filtered noise are louder on the strong axes than on the
 # weak ones, which show the level. Below 1, that excess would pass for dipoles.
@@ -33,7 +34,7 @@ _NOISE_FLOOR = 1.0
 # dipoles fit the model's error, and each chain finds other ones.
 _ERROR_SHARE = 0.3
 # With n_samples="auto": the draws, and each further round's sweeps per draw.
-_N_DRAWS, _LONGER_ROUNDS = 120, (3, 9)
+_N_DRAWS, _LONGER_ROUNDS = 120, (3, 9, 27)
 
 
 def fit_dipoles(
@@ -56,7 +57,7 @@ def fit_dipoles(
         The number of Markov chains, which run in parallel.
     n_samples : int | "auto"
         The draws that are kept of each chain, after burn-in. ``"auto"`` keeps 120, and
-        runs on for 3 and then 9 times as long while the chains disagree.
+        runs on for 3, 9 and 27 times as long while the chains disagree.
     random_state : int | numpy.random.Generator | None
         The seed. The result's ``params`` has the one that was used.
     """
@@ -87,12 +88,15 @@ def fit_dipoles(
     run = partial(problem.run_jobs, progress="Chains", share_inputs=True)
     jobs = [(model, params["n_samples"], seed) for seed in chain_seeds(params)]
     chains, states = zip(*run(run_chain, jobs), strict=True)
-    disagreement = _disagreement(model, chains, distances)
+    disagreement = find_disagreement(_sites(model, chains), distances)
     for n_sweeps in _LONGER_ROUNDS if is_auto else ():
         if disagreement > _MAX_DISAGREEMENT:  # then all so far was burn-in
             further = [(model, _N_DRAWS, state, n_sweeps) for state in states]
             chains, states = zip(*run(resume_chain, further), strict=True)
-            disagreement = _disagreement(model, chains, distances)
+            disagreement = find_disagreement(_sites(model, chains), distances)
+    modes = find_modes(
+        _sites(model, chains), problem.template.positions, _MAX_DISAGREEMENT
+    )
     draws = Draws(
         *(
             np.concatenate([getattr(chain, field.name) for chain in chains])
@@ -104,8 +108,8 @@ def fit_dipoles(
     )
     convergence.advice = (
         f"Its chains differ by {disagreement:.0%} in how many subjects have a source "
-        "at some place, so the posterior has several modes and the probabilities are "
-        "rough. diagnostics tells in which windows. Raise n_chains and n_samples."
+        "at some place, so the probabilities are rough. diagnostics tells in which "
+        "windows, and lists the modes with their weights. Raise n_chains and n_samples."
     )
     remarks = ["The model of the group, and its sampler, are this package's own."]
     if is_auto:
@@ -121,6 +125,7 @@ def fit_dipoles(
         diagnostics={
             "disagreement": disagreement,
             "window_disagreement": np.array([disagreement]),
+            "modes": [modes],
             "r_hat": r_hat([chain.log_evidence for chain in chains]),
             "n_dipoles": (draws.dipoles >= 0).sum(axis=2).mean(axis=0),
         },
@@ -166,25 +171,13 @@ def _location_map(sites: np.ndarray, n_sites: int) -> np.ndarray:
     return _frequencies(sites, n_sites)[:, None]
 
 
-def _disagreement(
-    model: DipoleModel, chains: Sequence[Draws], distances: sparse.csr_array
-) -> float:
-    """Find how far chains differ in the share of subjects with a dipole near a place.
-
-    A single chain's two halves are compared instead.
-    """
-    near = distances.copy()
-    near.data = 1.0 * (near.data <= _NEAR)
-    runs = [chain.dipoles for chain in chains]
-    prevalences = []
-    for dipoles in runs if len(runs) > 1 else np.array_split(runs[0], 2):
-        draws, subjects, slots = np.nonzero(dipoles >= 0)
-        rows = draws * dipoles.shape[1] + subjects
-        sites = model.sites[subjects, dipoles[draws, subjects, slots]]
-        shape = (dipoles.shape[0] * dipoles.shape[1], near.shape[0])
-        visits = sparse.csr_array((np.ones(len(rows)), (rows, sites)), shape)
-        prevalences.append((visits @ near > 0).mean(axis=0))
-    return float(np.ptp(prevalences, axis=0).max())
+def _sites(model: DipoleModel, chains: Sequence[Draws]) -> list[np.ndarray]:
+    """Get each chain's dipoles as sites of the template."""
+    subjects = np.arange(len(model.sites))[:, None]
+    return [
+        np.where(chain.dipoles >= 0, model.sites[subjects, chain.dipoles], -1)
+        for chain in chains
+    ]
 
 
 METHOD = Method(

@@ -134,6 +134,7 @@ def test_listed_windows(small, method):
         assert np.flatnonzero(total(result.posterior_std)).tolist() == [2, 3, 4, 5]
     if whole.probability:
         assert 0.5 < max(own.data.max() for own in result.probability) <= 1
+        assert len(result.diagnostics["modes"]) == len(windows)
     if whole.label_time_courses:
         assert result.label_time_courses[0].shape == (2, 8)
 

@@ -48,6 +48,16 @@ def test_dipoles_find_the_sources(study, sampled):
     assert_allclose(sampled.group_stc.data, expected)
 
 
+def test_clear_sources_give_one_mode(study, sampled):
+    ((mode,),) = sampled.diagnostics["modes"]
+    assert mode["weight"] > 0.95 and mode["chain_weights"].shape == (4,)
+    points = np.vstack([space["rr"][space["vertno"]] for space in study.src])
+    true = points[sum(rms(stc) for stc in study.true_stcs) > 0]
+    gaps = np.linalg.norm(mode["positions"][:, None] - true, axis=2)
+    assert len(gaps) == 2 and not gaps.min(axis=1).any()
+    assert gaps.min(axis=0).max() < 0.025
+
+
 def test_dipoles_repeat_and_are_even(study, inv):
     first = mgi.fit_group_inverse(
         study.evokeds, inv, "dipoles", n_samples=8, n_chains=2
@@ -105,6 +115,10 @@ def test_chains_that_disagree_warn(study, inv, stuck_at_first):
     with pytest.warns(RuntimeWarning, match="chains differ by 100%"):
         result = mgi.fit_group_inverse(study.evokeds, inv, **RUNS["dipoles"])
     assert not result.converged
+    weights = [
+        mode["chain_weights"].tolist() for mode in result.diagnostics["modes"][0]
+    ]
+    assert sorted(weights) == [[0, 1], [1, 0]]
 
 
 def test_chains_run_on_until_they_agree(study, inv, stuck_at_first, monkeypatch):

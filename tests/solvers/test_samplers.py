@@ -4,11 +4,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._methods.common.sampling import r_hat
-from mne_group_inverse._solvers.dipoles import chain, likelihood, make_model, model
+from mne_group_inverse._solvers.dipoles import (
+    chain,
+    find_modes,
+    likelihood,
+    make_model,
+    model,
+)
 from mne_group_inverse._solvers.evidence import GammaPrior, RowModel
 from mne_group_inverse._solvers.posterior import mixture_posterior
 from mne_group_inverse._solvers.samplers import (
@@ -147,6 +153,52 @@ def test_local_moves_keep_the_prior():
     assert_allclose(np.bincount(centres) / len(centres), 1 / 8, rtol=0.15)
     expected = model.CLUSTER_ODDS / (1 - model.CLUSTER_ODDS)
     assert_allclose(len(centres) / (4 * N_SWEEPS), expected, rtol=0.3)
+
+
+def test_two_modes_get_their_weights():
+    """Two distant sources have one field, and one must be stronger to give the data."""
+    rng, n_sites, n_subjects = np.random.default_rng(0), 200, 8
+    gain = np.float32(rng.normal(size=(n_sites, 16)))
+    gain[1] = 1.15 * gain[0]
+    data = [3 * gain[:1] + rng.normal(size=(1, 16)) for _ in range(n_subjects)]
+    distances = sparse.eye_array(n_sites, format="csr")
+    distances.data[:] = 0
+    gains, scales = [gain] * n_subjects, [np.ones(n_sites)] * n_subjects
+    sites = [np.arange(n_sites)] * n_subjects
+    toy = make_model(gains, scales, data, sites, distances, 1)
+    ones = np.ones((2, n_subjects))
+    toy.bounds = {"noise": ones, "background": ones, "moment": (400, 400)}
+    toy.power = toy.level = ones[0]
+    toy.background[:] = 0
+    runs = [
+        chain.run_chain(toy, 400, seed)[0].dipoles
+        for seed in np.random.SeedSequence(0).spawn(2)
+    ]
+    modes = find_modes(runs, np.outer(np.arange(n_sites), [1, 0, 0]), 1 / 3)
+
+    covariances = np.eye(16) + 400 * gain[:2, :, None] * gain[:2, None]
+    expected = softmax(gaussian_logs(covariances, np.vstack(data)))
+    assert 0.2 < expected[1] < 0.3
+    assert [mode["positions"].tolist() for mode in modes] == [[[0, 0, 0]], [[1, 0, 0]]]
+    for mode, weight in zip(modes, expected, strict=True):
+        assert_allclose(mode["weight"], weight, atol=0.07)
+        assert_allclose(mode["chain_weights"], weight, atol=0.12)
+
+
+def test_modes_by_hand():
+    """Sites 0 to 2 are one source, since each is in reach of the next."""
+    positions = np.outer([0, 0.02, 0.04, 0.1, 0.2], [1, 0, 0])
+    one = [[0, -1], [1, -1], [1, 2], [4, -1]]  # site 4 is one subject's alone
+    two = [[1, 3], [1, 3], [-1, -1], [-1, -1]]
+    rare = [[4, -1]] * 4
+    chains = np.array([[one] * 19 + [rare], [one] * 5 + [two] * 15])
+    first, second = find_modes(chains, positions, 1 / 3)
+    assert_array_equal(first["positions"], positions[[1]])
+    assert_array_equal(second["positions"], positions[[1, 3]])
+    assert (first["weight"], second["weight"]) == (24 / 40, 15 / 40)
+    assert_allclose(first["chain_weights"], [0.95, 0.25])
+    (empty,) = find_modes(np.full((2, 5, 4, 2), -1), positions, 1 / 3)
+    assert empty["positions"].shape == (0, 3) and empty["weight"] == 1
 
 
 def test_model_error_takes_no_dipole():

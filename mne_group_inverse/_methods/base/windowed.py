@@ -16,6 +16,7 @@ _JOINS: dict[str, Callable[[list], Any]] = {
     "r_hat": max,
     "disagreement": max,
     "window_disagreement": np.concatenate,
+    "modes": partial(sum, start=[]),
 }
 
 

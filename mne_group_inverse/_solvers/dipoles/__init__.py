@@ -9,3 +9,4 @@ posterior of this model exactly invariant.
 
 from .chain import Chain, Draws, resume_chain, run_chain
 from .model import MAX_SCATTER, DipoleModel, make_model
+from .modes import find_disagreement, find_modes
