@@ -29,6 +29,12 @@ print(f"Disagreement: {result.diagnostics['disagreement']:.2f}")
 print(f"Dipoles per subject: {result.diagnostics['n_dipoles'].round(1)}")
 
 # %%
+# Rival explanations of the data would each be a mode, with its weight.
+
+for mode in result.diagnostics["modes"][0]:
+    print(f"{mode['weight']:.0%}: sources at (mm)\n{(1e3 * mode['positions']).round()}")
+
+# %%
 # The group's map is the expected share of subjects with a dipole at each vertex.
 
 mgi.viz.plot_group_map(result, inv, threshold=0.03)

@@ -114,8 +114,9 @@ class GroupInverseResult:
         each one's amplitude that lies far from the others' sources (:doc:`/mishaps`).
         For samplers, ``"r_hat"``. For ``"dipoles"``, also each subject's mean
         ``"n_dipoles"``, and ``"disagreement"``: how far the chains differ, at worst, in
-        the share of subjects that have a dipole within 15 mm of a place; and
-        ``"window_disagreement"``, the same in each window. For ``"lp"``,
+        the share of subjects that have a dipole within 15 mm of a place;
+        ``"window_disagreement"``, the same in each window; and each window's
+        ``"modes"``, with their weights (:doc:`/bayesian`). For ``"lp"``,
         the draws of ``"p"``, as (n_subjects, n_draws). For variational ``"hmne"``, the
         ``"free_energies"`` after each step. For ``"champagne"``, each window's
         ``"evidence"`` for a response, in nats.
