@@ -86,7 +86,10 @@ def fit_dipoles(
         has_folds=not shares_head,
     )
     run = partial(problem.run_jobs, progress="Chains", share_inputs=True)
-    jobs = [(model, params["n_samples"], seed) for seed in chain_seeds(params)]
+    jobs = [
+        (model, params["n_samples"], seed, index % 2 == 1)
+        for index, seed in enumerate(chain_seeds(params))
+    ]
     chains, states = zip(*run(run_chain, jobs), strict=True)
     disagreement = find_disagreement(_sites(model, chains), distances)
     for n_sweeps in _LONGER_ROUNDS if is_auto else ():

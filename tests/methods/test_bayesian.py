@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mne_group_inverse as mgi
 from mne_group_inverse._methods import dipoles
 from mne_group_inverse._operator import group_of
+from mne_group_inverse._solvers.dipoles.chain import Chain
 
 SHORT = {"n_samples": 8, "random_state": 0}
 RUNS = {
@@ -102,8 +103,9 @@ def test_dipoles_invent_no_source(study, inv):
 def stuck_at_first(monkeypatch):
     run = dipoles.run_chain
 
-    def stuck(model, n_draws, seed):
-        draws, chain = run(model, n_draws, seed)
+    def stuck(model, n_draws, seed, starts_crowded):
+        draws, chain = run(model, n_draws, seed, starts_crowded)
+        draws.dipoles[:] = -1
         draws.dipoles[..., -1] = 1000 + 200 * seed.spawn_key[0]
         return draws, chain
 
@@ -119,6 +121,21 @@ def test_chains_that_disagree_warn(study, inv, stuck_at_first):
         mode["chain_weights"].tolist() for mode in result.diagnostics["modes"][0]
     ]
     assert sorted(weights) == [[0, 1], [1, 0]]
+
+
+@short_chains
+def test_chains_start_from_both_sides(study, inv, monkeypatch):
+    """Chains that began alike could agree without having left their first mode."""
+    move, counts = Chain.move_cluster, {}
+
+    def record(chain, *args, **kwargs):
+        counts.setdefault(chain, len(chain.clusters))
+        move(chain, *args, **kwargs)
+
+    monkeypatch.setattr(Chain, "move_cluster", record)
+    result = mgi.fit_group_inverse(study.evokeds, inv, **RUNS["dipoles"])
+    assert sorted(counts.values()) == [0, 12]
+    assert_allclose(result.diagnostics["n_dipoles"], 2, atol=0.5)
 
 
 def test_chains_run_on_until_they_agree(study, inv, stuck_at_first, monkeypatch):

@@ -171,8 +171,10 @@ def test_two_modes_get_their_weights():
     toy.power = toy.level = ones[0]
     toy.background[:] = 0
     runs = [
-        chain.run_chain(toy, 400, seed)[0].dipoles
-        for seed in np.random.SeedSequence(0).spawn(2)
+        chain.run_chain(toy, 400, seed, starts_crowded)[0].dipoles
+        for seed, starts_crowded in zip(
+            np.random.SeedSequence(0).spawn(2), (False, True), strict=True
+        )
     ]
     modes = find_modes(runs, np.outer(np.arange(n_sites), [1, 0, 0]), 1 / 3)
 

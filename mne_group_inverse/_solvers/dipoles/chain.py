@@ -18,6 +18,9 @@ from .model import (
 from .placement import around, draw_sources, weigh_centres, within_reach
 
 _CLUSTERS_PER_STAGE = 4
+# A crowded start leaves half of the slots for births. Its clusters get a few rounds to
+# reach the sources, and as many in which the spare ones may vanish.
+_N_CROWDED, _N_SETTLING = MAX_CLUSTERS // 2, 3
 # A scan of the whole cortex costs about as much as this many sweeps, so a long chain
 # gives half of its time to each.
 _SWEEPS_PER_SCAN = 3
@@ -40,11 +43,17 @@ class Draws:
 
 
 def run_chain(
-    model: DipoleModel, n_draws: int, seed: np.random.SeedSequence
+    model: DipoleModel,
+    n_draws: int,
+    seed: np.random.SeedSequence,
+    starts_crowded: bool = False,
 ) -> tuple[Draws, "Chain"]:
-    """Anneal, burn in for a third as many sweeps as are then kept, and sample."""
+    """Start, burn in for a third as many sweeps as are then kept, and sample."""
     chain = Chain(model, np.random.default_rng(seed))
-    chain.anneal()
+    if starts_crowded:
+        chain.crowd()
+    else:
+        chain.anneal()
     for _ in range(n_draws // 3):
         chain.advance(1)
     return resume_chain(model, n_draws, chain, 1)
@@ -123,6 +132,26 @@ class Chain:
             if np.median(floor / self.model.level) < 1:
                 break
         self.bounds["noise"] = low, high
+
+    def crowd(self) -> None:
+        """Begin with too many clusters, at random places.
+
+        Annealing favours the mode with the fewest sources. Chains that all began so
+        would agree without having seen another.
+        """
+        for slot in range(_N_CROWDED):
+            centre = int(self.rng.integers(self.n_sites))
+            is_there = self.model.sites == centre
+            self.clusters[slot] = centre, PRESENCES[-1]
+            self.dipoles[:, slot] = np.where(
+                is_there.any(axis=1), is_there.argmax(axis=1), -1
+            )
+        for _ in range(_N_SETTLING):
+            self.update_variances()
+        for may_vanish in _N_SETTLING * [False] + _N_SETTLING * [True]:
+            for slot in list(self.clusters):
+                self.move_cluster(slot, is_local=True, may_vanish=may_vanish)
+            self.update_variances()
 
     def advance(self, n_sweeps: int) -> None:
         """Go on to the next draw, with at least one scan."""
