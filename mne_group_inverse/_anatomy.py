@@ -65,10 +65,12 @@ class Anatomy:
         return mne.read_talxfm(self.subject, self.subjects_dir)["trans"]
 
     def name_places(self, points: np.ndarray) -> list[str] | None:
-        """Name the region of the site nearest to each point, if there is an atlas."""
+        """Name the region that is nearest to each point, if there is an atlas."""
         if (names := self._names) is None:
             return None
-        return names[cdist(points, self.template.positions).argmin(axis=1)].tolist()
+        is_region = ~np.isin(names, _NO_CORTEX)
+        gaps = cdist(points, self.template.positions[is_region])
+        return names[is_region][gaps.argmin(axis=1)].tolist()
 
     def list_regions(self, points: np.ndarray, radii: np.ndarray) -> list[str]:
         """Name the regions within each radius, with their chance of the source."""
@@ -86,13 +88,23 @@ class Anatomy:
             texts.append(", ".join(f"{regions[k]} {chances[k]:.0%}" for k in order))
         return texts
 
-    def is_medial_wall(self, points: np.ndarray) -> np.ndarray:
-        """Tell which points are on the part of a surface that is no cortex."""
-        if (names := self.name_places(points)) is not None:
-            return np.isin(names, _NO_CORTEX)
+    def share_regions(self, magnitudes: np.ndarray) -> list[tuple[str, float]]:
+        """List the regions that hold the first half of a map, with their shares."""
+        assert self._names is not None
+        is_region = ~np.isin(self._names, _NO_CORTEX)
+        regions, numbers = np.unique(self._names[is_region], return_inverse=True)
+        shares = np.bincount(numbers, magnitudes[is_region] ** 2)
+        shares /= shares.sum()
+        order = np.argsort(-shares)
+        count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.5)
+        return [(regions[k], shares[k]) for k in order[:count]]
+
+    @property
+    def is_cortex(self) -> np.ndarray:
+        """False for the sites of fsaverage's medial wall. No atlas changes this."""
         if not (self.is_fsaverage and {*self.template.kinds} == {"surface"}):
-            return np.zeros(len(points), bool)
-        return _fsaverage.is_medial_wall(points)
+            return np.ones(len(self.template.sites), bool)
+        return ~_fsaverage.is_medial_wall(self.template.positions)
 
     @cached_property
     def _names(self) -> np.ndarray | None:

@@ -169,7 +169,6 @@ def _analyse(
         result,
         inv,
         subjects_dir=study.subjects_dir,
-        device=options.device,
         n_jobs=options.n_jobs,
     )
     peaks, subjects = tabulate(), tabulate(by_subject=True, verbose="warning")

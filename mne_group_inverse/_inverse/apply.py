@@ -15,7 +15,7 @@ from .solve import solve
 def apply_group_inverse(
     evokeds: Evokeds,
     inv: GroupInverse,
-    method: str = "mwe",
+    method: str = "champagne",
     *,
     window: Any = "auto",
     pick_ori: str | None = None,
@@ -115,7 +115,7 @@ def apply_group_inverse(
 def fit_group_inverse(
     evokeds: Evokeds,
     inv: GroupInverse,
-    method: str = "mwe",
+    method: str = "champagne",
     *,
     baseline: Any = None,
     relative: bool = False,

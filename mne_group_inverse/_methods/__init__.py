@@ -31,11 +31,12 @@ from .base import (
     make_recording,
 )
 from .base.priors import GroupPrior, SubjectPriors, WindowPrior, overlaps
-from .base.run import SubjectValues, join_subjects, map_subsets, run_method
+from .base.run import SubjectValues, join_subjects, run_method
 from .base.windowed import NotShardableError
 from .base.windows import is_listed
 from .common.gaussian import estimate_free_energy
 from .common.presence import Evidence, Rows, weigh_rows
+from .common.widespread import SmoothCurrents
 
 #: In the manual's order.
 METHODS: dict[str, Method] = {

@@ -1,6 +1,6 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -24,7 +24,7 @@ from .._solvers.champagne import (
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.mesh import scale_rows
 from .._solvers.posterior import Posterior
-from .._utils import check_type
+from .._utils import check_flag, check_type
 from .base import (
     Convergence,
     Fit,
@@ -34,21 +34,24 @@ from .base import (
     Schedule,
     Subject,
     SubjectFit,
-    SubsetMaps,
 )
 from .base.priors import GroupPrior, overlaps
 from .common.samples import second_moments
+from .common.widespread import Widespread, fit_widespread
 
 _MOST_BLOBS = 3000  # on any cortex; for the estimate of GPU memory
 _LEAST_SHARED = 0.85  # of a prior's blobs; the medial wall has under a tenth of them
 
 
-def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
+def fit_champagne(
+    problem: Problem, *, prior: Any = None, widespread: bool = True
+) -> Fit:
     """Learn where the group has sources in each window, and then each subject.
 
     This is sparse Bayesian learning (Wipf et al., 2010 :footcite:`WipfEtAl2010`), with
     variances that are smooth in space, change with time, and are shared by the group. A
-    subject may lack a source of the group, or have a private one. See
+    subject may lack a source of the group, or have a private one. What these compact
+    sources leave of the group's mean becomes a few widespread ones. See
     :doc:`/champagne`.
 
     Parameters
@@ -58,14 +61,23 @@ def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
         from. Each subject is then solved against that group, and changes no other. The
         group's data are not needed. Its windows are matched by their times; for
         covariances, which have no times, they are averaged.
+    widespread : bool
+        Whether the estimates hold the widespread sources. Without them, negating one
+        subject's data changes no other's estimate.
     """
+    check_flag(widespread, "widespread")
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
     model = _GroupModel(problem, prior)
-    fit, variances = model.fit_subjects()
+    fit, variances, odds = model.fit_subjects()
+    broad: list[Widespread | None] = [None] * len(tapers)
+    if widespread:
+        broad = model.fit_widespread(variances, odds)
+    else:
+        fit.params["widespread"] = False
 
     def estimate(s: int) -> SubjectFit:
         parts = model.subjects[s], model.source_prior(s), variances[s], tapers[s]
-        return _subject_fit(*parts, problem.is_detailed)
+        return _subject_fit(*parts, broad[s], problem.is_detailed)
 
     fit.subjects = map_in_batches(problem.backend, estimate, zip(range(len(tapers))))
     free_energy = 0.0
@@ -84,35 +96,19 @@ def fit_champagne(problem: Problem, *, prior: Any = None) -> Fit:
 def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
     """Learn one filter from what changes between a subject's covariances."""
     model = _GroupModel(problem, prior)
-    fit, variances = model.fit_subjects()
+    fit, variances, _ = model.fit_subjects()
 
     def estimate(s: int) -> SubjectFit:
         subject, fitted = model.subjects[s], variances[s]
         weights = subject.observations.weights[None]
-        found = _subject_fit(subject, model.source_prior(s), fitted, weights, False)
+        found = _subject_fit(
+            subject, model.source_prior(s), fitted, weights, None, False
+        )
         found.background_power = subject.to_power(found.sources, fitted.background[0])
         return found
 
     fit.subjects = map_in_batches(problem.backend, estimate, zip(range(len(variances))))
     return fit
-
-
-def map_champagne(
-    problem: Problem, members: np.ndarray, *, prior: Any = None
-) -> SubsetMaps:
-    """Learn the variances of all subsets at once, and take magnitudes from them."""
-    model = _GroupModel(problem, prior)
-    group = model.fit_group(members)[1]
-    variances = problem.backend.to_host(group.variances)
-    # Neighbouring blobs divide one source's variance between them.
-    totals = variances @ model.blobs.neighbors
-    variances, totals = (
-        values.reshape(len(members), -1, len(model.centres))
-        for values in (variances, totals)
-    )
-    magnitudes = np.zeros((*variances.shape[:2], len(problem.template.sites)))
-    magnitudes[..., model.blobs.centres] = variances / np.sqrt(totals + 1e-300)
-    return SubsetMaps(magnitudes, group.converged)
 
 
 @dataclass
@@ -166,28 +162,21 @@ class _GroupModel:
             normals * is_oriented[:, None],
         )
 
-    def fit_group(
-        self, members: np.ndarray | None = None
-    ) -> tuple[list[SubjectWindows], GroupFit]:
-        """Fit the group's variances, or only the subjects' sizes under given ones.
-
-        With ``members``, as (subset, subject), each subset gets its own copy of the
-        windows. They are then known to hold responses.
-        """
+    def fit_group(self) -> tuple[list[SubjectWindows], GroupFit]:
+        """Fit the group's variances, or only the subjects' sizes under given ones."""
         problem, backend = self.problem, self.problem.backend
-        is_whole, n_windows = members is None, len(self.weights[0])
-        subsets = np.ones((1, len(self.subjects))) if members is None else members
-        models = self._map(lambda s: self._subject_model(s, subsets[:, s]))
+        models = self._map(self._subject_model)
         if self.prior is not None:
-            given = np.tile(self._read_prior(), (len(subsets), 1))
-            given = backend.xp.asarray(given / problem.unit**2)
+            given = backend.xp.asarray(self._read_prior() / problem.unit**2)
             return models, fit_scales(models, given, problem.peers)
-        title = "Windows" if is_whole else "Refits"
-        bar = ProgressBar(len(subsets) * n_windows, mesg=title)
-        return models, fit_group(backend, models, bar.update, problem.peers, is_whole)
+        report = ProgressBar(len(self.weights[0]), mesg="Windows").update
+        return models, fit_group(backend, models, self.centres, report, problem.peers)
 
-    def fit_subjects(self) -> tuple[Fit, list[SubjectVariances]]:
-        """Fit the group's variances, then each subject's. The fit has no estimates."""
+    def fit_subjects(self) -> tuple[Fit, list[SubjectVariances], np.ndarray]:
+        """Fit the group's variances, then each subject's; also give the blobs' odds.
+
+        The fit has no estimates.
+        """
         problem, backend = self.problem, self.problem.backend
         models, group = self.fit_group()
 
@@ -209,7 +198,40 @@ class _GroupModel:
             ),
             remarks=self._describe(),
         )
-        return fit, variances
+        return fit, variances, group.odds
+
+    def fit_widespread(
+        self, variances: list[SubjectVariances], odds: np.ndarray
+    ) -> list[Widespread | None]:
+        """Account for what the compact sources leave of the group's mean.
+
+        ``odds`` are the hyperprior's for each blob.
+        """
+
+        def leave(s: int) -> np.ndarray:
+            subject, fitted, n_axes = self.subjects[s], variances[s], self.n_axes[s]
+            data, left = subject.data[:, :n_axes], np.zeros((len(subject.data), n_axes))
+            resting = _resting_variances(subject, fitted)
+            for window, taper in enumerate(self.weights[s]):
+                solved = np.linalg.solve(fitted.covariances[window], data[taper > 0].T)
+                left[taper > 0] += taper[taper > 0, None] * solved.T * resting[window]
+            return left
+
+        problem, left = self.problem, self._map(leave)
+        if self.prior is None:
+            return fit_widespread(
+                problem,
+                left,
+                odds[KDTree(self.centres).query(problem.template.positions)[1]],
+            )
+        # Against a given group, no subject changes another.
+        alone = (
+            replace(problem.alone(s), windows=problem.windows, tapers=[tapers])
+            for s, tapers in enumerate(self.weights)
+        )
+        return [
+            fit_widespread(one, [own])[0] for one, own in zip(alone, left, strict=True)
+        ]
 
     def _describe(self) -> list[str]:
         blobs = f"blobs with a fixed deviation of {1e3 * constants.BLOB_WIDTH:g} mm"
@@ -238,7 +260,7 @@ class _GroupModel:
         )
         return [text, power] if self.problem.is_power else [text]
 
-    def _subject_model(self, s: int, is_member: np.ndarray) -> SubjectWindows:
+    def _subject_model(self, s: int) -> SubjectWindows:
         subject, n_axes = self.subjects[s], self.n_axes[s]
         roots, counts = second_moments(
             subject, self.observed[s], self.weights[s], n_axes
@@ -247,8 +269,8 @@ class _GroupModel:
             self.problem.backend,
             self.source_prior(s).sensor_covariances(),
             subject.strong_axis_powers[:n_axes],
-            np.tile(roots, (len(is_member), 1, 1)),
-            np.kron(is_member, counts),
+            roots,
+            counts,
             self.pooling,
         )
 
@@ -285,55 +307,75 @@ class _GroupModel:
         return weights @ variances.T
 
 
+def _resting_variances(subject: Subject, fit: SubjectVariances) -> np.ndarray:
+    """Add the background to the noise, as (window, axis)."""
+    spectrum = subject.strong_axis_powers[: fit.covariances.shape[1]]
+    return fit.noise[:, None] + fit.background[:, None] * spectrum
+
+
 def _subject_fit(
     subject: Subject,
     prior: SourcePrior,
     fit: SubjectVariances,
     tapers: np.ndarray,
+    broad: Widespread | None,
     with_covariance: bool,
 ) -> SubjectFit:
     """Cross-fade the windows' posteriors."""
     scales, (n_sources, n_orient, n_axes) = subject.moment_scales, prior.gain.shape
-    sources, terms = np.arange(n_sources), None
-    if not with_covariance:
+    sources, terms, covariances = np.arange(n_sources), None, fit.covariances
+    if broad is not None:
+        maps = broad.currents() / scales[:, None, None]
+        # The covariance of their amplitudes with the data, as (window, pattern, axis).
+        spread = broad.variances[..., None] * broad.fields
+        covariances = covariances + broad.fields.T @ spread
+    elif not with_covariance:
         sources = prior.active(fit.variances.sum(axis=0))
-    precisions, data = np.linalg.inv(fit.covariances), subject.data[:, :n_axes]
+    precisions, data = np.linalg.inv(covariances), subject.data[:, :n_axes]
     solved = [
         data[taper > 0] @ precision
         for taper, precision in zip(tapers, precisions, strict=True)
     ]
     mean = prior.mean(fit.variances, solved, tapers, sources)
+    if broad is not None:
+        courses = np.zeros((maps.shape[2], len(data)))
+        for taper, of_window, own in zip(tapers, spread, solved, strict=True):
+            courses[:, taper > 0] += taper[taper > 0] * (of_window @ own.T)
+        mean += np.tensordot(maps, courses, 1)
     if with_covariance:
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
         terms = np.eye(n_orient)[..., None] * resting[:, None, None]
-        for window in np.flatnonzero(
-            tapers.any(axis=1) & fit.variances.any(axis=1)
-        ).tolist():
+        for window in np.flatnonzero(tapers.any(axis=1)).tolist():
             active = prior.active(fit.variances[window])
             cross = prior.cross(fit.variances[window], active)
-            estimator = GaussianEstimator.from_precision(
+            within = prior.within(fit.variances[window], active)
+            own = GaussianEstimator.from_precision(
                 cross.reshape(-1, n_axes), precisions[window]
             )
-            within = prior.within(fit.variances[window], active)
-            terms[active, ..., window] += estimator.covariance(within)
+            terms[active, ..., window] += own.covariance(within)
+            if broad is None or not broad.variances[window].any():
+                continue
+            filters = spread[window] @ precisions[window]
+            among = np.diag(broad.variances[window]) - filters @ spread[window].T
+            terms[..., window] += maps @ among @ maps.swapaxes(1, 2)
+            between = maps[active] @ filters @ cross.swapaxes(1, 2)
+            terms[active, ..., window] -= between + between.swapaxes(1, 2)
     posterior = Posterior(mean, terms, tapers)
     estimate = subject.to_fit(posterior, sources, scales[sources])
     if not with_covariance:
         return estimate
+    noise = _resting_variances(subject, fit)
     for window in np.flatnonzero(tapers.any(axis=1)).tolist():
         single, patches = (
             scale_rows(root, scales) for root in prior.roots(fit.variances[window])
         )
-        noise = (
-            fit.noise[window]
-            + fit.background[window] * subject.strong_axis_powers[:n_axes]
-        )
-        estimate.priors.append(
-            subject.to_prior(
-                [("loose", single), ("normal", patches)], noise, tapers[window]
-            )
-        )
+        roots: list = [("loose", single), ("normal", patches)]
+        estimate.priors.append(subject.to_prior(roots, noise[window], tapers[window]))
+        if broad is not None:
+            estimate.priors[-1].widespread = broad.variances[window]
+    if broad is not None:
+        estimate.widespread = subject.to_moments(maps * scales[:, None, None])
     return estimate
 
 
@@ -348,7 +390,6 @@ METHOD = Method(
     title="Group sparse Bayesian learning",
     fit=fit_champagne,
     fit_power=fit_champagne_power,
-    fit_subsets=map_champagne,
     in_common="smooth variances that change with time",
     schedule=Schedule.ALL_WINDOWS,
     window_length=constants.WINDOW_LENGTH,

@@ -24,7 +24,7 @@ from .template import Space, Template
 
 OPERATOR_FILE = FileFormat(
     title="mne_group_inverse",
-    version=3,
+    version=4,
     what="a group inverse operator",
     writer="GroupInverse.save",
     remedy="Copy it again, or make the operator again with make_group_inverse.",
@@ -163,6 +163,7 @@ def _encode_sensors(sensors: Sensors) -> dict[str, Any]:
         "ch_names": json.dumps(sensors.ch_names),
         "ch_types": json.dumps(sensors.ch_types),
         "coil_types": sensors.coils,
+        "outside_fields": sensors.outside,
         "noise_origin": json.dumps(sensors.noise_origin),
         "findings": json.dumps([astuple(finding) for finding in sensors.findings]),
     }
@@ -173,6 +174,7 @@ def _decode_sensors(stored: dict[str, Any]) -> Sensors:
         ch_names=json.loads(stored["ch_names"]),
         ch_types=json.loads(stored["ch_types"]),
         coils=stored.get("coil_types"),
+        outside=stored.get("outside_fields", {}),
         noise_origin=tuple(json.loads(stored.get("noise_origin", '["", 0]'))),
         findings=[
             Finding(kind, message, action, tuple(channels), *rest)

@@ -12,6 +12,7 @@ from mne.io.constants import FIFF
 from .._findings import Finding
 from .._utils import list_names
 from .channels import channel_indices, choose_channels, match_channels
+from .outside import outside_fields
 from .rank import Rank, resolve_rank
 from .setup_checks import (
     check_against_forward,
@@ -43,6 +44,8 @@ class Sensors:
     findings: list[Finding] = field(default_factory=list)  # from its making
     #: The covariance's method and degrees of freedom, if they are known.
     noise_origin: tuple[str, int] = ("", 0)
+    #: See ``outside_fields``; older files lack them.
+    outside: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def projector(self) -> np.ndarray:
@@ -218,6 +221,7 @@ def make_sensors(
         coils=coil_kinds(info, indices),
         findings=findings,
         noise_origin=(str(noise_cov.get("method") or ""), int(noise_cov["nfree"])),
+        outside=outside_fields(forward["info"], names),
     )
     sensors.rank, sensors.noise_cov = resolve_rank(
         rank, matrix, sensors.projector, picks, info

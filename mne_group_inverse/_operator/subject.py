@@ -71,6 +71,11 @@ class SubjectModel:
         return self.sensors.noise_origin
 
     @property
+    def outside_fields(self) -> dict[str, np.ndarray]:
+        """The (channel, dipole) of the eyes and of the heart, if they are known."""
+        return self.sensors.outside
+
+    @property
     def noise_deviations(self) -> np.ndarray:
         """For each channel, the noise that the covariance gives its type, as RMS."""
         return type_scale(self.sensors.noise_cov, self.ch_types)
@@ -155,6 +160,16 @@ class SubjectModel:
         if gain.shape[2] > self.n_orient:
             gain = np.einsum("csk,sk->cs", gain, self.sources.normals)
         return gain.reshape(len(gain), -1).T @ whitener.T
+
+    def unweighted_gain(self, sources: np.ndarray, n_axes: int) -> np.ndarray:
+        """Undo the weighting of some sources' gain, as (source, orient, axis)."""
+        gain = self.gain.reshape(len(self.sources), self.n_orient, -1)
+        gain = gain[sources, :, :n_axes] / self.depth_weights[sources, None, None]
+        if self.n_orient == 1:
+            return gain
+        loose = self.loose[sources]
+        inverse = np.divide(1, loose, np.zeros(len(loose)), where=loose > 0)
+        return _orientation_weights(self.sources.normals[sources], inverse) @ gain
 
     def weighting(self) -> sparse.csr_array:
         """Build the (row, row) that weights orientations for ``loose``."""

@@ -13,6 +13,9 @@ from .._backends import Array
 
 WHITE = np.ones(1)
 NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding
+#: Noise may have so many times the variance that its covariance gives: the checks leave
+#: a factor of 4 alone, and subtracting the mean of a baseline adds one of 2.
+NOISE_ALLOWANCE = 8.0
 _WHITE_SHARE = 0.8  # noise counts as white if so much of its variance is rough
 _OVERSAMPLING = 4
 _N_STEPS = 50  # after which a spectrum's two variances no longer move

@@ -1,5 +1,7 @@
 """From a result's data and some places to each subject's signed waveforms."""
 
-from .extract import extract_waveforms, try_waveforms
-from .measures import measure_responses, to_decibels
+from .dipoles import SubjectPlaces, model_places
+from .extract import compute_waveforms, extract_waveforms, try_waveforms
+from .measures import measure_responses, samples_in, to_decibels
+from .places import around, read_places
 from .waveforms import Waveforms, steps_behind

@@ -2,36 +2,26 @@
 
 import os
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import mne
 import numpy as np
 
 from .._anatomy import Anatomy
-from .._backends import Backend, map_in_batches
+from .._backends import Backend
 from .._inverse import GroupInverseResult
-from .._inverse.convert.estimates import (
-    TimeAxis,
-    axes_of,
-    common_axis,
-    interpolate,
-    shared_axis,
-)
+from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
 from .._inverse.fit.prepared import Prepared
 from .._inverse.join.result import steps_of
-from .._inverse.read.data import SubjectData
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import read_back, request_again, run_on_data
-from .._methods import Moments
-from .._operator import Group, GroupInverse, SubjectModel
-from .._solvers.champagne import constants
+from .._operator import Group, GroupInverse, metadata_of
 from .._solvers.peers import Peers
-from .._solvers.waveforms import Filters, make_filters
 from .._steps import keeps_warnings, record_step
 from .._utils import check_number, list_names, warn
-from .measures import find_signs, find_span, pool_conditions, samples_in, widen
+from .filters import filter_subjects
+from .measures import find_span, pool_conditions, samples_in
 from .places import Places, read_places
 from .waveforms import Waveforms
 
@@ -58,7 +48,7 @@ def extract_waveforms(
 
     Each comes through one filter for the whole epoch and all conditions, which keeps
     the other sources out. So the baseline shows the noise, and latencies are the
-    data's. Signs agree between subjects. See :doc:`/effects`.
+    data's. See :doc:`/effects`.
 
     A result of covariances gives one sample: each source's RMS moment in each
     condition, and in the baseline, which is the last.
@@ -100,73 +90,10 @@ def extract_waveforms(
     >>> mgi.extract_waveforms(result, inv, [[-50, -20, 10], [45, -60, 30]])
     <Waveforms | 3 subjects, 1 conditions, 2 sources, 8 samples>
     """
-    data = read_back(result, inv)
-    group = data.group
+    read_back(result, inv)
+    group = metadata_of(inv)
     places = read_places(sources, Anatomy(group.template, subjects_dir))
-    axes = [axis for subject in data.subjects for axis in axes_of(subject)]
-    if (axis := shared_axis(axes)) is None:
-        raise ValueError("The Evokeds have no stretch of time in common.")
-    times = axis.times
-    searched = _choose_spans(places, axis, tmin, tmax)
-    resample = partial(_on_times, times=None if common_axis(axes) else times)
-    inside = [samples_in(times, span) for span in searched]
-    weights = places.with_rest(group.template.positions)
-
-    def work(prepared: Prepared, _: Any, cpu: Backend, peers: Peers) -> Iterator[Any]:
-        own = prepared.data
-        nave = np.array([[level.nave for level in s.levels] for s in own.subjects])
-        if own.is_power:
-            nave = np.array([subject.counts for subject in own.subjects])
-
-        def fit(s: int) -> Filters:
-            model, subject = own.group.subjects[s], own.subjects[s]
-            at_sources = weights[:, model.sources.sites(own.group.template)]
-            with own.group.blame(s):
-                parts = resample(subject), nave[s], float(np.mean(subject.nave))
-                if isinstance(moments := prepared.observations[s], Moments):
-                    assert moments.changes is not None
-                    responses = [moments.changes.root] * len(inside)
-                else:
-                    pooled = pool_conditions(*parts[:2])
-                    responses = [pooled[:, samples] for samples in inside]
-                return _fit_filters(model, at_sources, *parts, places, responses)
-
-        found = list(map_in_batches(cpu, fit, zip(range(len(own.subjects)))))
-        yield peers.concatenate(found), peers.gather(nave)
-
-    request = request_again(result, n_jobs=n_jobs)
-    ((filters, nave),) = run_on_data(work, data, inv, request)
-    pairs = zip(filters, data.subjects, strict=True)
-    values = np.array([own.weights @ resample(subject) for own, subject in pairs])
-    if not np.isfinite(values).all():
-        raise FloatingPointError("The waveforms are not finite.")
-    if data.is_power:
-        values = np.sqrt(np.mean(values**2, axis=-1, keepdims=True))
-    pooled = np.array(list(map(pool_conditions, values, nave)))
-    signs, spans = _align(pooled, times, searched, places)
-    layout = check_estimates(result.stcs, group)
-    conditions = layout.name_conditions(result.residuals)
-    if data.has_baseline:
-        conditions = [
-            *conditions,
-            "baseline_" if "baseline" in conditions else "baseline",
-        ]
-    waves = Waveforms(
-        data=values * signs[:, None, :, None],
-        times=times,
-        sfreq=1 / axis.tstep,
-        subjects=layout.name_subjects(group),
-        conditions=conditions,
-        sources=places.index,
-        names=places.names,
-        spans=spans,
-        nave=nave,
-        likeness=np.median([own.likeness for own in filters], axis=0),
-        favours_a_condition=places.favours_a_condition,
-        has_keys=bool(group.keys or layout.subjects.keys),
-        is_power=data.is_power,
-        _steps=steps_of(result),
-    )
+    waves, filters = compute_waveforms(result, inv, places, tmin, tmax, n_jobs)
     _warn_if_alike(waves, places.place_of)
     if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
         warn(
@@ -174,18 +101,77 @@ def extract_waveforms(
             "their waveforms. Means and effects are wrong until that is mended."
         )
     if epochs is not None:
-        signed = [
-            own.weights * s[:, None] for own, s in zip(filters, signs, strict=True)
-        ]
-        waves.trials = _filter_trials(epochs, signed, group, waves.names)
+        waves.trials = _filter_trials(epochs, filters, group, waves.names)
     text = (
         f"For {len(waves.sources)} sources, each subject's data passed through one "
-        "linear filter for all times and conditions, which let a dipole there through "
-        "and suppressed the other sources"
+        "linear filter for all times and conditions, which let the source's field "
+        "through and suppressed the other sources."
     )
-    text += "." if data.is_power else "; signs were matched between subjects."
+    if not waves.is_power:
+        text += (
+            " A dipole had the group's direction and sign, or the subject's own where "
+            "directions differed between people and its data showed the source."
+        )
     record_step(steps_of(result), "waveforms", text)
     return waves
+
+
+def compute_waveforms(
+    result: GroupInverseResult,
+    inv: GroupInverse,
+    places: Places,
+    tmin: float | None,
+    tmax: float | None,
+    n_jobs: int | None,
+) -> tuple[Waveforms, list[np.ndarray]]:
+    """Get the waveforms, and each subject's filters as (source, channel)."""
+    data = read_back(result, inv)
+    axes = [axis for subject in data.subjects for axis in axes_of(subject)]
+    if (axis := shared_axis(axes)) is None:
+        raise ValueError("The Evokeds have no stretch of time in common.")
+    if data.is_power and (places.place_of < 0).any():
+        raise ValueError("A widespread row needs Evokeds, not covariances.")
+    times, spans = axis.times, _choose_spans(places, axis, tmin, tmax)
+    is_common = common_axis(axes) is not None
+
+    def work(prepared: Prepared, _: Any, cpu: Backend, peers: Peers) -> Iterator[Any]:
+        own = prepared.data.subjects
+        nave = [s.counts or [level.nave for level in s.levels] for s in own]
+        found = filter_subjects(prepared, places, spans, times, is_common, cpu, peers)
+        for one in found if data.is_power else ():
+            one.values = np.sqrt(np.mean(one.values**2, axis=-1, keepdims=True))
+        yield peers.concatenate(found), peers.gather(nave)
+
+    request = request_again(result, n_jobs=n_jobs)
+    ((filtered, nave),) = run_on_data(work, data, inv, request)
+    values = np.array([own.values for own in filtered])
+    if not np.isfinite(values).all():
+        raise FloatingPointError("The waveforms are not finite.")
+    pooled = np.array(list(map(pool_conditions, values, nave)))
+    signs, spans = _turn_upright(pooled, times, spans, places.spans is None)
+    layout = check_estimates(result.stcs, data.group)
+    conditions = layout.name_conditions(result.residuals)
+    if data.has_baseline:
+        name = "baseline_" if "baseline" in conditions else "baseline"
+        conditions = [*conditions, name]
+    waves = Waveforms(
+        data=values * signs[:, None],
+        times=times,
+        sfreq=1 / axis.tstep,
+        subjects=layout.name_subjects(data.group),
+        conditions=conditions,
+        sources=places.index,
+        names=places.names,
+        spans=spans,
+        nave=nave,
+        likeness=np.median([own.likeness for own in filtered], axis=0),
+        favours_a_condition=places.favours_a_condition,
+        has_keys=bool(data.group.keys or layout.subjects.keys),
+        is_power=data.is_power,
+        polarities=np.array([own.polarities for own in filtered]),
+        _steps=steps_of(result),
+    )
+    return waves, [own.weights * signs[:, None] for own in filtered]
 
 
 def try_waveforms(
@@ -220,65 +206,23 @@ def _choose_spans(
     return spans
 
 
-def _on_times(subject: SubjectData, times: np.ndarray | None) -> np.ndarray:
-    """Stack (condition, channel, time), interpolated to some times if any are given."""
-    if times is None or subject.times is None:
-        return np.array(subject.arrays)
-    pairs = zip(subject.arrays, subject.times, strict=True)
-    return np.array([interpolate(*pair, times) for pair in pairs])
-
-
-def _fit_filters(
-    model: SubjectModel,
-    weights: np.ndarray,
-    data: np.ndarray,
-    nave: np.ndarray,
-    mean_nave: float,
-    places: Places,
-    responses: list[np.ndarray],
-) -> Filters:
-    """Make the filters of channels, from (place, source) and the data in SI units.
-
-    ``responses`` are the (channel, sample) that decide each source's orientation.
-    """
-    n_axes = min(model.n_strong_axes, constants.MAX_AXES)
-    whitener = model.whitener[:n_axes] * np.sqrt(mean_nave)
-    fields = model.plain_gain(whitener).reshape(len(model.sources), -1, n_axes)
-    is_seen = weights @ np.abs(fields).sum(axis=(1, 2)) > 0
-    for name, place in zip(places.names, places.place_of, strict=True):
-        if not is_seen[place]:
-            raise ValueError(f"its forward has no source at {name!r}.")
-    weights = weights[np.flatnonzero(is_seen)]
-    white = whitener @ data
-    filters = make_filters(
-        fields,
-        model.sources.normals,
-        model.axis_powers[:n_axes],
-        weights / weights.sum(axis=1, keepdims=True),
-        pool_conditions(white @ white.swapaxes(1, 2), nave) / data.shape[2],
-        places.place_of,
-        [whitener @ response for response in responses],
-    )
-    return filters._replace(weights=filters.weights @ whitener)
-
-
-def _align(
-    pooled: np.ndarray, times: np.ndarray, searched: np.ndarray, places: Places
+def _turn_upright(
+    pooled: np.ndarray, times: np.ndarray, spans: np.ndarray, may_narrow: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find the sign of each (subject, source), and when each source responds."""
-    signs, spans = np.ones(pooled.shape[:2]), searched.copy()
+    """Find the sign that makes each source's mean peak positive, and its times."""
+    signs, spans = np.ones(len(spans)), spans.copy()
     for source, waves in enumerate(pooled.swapaxes(0, 1)):
-        if places.spans is None:
-            inside = samples_in(times, searched[source])
+        if may_narrow:
+            inside = samples_in(times, spans[source])
             spans[source] = find_span(waves[:, inside], times[inside])
-        wide = samples_in(times, widen(spans[source]))
-        at_peak = samples_in(times[wide], spans[source])
-        signs[:, source] = find_signs(waves[:, wide], at_peak)
+        mean = waves[:, samples_in(times, spans[source])].mean(axis=0)
+        signs[source] = 1 if mean.max() >= -mean.min() else -1
     return signs, spans
 
 
 def _warn_if_alike(waves: Waveforms, place_of: np.ndarray) -> None:
     is_alike = (waves.likeness > _TOO_ALIKE) & (place_of[:, None] != place_of)
+    is_alike &= np.outer(place_of >= 0, place_of >= 0)
     if pairs := np.argwhere(np.triu(is_alike)).tolist():
         listed = "; ".join(
             f"{waves.sources[a]} and {waves.sources[b]}" for a, b in pairs

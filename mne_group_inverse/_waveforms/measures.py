@@ -1,11 +1,11 @@
-"""The sign, the amplitude and the latency of each subject's response.
+"""The amplitude and the latency of each subject's response.
 
 All that is chosen here depends on a subject's conditions only through their mean over
 all trials. The noise of that mean is independent of the noise of any difference between
 them, so no choice favours a condition, however unequal their numbers of trials.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -33,23 +33,19 @@ def samples_in(times: np.ndarray, span: np.ndarray) -> np.ndarray:
     return (times >= times[first]) & (times <= times[last])
 
 
-def find_signs(waves: np.ndarray, at_peak: Any = slice(None)) -> np.ndarray:
-    """Find the signs that make (subject, time) alike, and positive at some samples."""
+def find_span(waves: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Find when the largest response in (subject, time) has half of its height.
+
+    The subjects' signs play no part.
+    """
     # Large responses count for more, but one subject must not decide the shape.
     sizes = np.sqrt(np.linalg.norm(waves, axis=1, keepdims=True))
     shape = np.linalg.svd(waves / np.where(sizes, sizes, 1), full_matrices=False)[2][0]
-    signs = np.where(waves @ shape < 0, -1.0, 1.0)
-    mean = signs @ waves[:, at_peak]
-    return signs if mean.max() >= -mean.min() else -signs
+    return half_height(shape, times, int(np.abs(shape).argmax()))
 
 
-def find_span(waves: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Find when the largest response in (subject, time) has half of its height."""
-    mean = find_signs(waves) @ waves
-    return _half_height(mean, times, int(mean.argmax()))
-
-
-def _half_height(mean: np.ndarray, times: np.ndarray, peak: int) -> np.ndarray:
+def half_height(mean: np.ndarray, times: np.ndarray, peak: int) -> np.ndarray:
+    """Find the first and last time around a peak at which it has half of its height."""
     low = np.flatnonzero(mean * mean[peak] < mean[peak] ** 2 / 2)
     first = low[low < peak].max(initial=-1) + 1
     return times[[first, low[low > peak].min(initial=len(mean)) - 1]]
@@ -95,7 +91,7 @@ def _shifted_kernels(
 
     The kernels have no mean, so drifts hardly count. The smallest shifts are first.
     """
-    span, step = _half_height(mean, times, peak), times[1] - times[0]
+    span, step = half_height(mean, times, peak), times[1] - times[0]
     centre, width = span.mean(), np.ptp(span) + step
     shifts = (
         width * np.array(sorted(range(-_N_SHIFTS, _N_SHIFTS + 1), key=abs)) / _N_SHIFTS

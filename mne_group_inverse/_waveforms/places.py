@@ -28,17 +28,21 @@ class Places:
     index: list[Hashable]  # (source,): what the user calls it
     names: list[str]
     weights: np.ndarray  # (place, site)
-    place_of: np.ndarray  # (source,): a table's rows may share a place
+    place_of: (
+        np.ndarray
+    )  # (source,): a table's rows may share a place; -1 is widespread
     spans: np.ndarray | None = None  # (source, 2), in seconds
     favours_a_condition: bool = False  # they were searched for in one alone
 
-    def with_rest(self, points: np.ndarray) -> np.ndarray:
-        """Add places that stand for all other sources."""
-        centres = points[cover(within(points, _REST))]
-        cores = self.weights > 0.9 * self.weights.max(axis=1, keepdims=True)
-        gaps = cdist(centres, points[cores.any(axis=0)]).min(axis=1)
-        rest = _around(centres[gaps > _REST], points)
-        return np.vstack([self.weights, rest])
+
+def rest_of_brain(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Make the (place, site) that stand for all sources but those of some others."""
+    centres = points[cover(within(points, _REST))]
+    cores = weights > 0.9 * weights.max(axis=1, keepdims=True)
+    gaps = cdist(centres, points[cores.any(axis=0)]).min(axis=1, initial=np.inf)
+    # A sample of the sites will do.
+    is_sampled = np.isin(np.arange(len(points)), cover(within(points, 0.75 * _WIDTH)))
+    return around(centres[gaps > _REST], points) * is_sampled
 
 
 def read_places(sources: Any, anatomy: Anatomy) -> Places:
@@ -57,7 +61,7 @@ def read_places(sources: Any, anatomy: Anatomy) -> Places:
         return _read_labels(sources, anatomy)
     centres = _read_points(sources, anatomy)
     names = ["({:.0f}, {:.0f}, {:.0f})".format(*mm) for mm in np.atleast_2d(sources)]
-    return _in_order(names, _around(centres, anatomy.template.positions))
+    return _in_order(names, around(centres, anatomy.template.positions))
 
 
 def _in_order(names: list[str], weights: np.ndarray) -> Places:
@@ -74,21 +78,33 @@ def _read_table(table: Any, anatomy: Anatomy) -> Places:
         )
     if not table.index.is_unique:
         raise ValueError("The table's index names the sources, so it must be unique.")
-    centres = _read_points(table[MNI_COLUMNS].to_numpy(float), anatomy)
-    place_of = np.unique(table.get("source", table.index), return_inverse=True)[1]
-    places = [centres[place_of == k].mean(axis=0) for k in range(place_of.max() + 1)]
-    if np.linalg.norm(centres - np.array(places)[place_of], axis=1).max() > _REST:
-        places, place_of = list(centres), np.arange(len(centres))  # of several tables
+    has_times = {"tmin", "tmax"} <= {*table.columns}
+    is_compact = np.ones(len(table), bool)
+    if "kind" in table and has_times:
+        is_compact = (table["kind"] != "widespread").to_numpy()
+    compact, places = table[is_compact], np.zeros((0, 3))
+    place_of = np.full(len(table), -1)
+    if len(compact):
+        centres = _read_points(compact[MNI_COLUMNS].to_numpy(float), anatomy)
+        numbers = np.unique(compact.get("source", compact.index), return_inverse=True)[
+            1
+        ]
+        places = np.array([centres[numbers == k].mean(0) for k in np.unique(numbers)])
+        if np.linalg.norm(centres - places[numbers], axis=1).max() > _REST:
+            places, numbers = centres, np.arange(len(centres))  # of several tables
+        place_of[is_compact] = numbers
     names = []
-    for key, row in table.iterrows():
-        where = row.get("region", "({:.0f}, {:.0f}, {:.0f})".format(*row[MNI_COLUMNS]))
+    for (key, row), place in zip(table.iterrows(), place_of, strict=True):
+        where = "widespread"
+        if place >= 0:
+            point = "({:.0f}, {:.0f}, {:.0f})".format(*row[MNI_COLUMNS])
+            where = row.get("region", point)
         when = f", {1e3 * row['time']:.0f} ms" if "time" in row else ""
         names.append(f"{key}: {where}{when}")
-    has_times = {"tmin", "tmax"} <= {*table.columns}
     return Places(
         list(table.index),
         names,
-        _around(np.array(places), anatomy.template.positions),
+        around(places, anatomy.template.positions),
         place_of,
         table[["tmin", "tmax"]].to_numpy(float) if has_times else None,
         table.attrs.get("condition") is not None,
@@ -125,7 +141,8 @@ def _read_points(points: Any, anatomy: Anatomy) -> np.ndarray:
     return centres
 
 
-def _around(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+def around(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Make the (place, site) in which a person's source may lie."""
     squares = cdist(centres, points, "sqeuclidean") / _WIDTH**2
     squares -= squares.min(axis=1, keepdims=True)
     return np.exp(-squares / 2) * (squares < 8)

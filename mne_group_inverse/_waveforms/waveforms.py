@@ -55,6 +55,9 @@ class Waveforms:
         Whether the subjects' names are the keys of the user's dicts.
     is_power : bool
         Whether the one sample is the RMS moment of a covariance.
+    polarities : ndarray, shape (n_subjects, n_sources)
+        -1 where a subject's waveform was turned over, since its dipole points against
+        the group's; and otherwise 1.
     """
 
     data: np.ndarray
@@ -71,6 +74,7 @@ class Waveforms:
     favours_a_condition: bool = False
     has_keys: bool = False
     is_power: bool = False
+    polarities: np.ndarray | None = None
     _steps: list[Step] = field(default_factory=list)  # the result's own list
 
     @property

@@ -1,33 +1,47 @@
 """The table of a group's sources."""
 
 import os
-from itertools import compress
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 from mne.utils import logger
 
-from .._anatomy import Anatomy
+from .._anatomy import MNI_COLUMNS, Anatomy
 from .._containers import find_condition
+from .._inverse.convert.estimates import TimeAxis, common_axis
 from .._inverse.join.result import steps_of
-from .._inverse.use.resample import has_baseline, has_data, is_power
-from .._methods import Rows
+from .._inverse.use.resample import (
+    has_baseline,
+    has_data,
+    is_power,
+    read_back,
+    remember,
+    request_again,
+    run_on_data,
+)
 from .._operator import GroupInverse
 from .._solvers.mesh import PEAK_SMOOTHING
+from .._solvers.prevalence import CHANCE_PREVALENCE
 from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_flag, check_number, check_seed, warn
+from .._waveforms import compute_waveforms, read_places
 from ._maps import Maps, read_maps
 from ._reliability import (
-    MIN_STABILITY,
+    LEVEL,
     MIN_SUBJECTS,
-    N_PARTS,
-    Reliability,
-    draw_subsets,
-    judge_by_data,
-    judge_by_maps,
+    Row,
+    find_radius,
+    find_stability,
+    is_trusted,
+    test_rows,
 )
-from ._responses import REGION, Response, find_quiet, find_responses, number_sources
+from ._responses import GroupMap, find_quiet
+
+#: Chosen, for rows that cannot be tested: the least height beside the highest peak, and
+#: the share of a typical amplitude from which a subject counts as having the source.
+_THRESHOLD, _LARGE = 0.1, 0.3
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,21 +56,21 @@ def find_peaks(
     by_subject: bool = False,
     condition: Any = None,
     threshold: float | None = None,
-    min_stability: float = MIN_STABILITY,
+    min_stability: float | None = None,
     min_subjects: int | None = None,
     subjects_dir: str | os.PathLike | None = None,
     parc: str | None = None,
-    n_splits: int = 3,
+    n_splits: int = 200,
     random_state: Any = 0,
-    device: str = "auto",
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
 ) -> "pd.DataFrame":
     """Tabulate where and when a group has its sources.
 
-    Each row is tested by fitting thirds of the group again, and only those that hold up
-    are listed. The result remembers the test, so further calls are quick. See
-    :doc:`/statistics`.
+    Places are found in the group's map, and tested on each subject's data. Each peak of
+    a trusted place's signed time course is a row. A clear response that no such place
+    carries is a row too, without coordinates. The result remembers the test, so further
+    calls are quick. See :doc:`/statistics`.
 
     Parameters
     ----------
@@ -71,13 +85,14 @@ def find_peaks(
         The condition to search, by place or by name. None searches the mean magnitude
         of all, so that the rows favour none of them.
     threshold : float | None
-        Peaks below this fraction of the highest are left out. None is 0.1, except that
-        the twelve highest are tested however small they are.
-    min_stability : float
-        So are rows with a lower ``stability``. 0 shows the doubtful ones too.
+        Places are left out while they have less than this fraction of the map's highest
+        peak. None is 0, or 0.1 if the rows cannot be tested.
+    min_stability : float | None
+        None lists the rows whose ``p_value`` is at most 0.05. A number lists those with
+        at least that ``stability`` instead, so 0 shows the doubtful ones too.
     min_subjects : int | None
-        So are those that fewer subjects have. None is a quarter of the group, and at
-        least two; or any number, if doubtful rows are shown.
+        Rows that fewer subjects have are left out. None is any number; or if the rows
+        cannot be tested, a quarter of the group, and at least two.
     subjects_dir : path-like | None
         FreeSurfer's subjects directory, by default MNE's ``SUBJECTS_DIR`` setting. It
         gives the atlas, and the MNI coordinates of a template other than fsaverage.
@@ -85,11 +100,9 @@ def find_peaks(
         The atlas of the cortex. None is ``"aparc"`` if it is there. Volumes use
         ``aparc+aseg.mgz``.
     n_splits : int
-        How often the group is split into thirds. Each split costs up to one solve.
+        The number of bootstrap samples behind ``stability``.
     random_state : int | numpy.random.Generator | None
-        The seed of the splits.
-    device : "auto" | "cpu" | "cuda"
-        Where to fit them, as in :func:`~mne_group_inverse.apply_group_inverse`.
+        Their seed. It changes no other column.
     n_jobs : int | None
         The number of cores.
     verbose : bool | str | int | None
@@ -101,36 +114,43 @@ def find_peaks(
         A row for each source and response, in the order of time. It is empty if
         nothing stands out. Its index is called ``peak``, and its columns are:
 
-        ``time``, ``tmin``, ``tmax``
-            The latency, and when the response has half of its height, in seconds.
+        ``kind``
+            ``"compact"``, or ``"widespread"`` for a response that has no one place.
+        ``time``, ``amplitude``
+            The peak of the row's mean waveform, in seconds and A m, as
+            :func:`~mne_group_inverse.extract_waveforms` gives it for this table. For a
+            widespread row that is the total current. Without the data, and for power,
+            the amplitude is the subjects' mean of their maps, summed within 20 mm.
+        ``tmin``, ``tmax``
+            When the response has half of its height.
         ``mni_x``, ``mni_y``, ``mni_z``
-            The centre, in MNI305 coordinates, in mm.
+            The centre, in MNI305 coordinates, in mm. NaN for a widespread row.
         ``radius_mm``
             The distance from it within which the centre of the population's sources
-            lies, with a confidence of 95%%.
-        ``amplitude``
-            The subjects' mean, at their own peaks, of the magnitudes summed within 20
-            mm. It is in A m, unless the method's estimates have no unit. For power it
-            adds up the roots of the changes, or their decibels.
+            lies, with a confidence of 95%%. NaN for a widespread row.
         ``n_subjects``
-            How many have the source, by their own data. If those are not at hand, how
-            many have at least 30%% of a typical subject's amplitude.
+            How many have the source, by their own data; or a widespread response with
+            the group's sign. If the data are not at hand, how many have at least 30%%
+            of a typical subject's amplitude.
+        ``p_value``
+            The chance that a group which shares no source gives a row this clear.
         ``stability``
-            The fraction of the thirds that find the row, and whose other subjects
-            confirm it. Untested tables lack this column.
+            The fraction of the bootstrap samples of the subjects in which the row
+            passes that test. Untested tables lack these two columns.
         ``source``
             A number that rows at one place share.
         ``change``
             For power with a baseline, ``"rise"`` or ``"fall"``.
         ``region``, ``regions``
             If there is an atlas, its name for the nearest vertex; and all regions that
-            the radius reaches, each with its chance of holding the centre.
+            the radius reaches, each with its chance of holding the centre. For a
+            widespread row, the regions with most of its map's power, and their shares.
 
         With ``by_subject=True``, there is a row for each ``peak``, ``subject`` and
         ``condition``, with its ``amplitude``, and whether the source is ``present``.
-        If it is, and the estimate shows it, ``time`` and the coordinates are that
-        subject's own. If not, they are missing (``pandas.NA``), as is the amplitude
-        of a condition that has no trials.
+        If it is, ``time`` is that of the subject's own peak, and the coordinates are
+        those of its estimate. If not, they are missing (``pandas.NA``), as is the
+        amplitude of a condition that has no trials.
 
     See Also
     --------
@@ -147,23 +167,20 @@ def find_peaks(
     >>> len(mgi.stats.find_peaks(result, inv, by_subject=True, verbose="error"))
     6
     """
-    import pandas as pd
-
     check_flag(by_subject, "by_subject")
-    if threshold is not None:
-        threshold = check_number(threshold, "threshold", 0, 1)
-    min_stability = check_number(min_stability, "min_stability", 0, 1)
     maps = read_maps(result, inv, None, None)
     template, n_subjects = maps.group.template, len(maps.data)
-    n_splits, seed = check_count(n_splits, "n_splits"), check_seed(random_state)
-    subsets = draw_subsets(n_subjects, n_splits, seed)
-    is_tested = has_data(result) and len(subsets) > 0
+    is_tested = has_data(result) and n_subjects >= MIN_SUBJECTS
+    if threshold is None:
+        threshold = 0 if is_tested else _THRESHOLD
+    threshold = check_number(threshold, "threshold", 0, 1)
+    if min_stability is not None:
+        min_stability = check_number(min_stability, "min_stability", 0, 1)
     if min_subjects is not None:
         min_subjects = check_count(min_subjects, "min_subjects")
-    elif is_tested and not min_stability:
-        min_subjects = 0
     else:
-        min_subjects = max(-(-n_subjects // 4), min(n_subjects, 2))
+        min_subjects = 0 if is_tested else max(-(-n_subjects // 4), min(n_subjects, 2))
+    n_splits, seed = check_count(n_splits, "n_splits"), check_seed(random_state)
     anatomy = Anatomy(template, subjects_dir, parc)
     anatomy.mni_columns(template.positions[:0])  # fails now, if there are none
     if condition is not None:
@@ -174,65 +191,154 @@ def find_peaks(
         signed = maps.data.mean(1) if condition is None else maps.data[:, condition]
     if is_power(result) and not result.params.get("relative"):
         maps.data = np.sqrt(np.abs(maps.data))  # or one source would dwarf the others
-    searched = maps.magnitudes(condition), find_quiet(maps.loudness, maps.times)
-    found = find_responses(*searched, template.positions, threshold, is_tested)
-    on_wall = anatomy.is_medial_wall(np.reshape([row.centre for row in found], (-1, 3)))
-    if on_wall.any():
-        logger.info("Left out %d peaks on the medial wall", on_wall.sum())
-    found = list(compress(found, ~on_wall))
-    found.sort(key=lambda response: (response.sample, response.centre[0]))
-    rows = Rows(
-        np.reshape([row.centre for row in found], (-1, 3)),
-        np.reshape([maps.times[row.span][[0, -1]] for row in found], (-1, 2)),
-        number_sources(found),
-        condition,
-    )
-    if has_data(result) and found:
-        options = {"device": device, "n_jobs": n_jobs}
-        judged = judge_by_data(found, rows, maps, result, inv, subsets, **options)
+    magnitudes = maps.magnitudes(condition)
+    is_quiet = find_quiet(maps.loudness, maps.times)
+    group_map = GroupMap(magnitudes, is_quiet, template.positions, anatomy.is_cortex)
+    if has_data(result):
+        rows = _test_on_data(result, inv, maps, group_map, condition, n_jobs)
     else:
-        judged = judge_by_maps(found, n_subjects)
-        judged.stability = np.zeros(0) if is_tested else None
-    if not is_tested and found:
+        rows = _read_off_maps(magnitudes, group_map)
+
+    stability = find_stability(rows, n_splits, seed) if is_tested else None
+    is_listed = np.array([row.present.sum() >= min_subjects for row in rows], bool)
+    is_listed &= np.array([row.response.height >= threshold for row in rows], bool)
+    if stability is not None and min_stability is not None:
+        is_listed &= stability >= min_stability
+    elif stability is not None:
+        is_listed &= np.array(list(map(is_trusted, rows)), bool)
+    n_doubtful = len(rows) - is_listed.sum()
+    logger.info("Found %d peaks", is_listed.sum())
+    if is_tested and n_doubtful:
+        logger.info(
+            "    Left out %d doubtful ones; min_stability=0 shows them", n_doubtful
+        )
+    if not is_tested and is_listed.any():
         _warn_untested(result)
 
-    is_listed = judged.present.sum(axis=1) >= min_subjects
-    if judged.stability is not None:
-        is_listed &= judged.stability >= min_stability
-    logger.info("Found %d peaks", is_listed.sum())
-    if is_tested and not is_listed.all():
-        count = len(found) - is_listed.sum()
-        logger.info("    Left out %d doubtful ones; min_stability=0 shows them", count)
-    if by_subject:
-        listed = list(compress(found, is_listed))
-        return _tabulate_subjects(listed, judged.present[is_listed], maps, anatomy)
-    table = _tabulate(found, rows, judged, maps, anatomy)
+    listed = [rows[index] for index in np.flatnonzero(is_listed)]
+    table = _tabulate(listed, group_map, maps, anatomy)
+    if stability is not None:
+        table["p_value"] = np.array([row.p_value for row in listed], float)
+        table["stability"] = stability[is_listed]
+    waves = None
+    if listed and has_data(result) and not is_power(result):
+        waves = _waveforms_of(table, result, inv, anatomy, n_jobs)
+    _add_peaks(table, listed, waves, maps, magnitudes, condition)
     if signed is not None:
-        rises = [row.measure(signed).amplitudes.sum() > 0 for row in found]
-        table["change"] = np.where(rises, "rise", "fall")
-    table = table[is_listed]
-    table = table.assign(source=pd.factorize(table["source"])[0])
+        sums = (row.response.measure(signed, group_map.points) for row in listed)
+        table["change"] = ["rise" if s.amplitudes.sum() > 0 else "fall" for s in sums]
+    order = np.lexsort((table["mni_x"], table["time"]))
+    if by_subject:
+        waves = None if waves is None else waves[:, :, order]
+        return _tabulate_subjects([listed[k] for k in order], waves, maps, anatomy)
+    table = table.iloc[order].reset_index(drop=True).rename_axis("peak")
+    table["source"] = table.pop("source").factorize()[0]
     if len(maps.conditions) > 1:  # a test of these rows must know what they favour
         table.attrs["condition"] = condition
-    text = (
-        "Sources were tabulated as the peaks, in space and time, of the subjects' mean "
-        f"magnitude in {_name_searched(maps, condition)}, after smoothing by "
-        f"{1e3 * PEAK_SMOOTHING:g} mm. "
-    )
-    if is_tested:
-        text += (
-            f"The group was split into {N_PARTS} parts, {n_splits} times "
-            f"(seed {seed}). A part counted for a peak if its solve had one within "
-            f"{1e3 * REGION:g} mm, and if the other subjects' data confirmed it. Of "
-            f"{len(found)} peaks, {len(table)} were listed: those for which at least "
-            f"{min_stability:.0%} of the parts counted, and which at least "
-            f"{min_subjects} subjects had. Their 95% radii combine the scatter between "
-            "the parts with an allowance for errors of the head model."
-        )
-    else:
-        text += f"The {len(table)} peaks were not tested by resampling."
+    text = _describe(table, _name_searched(maps, condition), min_stability)
     table.attrs["step"] = tuple(record_step(steps_of(result), "table", text))
-    return table.reset_index(drop=True).rename_axis("peak")
+    return table
+
+
+def _test_on_data(
+    result: Any,
+    inv: GroupInverse,
+    maps: Maps,
+    group_map: GroupMap,
+    condition: int | None,
+    n_jobs: int | None,
+) -> list[Row]:
+    data, times = read_back(result, inv), maps.times
+    is_common = common_axis([TimeAxis.of(s) for own in maps.stcs for s in own])
+
+    def work(prepared: Any, _: Any, cpu: Any, peers: Any) -> Iterator[list[Row]]:
+        parts = group_map, times, is_common is not None, condition
+        yield test_rows(prepared, *parts, cpu, peers)
+
+    def compute() -> list[Row]:
+        return run_on_data(work, data, inv, request_again(result, n_jobs=n_jobs))[0]
+
+    return remember(result, ("rows", condition, group_map.activity.tobytes()), compute)
+
+
+def _read_off_maps(magnitudes: np.ndarray, group_map: GroupMap) -> list[Row]:
+    """Make do with the estimates, whose data are not at hand."""
+    rows = []
+    for response in group_map.find_responses(list(group_map.activity[:, None])):
+        amplitudes = response.measure(magnitudes, group_map.points).amplitudes
+        typical = max(amplitudes.mean(), np.quantile(amplitudes, 0.75))
+        rows.append(Row(response, amplitudes > _LARGE * typical))
+    return rows
+
+
+def _waveforms_of(
+    table: "pd.DataFrame",
+    result: Any,
+    inv: GroupInverse,
+    anatomy: Anatomy,
+    n_jobs: int | None,
+) -> np.ndarray:
+    """Get the rows' (subject, condition, row, time)."""
+    places = read_places(table, anatomy)
+    key = table[["tmin", "tmax", "source", *MNI_COLUMNS]].to_numpy(float).tobytes()
+    return remember(
+        result,
+        ("waveforms", key),
+        lambda: compute_waveforms(result, inv, places, None, None, n_jobs)[0].data,
+    )
+
+
+def _add_peaks(
+    table: "pd.DataFrame",
+    rows: list[Row],
+    waves: np.ndarray | None,
+    maps: Maps,
+    magnitudes: np.ndarray,
+    condition: int | None,
+) -> None:
+    """Fill in the latency and the amplitude: the waveforms', or else the maps'."""
+    points, has_trials = maps.group.template.positions, maps.nave > 0
+    conditions = (
+        np.flatnonzero(has_trials.any(axis=0)) if condition is None else [condition]
+    )
+    for index, row in enumerate(rows):
+        span = row.response.span
+        if waves is None:
+            amplitudes = row.response.measure(magnitudes, points).amplitudes
+            table.loc[index, "amplitude"] = amplitudes.mean()
+            continue
+        means = [
+            waves[has_trials[:, k], k, index, span].mean(axis=0) for k in conditions
+        ]
+        course = np.abs(means).mean(axis=0)  # conditions may differ in polarity
+        peak = maps.times[span][course.argmax()], course.max()
+        table.loc[index, ["time", "amplitude"]] = peak
+
+
+def _describe(table: "pd.DataFrame", searched: str, min_stability: float | None) -> str:
+    text = (
+        "Places were the peaks, in space and time, of the subjects' mean magnitude in "
+        f"{searched}, after smoothing by {1e3 * PEAK_SMOOTHING:g} mm. Each peak of a "
+        "place's time course was a response. "
+    )
+    if "p_value" not in table:
+        return text + f"The {len(table)} responses were not tested."
+    rule = f"at p \N{LESS-THAN OR EQUAL TO} {LEVEL:g}"
+    if min_stability is not None:
+        rule += f" in at least {min_stability:.0%} of the bootstrap samples"
+    n_widespread = (table["kind"] == "widespread").sum()
+    text += (
+        f"We listed the {len(table) - n_widespread} that more than "
+        f"{CHANCE_PREVALENCE:.1%} of the subjects had by their own data, {rule}. Their "
+        "95% radii combine the subjects' scatter with an allowance for errors of the "
+        "head model."
+    )
+    if n_widespread:
+        text += (
+            f" {n_widespread} further peaks of the mean field, which those did not "
+            "account for, were listed as widespread."
+        )
+    return text
 
 
 def _name_searched(maps: Maps, condition: int | None) -> str:
@@ -250,57 +356,82 @@ def _warn_untested(result: Any) -> None:
 
 
 def _tabulate(
-    responses: list[Response],
-    rows: Rows,
-    judged: Reliability,
-    maps: Maps,
-    anatomy: Anatomy,
+    rows: list[Row], group_map: GroupMap, maps: Maps, anatomy: Anatomy
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    columns: dict[str, Any] = {
-        "time": maps.times[[row.sample for row in responses]],
-        **anatomy.mni_columns(rows.centres),
-        "radius_mm": 1e3 * judged.radii,
-        "amplitude": np.array([row.subjects.amplitudes.mean() for row in responses]),
-        "n_subjects": judged.present.sum(axis=1),
-        "tmin": rows.spans[:, 0],
-        "tmax": rows.spans[:, 1],
-    }
-    if (names := anatomy.name_places(rows.centres)) is not None:
-        columns["region"] = names
-        columns["regions"] = anatomy.list_regions(rows.centres, judged.radii)
-    if judged.stability is not None:
-        columns["stability"] = judged.stability
-    return pd.DataFrame(columns | {"source": rows.sources})
+    responses = [row.response for row in rows]
+    places = np.array([one.place for one in responses], int)
+    is_compact = places >= 0
+    centres, radii = np.full((len(rows), 3), np.nan), np.full(len(rows), np.nan)
+    for k in np.flatnonzero(is_compact):
+        centres[k] = responses[k].centre
+        radii[k] = find_radius(rows[k], group_map.centres[places[k]], maps.group)
+    spans = np.reshape([maps.times[one.span][[0, -1]] for one in responses], (-1, 2))
+    table = pd.DataFrame(
+        {
+            "kind": np.where(is_compact, "compact", "widespread"),
+            "time": maps.times[[one.sample for one in responses]],
+            **anatomy.mni_columns(centres),
+            "radius_mm": 1e3 * radii,
+            "amplitude": np.zeros(len(rows)),
+            "n_subjects": np.array([row.present.sum() for row in rows], int),
+            "tmin": spans[:, 0],
+            "tmax": spans[:, 1],
+            "source": np.where(is_compact, places, -1 - np.arange(len(rows))),
+        }
+    )
+    if (names := anatomy.name_places(centres[is_compact])) is not None:
+        nearest, reached = np.full((2, len(rows)), "", object)
+        nearest[is_compact] = names
+        reached[is_compact] = anatomy.list_regions(
+            centres[is_compact], radii[is_compact]
+        )
+        for k, row in enumerate(rows):
+            if row.magnitudes is not None:
+                shares = anatomy.share_regions(row.magnitudes)
+                nearest[k] = shares[0][0]
+                reached[k] = ", ".join(f"{name} {share:.0%}" for name, share in shares)
+        table["region"], table["regions"] = nearest, reached
+    return table
 
 
 def _tabulate_subjects(
-    responses: list[Response], present: np.ndarray, maps: Maps, anatomy: Anatomy
+    rows: list[Row], waves: np.ndarray | None, maps: Maps, anatomy: Anatomy
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    shape = len(responses), len(maps.data), len(maps.conditions)
-    amplitudes, times, places = np.zeros(shape), np.zeros(shape), np.zeros((*shape, 3))
+    shape = len(rows), len(maps.data), len(maps.conditions)
+    amplitudes, times = np.zeros((2, *shape))
+    places, has_place = np.zeros((*shape, 3)), np.zeros(shape, bool)
     for index in range(shape[2]):
         magnitudes = maps.magnitudes(index)
-        for peak, response in enumerate(responses):
-            found, cells = response.measure(magnitudes), np.s_[peak, :, index]
-            amplitudes[cells], times[cells] = (
-                found.amplitudes,
-                maps.times[found.samples],
-            )
-            places[cells] = found.places
+        for peak, row in enumerate(rows):
+            response, cells = row.response, np.s_[peak, :, index]
+            if response.centre is not None:
+                found = response.measure(magnitudes, maps.group.template.positions)
+                amplitudes[cells], times[cells] = (
+                    found.amplitudes,
+                    maps.times[found.samples],
+                )
+                places[cells], has_place[cells] = found.places, found.amplitudes > 0
+            if waves is not None:
+                own = waves[:, index, peak, response.span]
+                amplitudes[cells] = own[:, np.abs(own.mean(axis=0)).argmax()]
+                times[cells] = maps.times[response.span][own.argmax(axis=1)]
     names = range(shape[0]), maps.subjects, maps.conditions
     table = pd.MultiIndex.from_product(names, names=["peak", "subject", "condition"])
     table = table.to_frame(index=False)
-    table["amplitude"], table["present"] = amplitudes.ravel(), present.repeat(shape[2])
+    present = np.array([row.present for row in rows], bool).repeat(shape[2])
+    table["amplitude"], table["present"] = amplitudes.ravel(), present
     if (is_empty := np.broadcast_to(maps.nave == 0, shape).ravel()).any():
         table["amplitude"] = pd.arrays.FloatingArray(
             amplitudes.ravel(), is_empty.copy()
         )
-    is_missing = ~(present[..., None] & (amplitudes > 0)).ravel()
-    columns = {"time": times.ravel()} | anatomy.mni_columns(places.reshape(-1, 3))
-    for name, values in columns.items():
-        table[name] = pd.arrays.FloatingArray(values.copy(), is_missing.copy())
+    is_missing = ~present | (amplitudes == 0).ravel()
+    table["time"] = pd.arrays.FloatingArray(times.ravel(), is_missing)
+    for name, values in anatomy.mni_columns(places.reshape(-1, 3)).items():
+        table[name] = pd.arrays.FloatingArray(
+            values.copy(), ~(present & has_place.ravel())
+        )
     return table

@@ -1,34 +1,31 @@
-"""How far each row of a table can be trusted: its stability, radius and subjects."""
+"""The test of a table's rows on the subjects' data, and their radius."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy import ndimage
 from scipy.stats import chi2
 
-from .._inverse.use.resample import revisit
-from .._methods import Evidence, Rows
-from .._operator import Group, GroupInverse
+from .._backends import Backend, map_in_batches
+from .._inverse.fit.prepared import Prepared
+from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
+from .._operator import Group
+from .._solvers.champagne import constants
+from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
-from .._utils import warn
-from ._maps import Maps
-from ._responses import REGION, TO_95, Response, climb, local_masses
+from .._waveforms import SubjectPlaces, around, model_places
+from ._responses import GroupMap, Response, find_responses
 
-# Every constant of the test. *Chosen* ones were set on simulated crowded studies, with
-# the halves of the real groups in view; doc/statistics.rst has the outcome.
-#: A third of a group differs from the whole as much as another group of its size would.
-N_PARTS = 3
-#: Each third needs two subjects to be a group.
-MIN_SUBJECTS = 2 * N_PARTS
-#: Chosen: rows are listed if so many of the thirds count for them.
-MIN_STABILITY = 0.6
-#: Chosen: a subset's peak counts from this share of its highest at that time.
-_LEAST_HEIGHT = 0.1
-#: Chosen: by chance, so large a share of people have a private response near any place.
-_CHANCE_PREVALENCE = 1 / 8
-#: Nats. More people have the source than that, in a one-sided test at 1%.
-_CONFIRMED = chi2.isf(2 * 0.01, 1) / 2
+#: Fewer subjects cannot show that a source is more common than chance makes it.
+MIN_SUBJECTS = 6
+#: The level of the test, and the nats that it comes to.
+LEVEL = 0.05
+_NATS = -np.log(LEVEL)
+#: Chosen: the weight of the subjects' departures in a place's time course, beside that
+#: of their mean. They show a response whose signs differ between people or conditions.
+_DEPARTURES = 0.5
+#: Chosen: a response is widespread if the rows of its time leave this share of it.
+_MOST_LEFT = 1 / 3
 #: Chosen: the error of a head model's fields, which moves sources by that share of
 #: their ``field_length``. EEG depends on the skull, which nobody has measured.
 _FIELD_ERRORS = {"meg": 0.1, "eeg": 0.2}
@@ -38,118 +35,220 @@ _REGISTRATION_ERROR = 0.003
 _TEMPLATE_ERROR = 0.004
 #: and of sensors that are put in one place for all, as for a cap that is turned by 4°.
 _PLACEMENT_ERROR = 0.006
-#: The radii were measured down to a 10-20 cap, which may have a few bad electrodes.
-_FEWEST_SENSORS = 17
+#: Chosen, in metres: the 95% error of one subject's place, however sharp the map.
+_SUBJECT_ERROR = 0.014
+#: Chosen: a joint solve draws the subjects together, to about half of their scatter.
+_SHRINKAGE = 2.0
+#: From the RMS distance of a Gaussian in space to the one that holds 95% of it.
+_TO_95 = (chi2.ppf(0.95, 3) / 3) ** 0.5
 
 
 @dataclass
-class Reliability:
-    """A value for each row."""
+class Row:
+    """A response, and what the subjects' data say of it."""
 
-    present: np.ndarray  # (row, subject)
-    radii: np.ndarray  # in metres
-    stability: np.ndarray | None  # None if it could not be measured
+    response: Response
+    present: np.ndarray  # (subject,)
+    #: (subject, any): each one's signed moment, or its field if that is widespread.
+    moments: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    gains: np.ndarray | None = None  # (subject, variance); see ``presence_gains``
+    costs: np.ndarray | None = None
+    p_value: float = 1.0
+    #: In metres; see ``field_length``. Without the gains, that of 64 electrodes.
+    field_length: float = 0.05
+    magnitudes: np.ndarray | None = None  # of a widespread source, on the sites
 
 
-def judge_by_maps(responses: list[Response], n_subjects: int) -> Reliability:
-    """Make do with the estimates, whose data are not at hand."""
-    present = np.reshape([row.is_large for row in responses], (-1, n_subjects))
-    return Reliability(present > 0, np.array([row.radius for row in responses]), None)
-
-
-def judge_by_data(
-    responses: list[Response],
-    rows: Rows,
-    maps: Maps,
-    result: Any,
-    inv: GroupInverse,
-    subsets: np.ndarray,
-    **options: Any,
-) -> Reliability:
-    """Test each subject's data for each row, and look for it in each subset's fit."""
-    _warn_of_few_sensors(maps.group)
-    evidence, refitted = revisit(result, inv, rows, subsets, **options)
-    present = find_present(evidence.gains, evidence.costs).T
-    widths = np.array([row.width for row in responses])
-    errors = _head_errors(maps.group, evidence) ** 2
-    # A map may be as wide as a large source, and still have a clear centre.
-    errors += np.maximum(widths**2 - REGION**2, 0)
-    if not len(subsets):
-        scatter = np.array([row.scatter for row in responses])
-        return Reliability(present, np.sqrt(errors + scatter**2), None)
-    if refitted is None:  # subjects that are solved alone would come out the same
-        each = [maps.magnitudes(rows.condition, row.span).sum(2) for row in responses]
-        refitted = np.einsum("bs,rsv->brv", 1.0 * subsets, each)
-    points = maps.group.template.positions
-    shifts = np.array(
-        [
-            [
-                _shift(points, *pair)
-                for pair in zip(of_subset, rows.centres, strict=True)
+def test_rows(
+    prepared: Prepared,
+    group_map: GroupMap,
+    times: np.ndarray,
+    is_common: bool,
+    condition: int | None,
+    cpu: Backend,
+    peers: Peers,
+) -> list[Row]:
+    """List every place's responses with their evidence, and the widespread ones."""
+    problem, points = prepared.pose(cpu, peers=peers), group_map.points
+    weights = around(group_map.centres, points)
+    subjects = model_places(prepared, weights, None if is_common else times, cpu, peers)
+    if problem.is_power:
+        responses = group_map.find_responses(list(group_map.activity[:, None]))
+        moments = [np.zeros((peers.sum(len(subjects)), 3))] * len(responses)
+    else:
+        for subject in subjects if condition is not None else ():
+            subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
+        responses, moments = _read_responses(subjects, group_map, cpu, peers)
+    rows = []
+    if responses:
+        centres = np.array([one.centre for one in responses])
+        spans = np.array([times[one.span][[0, -1]] for one in responses])
+        places = np.array([one.place for one in responses])
+        gains, costs, lengths = weigh_rows(
+            problem, Rows(centres, spans, places, condition)
+        )
+        present = find_present(gains, costs)
+        for k, response in enumerate(responses):
+            rows.append(
+                Row(response, present[:, k], moments[k], gains[:, k], costs[:, k])
+            )
+            rows[-1].field_length = float(np.median(lengths[:, k]))
+    p_values = _test(rows, None)
+    # Some place, or the mean field, must stand out of the whole search.
+    of_study = constants.N_PLACES * p_values.min(initial=1)
+    if not problem.is_power:
+        n_axes = [len(subject.resting) for subject in subjects]
+        smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
+        mean = smooth.average(smooth.data, times)
+        of_study = 2 * min(of_study, mean.p_value)
+    for row, p_value in zip(rows, p_values, strict=True):
+        row.p_value = min(max(p_value, of_study), 1)
+    if problem.is_power:
+        return rows
+    trusted = [row for row in rows if is_trusted(row)]
+    for response in find_responses(mean.values):
+        p_value = max(
+            mean.p_values[response.sample] / constants.CLEAR_LEVEL * LEVEL, of_study
+        )
+        if p_value > LEVEL:
+            continue
+        data = smooth.without(_dipole_fields(problem, subjects, trusted, response))
+        left = smooth.average(data, times)
+        power, rest = (one.power[response.span].sum() for one in (mean, left))
+        if (
+            rest > _MOST_LEFT * power
+            and left.p_values[response.span].min() < constants.CLEAR_LEVEL
+        ):
+            weights = np.zeros(len(times))
+            weights[response.span] = response.profile
+            fields = smooth.coordinates(data, times, weights)
+            present = fields @ fields.sum(axis=0) > 0
+            magnitudes = smooth.magnitudes(smooth.locate(fields.sum(axis=0)[None]))[
+                :, 0
             ]
-            for of_subset in refitted
-        ]
+            rows.append(
+                Row(response, present, fields, p_value=p_value, magnitudes=magnitudes)
+            )
+    return rows
+
+
+def is_trusted(row: Row) -> bool:
+    """Tell whether a row passes its test; or in a small group, if enough have it."""
+    if len(row.present) >= MIN_SUBJECTS or row.response.centre is None:
+        return row.p_value <= LEVEL
+    return row.present.sum() >= min(len(row.present), 2)
+
+
+def find_stability(rows: list[Row], n_resamples: int, seed: int) -> np.ndarray:
+    """Find the share of bootstrap samples of the subjects in which each row passes."""
+    if not rows:
+        return np.zeros(0)
+    count = len(rows[0].present)
+    draws = np.random.default_rng(seed).multinomial(
+        count, [1 / count] * count, n_resamples
     )
-    evidences = (
-        exceeds_prevalence(
-            evidence.gains[rest], evidence.costs[rest], _CHANCE_PREVALENCE
-        )
-        for rest in ~subsets
+    # By the subjects' data, not by their places in the user's lists.
+    marks = (
+        (rows[0].moments ** 2).sum(axis=1)
+        if rows[0].gains is None
+        else rows[0].gains.max(axis=1)
     )
-    is_confirmed = np.array(list(evidences)) > _CONFIRMED
-    # A subset's variance about the whole is (N_PARTS - 1) times the whole's own.
-    variances = np.mean(np.minimum(shifts, REGION) ** 2, axis=0) / (N_PARTS - 1)
-    stability = np.mean((shifts <= REGION) & is_confirmed, axis=0)
-    return Reliability(present, np.sqrt(errors + TO_95**2 * variances), stability)
+    return np.mean(_test(rows, draws[:, marks.argsort().argsort()]) <= LEVEL, axis=0)
 
 
-def draw_subsets(n_subjects: int, n_splits: int, seed: int) -> np.ndarray:
-    """Split the group into thirds several times, as (subset, subject).
+def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
+    """Find the 95% radius of a row's centre.
 
-    Neighbours in the list go to different thirds, so each has its share of a list that
-    is sorted by age or by group, and of each worker's subjects.
+    It holds what all head models get wrong, the subjects' scatter, and how far the map
+    at these times is from the row's place.
     """
-    if n_subjects < MIN_SUBJECTS:
-        return np.zeros((0, n_subjects), bool)
-    blocks = np.tile(np.arange(N_PARTS), (n_splits, -(-n_subjects // N_PARTS), 1))
-    parts = np.random.default_rng(seed).permuted(blocks, axis=2)
-    parts = parts.reshape(n_splits, 1, -1)[..., :n_subjects]
-    return (parts == np.arange(N_PARTS)[:, None]).reshape(-1, n_subjects)
-
-
-def _shift(points: np.ndarray, masses: np.ndarray, centre: np.ndarray) -> float:
-    """Find how far a map's nearest peak is from a place; infinite if it is faint."""
-    points, masses = points[masses > 0], masses[masses > 0].astype(float)
-    if not len(masses) or KDTree(points).query(centre)[0] > 2 * REGION:
-        return np.inf
-    peak = climb(points, masses, centre)
-    heights = local_masses(
-        points, masses, np.vstack([peak, points[masses.argsort()[-50:]]])
-    )
-    if heights[0] < _LEAST_HEIGHT * heights.max():
-        return np.inf
-    return float(np.linalg.norm(peak - centre))
-
-
-def _warn_of_few_sensors(group: Group) -> None:
-    count = int(np.median([len(model.ch_names) for model in group.subjects]))
-    if count < _FEWEST_SENSORS:
-        warn(
-            f"With {count} electrodes or sensors, a source may lie well outside its "
-            "radius: far places give nearly the same fields."
-        )
-
-
-def _head_errors(group: Group, evidence: Evidence) -> np.ndarray:
-    """Find each row's 95% radius from what all subjects' head models get wrong."""
     kinds = [
         "eeg" if {*model.ch_types} == {"eeg"} else "meg" for model in group.subjects
     ]
-    field_errors = np.array([_FIELD_ERRORS[kind] for kind in kinds])
-    squares = np.median(field_errors[:, None] * evidence.field_lengths, axis=0) ** 2
-    squares += _REGISTRATION_ERROR**2
+    field_error = np.median([_FIELD_ERRORS[kind] for kind in kinds])
+    square = (field_error * row.field_length) ** 2 + _REGISTRATION_ERROR**2
     if len(group) > 1 and len(set(group.names)) == 1:
-        squares += _TEMPLATE_ERROR**2
+        square += _TEMPLATE_ERROR**2
     if len(group) > 1 and len({model.sources for model in group.subjects}) == 1:
-        squares += _PLACEMENT_ERROR**2
-    return np.sqrt(squares)
+        square += _PLACEMENT_ERROR**2
+    scatter = _SUBJECT_ERROR**2 + (_TO_95 * _SHRINKAGE * row.response.width) ** 2
+    square += scatter / max(row.present.sum(), 1)
+    return float(
+        np.sqrt(square + _TO_95**2 * ((row.response.centre - place) ** 2).sum())
+    )
+
+
+def _read_responses(
+    subjects: list[SubjectPlaces], group_map: GroupMap, cpu: Backend, peers: Peers
+) -> tuple[list[Response], list[np.ndarray]]:
+    """Find the peaks of the places' signed time courses, and their (subject, 3)."""
+    if not len(group_map.centres):
+        return [], []
+    activity = np.sqrt(ndimage.uniform_filter1d(group_map.activity**2, 3).clip(0))
+    jobs = ((subject, activity) for subject in subjects)
+    moments = peers.gather(list(map_in_batches(cpu, SubjectPlaces.posterior, jobs)))
+    shares = peers.gather([subject.shares for subject in subjects])
+    pooled, courses = np.einsum("sc,scpkt->pskt", shares, moments), []
+    for place, mean in enumerate(pooled.mean(axis=1)):
+        departures = (moments[:, :, place] - mean) * np.sqrt(shares / len(shares))[
+            ..., None, None
+        ]
+        _, sizes, shapes = np.linalg.svd(departures.reshape(-1, mean.shape[1]), False)
+        courses.append(np.vstack([mean, _DEPARTURES * sizes[:3, None] * shapes[:3]]))
+    responses = group_map.find_responses(courses)
+    return responses, [
+        pooled[one.place][..., one.span] @ one.profile for one in responses
+    ]
+
+
+def _test(rows: list[Row], counts: np.ndarray | None) -> np.ndarray:
+    """Find each row's p-value; or with (resample, subject), each (resample, row)."""
+    if not rows:
+        return np.zeros(0)
+    weights = np.ones((1, len(rows[0].present))) if counts is None else counts
+    nats = np.column_stack([_weigh(row, weights) for row in rows])
+    places = np.array([row.response.place for row in rows])
+    is_alike = (places[:, None] == places) & (places >= 0) | np.eye(
+        len(rows), dtype=bool
+    )
+    of_places = np.where(is_alike, nats[:, None], -np.inf).max(axis=2)
+    # Once its place is trusted, a response needs half of the evidence.
+    p_values = np.exp(-np.clip(np.minimum(of_places, 2 * nats), 0, None))
+    return p_values[0] if counts is None else p_values
+
+
+def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
+    """Add up the nats for a source that people have, and for a mean that is not zero.
+
+    A mere copy of a source has a mean too, so that alone must not pass a place.
+    """
+    count = len(row.present)
+    squares = np.maximum(counts @ (row.moments**2).sum(axis=1), 1e-300)
+    share = ((counts @ row.moments) ** 2).sum(axis=1) / count / squares
+    nats = -count / 2 * np.log(np.maximum(1 - share, 1e-300))
+    if row.gains is None or row.costs is None:
+        return nats
+    common = exceeds_prevalence(row.gains[:, None], row.costs[:, None], counts)
+    return common[:, 0] + np.minimum(nats, _NATS)
+
+
+def _dipole_fields(
+    problem: Problem, subjects: list[SubjectPlaces], rows: list[Row], then: Response
+) -> list[np.ndarray]:
+    """Give each subject's (row, axis) of the rows that peak during a response."""
+    rows = [
+        row
+        for row in rows
+        if then.span.start <= row.response.sample < then.span.stop
+        or row.response.span.start <= then.sample < row.response.span.stop
+    ]
+    at_hand = range(problem.peers.sum(len(subjects)))[
+        problem.peers.locate(len(subjects))
+    ]
+    return [
+        np.reshape(
+            [row.moments[s] @ subject.fields[row.response.place] for row in rows],
+            (len(rows), len(subject.resting)),
+        )
+        for s, subject in zip(at_hand, subjects, strict=True)
+    ]

@@ -1,169 +1,154 @@
-"""Finding the sources and responses in a group's maps, and each subject's share."""
+"""Finding the places in a group's map, and the responses in a time course."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.stats import chi2
 
 from .._solvers.mesh import PEAK_SMOOTHING, peak_smoother
 
 # All are chosen, on simulated epochs. Lengths are in metres.
 REGION = 0.02  # the radius over which a source's current is added up
-_RESOLUTION = 0.025  # nearer peaks are one source
+_RESOLUTION = 0.018  # nearer centres are one place
+#: An estimate leaves faint copies of a source. So a place is active only while it has
+#: this share of the strongest one.
+_LEAST_SHARE = 0.15
 _DIP = 0.7  # between two responses of a source, it falls to this share of the weaker
-# A peak is a rebound or a ghost, unless it has this share of an earlier row: of one at
-# the same place, or of the strongest at the same time. Half of that will do for a row
-# that is going to be tested.
-_REBOUND, _GHOST = 0.45, 0.3
-_LARGE = 0.3  # untested, a subject has a source with this share of a typical amplitude
+_MOST_PLACES = 24  # more than the sensors tell apart in one epoch
 _LOUDEST = 4.0  # in the group's map, nobody counts for more than so many subjects
 # The noise is read in the quietest fifth of the epoch, where the data have at most
 # twice its power, if there are three such samples.
 _QUIET_SHARE, _MOST_LOUDNESS, _MIN_QUIET = 0.2, 2.0, 3
-_THRESHOLD = 0.1  # of the highest peak, by default
-# But so many peaks are tested anyway, so that one huge response hides no other.
-_LEAST_TESTED = 12
-# For untested rows, radii that hold 95% of the errors which no estimate shows: those of
-# the head model, which all subjects share, and those of one subject, which average out.
-_SHARED_ERROR, _SUBJECT_ERROR = 0.009, 0.014
-#: From the RMS distance of a Gaussian in space to the one that holds 95% of it.
-TO_95 = round((chi2.ppf(0.95, 3) / 3) ** 0.5, 2)
 
 
 class Measures(NamedTuple):
-    """Each subject's own peak."""
+    """Each subject's own peak in the estimates."""
 
     amplitudes: np.ndarray
     samples: np.ndarray
     places: np.ndarray  # (subject, 3)
 
 
+@dataclass
 class Response:
-    """One source of the group, around one of its peaks in time.
+    """One peak in the time course of a place, or of the group's mean field."""
+
+    sample: int
+    span: slice  # the samples in which it has half of its height
+    profile: np.ndarray  # its height in those
+    place: int = -1  # a widespread response has none
+    centre: np.ndarray | None = None  # where the map has it at those times
+    width: float = 0.0  # the map's RMS distance from there
+    height: float = 1.0  # over that of the map's highest peak
+
+    def measure(self, maps: np.ndarray, points: np.ndarray) -> Measures:
+        """Find each subject's peak in some (subject, site, time), near the centre."""
+        distances = np.linalg.norm(points - self.centre, axis=1)
+        sites = np.flatnonzero(distances <= max(REGION, distances.min()))
+        near = maps[:, sites, self.span].astype(float)
+        courses, masses = near.sum(axis=1), near @ self.profile
+        totals = masses.sum(axis=1, keepdims=True)
+        places = masses @ points[sites] / np.where(totals, totals, 1)
+        samples = self.span.start + courses.argmax(axis=1)
+        return Measures(courses.max(axis=1), samples, places)
+
+
+class GroupMap:
+    """The mean of the subjects' magnitudes, and its places, strongest first.
 
     Parameters
     ----------
     maps : ndarray, shape (n_subjects, n_sites, n_times)
-        The subjects' magnitudes.
-    mean : ndarray, shape (n_sites, n_times)
-        The group's.
+        The magnitudes.
+    is_quiet : ndarray of bool, shape (n_times,)
+        The samples that hold noise alone.
     points : ndarray, shape (n_sites, 3)
         Where the sites are.
-    sites : ndarray of int
-        Those that may belong to this source.
-    start : ndarray, shape (3,)
-        Where its peak is.
-    course : ndarray, shape (n_times,)
-        The smoothed mean there.
-    span : slice
-        The samples in which that has half of its height.
+    is_cortex : ndarray of bool, shape (n_sites,)
+        Those that may hold a source.
     """
 
     def __init__(
         self,
         maps: np.ndarray,
-        mean: np.ndarray,
+        is_quiet: np.ndarray,
         points: np.ndarray,
-        sites: np.ndarray,
-        start: np.ndarray,
-        course: np.ndarray,
-        span: slice,
+        is_cortex: np.ndarray,
     ) -> None:
-        self.span, self._profile = span, course[span]
-        masses = mean[sites, span] @ self._profile
-        self.centre = climb(points[sites], masses, start)
-        distances = np.linalg.norm(points[sites] - self.centre, axis=1)
-        inside = distances <= max(REGION, distances[masses > 0].min())
-        self._sites, self._points = sites[inside], points[sites[inside]]
-        self.sample = span.start + int(mean[self._sites, span].sum(axis=0).argmax())
-        self.subjects = self.measure(maps)
-        amplitudes = self.subjects.amplitudes
-        typical = max(amplitudes.mean(), np.quantile(amplitudes, 0.75))
-        self.is_large = amplitudes > _LARGE * typical
-        places = self.subjects.places[self.is_large]
-        variance = places.var(axis=0).sum() * len(places) / max(len(places) - 1, 1)
-        #: The 95% radius from the subjects' differences, and the map's RMS width.
-        self.scatter = np.sqrt(_SUBJECT_ERROR**2 / len(places) + TO_95**2 * variance)
-        self.width = np.sqrt(np.average(distances**2, weights=masses))
+        sizes = maps.sum(axis=(1, 2), dtype=float)
+        limit = _LOUDEST * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        weights = (limit / np.maximum(sizes, limit) / len(maps)).astype(maps.dtype)
+        self.mean = np.tensordot(weights, maps, 1).astype(float) * is_cortex[:, None]
+        self.points, tree = points, KDTree(points)
+        smooth = peak_smoother(tree, PEAK_SMOOTHING) @ self.mean
+        floor = _noise_floor(smooth[:, is_quiet], len(maps))
+        is_active = (smooth > floor) & (smooth >= _LEAST_SHARE * smooth.max(axis=0))
+        self.centres = np.zeros((0, 3))
+        for site, sample in _local_maxima(smooth, is_active, tree):
+            span = _span(smooth[site], sample)
+            centre = self._climb(points[site], span, smooth[site, span])[0]
+            if cdist([centre], self.centres).min(initial=np.inf) > _RESOLUTION:
+                self.centres = np.vstack([self.centres, centre])
+            if len(self.centres) == _MOST_PLACES:
+                break
+        distances = cdist(self.centres, points)
+        reach = np.maximum(REGION, distances.min(axis=1, keepdims=True))
+        regions = distances <= np.minimum(reach, distances.min(axis=0, initial=np.inf))
+        #: (place, time): the map's sum around each, where it is more than noise.
+        self.activity = regions @ self.mean * (regions @ (smooth > floor))
 
-    @property
-    def radius(self) -> float:
-        """The 95% radius, as far as the estimates alone tell it."""
-        # A compact patch has some width, which is no doubt about its centre.
-        blur = self.width**2 - PEAK_SMOOTHING**2
-        return float(np.sqrt(max(_SHARED_ERROR**2 + self.scatter**2, blur)))
+    def find_responses(self, courses: list[np.ndarray]) -> list[Response]:
+        """List those of each place's (any, time) in which the map has it active."""
+        found = []
+        for place, course in enumerate(courses):
+            for response in find_responses(course):
+                then = self.activity[:, response.span] @ response.profile
+                if then[place] <= _LEAST_SHARE * then.max():
+                    continue
+                response.centre, response.width = self._climb(
+                    self.centres[place], response.span, response.profile
+                )
+                # Or it is a neighbour's, which spills over.
+                if cdist([response.centre], self.centres).argmin() == place:
+                    peak = self.activity[place, response.span].max()
+                    response.place, response.height = place, peak / self.activity.max()
+                    found.append(response)
+        return found
 
-    def overlaps(self, other: "Response") -> bool:
-        """Tell whether both are at one place, at times that meet."""
-        gap = max(self.span.start, other.span.start) - min(
-            self.span.stop, other.span.stop
-        )
-        return bool(gap < -1 and np.linalg.norm(self.centre - other.centre) < REGION)
-
-    def measure(self, maps: np.ndarray) -> Measures:
-        """Find each subject's peak in some (subject, site, time)."""
-        near = maps[:, self._sites, self.span].astype(float)
-        courses, masses = near.sum(axis=1), near @ self._profile
-        totals = masses.sum(axis=1, keepdims=True)
-        places = masses @ self._points / np.where(totals, totals, 1)
-        samples = self.span.start + courses.argmax(axis=1)
-        return Measures(courses.max(axis=1), samples, places)
-
-
-def find_responses(
-    maps: np.ndarray,
-    is_quiet: np.ndarray,
-    points: np.ndarray,
-    threshold: float | None,
-    will_be_tested: bool,
-) -> list[Response]:
-    """Search magnitudes, as (subject, site, time), strongest first."""
-    sizes = maps.sum(axis=(1, 2), dtype=float)
-    if not sizes.any():
-        return []
-    limit = _LOUDEST * np.median(sizes[sizes > 0])
-    weights = (limit / np.maximum(sizes, limit) / len(maps)).astype(maps.dtype)
-    mean = np.tensordot(weights, maps, 1).astype(float)
-    tree = KDTree(points)
-    smooth = peak_smoother(tree, PEAK_SMOOTHING) @ mean
-    floor = _noise_floor(smooth[:, is_quiet], len(maps))
-    least = smooth.max() * (_THRESHOLD if threshold is None else threshold)
-    n_wanted = _LEAST_TESTED * (will_be_tested and threshold is None)
-    peaks: list[tuple[int, int]] = []
-    ghost = _GHOST / 2 if will_be_tested else _GHOST
-    for site, sample in _local_maxima(smooth, floor, tree):
-        if smooth[site, sample] <= least and len(peaks) >= n_wanted:
-            break
-        if smooth[site, sample] >= ghost * smooth[:, sample].max() and not any(
-            _is_part_of(smooth, points, (site, sample), known) for known in peaks
-        ):
-            peaks.append((site, sample))
-    responses: list[Response] = []
-    for site, sample in peaks:
-        sites = _sites_of(smooth, points, (site, sample), peaks)
-        span = _span(smooth[site], sample)
-        found = Response(maps, mean, points, sites, points[site], smooth[site], span)
-        # Peaks that began apart can climb to one centre, and a plateau has many peaks.
-        if not any(map(found.overlaps, responses)):
-            responses.append(found)
-    return responses
+    def _climb(
+        self, start: np.ndarray, span: slice, profile: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Find the centre of the nearest heap by the mean shift, and its width."""
+        distances = np.linalg.norm(self.points - start, axis=1)
+        near = distances <= max(1.5 * REGION, distances.min())
+        points, masses = self.points[near], self.mean[near, span] @ profile + 1e-200
+        for _ in range(10):
+            squares = ((points - start) ** 2).sum(axis=1)
+            weights = masses * np.exp(-0.5 * squares / (REGION / 2) ** 2)
+            start = weights @ points / weights.sum()
+        squares = ((points - start) ** 2).sum(axis=1)
+        return start, float(np.sqrt(np.average(squares, weights=masses)))
 
 
-def number_sources(responses: list[Response]) -> np.ndarray:
-    """Give each row the number of a stronger one at its place, or a new one."""
-    numbers, places = np.zeros(len(responses), int), np.zeros((0, 3))
-    for index in np.argsort([-row.subjects.amplitudes.mean() for row in responses]):
-        gaps = np.linalg.norm(places - responses[index].centre, axis=1)
-        if gaps.min(initial=np.inf) < REGION:
-            numbers[index] = gaps.argmin()
-        else:
-            numbers[index] = len(places)
-            places = np.vstack([places, responses[index].centre])
-    return numbers
+def find_responses(course: np.ndarray) -> list[Response]:
+    """Find the peaks of a signed (any, time), highest first.
+
+    A peak is measured along its own direction, so a change of sign always ends it.
+    """
+    sizes, found = np.linalg.norm(course, axis=0), []
+    padded = np.pad(sizes, 1)
+    peaks = np.flatnonzero((sizes >= padded[:-2]) & (sizes > padded[2:]))
+    for sample in peaks[np.argsort(-sizes[peaks], kind="stable")].tolist():
+        along = course[:, sample] @ course / sizes[sample]
+        between = (sorted((sample, other.sample)) for other in found)
+        if all(along[a : b + 1].min() < _DIP * sizes[sample] for a, b in between):
+            span = _span(along, sample)
+            found.append(Response(sample, span, along[span]))
+    return found
 
 
 def find_quiet(loudness: np.ndarray | None, times: np.ndarray) -> np.ndarray:
@@ -188,32 +173,16 @@ def _noise_floor(quiet: np.ndarray, n_subjects: int) -> np.ndarray:
 
 
 def _local_maxima(
-    smooth: np.ndarray, floor: np.ndarray, tree: KDTree
+    smooth: np.ndarray, is_active: np.ndarray, tree: KDTree
 ) -> Iterator[tuple[int, int]]:
     """Yield the (site, sample) that nothing near exceeds, highest first."""
     in_time = ndimage.maximum_filter1d(smooth, 3, axis=1, mode="nearest")
-    sites, samples = np.nonzero((smooth == in_time) & (smooth > floor))
-    near = tree.query_ball_point(tree.data, _RESOLUTION / 2)
+    sites, samples = np.nonzero((smooth == in_time) & is_active)
+    near = tree.query_ball_point(tree.data, 0.7 * _RESOLUTION)
     order = np.argsort(-smooth[sites, samples], kind="stable")
     for site, sample in zip(sites[order], samples[order], strict=True):
         if smooth[site, sample] >= in_time[near[site], sample].max():
             yield site, sample
-
-
-def _is_part_of(
-    smooth: np.ndarray,
-    points: np.ndarray,
-    peak: tuple[int, int],
-    stronger: tuple[int, int],
-) -> bool:
-    (site, sample), (other, moment) = peak, stronger
-    if np.linalg.norm(points[site] - points[other]) > _RESOLUTION:
-        return False
-    between = slice(min(sample, moment), max(sample, moment) + 1)
-    lowest = smooth[[site, other], between].max(axis=0).min()
-    return bool(
-        lowest > _DIP * smooth[peak] or smooth[peak] < _REBOUND * smooth[stronger]
-    )
 
 
 def _span(course: np.ndarray, sample: int) -> slice:
@@ -231,35 +200,3 @@ def _span(course: np.ndarray, sample: int) -> slice:
                 break
         ends.append(end)
     return slice(ends[0], ends[1] + 1)
-
-
-def _sites_of(
-    smooth: np.ndarray,
-    points: np.ndarray,
-    peak: tuple[int, int],
-    peaks: list[tuple[int, int]],
-) -> np.ndarray:
-    """Find the sites near a peak that are no nearer to another that is active then."""
-    gaps = np.linalg.norm(points - points[peak[0]], axis=1)
-    belongs = gaps < 2 * REGION
-    for other, _ in peaks:
-        if gaps[other] > _RESOLUTION and smooth[other, peak[1]] > _GHOST * smooth[peak]:
-            belongs &= gaps <= np.linalg.norm(points - points[other], axis=1)
-    return np.flatnonzero(belongs)
-
-
-def climb(points: np.ndarray, masses: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Climb to the centre of the nearest heap, by the mean shift."""
-    for _ in range(10):
-        weights = masses * _kernel(points, start[None])[0]
-        start = weights @ points / weights.sum()
-    return start
-
-
-def local_masses(points: np.ndarray, masses: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Find the height of the heaps that ``climb`` climbs, at some places."""
-    return _kernel(points, at) @ masses
-
-
-def _kernel(points: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * cdist(at, points, "sqeuclidean") / (REGION / 2) ** 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._inverse import GroupInverseResult
 from .._utils import html_table
-from ..stats._reliability import MIN_STABILITY
+from ..stats._reliability import LEVEL
 from ._figure import LARGEST_CURRENT, LARGEST_POWER
 
 #: The heading, factor and format of the columns of the tables of ``stats``.
@@ -49,8 +49,8 @@ def show_table(table: Any, if_empty: str, has_times: bool = True) -> str:
         others = table.columns.difference(["region", "regions"], sort=False)
         table = table[[*others, "regions"]]
     names = np.array(list(map(str, table.index)), object)
-    if "stability" in table:
-        names[(table.stability < MIN_STABILITY).to_numpy()] += " (doubtful)"
+    if "stability" in table and "p_value" in table:
+        names[(table.p_value > LEVEL).to_numpy()] += " (doubtful)"
     columns = [[str(table.index.name or "").capitalize(), *names]]
     for name, values in table.items():
         heading, factor, style = _COLUMNS.get(name, (str(name).capitalize(), 1, ""))

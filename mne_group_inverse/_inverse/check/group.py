@@ -17,6 +17,7 @@ from ..._solvers.noise import count_strong
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, Levels, SubjectData
 from . import limits
+from .outside import check_outside
 from .subject import check_subject
 
 
@@ -34,6 +35,11 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
     jobs = zip(data.group.subjects, data.subjects, strict=True)
     check = partial(check_subject, data.group)
     models, subjects, findings = zip(*map_in_batches(backend, check, jobs), strict=True)
+    corrected = GroupData(
+        replace(data.group, subjects=list(models)), list(subjects), data.has_baseline
+    )
+    corrected, of_group = check_outside(corrected, peers)
+    models, subjects = corrected.group.subjects, corrected.subjects
     currents = [
         np.sqrt(np.mean((model.whitener @ np.hstack(subject.arrays)) ** 2, 1).sum())
         / model.sensitivity
@@ -47,10 +53,9 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
         scaled.append(replace(subject, unit_factor=factor, levels=own))
         if factor != 1:
             found.append(_describe_size(factor))
-    corrected = GroupData(
-        replace(data.group, subjects=list(models)), scaled, data.has_baseline
-    )
-    return Checked(data, corrected, data.group.assign(findings))
+    # Findings are gathered from all peers, and only one may tell of the group.
+    found = data.group.assign(findings) + (of_group if peers.index == 0 else [])
+    return Checked(data, replace(corrected, subjects=scaled), found)
 
 
 def correct_data(

@@ -57,6 +57,15 @@ UNEXPLAINED = 0.3
 #: What takes up more of an epoch is no pulse.
 MOST_PULSE = 0.2
 
+# The eyes and the heart.
+#: Chosen, in nats: an organ must beat the brain's best dipole by so much, and by so much
+#: more for each subject, since errors of the head model recur in all.
+OUTSIDE = (4.0, 0.5)
+#: No dipole's model is better than this share of its power, however quiet the data are.
+LEAST_MISFIT = 0.01
+#: Two dipoles have six moments, and as many dimensions must be left to judge them by.
+MIN_AXES = 12
+
 # The noise's level and shape. Smaller errors are left to the methods.
 #: Chosen: the variance may be so many times too small or too large,
 LEVEL_TOLERANCE = (1 / 4, 4.0)

@@ -118,6 +118,10 @@ class Converter:
         group, data = self.group, self.prepared.data.subjects[index]
         model, recording = group.subjects[index], self.prepared.observations[index]
         residual = recording.data - model.predict(fit.sources, fit.currents)
+        if data.outside is not None:  # these fields are a part of the model too
+            whitener = self.operator.subjects[index].whitener
+            moments = np.linalg.lstsq(whitener @ data.outside, whitener @ residual)[0]
+            residual -= data.outside @ moments
         total, left = (
             float(((model.whitener @ fields) ** 2 * recording.nave).sum())
             for fields in (recording.data, residual)
@@ -138,7 +142,11 @@ class Converter:
             stored = self.operator.subjects[index]
             whitener = None if model is stored else model.whitener
             output.priors = SubjectPriors(
-                fit.priors, recording.mean_nave, whitener, stored.sensitivity
+                fit.priors,
+                recording.mean_nave,
+                whitener,
+                stored.sensitivity,
+                fit.widespread,
             )
         if group.has_template and self.has_others:
             output.amplitude_map = amplitude_map(model.sources, group.template, fit)

@@ -1,9 +1,8 @@
 """Whitened data, ready to be fitted as often as needed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,8 +23,6 @@ from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, SubjectData
 from ..request import Request
 from .device import try_on_gpu
-
-T = TypeVar("T")
 
 
 @dataclass
@@ -60,33 +57,20 @@ def fit_method(
     prepared: Prepared, request: Request, cpu: Backend, peers: Peers = NO_PEERS
 ) -> Iterator[Fit]:
     """Yield one fit of all subjects, or one for each in turn; on a GPU if possible."""
-    yield from run_on_device(run_method, prepared, request, cpu, peers)
-
-
-def run_on_device(
-    function: Callable[..., T],
-    prepared: Prepared,
-    request: Request,
-    cpu: Backend,
-    peers: Peers,
-) -> T:
-    """Call ``function(method, problem, window, params)``, on a GPU if possible."""
     method, params = request.method, request.params
 
-    def run(backend: Backend) -> Any:
+    def run(backend: Backend) -> Iterable[Fit]:
         problem = prepared.pose(backend, request.is_detailed, peers)
-        found = function(method, problem, request.window, params)
+        fits = run_method(method, problem, request.window, params)
         # A GPU must fail now, while the CPU can still take over.
-        return (
-            list(found) if backend is not cpu and isinstance(found, Iterator) else found
-        )
+        return fits if backend is cpu else list(fits)
 
     gpu_bytes = None
     if method.gpu_bytes is not None:
         problem = prepared.pose(cpu)
         gpu_bytes = partial(method.gpu_bytes, problem, method.defaults | params)
     on_gpu = try_on_gpu(run, request.device, f"method {method.name!r}", gpu_bytes)
-    return run(cpu) if on_gpu is None else on_gpu
+    yield from run(cpu) if on_gpu is None else on_gpu
 
 
 def even_axes(model: SubjectModel) -> np.ndarray:

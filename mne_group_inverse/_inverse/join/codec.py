@@ -31,10 +31,10 @@ def _same(*names: str) -> dict[str, str]:
 _ESTIMATE = _same("vertices", "tmin", "tstep", "subject")
 #: For each tag, its class, and the argument and attribute of each key.
 _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
-    "window_prior": (WindowPrior, _same("span", "roots", "noise")),
+    "window_prior": (WindowPrior, _same("span", "roots", "noise", "widespread")),
     "subject_priors": (
         SubjectPriors,
-        _same("windows", "nave", "whitener", "sensitivity"),
+        _same("windows", "nave", "whitener", "sensitivity", "widespread"),
     ),
     "group_prior": (GroupPrior, _same("windows", "variances", "centres", "has_folds")),
     "subject_data": (

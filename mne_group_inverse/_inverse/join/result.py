@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 RESULT_FILE = FileFormat(
     title="mne_group_inverse_result",
-    version=2,
+    version=3,
     what="a group inverse result",
     writer="GroupInverseResult.save",
     remedy="Copy it again, or solve again with fit_group_inverse.",
@@ -149,7 +149,7 @@ class GroupInverseResult:
     _findings: list[Finding] = field(default_factory=list)
     _titles: list[str] = field(default_factory=list)  # of the subjects
     _origins: Any = None  # an ``Origin`` for each of ``stcs``, nested like them
-    # What it was fitted to and with, so that subsets can be fitted again.
+    # What it was fitted to and with, for the table and the waveforms.
     _data: list[SubjectData] = field(default_factory=list)
     _has_baseline: bool = False
     _sensitivities: list[float] = field(default_factory=list)  # mark the operator
@@ -157,7 +157,7 @@ class GroupInverseResult:
     head: dict[str, Any] | None = None
     _provenance: Provenance = field(default_factory=Provenance)
     _steps: list[Step] = field(default_factory=list)  # what has been done with it
-    _revisits: dict[Any, Any] = field(default_factory=dict)  # those fits; not saved
+    _computed: dict[Any, Any] = field(default_factory=dict)  # see ``remember``
 
     @property
     def findings(self) -> "pd.DataFrame":
@@ -280,7 +280,7 @@ def read_group_result(
     --------
     >>> result.save("group-result.h5")
     >>> mgi.read_group_result("group-result.h5").method
-    'mwe'
+    'champagne'
     """
     stored = RESULT_FILE.check(fname).read_all()
     content = decode(json.loads(stored["content"]), stored["arrays"])

@@ -35,6 +35,7 @@ class SubjectData:
     noise_scale: float = 1.0
     #: How many times larger than the group's its currents are, if they would dominate.
     unit_factor: float = 1.0
+    outside: np.ndarray | None = None  # (channel, pattern) of the eyes and the heart
 
     @property
     def in_baseline(self) -> list[np.ndarray]:

@@ -283,6 +283,10 @@ def _combine_priors(
         for weight, prior in chosen
         for kind, root in prior.roots
     ]
+    if priors.widespread is not None:
+        variances = sum(weight * prior.widespread for weight, prior in chosen)
+        maps = priors.widespread.reshape(len(model.gain), -1)
+        roots.append(sparse.csr_array(maps * np.sqrt(variances)))
     empty = sparse.csr_array((len(model.gain), 0))
     return GaussianModel(
         whitener,

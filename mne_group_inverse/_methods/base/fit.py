@@ -37,6 +37,8 @@ class SubjectFit:
     background_power: np.ndarray | float = 0.0
     #: For each window, if the method is linear once fitted and details are wanted.
     priors: list[WindowPrior] = field(default_factory=list)
+    #: With them, the (source, orient, pattern) in A m of any widespread sources.
+    widespread: np.ndarray | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -69,13 +71,6 @@ class Convergence:
         self.n_iter += other.n_iter
         self.findings = list(dict.fromkeys(self.findings + other.findings))
         return self
-
-
-class SubsetMaps(NamedTuple):
-    """What subsets of a group give, if each is solved by itself."""
-
-    magnitudes: np.ndarray  # (subset, window, site), each in a unit of its own
-    converged: bool
 
 
 @dataclass

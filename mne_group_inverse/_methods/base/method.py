@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from .docs import fill_doc
-from .fit import Fit, SubsetMaps
+from .fit import Fit
 from .problem import Problem
 from .windowed import WindowTuning
 
@@ -49,9 +49,6 @@ class Method:
     fit_power : callable | None
         The same for a ``Problem`` of ``Moments``, if the method works on covariances.
         It must pass all of a subject's covariances through one filter.
-    fit_subsets : callable | None
-        A quicker way to ``SubsetMaps``, for a method that takes all windows at once.
-        It also gets the members, as (subset, subject).
     in_common : str | None
         What the subjects have in common, if anything.
     is_separate : bool
@@ -87,7 +84,6 @@ class Method:
     title: str
     fit: Callable[..., Fit]
     fit_power: Callable[..., Fit] | None = None
-    fit_subsets: Callable[..., SubsetMaps] | None = None
     in_common: str | None = None
     is_separate: bool = False
     schedule: Schedule = Schedule.EACH_WINDOW

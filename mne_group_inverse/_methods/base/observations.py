@@ -72,6 +72,30 @@ class Recording:
             strong=self.strong[:, kept],
         )
 
+    def pool(
+        self, values: np.ndarray, times: np.ndarray, only: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Average whitened (any, sample) over all trials, at the nearest of its times.
+
+        The result is in the units of a sample of ``mean_nave`` trials. So is the
+        noise's variance at each time, which is 0 where there are no data. ``only``
+        keeps one condition.
+        """
+        total, trials = np.zeros((len(values), len(times))), np.zeros(len(times))
+        for condition in np.unique(self.conditions) if only is None else [only]:
+            own = np.flatnonzero(self.conditions == condition)
+            if not self.data[:, own].any():  # it has no trials
+                continue
+            step, nave = self.tsteps[own[0]], self.nave[own[0]]
+            places = np.rint((times - self.times[own[0]]) / step).astype(int)
+            if len(times) == len(own) == 1:  # people often take each subject's own peak
+                places[:] = 0
+            has = (places >= 0) & (places < len(own))
+            total[:, has] += np.sqrt(nave) * values[:, own[places[has]]]
+            trials[has] += nave
+        variances = self.mean_nave / np.where(trials, trials, np.inf)
+        return total * variances / np.sqrt(self.mean_nave), variances
+
     @property
     def _tapers(self) -> list[np.ndarray]:
         return np.split(self.taper, np.flatnonzero(np.diff(self.conditions)) + 1)

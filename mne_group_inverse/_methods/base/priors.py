@@ -20,6 +20,7 @@ class WindowPrior:
     roots: list[tuple[RootKind, sparse.csr_array]]
     #: The noise's variance on the leading axes, over what the whitener and nave give.
     noise: np.ndarray
+    widespread: np.ndarray | None = None  # the variance of each such source
 
 
 @dataclass
@@ -30,6 +31,7 @@ class SubjectPriors:
     nave: float
     whitener: np.ndarray | None  # if the solve did not use the operator's
     sensitivity: float  # the operator's, which tells that it is the same one
+    widespread: np.ndarray | None = None  # their (source, orient, pattern), in A m
 
 
 @dataclass

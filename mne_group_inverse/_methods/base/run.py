@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from mne.utils import ProgressBar, logger
+from mne.utils import logger
 
 from ..._utils import check_seed
-from .fit import Convergence, Fit, SubsetMaps
+from .fit import Convergence, Fit
 from .method import Method, Params, Schedule
 from .problem import Problem
-from .windowed import NotShardableError, fit_windows
+from .windowed import fit_windows
 from .windows import Extent, choose_windows, is_listed, make_tapers
 
 
@@ -36,34 +36,6 @@ def run_method(
     ]
     with closing(problem.run_jobs(_fit_alone, jobs, progress="Subjects")) as fits:
         yield from fits
-
-
-def map_subsets(
-    members: np.ndarray, method: Method, problem: Problem, windows: Any, params: Params
-) -> SubsetMaps:
-    """Fit each (subset, subject), and add up its magnitudes in some windows."""
-    tapers = []
-    if not problem.is_power:
-        tapers = [make_tapers(windows, s.recording) for s in problem.subjects]
-    if method.fit_subsets is not None:
-        listed = [] if problem.is_power else windows
-        problem = replace(problem, tapers=tapers, windows=listed)
-        return method.fit_subsets(problem, members, **params)
-    if problem.peers.max(not members.any(axis=1).all()):
-        raise NotShardableError("some worker has no subject in one of the subsets")
-    maps = np.zeros((len(members), len(problem.template.sites), len(windows)))
-    converged = True
-    for index in ProgressBar(range(len(members)), mesg="Refits"):
-        chosen = np.flatnonzero(members[index]).tolist()
-        (fit,) = run_method(method, problem.pick(chosen), windows, params)
-        for s, estimate in zip(chosen, fit.subjects, strict=True):
-            magnitudes = np.linalg.norm(estimate.values, axis=1) @ tapers[s].T
-            magnitudes /= problem.subjects[s].recording.unit_factor
-            np.add.at(
-                maps[index], problem.source_sites[s][estimate.sources], magnitudes
-            )
-        converged &= fit.convergence.converged
-    return SubsetMaps(problem.peers.sum(maps.swapaxes(1, 2)), converged)
 
 
 def _extent(problem: Problem) -> Extent:

@@ -109,6 +109,11 @@ class Subject:
         """What undoes each source's depth weighting."""
         return self._model.moment_scales
 
+    @property
+    def colourer(self) -> np.ndarray:
+        """The (axis, channel) that undoes the whitening, but for each type's level."""
+        return np.linalg.pinv(self._model.whitener * self._model.noise_deviations).T
+
     def patterns(self, sources: np.ndarray) -> np.ndarray:
         """Get some sources' scaled gain, as (source, orient, axis)."""
         blocks = self.gain.reshape(self.n_sources, self.n_orient, -1)
@@ -117,6 +122,15 @@ class Subject:
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Convert (source, orient, time) from model units to A m."""
         return self._model.to_currents(sources, values * self._sample_units)
+
+    def to_moments(self, values: np.ndarray) -> np.ndarray:
+        """Convert every source's (source, orient, any) to A m, for a typical sample."""
+        return self._model.to_currents(np.arange(self.n_sources), values * self._unit)
+
+    def total_current(self, values: np.ndarray) -> float:
+        """Add up the magnitudes of every (source, orient), without the weighting."""
+        moments = self.to_moments(values[..., None])
+        return float(np.linalg.norm(moments, axis=1).sum() / self._unit)
 
     def to_power(self, sources: np.ndarray, variance: float) -> np.ndarray:
         """Convert one variance of every row of the gain to some sources' (A m)^2."""

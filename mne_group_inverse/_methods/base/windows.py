@@ -47,6 +47,12 @@ class Extent:
         #: Whether some epoch has room for several responses.
         self.is_long = largest(max(durations)) > SHORT_CROP + 1e-6
 
+    @property
+    def times(self) -> np.ndarray:
+        """Even times from the first to the last, at the lowest rate."""
+        count = round((self.last - self.first) / self.longest_step) + 1
+        return np.linspace(self.first, self.last, count)
+
     def has_samples(self, window: Window) -> bool:
         """Tell whether any subject has a sample in a window."""
         return (
@@ -129,8 +135,7 @@ def _tile(first: float, last: float, length: float) -> list[Window]:
 def _follow_pace(extent: Extent, length: float) -> list[Window]:
     """Give brief and slow responses their own windows. With neither, there are none."""
     first, last = extent.first, extent.last
-    times = np.linspace(first, last, round((last - first) / extent.longest_step) + 1)
-    pace = measure_pace(extent.recordings, times, extent.peers)
+    pace = measure_pace(extent.recordings, extent.times, extent.peers)
     own = _around_brief(np.array(pace.find_brief()), first, last)
     for start, stop in pace.find_slow():
         if all(b + length < start or a - length > stop for a, b in own):

@@ -1,6 +1,6 @@
 """What each subject's data, by themselves, say of the rows of a table."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -38,8 +38,8 @@ class Evidence(NamedTuple):
     field_lengths: np.ndarray
 
 
-def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
-    """Test each subject of the whole group for each row."""
+def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evidence:
+    """Test each subject of the whole group for each row, or for some of them."""
     points, (starts, stops) = problem.template.positions, rows.spans.T
     is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
     is_rival &= rows.sources[:, None] != rows.sources
@@ -62,16 +62,19 @@ def weigh_rows(problem: Problem, rows: Rows) -> Evidence:
         observed = recorded[index].observations
         tapers = _mark_stretches(observed, rows)
         roots, counts = second_moments(subject, observed, tapers, len(spectrum))
+        is_wanted = np.zeros(len(counts), bool)
+        is_wanted[wanted] = True
         gains, costs = presence_gains(
             fields,
             spectrum,
             roots.swapaxes(1, 2) @ roots,
-            counts,
+            counts * is_wanted,
             nearness / nearness.sum(axis=1, keepdims=True),
             np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
             is_rival,
         )
-        return gains, costs, np.array([field_length(fields, d) for d in distances])
+        lengths = [field_length(fields, own) for own in distances[wanted]]
+        return gains[wanted], costs[wanted], np.array(lengths)
 
     found = map_in_batches(problem.backend, weigh, zip(range(len(subjects))))
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))

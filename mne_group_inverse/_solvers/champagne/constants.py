@@ -27,9 +27,12 @@ GAUSSIAN_CUT = 2.5
 BLOB_SPACING = 1.3
 
 # Learning the group's variances.
-#: A blob must be called for by so many standard errors: about the expected maximum of
-#: a hundred normal variables, as the sensors tell about a hundred places apart.
-SPARSITY = 2.5
+#: The sensors tell about so many places apart. A blob must be called for by as many
+#: standard errors as chance would give the best of them.
+N_PLACES = 100
+#: In metres: the deviation of the Gaussian within which sources count as one place.
+#: It is that of two blobs' difference.
+REACH = 0.01
 #: Chosen: the group's amplitude counts as so many observations of each subject's.
 SCALE_PRIOR = 3.0
 #: And as so many of its amplitude in each place. That lets a source's amplitude differ
@@ -52,12 +55,15 @@ NEGLIGIBLE_SHARE = 1e-3
 #: Ten times what a solve usually takes. After that there is a warning.
 MAX_STEPS = 300
 
-# Telling responses from noise, in nats.
-#: In noise, twice a source's gain is about chi-squared with 3 degrees of freedom. This
-#: is reached in 1% of epochs with 20 windows of 1000 blobs,
-CLEAR_EVIDENCE = round(chi2.isf(0.01 / 20_000, 3) / 2)
-#: and this in 5% of single tests: enough, once an epoch is known to hold a response.
-FURTHER_EVIDENCE = round(chi2.isf(0.05, 3) / 2)
+# Telling responses from noise.
+#: The chance that an epoch of noise passes for a response,
+CLEAR_LEVEL = 0.01
+#: and that a further window does, once the epoch is known to hold one.
+FURTHER_LEVEL = 0.05
+#: The same in nats. In noise, twice a source's gain is about chi-squared with 3 degrees
+#: of freedom, and an epoch has about 20 windows of 1000 blobs.
+CLEAR_EVIDENCE = round(chi2.isf(CLEAR_LEVEL / 20_000, 3) / 2)
+FURTHER_EVIDENCE = round(chi2.isf(FURTHER_LEVEL, 3) / 2)
 #: Chosen: wrong covariances let noise earn at most so much for each subject,
 BIAS_PER_SUBJECT = 1.5
 #: and at most so many times what it earns in a typical window.

@@ -1,13 +1,16 @@
-"""Learning the variances that the group explained."""
+"""Learning the variances that the group shares."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import chi2
 
 from ..._backends import Array, Backend
+from ..noise import NOISE_ALLOWANCE
 from ..peers import NO_PEERS, Peers
 from . import constants
+from .hyperprior import Hyperprior
 from .subject import TINY, Slopes, SubjectWindows
 
 
@@ -19,23 +22,29 @@ class GroupFit:
     evidence: np.ndarray  # (window,): the nats gained over a model with no response
     n_steps: int
     converged: bool
+    odds: np.ndarray  # (component,): the hyperprior's, for a further source
 
 
 def fit_group(
     backend: Backend,
     subjects: Sequence[SubjectWindows],
+    centres: np.ndarray,
     report: Callable[[int], None],
     peers: Peers = NO_PEERS,
-    may_be_empty: bool = True,
 ) -> GroupFit:
     """Update g by MacKay's rule, until every window has settled or proved empty.
 
-    ``report`` is told after each step how many windows have. Without ``may_be_empty``,
-    all windows are known to hold a response.
+    ``centres`` are the blobs'. ``report`` is told after each step how many windows
+    have ended.
     """
     xp = backend.xp
     counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
-    penalty = 1 + constants.SPARSITY / xp.sqrt(xp.maximum(counts, TINY))
+    n_present = backend.to_host(n_present)
+    of_noise = _chance_of_noise(backend, subjects, n_present, peers)
+    is_loud = xp.asarray(of_noise < constants.FURTHER_LEVEL)
+    hyperprior = Hyperprior(xp, centres, len(counts))
+    errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
+    prices = xp.ones(traces.shape)
     # All components begin with the same power at the sensors: half of the signal's.
     variances = (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, TINY))
     evidence = xp.zeros(len(counts))
@@ -43,12 +52,18 @@ def fit_group(
     for step in range(1, constants.MAX_STEPS + 1):
         old = variances[windows]
         is_gentle = step <= constants.N_GENTLE_STEPS
-        prices = xp.ones(len(windows)) if is_gentle else penalty[windows]
-        sums = _sum_steps(backend, subjects, windows, old, prices, not is_gentle)
+        sums = _sum_steps(
+            backend, subjects, windows, old, prices[windows], not is_gentle
+        )
         total = Slopes(*peers.sum(sums))
         if not bool(xp.isfinite(total.log_evidence).all()):
             raise FloatingPointError("The whitened data overflow; check their units.")
         evidence[windows] = total.log_evidence
+        if step >= constants.N_GENTLE_STEPS:
+            odds = hyperprior.update(windows, old * total.observed, evidence)
+            # The largest of n normal variables is about the root of 2 log n.
+            n_rivals = xp.maximum(constants.N_PLACES / odds, 1)
+            prices[windows] = 1 + errors[windows] * xp.sqrt(2 * xp.log(n_rivals))
         ratios = total.observed / xp.maximum(total.expected, TINY)
         if is_gentle:
             variances[windows] = old * xp.sqrt(ratios)
@@ -62,19 +77,19 @@ def fit_group(
         variances[windows] = new
         if step < constants.FIRST_TEST:
             continue
-        least = constants.FURTHER_EVIDENCE / 2 if may_be_empty else -np.inf
-        has_response = total.log_evidence > least
-        variances[windows[~has_response]] = 0
+        is_promising = total.log_evidence > constants.FURTHER_EVIDENCE / 2
+        is_promising |= is_loud[windows]
+        variances[windows[~is_promising]] = 0
         # Variances that are dying away move by the same share for ever.
         size = xp.maximum(explained.sum(axis=1), constants.LEAST_EXPLAINED)
-        windows = windows[has_response & (moved > constants.TOLERANCE * size)]
+        windows = windows[is_promising & (moved > constants.TOLERANCE * size)]
         report(len(counts) - len(windows))
         if not len(windows):
             break
-    evidence, n_present = map(backend.to_host, (evidence, n_present))
-    if may_be_empty:
-        variances *= xp.asarray(_has_response(evidence, n_present))[:, None]
-    return GroupFit(variances, evidence, step, not len(windows))
+    evidence = backend.to_host(evidence)
+    variances *= xp.asarray(_has_response(evidence, of_noise, n_present))[:, None]
+    odds = backend.to_host(hyperprior.odds_of_further(variances.any(axis=1)))
+    return GroupFit(variances, evidence, step, not len(windows), odds)
 
 
 def fit_scales(
@@ -83,16 +98,33 @@ def fit_scales(
     """Fit each subject's size, background and noise under variances that are given."""
     backend, xp = subjects[0].backend, subjects[0].xp
     windows = xp.arange(len(variances))
-    prices = xp.ones(len(windows))
+    prices = xp.ones(variances.shape)
     for _ in range(constants.N_PARTIAL_STEPS):
         total = _sum_steps(backend, subjects, windows, variances, prices, True)
-    return GroupFit(
-        variances, backend.to_host(peers.sum(total[0])), constants.N_PARTIAL_STEPS, True
-    )
+    evidence, even = backend.to_host(peers.sum(total[0])), np.ones(variances.shape[1])
+    return GroupFit(variances, evidence, constants.N_PARTIAL_STEPS, True, even)
 
 
-def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:
-    """Decide which windows hold more than noise.
+def _chance_of_noise(
+    backend: Backend,
+    subjects: Sequence[SubjectWindows],
+    n_subjects: np.ndarray,
+    peers: Peers,
+) -> np.ndarray:
+    """Find the p-value of each window's power, on the axes that sources reach most.
+
+    The mean over subjects is geometric, so that a few loud ones do not decide.
+    """
+    sums = sum(subject.loudness() for subject in subjects)
+    logs, n_free = backend.to_host(peers.sum(sums))
+    power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
+    return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
+
+
+def _has_response(
+    evidence: np.ndarray, of_noise: np.ndarray, n_subjects: np.ndarray
+) -> np.ndarray:
+    """Decide which windows hold more than noise, by their sources or by their power.
 
     One must do so beyond doubt, even if most windows are noise. The others are then
     judged against the quietest, which show how much evidence noise earns in these data.
@@ -104,12 +136,14 @@ def _has_response(evidence: np.ndarray, n_subjects: np.ndarray) -> np.ndarray:
         for level in np.quantile(evidence, [0.5, 0.1])
     )
     is_certain = evidence > constants.CLEAR_EVIDENCE + typical
+    is_certain |= of_noise < constants.CLEAR_LEVEL / len(evidence)
     is_likely = (
         evidence
         > constants.FURTHER_EVIDENCE
         + constants.CLEAR_EVIDENCE / (1 + n_subjects)
         + quiet
     )
+    is_likely |= of_noise < constants.FURTHER_LEVEL
     return is_certain | (is_likely & is_certain.any())
 
 
@@ -128,7 +162,7 @@ def _sum_steps(
     subjects: Sequence[SubjectWindows],
     windows: Array,
     variances: Array,
-    penalty: Array,
+    prices: Array,
     moves_sizes: bool,
 ) -> Slopes:
     def step(part: slice) -> list[Array]:
@@ -139,7 +173,7 @@ def _sum_steps(
             if not len(own):
                 continue
             slopes = subject.step(
-                windows[own], variances[own], penalty[own], moves_sizes
+                windows[own], variances[own], prices[own], moves_sizes
             )
             for sum_, term in zip(total, slopes, strict=True):
                 sum_[own] += term

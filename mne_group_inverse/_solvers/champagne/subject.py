@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._backends import Array, Backend
-from ..noise import step_noise
+from ..noise import count_strong, step_noise
 from . import constants
 
 TINY = 1e-100
@@ -106,6 +106,7 @@ class SubjectWindows:
             np.cumsum(np.arange(1, len(background) + 1)) - 1
         )
         self.traces = self.components.take(self.diagonal, 1).sum(axis=1)
+        self.n_strong = count_strong(background)
         self.powers = (self.roots**2).sum(axis=1)
         self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
         self.scale = self.xp.ones(len(roots))
@@ -134,8 +135,13 @@ class SubjectWindows:
         excess = self.powers.sum(axis=1) - len(self.spectrum)
         return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
 
+    def loudness(self) -> Array:
+        """Give the log power on the strong axes, and its degrees of freedom."""
+        power = self.xp.maximum(self.powers[:, : self.n_strong].mean(axis=1), 1)
+        return self.xp.stack([self.xp.log(power), self.n_strong * self.counts])
+
     def step(
-        self, windows: Array, variances: Array, penalty: Array, moves_sizes: bool
+        self, windows: Array, variances: Array, prices: Array, moves_sizes: bool
     ) -> Slopes:
         """Update a, b, n and perhaps z, and tell what the group's variances would gain.
 
@@ -144,7 +150,7 @@ class SubjectWindows:
         scale, sizes = self.scale[windows], self.sizes[windows]
         own = scale[:, None] * sizes
         slopes = self._slopes(windows, own * variances)
-        observed = own * slopes.observed / penalty[:, None]
+        observed = own * slopes.observed / prices
         expected = own * slopes.expected
         terms = self.xp.stack([observed, expected]) * variances
         self.scale[windows] = _move_size(

@@ -1,0 +1,189 @@
+"""Widespread sources: smooth currents for what is left of a group's mean."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._solvers.widespread import CommonSpace, MeanField, smooth_basis
+from ..._solvers.champagne import constants
+from ..base import Extent, Problem
+
+#: Chosen: compact sources may leave this share of a response's power. That allows for
+#: an error of the head model of 20% of the field, twice over.
+MOST_LEFT = 0.2
+#: Chosen: patterns are added until no more than this share is left.
+_NEGLIGIBLE = 0.03
+#: A prior so many times as wide as the mean's error hardly shrinks a subject's waveform.
+_PRIOR_WIDTH = 10.0
+_N_DIRECTIONS = 4
+
+
+class Widespread(NamedTuple):
+    """One subject's part, in model units."""
+
+    fields: np.ndarray  # (pattern, axis)
+    currents: Callable[[], np.ndarray]  # gives (source, orient, pattern)
+    variances: np.ndarray  # (window, pattern)
+
+
+def fit_widespread(
+    problem: Problem, residuals: Sequence[np.ndarray], odds: np.ndarray | None = None
+) -> list[Widespread | None]:
+    """Find the principal patterns of the mean of the subjects' (sample, axis).
+
+    They enter the windows in which that mean is clear, and much of the response.
+    ``odds`` tell how likely each site is to hold them.
+    """
+    subjects = problem.subjects
+    times = Extent([subject.recording for subject in subjects], problem.peers).times
+    smooth = SmoothCurrents(problem, [own.shape[1] for own in residuals])
+    response = smooth.average(smooth.data, times)
+    left = smooth.average(residuals, times)
+    is_left = left.p_values < constants.FURTHER_LEVEL
+    is_left &= response.p_values < constants.FURTHER_LEVEL
+    is_left &= left.power > MOST_LEFT * response.power
+    slack = np.ptp(times) / max(len(times) - 1, 1) / 2 + 1e-7
+    starts, stops = np.array(problem.windows).T[..., None]
+    weights = (times > starts - slack) & (times < stops + slack)
+    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+    weights = weights * (weights @ is_left >= 0.5 - 1e-9)[:, None]
+    if response.p_value > constants.CLEAR_LEVEL or not weights.any():
+        return [None] * len(subjects)
+    # Each window counts alike, so that a weak response gets its pattern too.
+    sizes = np.maximum(weights @ (response.values**2).sum(axis=0), 1e-300)
+    scaled = left.values * np.sqrt((weights / sizes[:, None]).sum(axis=0))
+    patterns = np.linalg.svd(scaled, full_matrices=False)[0].T
+    powers = weights @ (patterns @ left.values).T ** 2
+    remaining = powers.sum(axis=1, keepdims=True) - powers.cumsum(axis=1)
+    allowed = weights @ (left.variance + _NEGLIGIBLE * np.maximum(response.power, 0))
+    count = 1 + (remaining > allowed[:, None]).any(axis=0).sum()
+    patterns = smooth.locate(patterns[:count], odds)
+    n_subjects = problem.peers.sum(len(subjects))
+    variances = _PRIOR_WIDTH * n_subjects * powers[:, :count]
+    return [
+        Widespread(
+            smooth.fields(s, patterns), partial(smooth.currents, s, patterns), variances
+        )
+        for s in range(len(subjects))
+    ]
+
+
+class SmoothCurrents:
+    """In each region, currents along the three axes, and one normal to the cortex.
+
+    The last lets differently folded brains share a response. The problem is that of
+    ``Problem.by_sample``, and ``n_axes`` are the axes that each subject uses. Means
+    are over all trials, or over those of one ``condition``.
+    """
+
+    def __init__(
+        self, problem: Problem, n_axes: Sequence[int], condition: int | None = None
+    ) -> None:
+        self._problem, self._basis = problem, smooth_basis(problem.template.positions)
+        self._fields = [self._find_fields(s, count) for s, count in enumerate(n_axes)]
+        pairs = list(zip(problem.subjects, n_axes, strict=True))
+        self._colourers = [subject.colourer[:count] for subject, count in pairs]
+        self._space = CommonSpace(self._fields, self._colourers, problem.peers)
+        self._condition = condition
+        #: Each subject's (sample, axis).
+        self.data = [subject.data[:, :count] for subject, count in pairs]
+
+    def average(self, data: Sequence[np.ndarray], times: np.ndarray) -> MeanField:
+        """Average each subject's (sample, axis) over its trials, and then the group."""
+        fields, noise = zip(*self._pool(data, times), strict=True)
+        return self._space.average(fields, noise, times)
+
+    def without(self, dipoles: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Fit each subject's (dipole, axis) to its data, and give what is left."""
+        parts = zip(self.data, dipoles, self._colourers, strict=True)
+        return [
+            data
+            - data @ colourer @ np.linalg.pinv(_units(own) @ colourer) @ _units(own)
+            for data, own, colourer in parts
+        ]
+
+    def coordinates(
+        self, data: Sequence[np.ndarray], times: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Give every subject's part of the mean, added up over time by some weights."""
+        pooled = enumerate(self._pool(data, times))
+        parts = [self._space.read(s, fields @ weights) for s, (fields, _) in pooled]
+        return self._problem.peers.gather(parts)
+
+    def filters(
+        self, dipoles: Sequence[np.ndarray], times: np.ndarray, inside: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Find the main pattern of what some dipoles leave of the mean at some times.
+
+        It yields each subject's field for a total current of 1, at a gain of norm 1;
+        and the filter that passes that field, and none of the dipoles'.
+        """
+        mean = self.average(self.without(dipoles), times).values[:, inside]
+        pattern = self.locate(np.linalg.svd(mean, full_matrices=False)[0].T[:1])
+        for s, subject in enumerate(self._problem.subjects):
+            total = subject.total_current(self.currents(s, pattern)[..., 0])
+            field = self.fields(s, pattern) / subject.gain_scale / total
+            rows = np.vstack([field, np.linalg.norm(field) * _units(dipoles[s])])
+            fitting = np.linalg.pinv(rows @ self._colourers[s])
+            yield field[0], self._colourers[s] @ fitting[:, 0]
+
+    def locate(
+        self, patterns: np.ndarray, odds: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Turn (pattern, coordinate) into (pattern, current), given the sites' odds."""
+        odds = np.ones(self._basis.shape[1]) if odds is None else odds
+        of_regions = self._basis @ odds / self._basis.sum(axis=1)
+        return self._space.locate(patterns, of_regions.repeat(_N_DIRECTIONS))
+
+    def fields(self, index: int, patterns: np.ndarray) -> np.ndarray:
+        """Give a subject's (pattern, axis) of some (pattern, current)."""
+        return patterns @ self._fields[index]
+
+    def currents(self, index: int, patterns: np.ndarray) -> np.ndarray:
+        """Give their (source, orient, pattern), in model units."""
+        of_sources = _spread(self._weights(index), patterns)
+        return self._directions(index).swapaxes(1, 2) @ of_sources
+
+    def magnitudes(self, patterns: np.ndarray) -> np.ndarray:
+        """Give their size on the template, as (site, pattern)."""
+        return np.linalg.norm(_spread(self._basis, patterns), axis=1)
+
+    def _pool(
+        self, data: Sequence[np.ndarray], times: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        pairs = zip(self._problem.subjects, data, strict=True)
+        return [s.recording.pool(own.T, times, self._condition) for s, own in pairs]
+
+    def _find_fields(self, index: int, n_axes: int) -> np.ndarray:
+        subject = self._problem.subjects[index]
+        gain = subject.gain[:, :n_axes].reshape(subject.n_sources, -1, n_axes)
+        turned = (self._directions(index) @ gain).reshape(len(gain), -1)
+        return subject.gain_scale * (self._weights(index) @ turned).reshape(-1, n_axes)
+
+    def _directions(self, index: int) -> np.ndarray:
+        """Give the (source, direction, orient) of a subject's sources."""
+        subject = self._problem.subjects[index]
+        axes = np.broadcast_to(np.eye(3), (subject.n_sources, 3, 3))
+        normals = subject.normals[:, None] * (subject.loose < 1)[:, None, None]
+        directions = np.concatenate([axes, normals], axis=1)
+        if subject.n_orient == 1:
+            return directions @ subject.normals[..., None]
+        return directions
+
+    def _weights(self, index: int) -> sparse.csr_array:
+        """Give the (region, source), whose sum does not depend on their density."""
+        sites = self._problem.source_sites[index]
+        return self._basis[:, sites] * (self._basis.shape[1] / len(sites))
+
+
+def _units(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+
+
+def _spread(weights: sparse.csr_array, patterns: np.ndarray) -> np.ndarray:
+    """Turn (pattern, current) into (source, direction, pattern) by (region, source)."""
+    values = weights.T @ patterns.T.reshape(weights.shape[0], -1)
+    return values.reshape(len(values), _N_DIRECTIONS, -1)

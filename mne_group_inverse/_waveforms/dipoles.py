@@ -1,0 +1,158 @@
+"""A model of the data with a dipole at each of some places.
+
+The whitened data are Gaussian, with one covariance for the whole epoch. It holds noise,
+weak sources everywhere, and a variance for each *place*: those that are asked for, and
+others that cover the rest of the brain. The variances are the group's, so a subject's
+filters depend neither on its noise nor on its number of trials.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends import Backend, map_in_batches
+from .._inverse.convert.estimates import interpolate
+from .._inverse.fit.prepared import Prepared
+from .._inverse.read.data import SubjectData
+from .._methods import Moments
+from .._operator import SubjectModel, Template
+from .._solvers.champagne import constants
+from .._solvers.peers import Peers
+from .._solvers.presence import blob_covariance, fit_variances
+from .places import rest_of_brain
+
+_N_STEPS = 20  # of MacKay's rule, after which the filters hardly move
+#: Chosen: a direction is damped if the sensors see it with less than this share of the
+#: mean power, as MEG sees the radial one.
+_DAMPING = 0.1
+
+
+@dataclass
+class SubjectPlaces:
+    """One subject, on axes on which 1 A m gives a field with a norm of about 1."""
+
+    whitener: np.ndarray  # (axis, channel)
+    data: np.ndarray  # (condition, axis, time or column)
+    searched: np.ndarray  # the same; or what changes between covariances, as one
+    shares: np.ndarray  # each condition's share of the trials that are searched
+    fields: np.ndarray  # (place, 3, axis): to expect of a unit net moment
+    resting: np.ndarray  # (axis,): the variance of the noise and the background
+    covariance: np.ndarray  # (axis, axis)
+
+    def vector_filters(self) -> np.ndarray:
+        """Make the (place, 3, axis) that pass each place's moment."""
+        solved = self.fields @ np.linalg.inv(self.covariance)
+        gram = solved @ self.fields.swapaxes(1, 2)
+        damping = _DAMPING * np.einsum("pii->p", gram) / 3 + 1e-300
+        return np.linalg.solve(gram + damping[:, None, None] * np.eye(3), solved)
+
+    def posterior(self, activity: np.ndarray) -> np.ndarray:
+        """Estimate (condition, place, 3, time), given the sizes of (place, time).
+
+        Those may be in any unit. An idle place then takes nothing from an active one.
+        """
+        fields = self.fields.reshape(-1, len(self.resting))
+        variances = activity.repeat(3, axis=0).T ** 2
+        power = self.shares @ (self.searched**2).sum(axis=(1, 2))
+        variances *= power / max((variances @ (fields**2).sum(axis=1)).sum(), 1e-300)
+        variances += 1e-4 * variances.max() + 1e-300
+        weighted = fields / self.resting
+        gram = weighted @ fields.T + np.eye(len(fields)) / variances[:, None]
+        moments = np.linalg.solve(gram, (weighted @ self.searched).T).T
+        return moments.reshape(len(moments), -1, 3, len(variances))
+
+
+class _Gain(NamedTuple):
+    weights: np.ndarray  # (place, source), with unit sums
+    fields: np.ndarray  # (source, orient, axis)
+    normals: np.ndarray  # (source, 3)
+    spectrum: np.ndarray  # (axis,): the variance of weak sources everywhere
+
+
+def model_places(
+    prepared: Prepared,
+    weights: np.ndarray,
+    times: np.ndarray | None,
+    cpu: Backend,
+    peers: Peers,
+) -> list[SubjectPlaces]:
+    """Fit the group's variances, given each (place, site).
+
+    The data are interpolated to ``times``, if there are any.
+    """
+    group, n_asked = prepared.data.group, len(weights)
+    weights = np.vstack([weights, rest_of_brain(weights, group.template.positions)])
+    changes = [
+        own.changes.root if isinstance(own, Moments) and own.changes else None
+        for own in prepared.observations
+    ]
+    jobs = list(zip(group.subjects, prepared.data.subjects, changes, strict=True))
+
+    def fit(model: SubjectModel, data: SubjectData, root: np.ndarray) -> np.ndarray:
+        gain = _pick_gain(model, weights, group.template)
+        whitener = model.whitener[: len(gain.spectrum)]
+        white = np.hstack(data.whiten(whitener)) if root is None else whitener @ root
+        terms = [np.eye(len(whitener)), np.diag(gain.spectrum)]
+        terms += [blob_covariance(gain.fields, own) for own in gain.weights]
+        moment = white @ white.T / white.shape[1]
+        variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
+        size = model.sensitivity * data.unit_factor
+        return variances / np.mean(data.nave) / size**2
+
+    fitted = peers.gather(list(map_in_batches(cpu, fit, jobs)))
+    noise, background = np.median(fitted[:, :2], axis=0)
+    variances = fitted[:, 2:].mean(axis=0)
+
+    def finish(
+        model: SubjectModel, data: SubjectData, root: np.ndarray
+    ) -> SubjectPlaces:
+        gain = _pick_gain(model, weights, group.template)
+        whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
+        white = whitener @ _on_times(data, times)
+        trials = np.array([level.nave for level in data.levels])
+        resting = noise + background * gain.spectrum
+        fields = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
+        sources = blob_covariance(gain.fields, variances @ gain.weights)
+        return SubjectPlaces(
+            whitener=whitener,
+            data=white,
+            searched=white if root is None else (whitener @ root)[None],
+            shares=trials / trials.sum() if root is None else np.ones(1),
+            fields=np.reshape(fields, (n_asked, 3, len(whitener))),
+            resting=resting,
+            covariance=np.diag(resting) + sources,
+        )
+
+    return list(map_in_batches(cpu, finish, jobs))
+
+
+def _pick_gain(model: SubjectModel, weights: np.ndarray, template: Template) -> _Gain:
+    n_axes = min(model.n_strong_axes, constants.MAX_AXES)
+    own = weights[:, model.sources.sites(template)]
+    used = np.flatnonzero(own.any(axis=0))
+    return _Gain(
+        own[:, used] / np.maximum(own.sum(axis=1, keepdims=True), 1e-300),
+        model.unweighted_gain(used, n_axes),
+        model.sources.normals[used],
+        model.axis_powers[:n_axes] / len(model.sources),
+    )
+
+
+def _on_times(data: SubjectData, times: np.ndarray | None) -> np.ndarray:
+    """Stack (condition, channel, time), interpolated to some times if any are given."""
+    if times is None or data.times is None:
+        return np.array(data.arrays)
+    pairs = zip(data.arrays, data.times, strict=True)
+    return np.array([interpolate(*pair, times) for pair in pairs])
+
+
+def _net_fields(gain: _Gain, weights: np.ndarray) -> np.ndarray:
+    """Find the (3, axis) to expect of a unit net moment at a place."""
+    if gain.fields.shape[1] == 3:
+        return np.tensordot(weights, gain.fields, 1)
+    weighted = weights * gain.normals.T
+    spread = weighted @ gain.normals + 0.01 * np.eye(
+        3
+    )  # a flat patch has one direction
+    return np.linalg.solve(spread, weighted @ gain.fields[:, 0])

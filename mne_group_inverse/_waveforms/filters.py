@@ -1,0 +1,143 @@
+"""One filter for each subject and source, for all times and conditions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends import Backend
+from .._inverse.fit.prepared import Prepared
+from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
+from .._solvers.champagne import constants
+from .._solvers.peers import Peers
+from .._solvers.prevalence import exceeds_prevalence, find_present
+from .dipoles import SubjectPlaces, model_places
+from .measures import samples_in, widen
+from .orientations import find_orientations
+from .places import Places
+
+
+@dataclass
+class Filtered:
+    """One subject's filters, and what they give."""
+
+    weights: np.ndarray  # (source, channel): unit gain for each source
+    values: np.ndarray  # (condition, source, time or column), in A m
+    #: (source, source): the squared cosine of their fields, beside noise and background
+    likeness: np.ndarray
+    polarities: np.ndarray  # (source,): -1 if its dipole points against the group's
+
+
+def filter_subjects(
+    prepared: Prepared,
+    places: Places,
+    spans: np.ndarray,
+    times: np.ndarray,
+    is_common: bool,
+    cpu: Backend,
+    peers: Peers,
+) -> list[Filtered]:
+    """Make and apply the filters of the subjects at hand.
+
+    ``spans`` are the times that decide each source's direction. Unless all data have
+    the ``times`` in common, they are interpolated.
+    """
+    group, problem = prepared.data.group, prepared.pose(cpu, peers=peers)
+    subjects = model_places(
+        prepared, places.weights, None if is_common else times, cpu, peers
+    )
+    compact = np.flatnonzero(places.place_of >= 0)
+    place_of = places.place_of[compact]
+    for index, subject in enumerate(subjects):
+        for source, place in zip(compact, place_of, strict=True):
+            if not subject.fields[place].any():
+                with group.blame(index):
+                    name = places.names[source]
+                    raise ValueError(f"its forward has no source at {name!r}.")
+    centres = places.weights @ group.template.positions
+    centres /= places.weights.sum(axis=1, keepdims=True)
+    rows = Rows(centres[place_of], spans[compact], place_of, None)
+    fields, variances, polarities = _turn_dipoles(problem, subjects, rows, times)
+    shape = len(spans), max(len(own.resting) for own in subjects)
+    weights, patterns = np.zeros((2, len(subjects), *shape))
+    for s, subject in enumerate(subjects):
+        cells = np.s_[compact, : len(subject.resting)]
+        patterns[s][cells] = fields[s]
+        weights[s][cells] = _dipole_filters(subject, fields[s], variances, place_of)
+    if len(compact) < len(spans):
+        smooth = SmoothCurrents(problem.by_sample(), [len(s.resting) for s in subjects])
+        starts, stops = np.reshape(list(map(widen, spans[compact])), (-1, 2)).T
+        for source in np.flatnonzero(places.place_of < 0):
+            middle, inside = spans[source].mean(), samples_in(times, spans[source])
+            rivals = [own[(starts <= middle) & (middle <= stops)] for own in fields]
+            for s, pair in enumerate(smooth.filters(rivals, times, inside)):
+                cells = np.s_[s, source, : len(subjects[s].resting)]
+                patterns[cells], weights[cells] = pair
+    filtered = []
+    for s, subject in enumerate(subjects):
+        n_axes, signs = len(subject.resting), np.ones(len(spans))
+        white = patterns[s, :, :n_axes] / np.sqrt(subject.resting)
+        white /= np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
+        own, signs[compact] = weights[s, :, :n_axes], polarities[s]
+        parts = own @ subject.whitener, own @ subject.data, (white @ white.T) ** 2
+        filtered.append(Filtered(*parts, signs))
+    return filtered
+
+
+def _turn_dipoles(
+    problem: Problem, subjects: list[SubjectPlaces], rows: Rows, times: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Find each subject's (source, axis), the sources' variances, and the polarities.
+
+    A dipole has the group's direction. But where people's directions differ, as folds
+    do, those whose data show a source at that place get their own, and their own sign.
+    """
+    peers, filters = problem.peers, [own.vector_filters() for own in subjects]
+    shares = peers.gather([own.shares for own in subjects])
+    found, variances = [], np.zeros(len(rows.sources))
+    for source, (place, span) in enumerate(zip(rows.sources, rows.spans, strict=True)):
+        pairs = zip(filters, subjects, strict=True)
+        moments = [own[place] @ subject.searched for own, subject in pairs]
+        powers = [np.mean(own**2) for own in moments]
+        variances[source] = 3 * np.median(peers.gather(powers))
+        if problem.is_power:  # covariances have no signs, and their columns no order
+            moments = [np.linalg.qr(own[0].T, "r").T[None] for own in moments]
+            found.append(find_orientations(peers.gather(moments), shares, np.zeros(3)))
+            continue
+        inside = samples_in(times, span)
+        moments = peers.gather([own[..., inside] for own in moments])
+        found.append(find_orientations(moments, shares, times[inside]))
+    has_own = np.full((len(shares), len(found)), problem.is_power)
+    is_folded = problem.has_own_anatomies
+    wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])
+    if len(wanted) and not problem.is_power:
+        rows = rows._replace(spans=np.array([one.span for one in found]))
+        gains, costs, _ = weigh_rows(problem, rows, wanted)
+        is_common = (
+            exceeds_prevalence(gains, costs) > -np.log(constants.FURTHER_LEVEL) / 2
+        )
+        has_own[:, wanted] = find_present(gains, costs) & (is_common | is_folded)
+    axes = np.reshape([one.axis for one in found], (-1, 3))
+    own = np.reshape([one.own for one in found], (-1, len(shares), 3)).swapaxes(0, 1)
+    directions = np.where(has_own[..., None], own, axes)[peers.locate(len(subjects))]
+    fields = []
+    for subject, of_places, wished in zip(subjects, filters, directions, strict=True):
+        vectors = subject.fields[rows.sources]
+        # What the sensors cannot see of a direction would only magnify the noise.
+        seen = of_places[rows.sources] @ vectors.swapaxes(1, 2) @ wished[..., None]
+        seen /= np.maximum(np.linalg.norm(seen, axis=1, keepdims=True), 1e-300)
+        fields.append((seen * vectors).sum(axis=1))
+    return fields, variances, np.where((directions * axes).sum(axis=2) < 0, -1.0, 1.0)
+
+
+def _dipole_filters(
+    subject: SubjectPlaces,
+    fields: np.ndarray,
+    variances: np.ndarray,
+    place_of: np.ndarray,
+) -> np.ndarray:
+    """Pass each (source, axis) in full, and as little as possible of all else."""
+    # Responses at one place are one source's, and must not cancel each other.
+    others = variances * (place_of[:, None] != place_of)
+    covariances = subject.covariance + fields.T * others[:, None] @ fields
+    solved = np.linalg.solve(covariances, fields[..., None])[..., 0]
+    return solved / (solved * fields).sum(axis=1, keepdims=True)
