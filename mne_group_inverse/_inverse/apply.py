@@ -37,8 +37,8 @@ def apply_group_inverse(
     inv : GroupInverse
         The operator.
     method : str
-        One of :doc:`/methods`, in any letter case. ``"champagne"`` is the most accurate
-        on whole epochs. The default is minimum Wasserstein estimates.
+        One of :doc:`/methods`, in any letter case. The default, ``"champagne"``, is the
+        most accurate on whole epochs.
     window : "auto" | None | float | list of tuple
         The time windows, each of which gets its own sources: a length in seconds, a
         list of ``(tmin, tmax)``, or None for the whole epoch at once. ``"auto"`` splits
@@ -87,7 +87,7 @@ def apply_group_inverse(
     --------
     Whole epochs, at the defaults:
 
-    >>> stcs = mgi.apply_group_inverse(evokeds, inv, "champagne")
+    >>> stcs = mgi.apply_group_inverse(evokeds, inv)
     >>> len(stcs), stcs[0].subject
     (3, 'sub-01')
 

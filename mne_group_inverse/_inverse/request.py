@@ -38,7 +38,10 @@ class Request:
 def make_request(name: str, params: dict[str, Any], **options: Any) -> Request:
     """Look the method up, and check all that can be checked without the data."""
     method = find_method(name)
-    method.check_names(params)
+    advice = ""
+    if params.keys() <= find_method("mwe").defaults.keys():
+        advice = ' For minimum Wasserstein estimates, add method="mwe".'
+    method.check_names(params, advice)
     params = {key: _unwrap(value) for key, value in params.items()}
     request = Request(method, params, **options)
     check_device(request.device)

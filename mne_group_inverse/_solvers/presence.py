@@ -3,9 +3,11 @@
 A *row* is a place and a stretch of time. The subject's whitened data in that stretch
 are Gaussian. Their covariance has noise, weak sources everywhere and in the wide region
 around the place, the other rows of that time, and perhaps a private source; all with
-variances of this subject's alone. On top of that, a dipole near the place is weighed
-against none, or one anywhere.
+variances of this subject's. On top of that, a dipole near the place is weighed against
+none, or one anywhere.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -19,6 +21,16 @@ _N_NEIGHBORS = 13  # a site, and a shell of others around it
 _HEAD_SIZE = 0.2  # in metres
 
 
+class Prior(NamedTuple):
+    """What the group says of the variances of the last terms.
+
+    Without it, one of two sources with like fields would take all of a subject's data.
+    """
+
+    ratios: np.ndarray  # between them
+    weight: float  # beside that of the subject's data; the group is one observation
+
+
 def presence_gains(
     fields: np.ndarray,
     spectrum: np.ndarray,
@@ -26,7 +38,7 @@ def presence_gains(
     counts: np.ndarray,
     nearness: np.ndarray,
     surroundings: np.ndarray,
-    is_rival: np.ndarray,
+    strengths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Compute the log likelihood ratio for each (row, variance), and its cost.
 
@@ -47,8 +59,9 @@ def presence_gains(
         The chance that a subject has the row's source at each site.
     surroundings : ndarray, shape (n_rows, n_sites)
         The variance of weak sources in the wide region around each row.
-    is_rival : ndarray of bool, shape (n_rows, n_rows)
-        Whether another source is active in a row's stretch.
+    strengths : ndarray, shape (n_rows, n_rows)
+        The group's variance of each source during each row's stretch, up to a factor.
+        It is 0 for those that are not active then.
     """
     blobs = np.array([blob_covariance(fields, weights) for weights in nearness])
     resting = np.array([np.eye(len(spectrum)), np.diag(spectrum)])
@@ -56,15 +69,17 @@ def presence_gains(
     for row in np.flatnonzero(counts):
         moment, count = moments[row], counts[row]
         regional = blob_covariance(fields, surroundings[row])
-        terms = np.array([*resting, regional, *blobs[is_rival[row]], blobs[row]])
-        variances = fit_variances(terms, moment)
+        active = [*np.setdiff1d(np.flatnonzero(strengths[row]), row), row]
+        terms = np.array([*resting, regional, *blobs[active]])
+        prior = Prior(strengths[row, active], 1 / count)
+        variances = fit_variances(terms, moment, prior=prior)
         scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
         if _log_mean(scan) > 0:  # a private source is more likely than not
             site, variance = np.unravel_index(scan.argmax(), scan.shape)
             if nearness[row, site] < nearness[row].max() / 20:
                 terms = np.insert(terms, 2, fields[site].T @ fields[site], axis=0)
                 start = np.insert(variances, 2, VARIANCES[variance])
-                variances = fit_variances(terms, moment, start)
+                variances = fit_variances(terms, moment, start, prior=prior)
         rest = np.tensordot(variances[:-1], terms[:-1], 1)
         scan = _scan(fields, rest, moment, count)
         near = np.flatnonzero(nearness[row])
@@ -108,17 +123,24 @@ def fit_variances(
     moment: np.ndarray,
     variances: np.ndarray | None = None,
     n_steps: int = _N_STEPS,
+    prior: Prior | None = None,
 ) -> np.ndarray:
     """Fit the variance of each (term, axis, axis). The first is the noise's."""
     flat, power = terms.reshape(len(terms), -1), max(np.trace(moment), len(moment))
+    traces = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-100)
     if variances is None:
-        traces = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-100)
         variances = np.r_[1, power / len(terms) / traces[1:]]
     for _ in range(n_steps):
         variances[0] = max(variances[0], 1, 1e-9 * power)
         precision = np.linalg.inv((variances @ flat).reshape(moment.shape))
-        observed = flat @ (precision @ moment @ precision).ravel()
-        variances = variances * observed / np.maximum(flat @ precision.ravel(), 1e-100)
+        observed = variances**2 * (flat @ (precision @ moment @ precision).ravel())
+        expected = variances * (flat @ precision.ravel())
+        if prior is not None:
+            last = np.s_[-len(prior.ratios) :]
+            scale = variances[last] @ traces[last] / (prior.ratios @ traces[last])
+            observed[last] += prior.weight * scale * prior.ratios
+            expected[last] += prior.weight
+        variances = observed / np.maximum(expected, 1e-100)
     variances[0] = max(variances[0], 1, 1e-9 * power)
     return variances
 

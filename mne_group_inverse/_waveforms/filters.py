@@ -55,7 +55,7 @@ def filter_subjects(
                     raise ValueError(f"its forward has no source at {name!r}.")
     centres = places.weights @ group.template.positions
     centres /= places.weights.sum(axis=1, keepdims=True)
-    rows = Rows(centres[place_of], spans[compact], place_of, None)
+    rows = Rows(centres[place_of], spans[compact], place_of, None, np.ones(0))
     fields, variances, polarities = _turn_dipoles(problem, subjects, rows, times)
     shape = len(spans), max(len(own.resting) for own in subjects)
     weights, patterns = np.zeros((2, len(subjects), *shape))
@@ -110,11 +110,10 @@ def _turn_dipoles(
     is_folded = problem.has_own_anatomies
     wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])
     if len(wanted) and not problem.is_power:
-        rows = rows._replace(spans=np.array([one.span for one in found]))
+        sizes = np.tile(np.sqrt(variances), (len(found), 1))
+        rows = rows._replace(spans=np.array([one.span for one in found]), sizes=sizes)
         gains, costs, _ = weigh_rows(problem, rows, wanted)
-        is_common = (
-            exceeds_prevalence(gains, costs) > -np.log(constants.FURTHER_LEVEL) / 2
-        )
+        is_common = exceeds_prevalence(gains, costs) > -np.log(constants.FURTHER_LEVEL)
         has_own[:, wanted] = find_present(gains, costs) & (is_common | is_folded)
     axes = np.reshape([one.axis for one in found], (-1, 3))
     own = np.reshape([one.own for one in found], (-1, len(shares), 3)).swapaxes(0, 1)

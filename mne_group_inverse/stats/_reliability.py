@@ -10,11 +10,10 @@ from .._backends import Backend, map_in_batches
 from .._inverse.fit.prepared import Prepared
 from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
 from .._operator import Group
-from .._solvers.champagne import constants
 from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
 from .._waveforms import SubjectPlaces, around, model_places
-from ._responses import GroupMap, Response, find_responses
+from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 
 #: Fewer subjects cannot show that a source is more common than chance makes it.
 MIN_SUBJECTS = 6
@@ -26,6 +25,8 @@ _NATS = -np.log(LEVEL)
 _DEPARTURES = 0.5
 #: Chosen: a response is widespread if the rows of its time leave this share of it.
 _MOST_LEFT = 1 / 3
+#: An epoch's mean field has about so many peaks, each of which is tested.
+_N_COMPONENTS = 10
 #: Chosen: the error of a head model's fields, which moves sources by that share of
 #: their ``field_length``. EEG depends on the skull, which nobody has measured.
 _FIELD_ERRORS = {"meg": 0.1, "eeg": 0.2}
@@ -69,67 +70,21 @@ def test_rows(
     peers: Peers,
 ) -> list[Row]:
     """List every place's responses with their evidence, and the widespread ones."""
-    problem, points = prepared.pose(cpu, peers=peers), group_map.points
-    weights = around(group_map.centres, points)
+    problem, weights = (
+        prepared.pose(cpu, peers=peers),
+        around(group_map.centres, group_map.points),
+    )
     subjects = model_places(prepared, weights, None if is_common else times, cpu, peers)
-    if problem.is_power:
+    if problem.is_power:  # it has neither times nor signs
         responses = group_map.find_responses(list(group_map.activity[:, None]))
         moments = [np.zeros((peers.sum(len(subjects)), 3))] * len(responses)
-    else:
-        for subject in subjects if condition is not None else ():
-            subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
-        responses, moments = _read_responses(subjects, group_map, cpu, peers)
-    rows = []
-    if responses:
-        centres = np.array([one.centre for one in responses])
-        spans = np.array([times[one.span][[0, -1]] for one in responses])
-        places = np.array([one.place for one in responses])
-        gains, costs, lengths = weigh_rows(
-            problem, Rows(centres, spans, places, condition)
-        )
-        present = find_present(gains, costs)
-        for k, response in enumerate(responses):
-            rows.append(
-                Row(response, present[:, k], moments[k], gains[:, k], costs[:, k])
-            )
-            rows[-1].field_length = float(np.median(lengths[:, k]))
-    p_values = _test(rows, None)
-    # Some place, or the mean field, must stand out of the whole search.
-    of_study = constants.N_PLACES * p_values.min(initial=1)
-    if not problem.is_power:
-        n_axes = [len(subject.resting) for subject in subjects]
-        smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
-        mean = smooth.average(smooth.data, times)
-        of_study = 2 * min(of_study, mean.p_value)
-    for row, p_value in zip(rows, p_values, strict=True):
-        row.p_value = min(max(p_value, of_study), 1)
-    if problem.is_power:
-        return rows
-    trusted = [row for row in rows if is_trusted(row)]
-    for response in find_responses(mean.values):
-        p_value = max(
-            mean.p_values[response.sample] / constants.CLEAR_LEVEL * LEVEL, of_study
-        )
-        if p_value > LEVEL:
-            continue
-        data = smooth.without(_dipole_fields(problem, subjects, trusted, response))
-        left = smooth.average(data, times)
-        power, rest = (one.power[response.span].sum() for one in (mean, left))
-        if (
-            rest > _MOST_LEFT * power
-            and left.p_values[response.span].min() < constants.CLEAR_LEVEL
-        ):
-            weights = np.zeros(len(times))
-            weights[response.span] = response.profile
-            fields = smooth.coordinates(data, times, weights)
-            present = fields @ fields.sum(axis=0) > 0
-            magnitudes = smooth.magnitudes(smooth.locate(fields.sum(axis=0)[None]))[
-                :, 0
-            ]
-            rows.append(
-                Row(response, present, fields, p_value=p_value, magnitudes=magnitudes)
-            )
-    return rows
+        return _test_places(problem, group_map, responses, moments, times, condition)
+    for subject in subjects if condition is not None else ():
+        subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
+    responses, moments = _read_responses(subjects, group_map, cpu, peers)
+    rows = _test_places(problem, group_map, responses, moments, times, condition)
+    trusted = list(filter(is_trusted, rows))
+    return rows + _find_widespread(problem, subjects, trusted, times, condition)
 
 
 def is_trusted(row: Row) -> bool:
@@ -143,16 +98,11 @@ def find_stability(rows: list[Row], n_resamples: int, seed: int) -> np.ndarray:
     """Find the share of bootstrap samples of the subjects in which each row passes."""
     if not rows:
         return np.zeros(0)
-    count = len(rows[0].present)
-    draws = np.random.default_rng(seed).multinomial(
-        count, [1 / count] * count, n_resamples
-    )
-    # By the subjects' data, not by their places in the user's lists.
-    marks = (
-        (rows[0].moments ** 2).sum(axis=1)
-        if rows[0].gains is None
-        else rows[0].gains.max(axis=1)
-    )
+    first, rng = rows[0], np.random.default_rng(seed)
+    count = len(first.present)
+    draws = rng.multinomial(count, [1 / count] * count, n_resamples)
+    # They are dealt by the subjects' data, not by their order in the user's lists.
+    marks = np.abs(first.moments if first.gains is None else first.gains).sum(axis=1)
     return np.mean(_test(rows, draws[:, marks.argsort().argsort()]) <= LEVEL, axis=0)
 
 
@@ -201,20 +151,81 @@ def _read_responses(
     ]
 
 
-def _test(rows: list[Row], counts: np.ndarray | None) -> np.ndarray:
-    """Find each row's p-value; or with (resample, subject), each (resample, row)."""
-    if not rows:
-        return np.zeros(0)
-    weights = np.ones((1, len(rows[0].present))) if counts is None else counts
-    nats = np.column_stack([_weigh(row, weights) for row in rows])
-    places = np.array([row.response.place for row in rows])
-    is_alike = (places[:, None] == places) & (places >= 0) | np.eye(
-        len(rows), dtype=bool
+def _test_places(
+    problem: Problem,
+    group_map: GroupMap,
+    responses: list[Response],
+    moments: list[np.ndarray],
+    times: np.ndarray,
+    condition: int | None,
+) -> list[Row]:
+    """Ask each subject's data for each response, and then test the group."""
+    if not responses:
+        return []
+    places = np.array([one.place for one in responses])
+    asked = Rows(
+        np.array([one.centre for one in responses]),
+        np.array([times[one.span][[0, -1]] for one in responses]),
+        places,
+        condition,
+        np.array([group_map.activity[places, one.span].mean(1) for one in responses]),
     )
-    of_places = np.where(is_alike, nats[:, None], -np.inf).max(axis=2)
-    # Once its place is trusted, a response needs half of the evidence.
-    p_values = np.exp(-np.clip(np.minimum(of_places, 2 * nats), 0, None))
-    return p_values[0] if counts is None else p_values
+    gains, costs, lengths = weigh_rows(problem, asked)
+    present = find_present(gains, costs)
+    rows = [
+        Row(response, present[:, k], moments[k], gains[:, k], costs[:, k])
+        for k, response in enumerate(responses)
+    ]
+    p_values = _test(rows, np.ones((1, len(gains))))[0]
+    for row, p_value, length in zip(rows, p_values, np.median(lengths, 0), strict=True):
+        row.p_value, row.field_length = p_value, length
+    return rows
+
+
+def _find_widespread(
+    problem: Problem,
+    subjects: list[SubjectPlaces],
+    trusted: list[Row],
+    times: np.ndarray,
+    condition: int | None,
+) -> list[Row]:
+    """List the clear peaks of the mean field that the trusted rows do not carry."""
+    n_axes = [len(subject.resting) for subject in subjects]
+    smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
+    mean, rows = smooth.average(smooth.data, times), []
+    for response in find_responses(mean.values):
+        # Places are tested too, so the epoch gets half of the level.
+        p_value = max(2 * mean.p_value, _N_COMPONENTS * mean.p_values[response.sample])
+        if p_value > LEVEL:
+            continue
+        data = smooth.without(_dipole_fields(problem, subjects, trusted, response))
+        left, span = smooth.average(data, times), response.span
+        is_clear = _N_COMPONENTS * left.p_values[span].min() <= LEVEL
+        if is_clear and left.power[span].sum() > _MOST_LEFT * mean.power[span].sum():
+            weights = np.zeros(len(times))
+            weights[span] = response.profile
+            fields = smooth.coordinates(data, times, weights)
+            row = Row(
+                response, fields @ fields.sum(axis=0) > 0, fields, p_value=p_value
+            )
+            pattern = smooth.locate(fields.sum(axis=0)[None])
+            row.magnitudes = smooth.magnitudes(pattern)[:, 0]
+            rows.append(row)
+    return rows
+
+
+def _test(rows: list[Row], counts: np.ndarray) -> np.ndarray:
+    """Find the p-value of each (resample, row), given each (resample, subject).
+
+    A place must stand out of all that could have been tried. Its other responses then
+    need no such correction, and nor does its mirror image at the same time.
+    """
+    nats = np.column_stack([_weigh(row, counts) for row in rows])
+    single = np.exp(-np.maximum(nats, 0))
+    responses = [row.response for row in rows]
+    is_linked = np.array([[a.supports(b) for a in responses] for b in responses])
+    of_places = MOST_PLACES * np.where(is_linked, single[:, None], 1).min(axis=2)
+    return np.clip(of_places, single, 1)
 
 
 def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
@@ -236,12 +247,7 @@ def _dipole_fields(
     problem: Problem, subjects: list[SubjectPlaces], rows: list[Row], then: Response
 ) -> list[np.ndarray]:
     """Give each subject's (row, axis) of the rows that peak during a response."""
-    rows = [
-        row
-        for row in rows
-        if then.span.start <= row.response.sample < then.span.stop
-        or row.response.span.start <= then.sample < row.response.span.stop
-    ]
+    rows = [row for row in rows if row.response.meets(then)]
     at_hand = range(problem.peers.sum(len(subjects)))[
         problem.peers.locate(len(subjects))
     ]

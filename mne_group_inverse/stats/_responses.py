@@ -18,7 +18,7 @@ _RESOLUTION = 0.018  # nearer centres are one place
 #: this share of the strongest one.
 _LEAST_SHARE = 0.15
 _DIP = 0.7  # between two responses of a source, it falls to this share of the weaker
-_MOST_PLACES = 24  # more than the sensors tell apart in one epoch
+MOST_PLACES = 24  # more than the sensors tell apart in one epoch
 _LOUDEST = 4.0  # in the group's map, nobody counts for more than so many subjects
 # The noise is read in the quietest fifth of the epoch, where the data have at most
 # twice its power, if there are three such samples.
@@ -44,6 +44,20 @@ class Response:
     centre: np.ndarray | None = None  # where the map has it at those times
     width: float = 0.0  # the map's RMS distance from there
     height: float = 1.0  # over that of the map's highest peak
+
+    def meets(self, other: "Response") -> bool:
+        """Tell whether either peaks while the other lasts."""
+        return any(
+            a.span.start <= b.sample < a.span.stop
+            for a, b in ((self, other), (other, self))
+        )
+
+    def supports(self, other: "Response") -> bool:
+        """Tell whether both are of one place, or mirror each other at one time."""
+        if self.centre is None or other.centre is None:
+            return self is other
+        gap = np.linalg.norm(self.centre * [-1, 1, 1] - other.centre)
+        return self.place == other.place or bool(gap < REGION and self.meets(other))
 
     def measure(self, maps: np.ndarray, points: np.ndarray) -> Measures:
         """Find each subject's peak in some (subject, site, time), near the centre."""
@@ -93,7 +107,7 @@ class GroupMap:
             centre = self._climb(points[site], span, smooth[site, span])[0]
             if cdist([centre], self.centres).min(initial=np.inf) > _RESOLUTION:
                 self.centres = np.vstack([self.centres, centre])
-            if len(self.centres) == _MOST_PLACES:
+            if len(self.centres) == MOST_PLACES:
                 break
         distances = cdist(self.centres, points)
         reach = np.maximum(REGION, distances.min(axis=1, keepdims=True))
@@ -146,6 +160,10 @@ def find_responses(course: np.ndarray) -> list[Response]:
         along = course[:, sample] @ course / sizes[sample]
         between = (sorted((sample, other.sample)) for other in found)
         if all(along[a : b + 1].min() < _DIP * sizes[sample] for a, b in between):
+            for other in found:  # no sample belongs to two responses
+                along[other.span] = 0
+            if not along[sample]:
+                continue
             span = _span(along, sample)
             found.append(Response(sample, span, along[span]))
     return found

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._findings import Finding
-from ..._hdf5 import from_keys, to_keys
+from ..._hdf5 import to_keys
 from ..._methods import GroupPrior, SubjectPriors, SubjectValues, WindowPrior
 from ..._steps import Step
 from ..convert.estimates import STC_CLASSES
@@ -145,7 +145,10 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return Path(content) if tag == "path" else SubjectValues.of(content)
     if tag in _RECORDS:
         kind, keys = _RECORDS[tag]
-        return kind(**from_keys(decode(content, arrays), keys))
+        stored = decode(content, arrays)  # older versions lack keys that have defaults
+        return kind(
+            **{name: stored[key] for key, name in keys.items() if key in stored}
+        )
     return _BUILDERS[tag](*decode(content, arrays))
 
 

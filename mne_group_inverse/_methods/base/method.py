@@ -122,12 +122,12 @@ class Method:
         """The keys, in the manual's bibliography, of what the numpydoc cites."""
         return list(dict.fromkeys(re.findall(r":footcite:`(\w+)`", self.doc)))
 
-    def check_names(self, params: Params) -> None:
-        """Refuse a parameter that the method does not have."""
+    def check_names(self, params: Params, advice: str = "") -> None:
+        """Refuse a parameter that the method does not have, with any advice."""
         if unknown := sorted(params.keys() - self.defaults.keys()):
             raise UnknownParameterError(
                 f"Method {self.name!r} has no parameter {unknown[0]!r}. Its parameters "
-                f"are {', '.join(self.defaults) or 'none'}."
+                f"are {', '.join(self.defaults) or 'none'}.{advice}"
             )
 
     def with_params(self, params: Params) -> "Method":

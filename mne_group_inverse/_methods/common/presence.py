@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     spans: np.ndarray  # (row, 2), in seconds
     sources: np.ndarray  # (row,): rows at one place have one number
     condition: int | None  # None is all
+    sizes: np.ndarray  # (row, row): each source's amplitude at the times of each row
 
 
 class Evidence(NamedTuple):
@@ -43,6 +44,8 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
     points, (starts, stops) = problem.template.positions, rows.spans.T
     is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
     is_rival &= rows.sources[:, None] != rows.sources
+    strengths = (rows.sizes / rows.sizes.max(initial=1e-300)) ** 2 + 1e-12
+    strengths *= is_rival | np.eye(len(is_rival), dtype=bool)
     grid = cover(within(points, 1.1 * _SCATTER))
     # Before any thread starts, since peers take part in making these.
     subjects = (problem if problem.is_power else problem.by_sample()).subjects
@@ -71,7 +74,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
             counts * is_wanted,
             nearness / nearness.sum(axis=1, keepdims=True),
             np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
-            is_rival,
+            strengths,
         )
         lengths = [field_length(fields, own) for own in distances[wanted]]
         return gains[wanted], costs[wanted], np.array(lengths)
