@@ -101,7 +101,7 @@ def main() -> None:
                     loose=0,
                     subjects_dir=folder,
                 )
-                stcs = mgi.apply_group_inverse(study.evokeds, inv)
+                stcs = mgi.apply_group_inverse(study.evokeds, inv, "mwe")
                 distances += [
                     mgi.metrics.earth_movers_distance(
                         true, stc.expand(true.vertices), heads.src

@@ -129,7 +129,7 @@ def _test(result: mgi.GroupInverseResult, inv: mgi.GroupInverse) -> list[bool]:
     if not np.any(result.explained_variance):
         return [False] * 3
     test = mgi.stats.permutation_test(result, inv)
-    table = mgi.stats.find_peaks(result, inv, min_stability=0, n_splits=1)
+    table = mgi.stats.find_peaks(result, inv, min_stability=0)
     has_effect = False
     if len(table):
         waves = mgi.extract_waveforms(result, inv, table)

@@ -69,7 +69,7 @@ def measure(folder: Path, size: int, loose: float) -> None:
         loose=loose,
     )
     made = time.perf_counter()
-    mgi.apply_group_inverse(evokeds, inv, device="cpu")
+    mgi.apply_group_inverse(evokeds, inv, "mwe", device="cpu")
 
     print(
         f"{folder.name}, {size} subjects, loose={loose}: make {made - start:.0f} s, "

@@ -94,7 +94,7 @@ class Anatomy:
         is_region = ~np.isin(self._names, _NO_CORTEX)
         regions, numbers = np.unique(self._names[is_region], return_inverse=True)
         shares = np.bincount(numbers, magnitudes[is_region] ** 2)
-        shares /= shares.sum()
+        shares = shares / shares.sum()
         order = np.argsort(-shares)
         count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.5)
         return [(regions[k], shares[k]) for k in order[:count]]

@@ -158,7 +158,7 @@ def quick_stcs(study, inv):
 
 @pytest.fixture(scope="session")
 def result(study, inv):
-    return mgi.fit_group_inverse(study.evokeds, inv)
+    return mgi.fit_group_inverse(study.evokeds, inv, "mwe")
 
 
 @pytest.fixture(scope="session")

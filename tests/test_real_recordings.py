@@ -44,7 +44,7 @@ def test_each_ear_drives_the_opposite_hemisphere():
     trans = folder / "sample_audvis_trunc-trans.fif"
     forward = mne.make_forward_solution(info, trans, src, bem, eeg=False)
     inv = mgi.make_group_inverse(info, forward, folder / "sample_audvis-cov.fif")
-    stcs = [mgi.apply_group_inverse([evoked], inv)[0] for evoked in evokeds]
+    stcs = [mgi.apply_group_inverse([evoked], inv, "mwe")[0] for evoked in evokeds]
     left_ear, right_ear = (forward["source_rr"][rms(stc).argmax()] for stc in stcs)
     assert right_ear[0] < -0.02
     assert np.linalg.norm(left_ear - [0.052, 0.016, 0.070]) < 0.02  # a dipole fit
@@ -59,7 +59,7 @@ def test_meg_without_an_mri(with_eeg):
     forward = mgi.make_template_forward(evoked, spacing="ico3")
     inv = mgi.make_group_inverse(evoked, forward, folder / "sample_audvis-cov.fif")
     assert ("eeg" in inv.ranks[0]) == with_eeg
-    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     peak = forward["source_rr"][rms(stc).argmax()]
     assert np.linalg.norm(peak - [0.052, 0.016, 0.070]) < 0.015  # a dipole fit
 
@@ -79,7 +79,7 @@ def test_maxwell_filtered(rank):
         len(raw.ch_names) - np.trace(group_of(inv).subjects[0].sensors.projector)
     )
     assert 69 - n_projections <= inv.ranks[0]["meg"] <= 69
-    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert rms(stc).argmax() == row
     assert_allclose(rms(stc).sum(), 50e-9, rtol=0.3)
 
@@ -101,7 +101,7 @@ def test_maxwell_filtered_with_a_full_rank_covariance(kind):
     evoked = mne.EvokedArray(50e-9 * field + noise / 10, raw.info, nave=100)
     inv = mgi.make_group_inverse(raw.info, forward, cov)
     assert inv.ranks == [{"meg": 69}]
-    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert rms(stc).argmax() == row
     assert_allclose(rms(stc).sum(), 50e-9, rtol=0.3)
 
@@ -139,7 +139,7 @@ def test_ctf_with_reference_channels():
     ]
     _, latency = evoked.get_peak("mag")
     peak = evoked.copy().crop(latency, latency)
-    result = mgi.fit_group_inverse([peak], inv)
+    result = mgi.fit_group_inverse([peak], inv, "mwe")
     sphere = mne.make_sphere_model((0, 0, 0.04), head_radius=0.09)
     dipole, _ = mne.fit_dipole(peak, cov, sphere)
     # One dipole explains only two thirds. It stands for several sources of about one
@@ -154,7 +154,7 @@ def test_ctf_with_reference_channels():
     raw.apply_gradient_compensation(0)
     uncompensated = mne.EvokedArray(raw.get_data(stop=1), raw.info)
     with pytest.raises(ValueError, match="grade 0, and the operator 3"):
-        mgi.apply_group_inverse([uncompensated], inv)
+        mgi.apply_group_inverse([uncompensated], inv, "mwe")
     with pytest.raises(ValueError, match="grade 0, and the forward 3"):
         mgi.make_group_inverse(uncompensated.info, forward, cov)
 
@@ -180,5 +180,5 @@ def test_full_resolution_subject(study, anatomy, tmp_path):
 
     # Without a template, distances are traced on the subject's own fine mesh.
     inv = mgi.make_group_inverse(evoked.info, forward, cov, loose=0)
-    (stc,) = mgi.apply_group_inverse([evoked], inv)
+    (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert stc.subject == "sample_ecog" and rms(stc).argmax() == row

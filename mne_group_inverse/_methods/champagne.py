@@ -69,9 +69,18 @@ def fit_champagne(
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
     model = _GroupModel(problem, prior)
     fit, variances, odds = model.fit_subjects()
+    variances = list(map(_lower_background, model.subjects, variances))
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
         broad = model.fit_widespread(variances, odds)
+        if count := int(
+            problem.peers.max(max(len(b.fields) if b else 0 for b in broad))
+        ):
+            fit.has_widespread = True
+            fit.remarks.append(
+                f"What those sources left of the mean response was fitted by {count} "
+                "widespread ones, each with a smooth map and a waveform per subject."
+            )
     else:
         fit.params["widespread"] = False
 
@@ -251,8 +260,9 @@ class _GroupModel:
             f"variances belonged to Gaussian {blobs}, and were "
             f"{learned} without depth weighting; each subject had its own amplitudes, "
             "noise level and background of weak sources, and could lack a source or "
-            f"add up to {constants.MAX_PRIVATE_SOURCES} private ones; and a fit that "
-            "gained no clear evidence over the background was left empty."
+            f"add up to {constants.MAX_PRIVATE_SOURCES} private ones; places were "
+            "favoured as far as they recurred in other windows or in the other "
+            "hemisphere; and what could not be told from noise was left empty."
         )
         power = (
             "The variances were learned from the squared differences between a "
@@ -305,6 +315,14 @@ class _GroupModel:
         if not weights.any():
             raise ValueError("prior has no window at the times of these data.")
         return weights @ variances.T
+
+
+def _lower_background(subject: Subject, fit: SubjectVariances) -> SubjectVariances:
+    """Give back to the sources what the background took while they were chosen."""
+    lowered = replace(fit, background=constants.KEPT_BACKGROUND * fit.background)
+    change = _resting_variances(subject, lowered) - _resting_variances(subject, fit)
+    lowered.covariances = fit.covariances + change[:, None] * np.eye(change.shape[1])
+    return lowered
 
 
 def _resting_variances(subject: Subject, fit: SubjectVariances) -> np.ndarray:

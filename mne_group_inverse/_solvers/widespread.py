@@ -21,7 +21,7 @@ _SPACING = 0.02
 #: Chosen: patterns whose fields have under this share of the strongest one's power are
 #: damped, or they would need huge currents.
 _REGULARISATION = 3e-3
-#: Seconds over which powers are averaged for a test: the half-width of an early response.
+#: Seconds over which powers are averaged for a test: half of an early response.
 _SMOOTHING = 0.03
 _DIPOLE_DIMENSIONS = 3.0  # of the noise, if there is no scatter to show them
 

@@ -70,8 +70,8 @@ def filter_subjects(
             middle, inside = spans[source].mean(), samples_in(times, spans[source])
             rivals = [own[(starts <= middle) & (middle <= stops)] for own in fields]
             for s, pair in enumerate(smooth.filters(rivals, times, inside)):
-                cells = np.s_[s, source, : len(subjects[s].resting)]
-                patterns[cells], weights[cells] = pair
+                n_axes = len(subjects[s].resting)
+                patterns[s, source, :n_axes], weights[s, source, :n_axes] = pair
     filtered = []
     for s, subject in enumerate(subjects):
         n_axes, signs = len(subject.resting), np.ones(len(spans))
@@ -100,12 +100,12 @@ def _turn_dipoles(
         powers = [np.mean(own**2) for own in moments]
         variances[source] = 3 * np.median(peers.gather(powers))
         if problem.is_power:  # covariances have no signs, and their columns no order
-            moments = [np.linalg.qr(own[0].T, "r").T[None] for own in moments]
-            found.append(find_orientations(peers.gather(moments), shares, np.zeros(3)))
-            continue
-        inside = samples_in(times, span)
-        moments = peers.gather([own[..., inside] for own in moments])
-        found.append(find_orientations(moments, shares, times[inside]))
+            parts = [np.linalg.qr(own[0].T)[1].T[None] for own in moments]
+            then = np.zeros(3)
+        else:
+            inside = samples_in(times, span)
+            parts, then = [own[..., inside] for own in moments], times[inside]
+        found.append(find_orientations(peers.gather(parts), shares, then))
     has_own = np.full((len(shares), len(found)), problem.is_power)
     is_folded = problem.has_own_anatomies
     wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])

@@ -32,7 +32,7 @@ class Orientations:
 def find_orientations(
     moments: np.ndarray, shares: np.ndarray, times: np.ndarray
 ) -> Orientations:
-    """Read (subject, condition, 3, time), given each condition's share of the trials."""
+    """Read (subject, condition, 3, time), given the conditions' shares of trials."""
     weighted = moments * np.sqrt(shares)[..., None, None]
     # Large responses count for more, but one subject must not decide.
     sizes = np.sqrt(np.linalg.norm(weighted.reshape(len(moments), -1), axis=1))

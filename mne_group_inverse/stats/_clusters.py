@@ -116,6 +116,7 @@ def find_rows(test: ClusterTest, peaks: Any, anatomy: Anatomy) -> Any:
         *getattr(peaks, "columns", ())
     }:
         raise TypeError("peaks must be the group's table from stats.find_peaks.")
+    peaks = peaks.dropna(subset=MNI_COLUMNS)
     centres = anatomy.from_mni(peaks[MNI_COLUMNS].to_numpy(float))
     radii, starts, stops = peaks[["radius_mm", "tmin", "tmax"]].to_numpy(float).T
     template, slack = anatomy.template, test.effect.tstep / 2

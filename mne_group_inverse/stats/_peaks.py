@@ -364,7 +364,7 @@ def _tabulate(
     places = np.array([one.place for one in responses], int)
     is_compact = places >= 0
     centres, radii = np.full((len(rows), 3), np.nan), np.full(len(rows), np.nan)
-    for k in np.flatnonzero(is_compact):
+    for k in np.flatnonzero(is_compact).tolist():
         centres[k] = responses[k].centre
         radii[k] = find_radius(rows[k], group_map.centres[places[k]], maps.group)
     spans = np.reshape([maps.times[one.span][[0, -1]] for one in responses], (-1, 2))

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
 from .._inverse.join.result import steps_of, without_steps
-from .._inverse.use.mirror import can_be_mirrored, solve_mirrored
+from .._inverse.use.mirror import can_be_mirrored, solve_compact, solve_mirrored
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
 from .._steps import keeps_warnings, record_step
@@ -25,7 +25,7 @@ from ._linear import estimate_effect, relabel
 from ._maps import Maps, crop, read_maps
 from ._peaks import find_peaks
 from ._reliability import MIN_SUBJECTS
-from ._validity import allow_for_noise, check_maps, needs_mirror
+from ._validity import allow_for_noise, check_maps, needs_compact, needs_mirror
 from ._variables import Subjects
 
 if TYPE_CHECKING:
@@ -149,6 +149,8 @@ def permutation_test(
         maps = read_maps(stcs, inv, tmin, tmax)
         subjects = Subjects(maps.subjects, maps.has_keys, participants)
         design = make_design(subjects, maps.conditions, *variables)
+        if needs_compact(maps, design) and has_data(stcs):
+            maps = read_maps(solve_compact(stcs, inv, n_jobs), inv, tmin, tmax)
         can_mirror = can_be_mirrored(stcs, design.conditions)
         can_mirror &= bool(maps.is_verified.all())
         check_maps(maps, design, can_mirror)

@@ -30,6 +30,9 @@ _N_COMPONENTS = 10
 #: Chosen: the error of a head model's fields, which moves sources by that share of
 #: their ``field_length``. EEG depends on the skull, which nobody has measured.
 _FIELD_ERRORS = {"meg": 0.1, "eeg": 0.2}
+#: That holds for 32 sensors or more. With fewer, more of an error looks like a shift:
+#: it has only so many dimensions to lie in, beside the dipole's three.
+_AMPLE_RANK = 32
 #: Chosen, in metres: errors that all subjects share. Of any registration of cortices;
 _REGISTRATION_ERROR = 0.003
 #: of a template's folds;
@@ -116,6 +119,8 @@ def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
         "eeg" if {*model.ch_types} == {"eeg"} else "meg" for model in group.subjects
     ]
     field_error = np.median([_FIELD_ERRORS[kind] for kind in kinds])
+    rank = np.median([len(model.whitener) for model in group.subjects])
+    field_error *= np.sqrt(max((_AMPLE_RANK - 3) / max(rank - 3, 1), 1))
     square = (field_error * row.field_length) ** 2 + _REGISTRATION_ERROR**2
     if len(group) > 1 and len(set(group.names)) == 1:
         square += _TEMPLATE_ERROR**2

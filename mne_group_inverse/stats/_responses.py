@@ -153,7 +153,8 @@ def find_responses(course: np.ndarray) -> list[Response]:
 
     A peak is measured along its own direction, so a change of sign always ends it.
     """
-    sizes, found = np.linalg.norm(course, axis=0), []
+    found: list[Response] = []
+    sizes = np.linalg.norm(course, axis=0)
     padded = np.pad(sizes, 1)
     peaks = np.flatnonzero((sizes >= padded[:-2]) & (sizes > padded[2:]))
     for sample in peaks[np.argsort(-sizes[peaks], kind="stable")].tolist():

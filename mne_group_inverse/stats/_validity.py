@@ -89,6 +89,13 @@ def needs_mirror(maps: Maps, design: Design) -> bool:
     return are_unequal and design.compares_conditions and _are_magnitudes(maps, design)
 
 
+def needs_compact(maps: Maps, design: Design) -> bool:
+    """Tell whether signs are to be flipped in estimates that depend on them."""
+    is_against_zero = design.is_within and not design.compares_conditions
+    origins = (origin for own in maps.origins for origin in own)
+    return is_against_zero and any(o and o.has_widespread for o in origins)
+
+
 def _condition_ratio(nave: np.ndarray) -> float:
     """Compare the most and the fewest trials of a typical subject's conditions."""
     typical = np.median(nave / nave[:, :1], axis=0)
@@ -133,6 +140,12 @@ def _check_flips(maps: Maps, design: Design, are_magnitudes: bool) -> None:
             "Magnitudes are positive under any hypothesis, so testing them against "
             "zero is not valid. Solve two conditions in one call; or pass groups or a "
             'covariate; or solve with pick_ori="normal", which keeps the sign.'
+        )
+    if needs_compact(maps, design):
+        raise ValueError(
+            "These estimates hold widespread sources, which were learned from the "
+            "group's mean, so flipping one subject's sign is not valid. Pass the "
+            "result of fit_group_inverse, or solve with widespread=False."
         )
 
 

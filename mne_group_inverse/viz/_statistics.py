@@ -31,7 +31,8 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
 
     Each row is a circle of its radius in a glass brain, seen from the side, from behind
     and from above. Below, it is a point at its latency and amplitude, with a line for
-    as long as it has half of that. The numbers are the table's index.
+    as long as it has half of that. A widespread row has no circle, and a square for its
+    point. The numbers are the table's index.
 
     Parameters
     ----------
@@ -64,23 +65,31 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     is_current = not (table["amplitude"] > LARGEST_CURRENT).any()
     for (_, row), color in zip(table.iterrows(), colors, strict=True):
         centre = row[MNI_COLUMNS].to_numpy(float)
-        for direction, plane in _PLANES.items():
+        for direction, plane in _PLANES.items() if np.isfinite(centre).all() else ():
             circle = Circle(
                 centre[list(plane)], row["radius_mm"], color=color, alpha=0.5
             )
             brain.axes[direction].ax.add_patch(circle).set(zorder=1001, clip_on=False)
         height = row["amplitude"] * (1e9 if is_current else 1)
         ax.plot([1e3 * row["tmin"], 1e3 * row["tmax"]], [height] * 2, color=color)
-        ax.plot(1e3 * row["time"], height, "o", color=color, ms=13, alpha=0.7)
+        ax.plot(
+            1e3 * row["time"],
+            height,
+            "o" if np.isfinite(centre).all() else "s",
+            color=color,
+            ms=13,
+            alpha=0.7,
+        )
     if table.empty:
         ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
     ax.set(xlabel="Time (ms)", ylabel="Amplitude (nAm)" if is_current else "Amplitude")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     if len(table) and not table[["tmin", "tmax"]].to_numpy().any():  # power has no time
         ax.set(xlabel="", xticks=[])
+    compact = table.dropna(subset=MNI_COLUMNS)
     for direction, plane in _PLANES.items():
-        places = table[MNI_COLUMNS].to_numpy(float)[:, plane]
-        _label(brain.axes[direction].ax, places, table.index, LETTER)
+        places = compact[MNI_COLUMNS].to_numpy(float)[:, plane]
+        _label(brain.axes[direction].ax, places, compact.index, LETTER)
     places = table[["time", "amplitude"]].to_numpy(float) * [1e3, 1e9**is_current]
     _label(
         ax, places, table.index, np.ptp([ax.get_xlim(), ax.get_ylim()], 1) / [80, 10]

@@ -94,7 +94,8 @@ class Story:
         if self.peaks is not None:
             caption = (
                 "Each row is a source of the group at one of its responses. The radius "
-                "is made to hold the centre of the population's sources 19 times in 20."
+                "is made to hold the centre of the population's sources 19 times in "
+                "20. A widespread row is a response that has no one place."
             )
             if "stability" not in self.peaks:
                 caption += " These rows are untested: another group may not find them."
@@ -188,15 +189,15 @@ class Story:
         )
         # To the digits that a table keeps in a file.
         found, listed = (
-            table[["time", "mni_x", "mni_y", "mni_z"]].to_numpy(float)
+            table[["tmin", "mni_x", "mni_y", "mni_z"]].fillna(0).to_numpy(float)
             for table in (every, self.peaks)
         )
         is_same = np.isclose(found[:, None], listed, rtol=1e-4, atol=1e-6).all(axis=2)
         doubtful = every[~is_same.any(axis=1)].drop(columns="source")
         doubtful.index = [f"d{k}" for k in range(len(doubtful))]
         caption = (
-            "Peaks of the map that are not in the table, mostly because parts of the "
-            "group do not find them, or few subjects have them. Do not report them."
+            "Peaks of the map that are not in the table, since too few subjects' "
+            "own data show them. Do not report them."
         )
         html = _tables.show_table(doubtful, "There are none.", self.has_times)
         return Entry("Doubtful rows", caption, html)

@@ -207,7 +207,7 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
     (line,) = (line for line in log.getvalue().splitlines() if "Using the" in line)
     assert "CPU" in line and reason in line
     with pytest.raises(RuntimeError, match=f"not possible: .*{reason}"):
-        mgi.apply_group_inverse(small.evokeds, inv, device="cuda")
+        mgi.apply_group_inverse(small.evokeds, inv, "mwe", device="cuda")
 
 
 @pytest.mark.parametrize(

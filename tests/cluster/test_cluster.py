@@ -139,7 +139,7 @@ def test_errors_come_back_and_nothing_is_left(client, small):
     before, inv = client.run(count), on_cluster(make_inv, small)
     with pytest.raises(ValueError, match=r"Subject 0 .* no sample lies in any window"):
         evokeds = [small.evokeds[0].copy().crop(0, 0.001), *small.evokeds[1:]]
-        mgi.apply_group_inverse(evokeds, inv, window=[(0.005, 0.007)])
+        mgi.apply_group_inverse(evokeds, inv, "mwe", window=[(0.005, 0.007)])
     assert client.run(count) != before
     del inv
     gc.collect()

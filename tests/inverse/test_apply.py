@@ -51,7 +51,7 @@ def test_time_windows_may_differ(study, inv):
     evokeds[1].crop(0.004, 0.004)
     with pytest.warns(RuntimeWarning, match="aliasing"):
         evokeds[2].decimate(2)
-    result = mgi.fit_group_inverse(evokeds, inv)
+    result = mgi.fit_group_inverse(evokeds, inv, "mwe")
     for stc, evoked in zip(result.stcs, evokeds, strict=True):
         assert_allclose(stc.times, evoked.times, atol=1e-9)
     for index in (0, 2, 3):
@@ -69,7 +69,7 @@ def test_one_subject_and_one_sample(study):
         evoked.info, study.forwards[0], study.noise_covs[0], loose=0
     )
     (stc,) = mgi.apply_group_inverse(
-        [evoked.copy().crop(*evoked.times[[peak, peak]])], inv
+        [evoked.copy().crop(*evoked.times[[peak, peak]])], inv, "mwe"
     )
     true = study.true_stcs[0].data[:, peak]
     row = np.abs(true).argmax()
@@ -84,7 +84,7 @@ def test_noise_or_zeros_give_nothing(study, inv, size, n_times):
         noise = np.sqrt(np.diag(cov.data))[:, None] * rng.normal(size=(204, n_times))
         evokeds.append(mne.EvokedArray(size * noise, info))
     with pytest.warns(RuntimeWarning, match="empty for every subject"):
-        result = mgi.fit_group_inverse(evokeds, inv)
+        result = mgi.fit_group_inverse(evokeds, inv, "mwe")
     assert not any(stc.data.any() for stc in [*result.stcs, result.group_stc])
     assert_allclose(result.explained_variance, 0)
     assert_allclose(result.noise_scale, size, atol=0.15)
@@ -94,7 +94,7 @@ def test_one_subject_of_zeros(study, inv):
     evokeds = [evoked.copy() for evoked in study.evokeds]
     evokeds[1].data[:] = 0
     with pytest.warns(RuntimeWarning, match=r"empty for subjects \[1\]"):
-        stcs = mgi.apply_group_inverse(evokeds, inv)
+        stcs = mgi.apply_group_inverse(evokeds, inv, "mwe")
     assert_allclose(
         recovered(stcs[0], study.true_stcs[0], study.forwards[0]), 1, atol=0.3
     )
@@ -107,7 +107,7 @@ def test_a_missing_source_is_not_invented(heads, signed):
     fixed = mne.convert_forward_solution(forward, force_fixed=True)
     row = np.flatnonzero(rms(true))[0]
     study.evokeds[0].data -= fixed["sol"]["data"][:, [row]] * true.data[row]
-    stcs = mgi.apply_group_inverse(study.evokeds, make_inv(study), signed=signed)
+    stcs = mgi.apply_group_inverse(study.evokeds, make_inv(study), "mwe", signed=signed)
     missing, present = recovered(stcs[0], true, forward)
     assert missing < 0.2 and present > 0.7
 
@@ -122,7 +122,7 @@ def test_unequal_nave_and_noise(study):
         data += np.sqrt(np.diag(cov.data) / nave)[:, None] * rng.normal(size=data.shape)
         evokeds.append(mne.EvokedArray(data, study.infos[index], nave=nave))
         covs.append(cov)
-    stcs = mgi.apply_group_inverse(evokeds, make_inv(study, noise_covs=covs))
+    stcs = mgi.apply_group_inverse(evokeds, make_inv(study, noise_covs=covs), "mwe")
     for stc, true, forward in zip(stcs, study.true_stcs, study.forwards, strict=True):
         assert_allclose(recovered(stc, true, forward), 1, atol=0.4)
 
@@ -216,13 +216,13 @@ def test_wrong_containers(study, inv):
         mne.EpochsArray(evoked.data[None], evoked.info),
     ):
         with pytest.raises(TypeError, match=r"Subject 0.*epochs.average\(\)"):
-            mgi.apply_group_inverse([wrong, *study.evokeds[1:]], inv)
+            mgi.apply_group_inverse([wrong, *study.evokeds[1:]], inv, "mwe")
     with pytest.raises(ValueError, match="4 subjects, but the length of evokeds is 3"):
-        mgi.apply_group_inverse(study.evokeds[:3], inv)
+        mgi.apply_group_inverse(study.evokeds[:3], inv, "mwe")
     with pytest.raises(ValueError, match=r"Subject 0.*same number of conditions"):
-        mgi.apply_group_inverse([[evoked, evoked], *study.evokeds[1:]], inv)
+        mgi.apply_group_inverse([[evoked, evoked], *study.evokeds[1:]], inv, "mwe")
     with pytest.raises(TypeError, match="make_group_inverse"):
-        mgi.apply_group_inverse(study.evokeds, study.forwards[0])
+        mgi.apply_group_inverse(study.evokeds, study.forwards[0], "mwe")
 
 
 @pytest.mark.parametrize(
@@ -253,6 +253,6 @@ def test_bad_parameters(study, loose_inv, options, message):
 def test_too_large_for_memory(study, inv, monkeypatch):
     monkeypatch.setattr("mne_group_inverse._resources.memory_limit", lambda: 1e5)
     with pytest.raises(ValueError, match=r"needs about .* GB.*Crop"):
-        mgi.apply_group_inverse(study.evokeds, inv)
+        mgi.apply_group_inverse(study.evokeds, inv, "mwe")
     with pytest.raises(ValueError, match=r"needs about .* GB.*coarser"):
         make_inv(study)

@@ -82,7 +82,7 @@ def test_dicts_are_matched_by_key(small, expected, tmp_path):
     assert_same(*maps, 0)
     with pytest.raises(ValueError, match="not in both: bo, dee"):
         mgi.apply_group_inverse(
-            dict(zip(["ann", "dee", "cy"], small.evokeds, strict=True)), inv
+            dict(zip(["ann", "dee", "cy"], small.evokeds, strict=True)), inv, "mwe"
         )
 
 

@@ -45,7 +45,7 @@ def fit(*arguments, **options):
 
 
 def test_clean_data_have_none(clean, inv):
-    findings = mgi.fit_group_inverse(clean.evokeds, inv).findings
+    findings = mgi.fit_group_inverse(clean.evokeds, inv, "mwe").findings
     assert findings.empty and list(findings) == COLUMNS
 
 
@@ -90,7 +90,7 @@ def test_the_operators_findings_reach_the_result(clean, tmp_path):
     with pytest.warns(RuntimeWarning, match="OPM07"):
         make_inv(clean, noise_covs=covs).save(tmp_path / "a-inv.h5")
     inv = mgi.read_group_inverse(tmp_path / "a-inv.h5")
-    result = mgi.fit_group_inverse(clean.evokeds, inv)
+    result = mgi.fit_group_inverse(clean.evokeds, inv, "mwe")
     assert rows(result) == [["sub-04", "missing_channels", ("OPM07",), "left out"]]
 
 

@@ -82,7 +82,7 @@ def test_lost_trial_counts(solve_clean, study, method):
 
 def test_one_condition_lost_its_count(solve_clean, study):
     pairs = [[evoked, mne.grand_average([evoked] * 2)] for evoked in study.evokeds]
-    result = mgi.fit_group_inverse(pairs, make_inv(study))
+    result = mgi.fit_group_inverse(pairs, make_inv(study), "mwe")
     for first, second in result.stcs:
         assert_same([second], [first], 1e-6)
     result.stcs = [first for first, _ in result.stcs]
@@ -145,14 +145,14 @@ def test_a_type_of_channel_is_misjudged(mixed_study):
     wrong = right.copy()
     wrong["data"] = right.data * np.where(is_mag, 1e-3, 1)
     found, expected = (
-        mgi.apply_group_inverse(inputs[:1], mgi.make_group_inverse(*inputs, cov))
+        mgi.apply_group_inverse(inputs[:1], mgi.make_group_inverse(*inputs, cov), "mwe")
         for cov in (wrong, right)
     )
     assert_same(found, expected, 0.15)
     inputs[0].data[is_mag] *= 1e15
     with pytest.warns(RuntimeWarning, match="mag channels are in other units"):
         found = mgi.apply_group_inverse(
-            inputs[:1], mgi.make_group_inverse(*inputs, right)
+            inputs[:1], mgi.make_group_inverse(*inputs, right), "mwe"
         )
     assert rms(found[0]).argmax() == rms(expected[0]).argmax()
     wrong["data"] = right.data * np.where(is_mag, 1e8, 1)
@@ -296,7 +296,7 @@ def test_other_quantities_are_refused(eeg, spoil, message):
     evoked = eeg.evokeds[0].copy().del_proj()
     evoked = spoil(evoked) or evoked
     with pytest.raises(ValueError, match=f"Subject 0.*{message}"):
-        mgi.apply_group_inverse([evoked], make_inv(eeg))
+        mgi.apply_group_inverse([evoked], make_inv(eeg), "mwe")
 
 
 @pytest.mark.parametrize("method", [n for n in METHODS if n not in CORRECTED])

@@ -68,7 +68,7 @@ def test_everything_comes_back(small, tmp_path, method, params):
 
 def test_sparse_estimates_stay_small(study, inv, tmp_path):
     long = [[evoked] * 5 for evoked in study.evokeds]
-    result = mgi.fit_group_inverse(long, inv, pick_ori="vector")
+    result = mgi.fit_group_inverse(long, inv, "mwe", pick_ori="vector")
     result.save(tmp_path / "a-result.h5")
     dense = sum(stc.data.nbytes for stcs in result.stcs for stc in stcs)
     assert (tmp_path / "a-result.h5").stat().st_size < 0.1 * dense

@@ -14,7 +14,7 @@ FAST = {"method": "mtw", "q": 1}
 
 @pytest.fixture(scope="module")
 def default(epochs_study, epochs_inv):
-    return mgi.fit_group_inverse(epochs_study.evokeds, epochs_inv)
+    return mgi.fit_group_inverse(epochs_study.evokeds, epochs_inv, "mwe")
 
 
 def total(stcs):
@@ -198,4 +198,4 @@ def test_bad_windows(study, inv, window, message):
     evokeds = list(study.evokeds)
     evokeds[1] = evokeds[1].copy().crop(None, 0.004)
     with pytest.raises(ValueError, match=message):
-        mgi.apply_group_inverse(evokeds, inv, window=window)
+        mgi.apply_group_inverse(evokeds, inv, "mwe", window=window)

@@ -25,7 +25,7 @@ def test_finds_known_sources(study, result):
 
 @pytest.mark.parametrize("loose", [0.2, 1])
 def test_loose_and_free_orientations(study, loose):
-    stcs = mgi.apply_group_inverse(study.evokeds, make_inv(study, loose=loose))
+    stcs = mgi.apply_group_inverse(study.evokeds, make_inv(study, loose=loose), "mwe")
     for stc, true, forward in zip(stcs, study.true_stcs, study.forwards, strict=True):
         assert stc.data.min() == 0
         rows = np.flatnonzero(rms(true))
@@ -74,9 +74,9 @@ def test_barycenter_gathers_the_subjects_currents(study, inv, result):
 
 def test_alpha_is_a_fraction_of_the_silencing_penalty(study, inv):
     with pytest.warns(RuntimeWarning, match="empty for every subject"):
-        stcs = mgi.apply_group_inverse(study.evokeds, inv, alpha=1)
+        stcs = mgi.apply_group_inverse(study.evokeds, inv, "mwe", alpha=1)
     assert not any(stc.data.any() for stc in stcs)
-    stcs = mgi.apply_group_inverse(study.evokeds, inv, alpha=0.95)
+    stcs = mgi.apply_group_inverse(study.evokeds, inv, "mwe", alpha=0.95)
     assert all(stc.data.any() for stc in stcs)
 
 
@@ -97,7 +97,9 @@ def test_conditions_share_their_sources(study, inv):
     for evoked in halved:
         evoked.data /= -2
         evoked.nave = 12.5
-    result = mgi.fit_group_inverse(list(zip(study.evokeds, halved, strict=True)), inv)
+    result = mgi.fit_group_inverse(
+        list(zip(study.evokeds, halved, strict=True)), inv, "mwe"
+    )
     assert_recovers([first for first, _ in result.stcs], study)
     for first, second in result.stcs:
         assert second.tmin == 0.002
@@ -108,14 +110,16 @@ def test_conditions_share_their_sources(study, inv):
 def test_wrong_covariance_is_found_and_made_up_for(study):
     covs = [cov.copy() for cov in study.noise_covs]
     covs[1]["data"] /= 16
-    result = mgi.fit_group_inverse(study.evokeds, make_inv(study, noise_covs=covs))
+    result = mgi.fit_group_inverse(
+        study.evokeds, make_inv(study, noise_covs=covs), "mwe"
+    )
     assert_allclose(result.noise_scale, [1, 4, 1, 1], rtol=0.1)
     assert_recovers(result.stcs, study, 0.5)
 
 
 def test_data_without_noise(heads):
     study = mgi.simulation.simulate_study(heads, n_sources=2, snr=1e6, random_state=1)
-    result = mgi.fit_group_inverse(study.evokeds, make_inv(study))
+    result = mgi.fit_group_inverse(study.evokeds, make_inv(study), "mwe")
     assert result.converged
     assert_recovers(result.stcs, study, 0.1)
 
@@ -134,9 +138,9 @@ def test_swapping_a_subjects_conditions_swaps_only_its_estimates(study, loose_in
     pairs = [[e.copy().crop(None, 0.005), e.copy().crop(0.006)] for e in study.evokeds]
     for _, second in pairs:
         second.nave = 60
-    before = mgi.apply_group_inverse(pairs, loose_inv)
+    before = mgi.apply_group_inverse(pairs, loose_inv, "mwe")
     pairs[1].reverse()
-    after = mgi.apply_group_inverse(pairs, loose_inv)
+    after = mgi.apply_group_inverse(pairs, loose_inv, "mwe")
     after[1].reverse()
     for own, expected in zip(after, before, strict=True):
         assert_same(own, expected, 1e-6)

@@ -62,7 +62,9 @@ def test_every_version_opens(version):
     assert lead is group_of(inv).subjects[1].lead_field
     info = mne.create_info(lead.ch_names, 100.0, "eeg")
     evoked = mne.EvokedArray(lead.gain[:, 2] @ [[0], [2e-7], [0]], info, nave=100)
-    for stc in mgi.apply_group_inverse([evoked] * 2, inv, pick_ori="vector", alpha=0.1):
+    for stc in mgi.apply_group_inverse(
+        [evoked] * 2, inv, "mwe", pick_ori="vector", alpha=0.1
+    ):
         np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
 
 

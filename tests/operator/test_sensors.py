@@ -88,7 +88,7 @@ def test_mixed_group_recovers_the_source_in_everyone(mixed_study):
     study.evokeds[3].apply_proj()
     inv = make_inv(study)
     assert inv.ranks == [{"eeg": 127}, {"meg": 306}, {"meg": 151}, {"meg": 82}]
-    stcs = mgi.apply_group_inverse(study.evokeds, inv)
+    stcs = mgi.apply_group_inverse(study.evokeds, inv, "mwe")
     for stc, true, forward in zip(stcs, study.true_stcs, study.forwards, strict=True):
         assert stc.get_peak()[0] == true.get_peak()[0]
         assert_allclose(recovered(stc, true, forward), 1, atol=0.2)
@@ -99,7 +99,7 @@ def test_thirty_opms(mixed_study):
     evoked.add_proj(mne.preprocessing.compute_proj_hfc(evoked.info, order=1))
     study = copy.copy(mixed_study)
     study.evokeds = [*study.evokeds[:3], evoked]
-    stc = mgi.apply_group_inverse(study.evokeds, make_inv(study))[3]
+    stc = mgi.apply_group_inverse(study.evokeds, make_inv(study), "mwe")[3]
     assert_allclose(recovered(stc, study.true_stcs[3], study.forwards[3]), 1, atol=0.3)
 
 
@@ -129,7 +129,7 @@ def test_diagonal_covariance(mixed_study, params):
 
 def test_ad_hoc_covariance(study):
     inv = make_inv(study, noise_covs=mne.make_ad_hoc_cov(study.infos[0]))
-    stc = mgi.apply_group_inverse(study.evokeds, inv)[0]
+    stc = mgi.apply_group_inverse(study.evokeds, inv, "mwe")[0]
     assert_allclose(recovered(stc, study.true_stcs[0], study.forwards[0]), 1, atol=0.3)
 
 
@@ -156,7 +156,7 @@ def test_reduced_rank_in_single_precision(study, cleaning):
     study.noise_covs[1] = cov
     inv = make_inv(study)
     assert inv.ranks[1] == {"meg": 204 - n_lost}
-    result = mgi.fit_group_inverse(study.evokeds, inv)
+    result = mgi.fit_group_inverse(study.evokeds, inv, "mwe")
     assert result.noise_scale.max() < 1.5
     for stc, true, forward in zip(
         result.stcs, study.true_stcs, study.forwards, strict=True

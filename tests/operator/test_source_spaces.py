@@ -98,7 +98,7 @@ def test_own_source_spaces(study, anatomy, own):
             gaps[np.arange(len(places)), anchors], gaps.min(axis=1), atol=0.02
         )
 
-    stcs = mgi.apply_group_inverse(study.evokeds, inv)
+    stcs = mgi.apply_group_inverse(study.evokeds, inv, "mwe")
     aligned = mgi.morph_to_template(stcs, inv)
     for index, (stc, forward) in enumerate(zip(stcs, own, strict=True)):
         assert stc.subject == f"own{index}"
@@ -144,7 +144,7 @@ def test_one_forward_for_all_is_held_once(study):
     )
     assert len({id(model.lead_field) for model in group_of(inv).subjects}) == 1
     assert group_of(inv).subjects[0] is group_of(inv).subjects[3]
-    for stc in mgi.apply_group_inverse([study.evokeds[0]] * 4, inv):
+    for stc in mgi.apply_group_inverse([study.evokeds[0]] * 4, inv, "mwe"):
         assert_allclose(
             recovered(stc, study.true_stcs[0], study.forwards[0]), 1, atol=0.2
         )
@@ -161,7 +161,7 @@ def test_scaled_copies_need_no_template(study):
         evokeds.append(evoked)
         covs.append(cov)
     inv = mgi.make_group_inverse(study.infos[:2], forwards, covs, loose=0)
-    result = mgi.fit_group_inverse(evokeds, inv)
+    result = mgi.fit_group_inverse(evokeds, inv, "mwe")
     assert [rms(stc).argmax() for stc in (*result.stcs, result.group_stc)] == [30] * 3
 
 
@@ -257,7 +257,7 @@ def solve_dipoles(study, forwards, rows, **options):
     ]
     evokeds, covs = zip(*pairs, strict=True)
     inv = mgi.make_group_inverse([e.info for e in evokeds], forwards, covs, **options)
-    result = mgi.fit_group_inverse(evokeds, inv, pick_ori="vector")
+    result = mgi.fit_group_inverse(evokeds, inv, "mwe", pick_ori="vector")
     for index, (stc, forward) in enumerate(zip(result.stcs, forwards, strict=True)):
         assert rms(stc).argmax() == rows[index]
         assert_allclose(stc.data[rows[index], 1], 20e-9, rtol=0.35)
@@ -291,7 +291,7 @@ def test_volume_and_mixed_spaces(study, kind):
     assert type(learned.posterior_std[0]) is type(expected)
     assert rms(learned.stcs[0]).argmax() == rms(learned.group_stc).argmax() == row
     with pytest.raises(ValueError, match="no normal"):
-        mgi.apply_group_inverse(evokeds, inv, pick_ori="normal")
+        mgi.apply_group_inverse(evokeds, inv, "mwe", pick_ori="normal")
     with pytest.raises(ValueError, match="no normal"):
         mgi.make_group_inverse(evokeds[0].info, forwards[0], covs[0], loose=0)
 

@@ -154,7 +154,7 @@ def test_untested_tables_say_so(study, result, small):
     with pytest.warns(RuntimeWarning, match="untested.*needs the data"):
         assert "stability" not in find_peaks(result.stcs, study[1])
     inv = make_inv(small)
-    few = mgi.fit_group_inverse(small.evokeds, inv)
+    few = mgi.fit_group_inverse(small.evokeds, inv, "mwe")
     with pytest.warns(RuntimeWarning, match="untested.*6 subjects"):
         assert len(find_peaks(few, inv))
     old = mgi.read_group_result(Path(__file__).parents[1] / "data/version-1-result.h5")

@@ -34,11 +34,11 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
     """Check each subject, and then compare its size with the others'."""
     jobs = zip(data.group.subjects, data.subjects, strict=True)
     check = partial(check_subject, data.group)
-    models, subjects, findings = zip(*map_in_batches(backend, check, jobs), strict=True)
-    corrected = GroupData(
-        replace(data.group, subjects=list(models)), list(subjects), data.has_baseline
+    mended, arrays, findings = zip(*map_in_batches(backend, check, jobs), strict=True)
+    group = replace(data.group, subjects=list(mended))
+    corrected, of_group = check_outside(
+        GroupData(group, list(arrays), data.has_baseline), peers
     )
-    corrected, of_group = check_outside(corrected, peers)
     models, subjects = corrected.group.subjects, corrected.subjects
     currents = [
         np.sqrt(np.mean((model.whitener @ np.hstack(subject.arrays)) ** 2, 1).sum())

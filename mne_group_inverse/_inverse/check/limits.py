@@ -58,8 +58,8 @@ UNEXPLAINED = 0.3
 MOST_PULSE = 0.2
 
 # The eyes and the heart.
-#: Chosen, in nats: an organ must beat the brain's best dipole by so much, and by so much
-#: more for each subject, since errors of the head model recur in all.
+#: Chosen, in nats: an organ must beat the brain's best dipole by so much, and by so
+#: much more for each subject, since errors of the head model recur in all.
 OUTSIDE = (4.0, 0.5)
 #: No dipole's model is better than this share of its power, however quiet the data are.
 LEAST_MISFIT = 0.01
@@ -106,7 +106,3 @@ UNUSUAL = 3.0
 MIN_SUBJECTS = 4
 #: A subject counts for less below this share of the typical fitted power.
 FAINT = 0.25
-
-# An empty estimate.
-#: Data of five times the noise's amplitude are no noise, however it was misjudged.
-LOUD = 25.0

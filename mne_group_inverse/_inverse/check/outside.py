@@ -34,10 +34,11 @@ _REMEDIES = {
 
 
 def _make_lattice(step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Fill an adult's brain in head coordinates; also find each point's mirror image."""
+    """Fill an adult's brain in head coordinates; also find the mirror images."""
     points = step * np.array(list(product(range(-7, 8), repeat=3)))
     points = points[np.linalg.norm(points / [0.076, 0.1, 0.08], axis=1) < 1]
-    return points + [0, 0.015, 0.04], KDTree(points).query(points * [-1, 1, 1])[1]
+    mirrors = KDTree(points).query(points * [-1, 1, 1])[1]
+    return np.add(points, [0, 0.015, 0.04]), mirrors
 
 
 class _Subject:
@@ -141,7 +142,8 @@ def check_outside(data: GroupData, peers: Peers) -> tuple[GroupData, list[Findin
     """Find the organs that show in the data, and take their fields into the models."""
     group = data.group
     subjects = list(map(_Subject, group.subjects, data.subjects))
-    times, findings = _common_times(data.subjects, peers), {}
+    times = _common_times(data.subjects, peers)
+    findings: dict[str, Finding] = {}
     least = limits.OUTSIDE[0] + limits.OUTSIDE[1] * peers.sum(len(subjects))
     for _ in range(_MOST_PATTERNS):
         if (found := _find_organ(subjects, times, least, peers)) is None:
@@ -167,7 +169,7 @@ def check_outside(data: GroupData, peers: Peers) -> tuple[GroupData, list[Findin
 def _find_organ(
     subjects: list[_Subject], times: np.ndarray, least: float, peers: Peers
 ) -> tuple[str, float, int | None] | None:
-    """Find the organ that beats the brain most clearly; when; and beside what dipole."""
+    """Find the organ that beats the brain by most; when; and beside what dipole."""
 
     def gains(*arguments: Any) -> np.ndarray:
         return peers.sum(sum(subject.gains(*arguments) for subject in subjects))
@@ -196,7 +198,7 @@ def _find_organ(
 
 
 def _explain(fields: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Fit (axis, sample) by each (dipole, orient, axis), and sum up what it explains."""
+    """Fit (axis, sample) by each (dipole, orient, axis), and give the fit's energy."""
     gram = fields @ fields.swapaxes(1, 2)
     ridge = 1e-6 * np.einsum("dii->d", gram)[:, None, None] + 1e-300
     products = fields @ samples

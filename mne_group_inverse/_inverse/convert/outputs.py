@@ -119,8 +119,8 @@ class Converter:
         model, recording = group.subjects[index], self.prepared.observations[index]
         residual = recording.data - model.predict(fit.sources, fit.currents)
         if data.outside is not None:  # these fields are a part of the model too
-            whitener = self.operator.subjects[index].whitener
-            moments = np.linalg.lstsq(whitener @ data.outside, whitener @ residual)[0]
+            given = self.operator.subjects[index].whitener
+            moments = np.linalg.lstsq(given @ data.outside, given @ residual)[0]
             residual -= data.outside @ moments
         total, left = (
             float(((model.whitener @ fields) ** 2 * recording.nave).sum())

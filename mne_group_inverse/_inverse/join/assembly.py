@@ -8,7 +8,6 @@ import numpy as np
 from ..._findings import Finding
 from ..._methods import Fit
 from ..._operator import Template
-from ..check import limits
 from ..check.disagreement import Disagreement, find_outliers
 from ..convert.estimates import (
     Stc,
@@ -92,7 +91,11 @@ def join_outputs(
         _titles=group.distinct_titles,
         _origins=nest(
             make_origins(
-                each("stcs"), request.traits, each("levels"), data.has_baseline
+                each("stcs"),
+                request.traits,
+                each("levels"),
+                data.has_baseline,
+                fit.has_widespread,
             )
         ),
         _data=data.subjects,
@@ -130,12 +133,6 @@ def _judge_fit(
     if empty := [subject.number for subject in subjects if subject.is_empty]:
         who = "every subject" if len(empty) == len(subjects) else f"subjects {empty}"
         message = f"The estimate is empty for {who}: no source stands out of the noise."
-        if _peak_loudness([s for s in subjects if s.is_empty]) > limits.LOUD:
-            message = (
-                f"The estimate is empty for {who}, although the data stand out of the "
-                "noise: a few sources explain them no better than activity everywhere. "
-                'Use more subjects, not their average; or a method such as "eLORETA".'
-            )
         message += request.method.window_tuning.advice_if_empty
         findings.append(Finding("empty_estimate", message))
     # Subjects that are solved alone disagree through their noise, too.
@@ -144,15 +141,6 @@ def _judge_fit(
         explained, powers = np.transpose([(s.explained, s.power) for s in subjects])
         findings += find_outliers(scores, explained, powers, len(fit.windows))
     return findings
-
-
-def _peak_loudness(subjects: list[SubjectOutput]) -> float:
-    """Find the typical subject's greatest power, over that of its noise."""
-    peaks = [
-        max((x.loudness.max() for x in own.levels if x.loudness is not None), default=0)
-        for own in subjects
-    ]
-    return float(np.median(peaks))
 
 
 class GroupMap:

@@ -48,7 +48,7 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "origin": (
         Origin,
         _same("solve", "method", "is_joint", "is_separable", "uses_polarity")
-        | _same("nave", "checksums", "loudness", "is_change"),
+        | _same("nave", "checksums", "loudness", "is_change", "has_widespread"),
     ),
     "provenance": (Provenance, _same("versions", "remarks")),
     "step": (Step, _same("kind", "text", "warnings")),

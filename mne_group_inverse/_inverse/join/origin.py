@@ -30,6 +30,7 @@ class Origin:
     checksums: np.ndarray | None = None  # of each sample, as it left the solve
     loudness: np.ndarray | None = None  # of each sample's data
     is_change: bool = False  # of power from a baseline, so that it may be negative
+    has_widespread: bool = False  # so that negating a subject changes the others
 
     def locate(self, stc: Stc) -> slice | None:
         """Find which of the solve's samples an estimate has; None if it was changed."""
@@ -74,6 +75,7 @@ def make_origins(
     method: Method,
     levels: Sequence[Sequence[Levels]],
     is_change: bool = False,
+    has_widespread: bool = False,
 ) -> list[list[Origin]]:
     """Describe and mark each subject's conditions. The traits suit the parameters."""
     checksums = [list(map(_checksums, conditions)) for conditions in stcs]
@@ -82,7 +84,15 @@ def make_origins(
     traits = method.name, is_joint, method.has_fixed_filter, method.uses_polarity
     origins = [
         [
-            Origin(solve, *traits, level.nave, sums, level.loudness, is_change)
+            Origin(
+                solve,
+                *traits,
+                level.nave,
+                sums,
+                level.loudness,
+                is_change,
+                has_widespread,
+            )
             for level, sums in zip(*of_subject, strict=False)
         ]
         for of_subject in zip(levels, checksums, strict=True)

@@ -14,6 +14,7 @@ from mne.utils import logger
 
 from ..._operator import GroupInverse
 from ..join.result import GroupInverseResult
+from ..read.data import GroupData
 from ..read.nesting import flatten, unnest
 from ..solve import solve_data
 from .resample import has_data, read_back, request_again
@@ -44,9 +45,32 @@ def solve_mirrored(
         for index in conditions:
             arrays[index] = 2 * mean - arrays[index]
         subjects.append(replace(subject, arrays=arrays))
+    return _solve_again(result, inv, replace(data, subjects=subjects), n_jobs)
+
+
+def solve_compact(
+    result: GroupInverseResult, inv: GroupInverse, n_jobs: int | None
+) -> Any:
+    """Get the estimates without widespread sources, which depend on the signs."""
+    logger.info("Solving without the widespread sources, so that signs can be flipped")
+    return _solve_again(result, inv, read_back(result, inv), n_jobs, widespread=False)
+
+
+def _solve_again(
+    result: GroupInverseResult,
+    inv: GroupInverse,
+    data: GroupData,
+    n_jobs: int | None,
+    **params: Any,
+) -> Any:
     nested = unnest(result.residuals, data.group, mne.Evoked, "residuals", "an Evoked")
     window = result.params.get("window", "auto")
-    pick_ori = "vector" if flatten(result.stcs)[0][0].data.ndim == 3 else None
+    stcs, pick_ori = [stc for own in flatten(result.stcs) for stc in own], None
+    if stcs[0].data.ndim == 3:
+        pick_ori = "vector"
+    elif any(stc.data.min() < 0 for stc in stcs):
+        pick_ori = "normal"
     request = request_again(result, window=window, pick_ori=pick_ori, n_jobs=n_jobs)
+    request.params |= params
     request.reported.update(result._findings)
-    return solve_data(nested, replace(data, subjects=subjects), inv, request).stcs
+    return solve_data(nested, data, inv, request).stcs

@@ -87,6 +87,7 @@ class Fit:
     tuning_curve: dict[str, np.ndarray] | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     has_timeless_map: bool = False  # the group's map has one sample for the window
+    has_widespread: bool = False  # sources that were learned from the group's mean
     free_energy: float | None = None  # samplers have none, and get their estimate's
     windows: list[tuple[float, float]] = field(default_factory=list)
     group_prior: GroupPrior | None = None

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._solvers.widespread import CommonSpace, MeanField, smooth_basis
 from ..._solvers.champagne import constants
+from ..._solvers.widespread import CommonSpace, MeanField, smooth_basis
 from ..base import Extent, Problem
 
-#: Chosen: compact sources may leave this share of a response's power. That allows for
-#: an error of the head model of 20% of the field, twice over.
-MOST_LEFT = 0.2
+#: Chosen: compact sources may leave this share of a response's power. It is what
+#: an error of the head model makes that is twice its usual 20% of the field.
+_MOST_LEFT = 0.2
+#: Chosen: a window gets them if more is left in over this part of its samples.
+_LEAST_PART = 0.2
 #: Chosen: patterns are added until no more than this share is left.
 _NEGLIGIBLE = 0.03
-#: A prior so many times as wide as the mean's error hardly shrinks a subject's waveform.
+#: A variance of so many times the subjects' noise hardly shrinks their waveforms.
 _PRIOR_WIDTH = 10.0
 _N_DIRECTIONS = 4
 
@@ -44,12 +46,12 @@ def fit_widespread(
     left = smooth.average(residuals, times)
     is_left = left.p_values < constants.FURTHER_LEVEL
     is_left &= response.p_values < constants.FURTHER_LEVEL
-    is_left &= left.power > MOST_LEFT * response.power
+    is_left &= left.power > _MOST_LEFT * response.power
     slack = np.ptp(times) / max(len(times) - 1, 1) / 2 + 1e-7
     starts, stops = np.array(problem.windows).T[..., None]
     weights = (times > starts - slack) & (times < stops + slack)
     weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
-    weights = weights * (weights @ is_left >= 0.5 - 1e-9)[:, None]
+    weights *= (weights @ is_left > _LEAST_PART)[:, None]
     if response.p_value > constants.CLEAR_LEVEL or not weights.any():
         return [None] * len(subjects)
     # Each window counts alike, so that a weak response gets its pattern too.

@@ -69,6 +69,10 @@ BIAS_PER_SUBJECT = 1.5
 #: and at most so many times what it earns in a typical window.
 BIAS_RANGE = 3.0
 
+#: Chosen: the share of the fitted background that the estimates treat as noise. It also
+#: takes up what the blobs' price withholds, which would shrink every source.
+KEPT_BACKGROUND = 1 / 3
+
 # A subject's departures from the group.
 #: That the group has a source counts as one observation that the subject has it.
 PRESENCE_PRIOR = 1.0
