@@ -75,7 +75,9 @@ def test_ctrl_c(study, inv, quick_stcs, params, request):
     timer.start()
     with pytest.raises(KeyboardInterrupt):
         for _ in range(50):
-            mgi.apply_group_inverse(evokeds, inv, n_jobs=2, **params)
+            mgi.apply_group_inverse(
+                evokeds, inv, n_jobs=2, **{"method": "mwe"} | params
+            )
     # No thread goes on computing, and the operator is as good as before.
     for _ in range(20):
         before = time.process_time()

@@ -117,9 +117,11 @@ def test_a_volume(opm_heads):
     evokeds, info, cov = record([gain] * 2, info)
     inv = mgi.make_group_inverse(dict.fromkeys(evokeds, info), forward, cov)
     waves = extract((evokeds, inv), places[:2])
+    # On one head, the two subjects' opposite polarities are kept.
+    assert_allclose(waves.data[0], -waves.data[1], atol=8e-9)
     for found, true in zip(waves.data[1, 0], TRUE[0], strict=False):
         scale = found @ true / (true @ true)  # as uncertain as the depth in this grid
-        assert 0.5 < scale < 2
+        assert 0.5 < abs(scale) < 2
         assert_allclose(found / scale, true, atol=4e-9)
 
 

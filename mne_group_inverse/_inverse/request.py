@@ -10,6 +10,8 @@ from .._utils import check_flag, check_option
 from .fit.device import check_device
 from .join.result import GroupInverseResult
 
+_WASSERSTEIN = find_method("mwe")
+
 
 @dataclass
 class Request:
@@ -39,7 +41,7 @@ def make_request(name: str, params: dict[str, Any], **options: Any) -> Request:
     """Look the method up, and check all that can be checked without the data."""
     method = find_method(name)
     advice = ""
-    if params.keys() <= find_method("mwe").defaults.keys():
+    if all(name in _WASSERSTEIN.defaults for name in params):
         advice = ' For minimum Wasserstein estimates, add method="mwe".'
     method.check_names(params, advice)
     params = {key: _unwrap(value) for key, value in params.items()}

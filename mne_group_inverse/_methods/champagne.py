@@ -69,7 +69,6 @@ def fit_champagne(
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
     model = _GroupModel(problem, prior)
     fit, variances, odds = model.fit_subjects()
-    variances = list(map(_lower_background, model.subjects, variances))
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
         broad = model.fit_widespread(variances, odds)
@@ -222,6 +221,8 @@ class _GroupModel:
             data, left = subject.data[:, :n_axes], np.zeros((len(subject.data), n_axes))
             resting = _resting_variances(subject, fitted)
             for window, taper in enumerate(self.weights[s]):
+                if n_axes < constants.MIN_AXES and fitted.variances[window].any():
+                    continue
                 solved = np.linalg.solve(fitted.covariances[window], data[taper > 0].T)
                 left[taper > 0] += taper[taper > 0, None] * solved.T * resting[window]
             return left
@@ -315,14 +316,6 @@ class _GroupModel:
         if not weights.any():
             raise ValueError("prior has no window at the times of these data.")
         return weights @ variances.T
-
-
-def _lower_background(subject: Subject, fit: SubjectVariances) -> SubjectVariances:
-    """Give back to the sources what the background took while they were chosen."""
-    lowered = replace(fit, background=constants.KEPT_BACKGROUND * fit.background)
-    change = _resting_variances(subject, lowered) - _resting_variances(subject, fit)
-    lowered.covariances = fit.covariances + change[:, None] * np.eye(change.shape[1])
-    return lowered
 
 
 def _resting_variances(subject: Subject, fit: SubjectVariances) -> np.ndarray:

@@ -18,10 +18,6 @@ from .noise import step_noise
 _N_STEPS = 40  # of MacKay's rule, after which the weights hardly move
 _FALSE_ALARM = 0.01 / 20  # in a window: 1% of epochs with 20 of them
 
-#: A region must be called for by so many standard errors: about the expected maximum
-#: of a hundred normal variables.
-_SPARSITY = 2.5
-
 
 class RegionData(NamedTuple):
     """One subject's."""
@@ -59,7 +55,7 @@ def _learn(
     subjects: Sequence[RegionData], n_regions: int, has_background: bool
 ) -> RegionWeights:
     count = sum(len(subject.data) for subject in subjects)
-    price = 1 + _SPARSITY / np.sqrt(count)
+    price = 1 + constants.SPARSITY / np.sqrt(count)
     fits = [_SubjectFit(subject, n_regions, has_background) for subject in subjects]
     resting = sum(fit.fit_background() for fit in fits)
     # All regions begin with the same power at the sensors: half of the data's.

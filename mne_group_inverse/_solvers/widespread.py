@@ -61,6 +61,12 @@ class MeanField:
         n_tests = min(len(self.times), 1 + np.ptp(self.times) / _SMOOTHING)
         return float(min(n_tests * self.p_values.min(), 1))
 
+    def test_span(self, span: slice) -> tuple[float, float]:
+        """Give the power in some samples, and its p-value, with no smoothing."""
+        total, variance = (self.values[:, span] ** 2).sum(), self.variance[span].sum()
+        ratio, n_free = total / max(variance, 1e-300), self.n_free[span].min()
+        return total - variance, stats.f.sf(ratio, self.n_dimensions, n_free)
+
     def _smooth(self, values: np.ndarray) -> np.ndarray:
         if len(self.times) < 2:
             return values

@@ -25,7 +25,7 @@ from .places import rest_of_brain
 _N_STEPS = 20  # of MacKay's rule, after which the filters hardly move
 #: Chosen: a direction is damped if the sensors see it with less than this share of the
 #: mean power, as MEG sees the radial one.
-_DAMPING = 0.1
+_DAMPING = 0.5
 
 
 @dataclass
@@ -37,15 +37,18 @@ class SubjectPlaces:
     searched: np.ndarray  # the same; or what changes between covariances, as one
     shares: np.ndarray  # each condition's share of the trials that are searched
     fields: np.ndarray  # (place, 3, axis): to expect of a unit net moment
+    spreads: np.ndarray  # (place, 3, 3): that moment's covariance, with a trace of 1
     resting: np.ndarray  # (axis,): the variance of the noise and the background
     covariance: np.ndarray  # (axis, axis)
+    parts: np.ndarray  # (place, axis, axis): what each place adds to that
 
     def vector_filters(self) -> np.ndarray:
         """Make the (place, 3, axis) that pass each place's moment."""
         solved = self.fields @ np.linalg.inv(self.covariance)
         gram = solved @ self.fields.swapaxes(1, 2)
-        damping = _DAMPING * np.einsum("pii->p", gram) / 3 + 1e-300
-        return np.linalg.solve(gram + damping[:, None, None] * np.eye(3), solved)
+        seen = np.einsum("pij,pji->p", gram, self.spreads)[:, None, None] + 1e-300
+        damping = _DAMPING * seen * np.linalg.inv(3 * self.spreads)
+        return np.linalg.solve(gram + damping, solved)
 
     def posterior(self, activity: np.ndarray) -> np.ndarray:
         """Estimate (condition, place, 3, time), given the sizes of (place, time).
@@ -112,16 +115,20 @@ def model_places(
         white = whitener @ _on_times(data, times)
         trials = np.array([level.nave for level in data.levels])
         resting = noise + background * gain.spectrum
-        fields = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
+        nets = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
         sources = blob_covariance(gain.fields, variances @ gain.weights)
+        asked = variances[:n_asked, None] * gain.weights[:n_asked]
+        parts = [blob_covariance(gain.fields, own) for own in asked]
         return SubjectPlaces(
             whitener=whitener,
             data=white,
             searched=white if root is None else (whitener @ root)[None],
             shares=trials / trials.sum() if root is None else np.ones(1),
-            fields=np.reshape(fields, (n_asked, 3, len(whitener))),
+            fields=np.reshape([net[0] for net in nets], (n_asked, 3, len(whitener))),
+            spreads=np.reshape([net[1] for net in nets], (n_asked, 3, 3)),
             resting=resting,
             covariance=np.diag(resting) + sources,
+            parts=np.reshape(parts, (n_asked, *sources.shape)),
         )
 
     return list(map_in_batches(cpu, finish, jobs))
@@ -147,12 +154,12 @@ def _on_times(data: SubjectData, times: np.ndarray | None) -> np.ndarray:
     return np.array([interpolate(*pair, times) for pair in pairs])
 
 
-def _net_fields(gain: _Gain, weights: np.ndarray) -> np.ndarray:
-    """Find the (3, axis) to expect of a unit net moment at a place."""
+def _net_fields(gain: _Gain, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the (3, axis) to expect of a place's net moment, and its covariance."""
     if gain.fields.shape[1] == 3:
-        return np.tensordot(weights, gain.fields, 1)
+        return np.tensordot(weights, gain.fields, 1), np.eye(3) / 3
     weighted = weights * gain.normals.T
-    spread = weighted @ gain.normals + 0.01 * np.eye(
+    spread = weighted @ gain.normals + 1e-3 * np.eye(
         3
     )  # a flat patch has one direction
-    return np.linalg.solve(spread, weighted @ gain.fields[:, 0])
+    return np.linalg.solve(spread, weighted @ gain.fields[:, 0]), spread

@@ -138,5 +138,6 @@ def _dipole_filters(
     # Responses at one place are one source's, and must not cancel each other.
     others = variances * (place_of[:, None] != place_of)
     covariances = subject.covariance + fields.T * others[:, None] @ fields
+    covariances -= subject.parts[place_of]
     solved = np.linalg.solve(covariances, fields[..., None])[..., 0]
     return solved / (solved * fields).sum(axis=1, keepdims=True)

@@ -47,6 +47,7 @@ def find_orientations(
     axis = np.linalg.eigh(total)[1][:, -1]
     if mean_p_value(pooled) < _CLEAR_MEAN:
         axis = pooled.sum(axis=0) / np.linalg.norm(pooled.sum(axis=0))
+    axis = axis if axis @ pooled.sum(axis=0) >= 0 else -axis
     powers, own = np.linalg.eigh(seconds)
     own, along = own[..., -1], np.einsum("sk,sk->s", own[..., -1], pooled)
     # Conditions of opposite polarity cancel, and leave the sign to the group.

@@ -35,7 +35,7 @@ from ._reliability import (
     find_radius,
     find_stability,
     is_trusted,
-    test_rows,
+    judge_rows,
 )
 from ._responses import GroupMap, find_quiet
 
@@ -253,7 +253,7 @@ def _test_on_data(
 
     def work(prepared: Any, _: Any, cpu: Any, peers: Any) -> Iterator[list[Row]]:
         parts = group_map, times, is_common is not None, condition
-        yield test_rows(prepared, *parts, cpu, peers)
+        yield judge_rows(prepared, *parts, cpu, peers)
 
     def compute() -> list[Row]:
         return run_on_data(work, data, inv, request_again(result, n_jobs=n_jobs))[0]

@@ -10,6 +10,7 @@ from .._backends import Backend, map_in_batches
 from .._inverse.fit.prepared import Prepared
 from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
 from .._operator import Group
+from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
 from .._waveforms import SubjectPlaces, around, model_places
@@ -25,8 +26,6 @@ _NATS = -np.log(LEVEL)
 _DEPARTURES = 0.5
 #: Chosen: a response is widespread if the rows of its time leave this share of it.
 _MOST_LEFT = 1 / 3
-#: An epoch's mean field has about so many peaks, each of which is tested.
-_N_COMPONENTS = 10
 #: Chosen: the error of a head model's fields, which moves sources by that share of
 #: their ``field_length``. EEG depends on the skull, which nobody has measured.
 _FIELD_ERRORS = {"meg": 0.1, "eeg": 0.2}
@@ -41,8 +40,9 @@ _TEMPLATE_ERROR = 0.004
 _PLACEMENT_ERROR = 0.006
 #: Chosen, in metres: the 95% error of one subject's place, however sharp the map.
 _SUBJECT_ERROR = 0.014
-#: Chosen: a joint solve draws the subjects together, to about half of their scatter.
-_SHRINKAGE = 2.0
+#: Chosen: a joint solve draws the subjects together, so they scatter so many times as
+#: far as the map is wide; further for EEG, whose own errors are larger.
+_SCATTERS = {"meg": 1.5, "eeg": 2.25}
 #: From the RMS distance of a Gaussian in space to the one that holds 95% of it.
 _TO_95 = (chi2.ppf(0.95, 3) / 3) ** 0.5
 
@@ -63,7 +63,7 @@ class Row:
     magnitudes: np.ndarray | None = None  # of a widespread source, on the sites
 
 
-def test_rows(
+def judge_rows(
     prepared: Prepared,
     group_map: GroupMap,
     times: np.ndarray,
@@ -126,7 +126,10 @@ def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
         square += _TEMPLATE_ERROR**2
     if len(group) > 1 and len({model.sources for model in group.subjects}) == 1:
         square += _PLACEMENT_ERROR**2
-    scatter = _SUBJECT_ERROR**2 + (_TO_95 * _SHRINKAGE * row.response.width) ** 2
+    factor = np.median([_SCATTERS[kind] for kind in kinds])
+    # A compact patch has some width, which is no doubt about its centre.
+    spread = max(row.response.width**2 - PEAK_SMOOTHING**2, 0)
+    scatter = _SUBJECT_ERROR**2 + (_TO_95 * factor) ** 2 * spread
     square += scatter / max(row.present.sum(), 1)
     return float(
         np.sqrt(square + _TO_95**2 * ((row.response.centre - place) ** 2).sum())
@@ -198,15 +201,17 @@ def _find_widespread(
     n_axes = [len(subject.resting) for subject in subjects]
     smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
     mean, rows = smooth.average(smooth.data, times), []
-    for response in find_responses(mean.values):
+    responses = find_responses(mean.values)
+    n_tests = len(responses)
+    for response in responses:
+        span = response.span
+        power, p_value = mean.test_span(span)
         # Places are tested too, so the epoch gets half of the level.
-        p_value = max(2 * mean.p_value, _N_COMPONENTS * mean.p_values[response.sample])
-        if p_value > LEVEL:
+        if (p_value := max(2 * mean.p_value, n_tests * p_value)) > LEVEL:
             continue
         data = smooth.without(_dipole_fields(problem, subjects, trusted, response))
-        left, span = smooth.average(data, times), response.span
-        is_clear = _N_COMPONENTS * left.p_values[span].min() <= LEVEL
-        if is_clear and left.power[span].sum() > _MOST_LEFT * mean.power[span].sum():
+        left, of_left = smooth.average(data, times).test_span(span)
+        if left > _MOST_LEFT * power and n_tests * of_left <= LEVEL:
             weights = np.zeros(len(times))
             weights[span] = response.profile
             fields = smooth.coordinates(data, times, weights)

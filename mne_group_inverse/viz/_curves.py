@@ -224,7 +224,7 @@ def plot_tuning_curve(
 
     Examples
     --------
-    >>> fig = mgi.viz.plot_tuning_curve(result)
+    >>> fig = mgi.viz.plot_tuning_curve(mgi.fit_group_inverse(evokeds, inv, "mwe"))
     """
     check_type(result, GroupInverseResult, "result", _A_RESULT)
     if (curve := result.tuning_curve) is None:

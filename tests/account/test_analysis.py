@@ -72,7 +72,7 @@ def test_every_test_is_told_of(solved):
     plain = mgi.stats.estimate_effects(waves, confidence=0.9)
     mgi.stats.estimate_effects(waves, covariate=range(6), confounds=[1, 0, 0, 3, 1, 2])
     text = str(mgi.describe_analysis(result, inv))
-    for fact in ("3 parts, 1 times", "at least 50%", "32 sign flips", "90% interval"):
+    for fact in ("by their own data", "at least 50%", "32 sign flips", "90% interval"):
         assert fact in text
     assert "720 permutations of the residuals (Freedman & Lane, 1983)" in text
     assert "Freedman" not in str(mgi.describe_analysis(result, inv, effects=plain))
@@ -149,9 +149,9 @@ def test_report_lists_its_own_warnings_and_the_rows_left_out(solved, monkeypatch
 
 
 def test_doubtful_rows_are_marked(solved):
-    table = mgi.stats.find_peaks(*solved[:2])[:1].assign(stability=0.5)
+    table = mgi.stats.find_peaks(*solved[:2])[:1].assign(p_value=0.06)
     assert "<td>0 (doubtful)</td>" in show_table(table, "")
-    assert "doubtful" not in show_table(table.assign(stability=0.7), "")
+    assert "doubtful" not in show_table(table.assign(p_value=0.04), "")
 
 
 def test_labels_are_joined_until_none_overprint():

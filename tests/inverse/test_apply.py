@@ -247,7 +247,7 @@ def test_wrong_containers(study, inv):
 )
 def test_bad_parameters(study, loose_inv, options, message):
     with pytest.raises(ValueError, match=message):
-        mgi.apply_group_inverse(study.evokeds, loose_inv, **options)
+        mgi.apply_group_inverse(study.evokeds, loose_inv, **{"method": "mwe"} | options)
 
 
 def test_too_large_for_memory(study, inv, monkeypatch):

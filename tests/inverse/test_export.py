@@ -202,7 +202,11 @@ def test_connectivity(small):
 
 @pytest.mark.parametrize(
     "params",
-    [{"method": "gala"}, {"method": "dipole_scan"}, {"signed": True, "alpha": 0.5}],
+    [
+        {"method": "gala"},
+        {"method": "dipole_scan"},
+        {"method": "mwe", "signed": True, "alpha": 0.5},
+    ],
 )
 def test_other_fits_are_refused(small, params):
     inv = make_inv(small)

@@ -283,9 +283,11 @@ def test_an_exported_operator_has_the_forwards_vertices(lab, tmp_path, loose):
     )
 
 
-def test_few_electrodes_are_warned_of(lab):
+@pytest.mark.parametrize("name", PLACES)
+def test_the_radius_holds_with_few_electrodes(lab, name):
     evokeds = [
-        e.pick(lab.names[::3]) for e in lab.record({"eye": bump(0.1)}, 0.09, 0.11)
+        e.pick(lab.names[::3]) for e in lab.record({name: bump(0.1)}, 0.05, 0.15)
     ]
-    with pytest.warns(RuntimeWarning, match="With 11 electrodes"):
-        lab.solve(evokeds, inv=mgi.make_group_inverse(evokeds, lab.forward, lab.cov))
+    inv = mgi.make_group_inverse(evokeds, lab.forward, lab.cov)
+    table = lab.solve(evokeds, inv=inv)[1]
+    assert len(table) == 1 and lab.errors(table, name) < table.radius_mm[0] < 50

@@ -95,3 +95,14 @@ def test_version_1_opens():
         assert len(mgi.make_inverse_operators(result, inv)) == 2
     assert result._group_prior.variances.argmax() == 2
     assert result.findings.kind.tolist() == ["not_recorded"]
+
+
+def test_version_2_opens():
+    # The same dipole in two conditions, at half of its height on either side.
+    result = mgi.read_group_result(DATA / "version-2-result.h5")
+    inv = mgi.read_group_inverse(DATA / "version-3-inv.h5")
+    np.testing.assert_allclose(result.stcs[1]["b"].data[2], [1e-7, 2e-7, 1e-7], 0.1)
+    assert result.findings.kind.tolist() == ["noise_level"] * 2
+    assert "2 conditions" in str(mgi.describe_analysis(result, inv))
+    with pytest.warns(RuntimeWarning, match="average reference as a projector"):
+        assert len(mgi.make_inverse_operators(result, inv)) == 2

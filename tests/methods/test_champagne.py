@@ -217,5 +217,5 @@ def test_loud_activity_everywhere_is_not_called_noise(small):
     gain = forward["sol"]["data"]
     currents = np.random.default_rng(0).normal(size=(gain.shape[1], len(evoked.times)))
     evoked.data += 1e-8 * gain @ currents
-    with pytest.warns(RuntimeWarning, match="empty.*although the data stand out"):
-        mgi.apply_group_inverse([evoked], inv, "champagne", correct=False)
+    result = mgi.fit_group_inverse([evoked], inv, correct=False)
+    assert result.explained_variance[0] > 0.8

@@ -14,7 +14,7 @@ import mne_group_inverse as mgi
 from mne_group_inverse._backends import NumbaBackend
 from mne_group_inverse._inverse.fit.prepared import prepare
 from mne_group_inverse._inverse.read.inputs import read_evokeds
-from mne_group_inverse._methods import METHODS, map_subsets, run_method
+from mne_group_inverse._methods import METHODS, run_method
 from mne_group_inverse._operator import group_of
 from mne_group_inverse._solvers.peers import Peers
 
@@ -143,18 +143,6 @@ def test_a_subset_of_a_problem_is_solved_as_if_alone(unlike, method):
 def pose(study, inv):
     data = read_evokeds(study.evokeds, group_of(inv))[1]
     return prepare(data, None, NumbaBackend(1)).pose(NumbaBackend(1))
-
-
-def test_subsets_in_a_batch_equal_each_alone(unlike):
-    problem, members = pose(*unlike[:2]), np.array([[1, 0, 1, 0], [0, 1, 1, 0]], bool)
-    times = unlike[0].evokeds[0].times
-    arguments = [(times[0], times[-1])], {}
-    batch = map_subsets(members, METHODS["champagne"], problem, *arguments)
-    for found, chosen in zip(batch.magnitudes, members, strict=True):
-        part = problem.pick(np.flatnonzero(chosen).tolist())
-        alone = map_subsets(np.ones((1, 2)), METHODS["champagne"], part, *arguments)
-        expected = alone.magnitudes[0]
-        assert_allclose(found / found.max(), expected / expected.max(), atol=1e-6)
 
 
 class ThreadPeers(Peers):

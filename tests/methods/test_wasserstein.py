@@ -61,7 +61,7 @@ def test_signed(heads, method, q):
 
 
 def test_params_repeat_the_solve(study, inv, result):
-    again = mgi.apply_group_inverse(study.evokeds, inv, **result.params)
+    again = mgi.apply_group_inverse(study.evokeds, inv, "mwe", **result.params)
     assert_same(again, result.stcs, 1e-9)
 
 

@@ -45,6 +45,8 @@ FROZEN = {
     "version-1-inv.h5": "0a1bd88bd2d0fc31",
     "version-1-result.h5": "c7c353e797f2993e",
     "version-2-inv.h5": "3b747c2287d1df58",
+    "version-2-result.h5": "8a4ee572a758917e",
+    "version-3-inv.h5": "1600439acbeb9691",
 }
 
 
@@ -68,7 +70,7 @@ def test_every_version_opens(version):
         np.testing.assert_allclose(stc.data[2, :, 0], [0, 2e-7, 0], atol=2e-8)
 
 
-def test_the_keys_are_those_of_version_3(saved):
+def test_the_keys_extend_those_of_version_3(saved):
     def keys(path):
         with h5py.File(path) as file:
             names = []
@@ -77,7 +79,8 @@ def test_the_keys_are_those_of_version_3(saved):
         varies = r"idx_[1-9]|key_(graph|rank|loose|identities)/"
         return {name for name in names if not re.search(varies, name)}
 
-    assert keys(saved) == keys(DATA / "version-3-inv.h5")
+    old = {name for name in keys(saved) if "key_outside_fields" not in name}
+    assert keys(saved) > old == keys(DATA / "version-3-inv.h5")
 
 
 def test_forwards_from_files(small, tmp_path):
@@ -114,7 +117,7 @@ def test_interrupted_save_loses_nothing(loose_inv, saved, monkeypatch):
 
 def _make_newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 5
 
 
 def _flip_a_number(path):
@@ -148,7 +151,7 @@ def _ask_for_an_object(path):
         (lambda path: path.write_text("subject,age"), "not a group inverse"),
         (lambda path: h5io.write_hdf5(path, {"a": 1}, True), "not a group inverse"),
         (_ask_for_an_object, "not a group inverse"),
-        (_make_newer, "version 4.*Upgrade"),
+        (_make_newer, "version 5.*Upgrade"),
         (_flip_a_number, "damaged"),
         (partial(_reinterpret, ">f4"), "not a group inverse"),
         (partial(_reinterpret, "<i4"), "damaged"),

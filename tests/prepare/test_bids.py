@@ -201,7 +201,8 @@ def test_command(root, capsys, monkeypatch):
     assert f"{mgi.describe_analysis(result, inv)}\n" == text
     saved = pd.read_csv(folder / "peaks.csv", index_col="peak")
     with pytest.warns(RuntimeWarning, match="untested"):
-        np.testing.assert_allclose(saved, mgi.stats.find_peaks(result, inv), rtol=1e-5)
+        table = mgi.stats.find_peaks(result, inv)
+    pd.testing.assert_frame_equal(saved, table, check_dtype=False, rtol=1e-5)
 
     assert main([str(root)]) == 1 and "--overwrite" in capsys.readouterr().err
     assert main([str(root), "--overwrite", "--conditions", "none"]) == 1

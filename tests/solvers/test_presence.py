@@ -29,12 +29,12 @@ def test_clear_subjects_make_a_binomial_test():
     costs = np.full(gains.shape, 50.0)
     assert find_present(gains, costs)[:, 0].tolist() == [True] * 10 + [False] * 10
     expected = binom.logpmf(10, 20, 0.5) - binom.logpmf(10, 20, 0.125)
-    assert_allclose(exceeds_prevalence(gains, costs, 0.125), expected)
+    assert_allclose(exceeds_prevalence(gains, costs), expected)
 
 
 def test_what_nobody_could_see_is_not_confirmed():
     gains = np.full((100, 1, len(VARIANCES)), 0.2)
-    assert exceeds_prevalence(gains, gains, 0.125) < 0
+    assert exceeds_prevalence(gains, gains) < 0
 
 
 def test_field_length_of_a_turning_field():

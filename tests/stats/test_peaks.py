@@ -21,7 +21,7 @@ def bump(sample):
 
 @pytest.fixture
 def data():
-    """At LEFT, two responses and a rebound; at RIGHT, one that nine subjects have."""
+    """At LEFT, three responses, of alternate signs; at RIGHT, one of nine subjects."""
     data = np.zeros((12, 324, 45))
     data[:, LEFT] = 2 * bump(15) - 0.5 * bump(24) - bump(35)
     data[:9, RIGHT] = bump(15)
@@ -32,17 +32,19 @@ def data():
 
 def test_a_case_worked_by_hand(data, wrap, twelve, points):
     table = find_peaks(wrap(data), twelve)
-    np.testing.assert_allclose(table.time, [0.1, 0.1, 0.3], atol=1e-9)
-    np.testing.assert_allclose(table[MNI], 1e3 * points[[LEFT, RIGHT, LEFT]], atol=1e-3)
-    np.testing.assert_allclose(table.amplitude, [2e-8, 11e-8 / 12, 1e-8], rtol=1e-3)
-    np.testing.assert_allclose(
-        table.radius_mm, np.sqrt(81 + 196 / np.array([12, 9, 12]))
-    )
+    np.testing.assert_allclose(table.time, [0.1, 0.1, 0.19, 0.3], atol=1e-9)
+    places = 1e3 * points[[LEFT, RIGHT, LEFT, LEFT]]
+    np.testing.assert_allclose(table[MNI], places, atol=1e-3)
+    amplitudes = [2e-8, 11e-8 / 12, 5e-9, 1e-8]
+    np.testing.assert_allclose(table.amplitude, amplitudes, rtol=1e-3)
+    # 10% of 50 mm, and 3, 4 and 6 mm, for one template MEG forward; 14 mm each.
+    squares = 25 + 9 + 16 + 36 + 196 / np.array([12, 9, 12, 12])
+    np.testing.assert_allclose(table.radius_mm, np.sqrt(squares))
     np.testing.assert_allclose(
         table.loc[0, ["tmin", "tmax"]].astype(float), [0.08, 0.12]
     )
-    assert table.n_subjects.tolist() == [12, 9, 12] and "region" not in table
-    assert len(find_peaks(wrap(data), twelve, min_subjects=1)) == 4
+    assert table.n_subjects.tolist() == [12, 9, 12, 12] and "region" not in table
+    assert len(find_peaks(wrap(data), twelve, min_subjects=1)) == 5
     figure = mgi.viz.plot_peaks(table, show=False)
     circles = [
         patch for ax in figure.axes for patch in ax.patches if hasattr(patch, "radius")
@@ -54,7 +56,7 @@ def test_a_case_worked_by_hand(data, wrap, twelve, points):
 def test_each_subject(data, wrap, twelve):
     stcs = [{"loud": a, "soft": b} for a, b in wrap(np.stack([data, data / 2], axis=1))]
     table = find_peaks(stcs, twelve, by_subject=True)
-    assert len(table) == 3 * 12 * 2
+    assert len(table) == 4 * 12 * 2
     own = table.query("peak == 1 and condition == 'soft'")
     np.testing.assert_allclose(own.amplitude, [1.5e-8] + [0.5e-8] * 8 + [0] * 3, 1e-6)
     np.testing.assert_allclose(own.time[own.present].astype(float), [0.11] + [0.1] * 8)
@@ -67,12 +69,13 @@ def test_each_subject(data, wrap, twelve):
 def test_scatter_widens_the_radius(data, wrap, twelve, points):
     before = find_peaks(wrap(data), twelve).radius_mm[0]
     gaps = cdist(points[[LEFT]], points)[0]
-    neighbor = np.argsort(gaps)[1]
+    neighbor = np.abs(gaps - 0.016).argmin()
     data[::2, neighbor], data[::2, LEFT] = data[::2, LEFT], 0
     after = find_peaks(wrap(data), twelve).radius_mm[0]
-    assert after**2 - before**2 == pytest.approx(
-        12 / 11 * (1610 * gaps[neighbor] / 2) ** 2
-    )
+    # The map's width beyond 6 mm, at 95%, as a joint solve shrinks it 1.5 times.
+    spread = (1e3 * gaps[neighbor] / 2) ** 2 - 6**2
+    assert spread > 0
+    assert after**2 - before**2 == pytest.approx((1.5 * 1.614) ** 2 * spread / 12, 1e-2)
 
 
 def test_other_times_and_other_units(data, wrap, twelve):
@@ -107,7 +110,7 @@ def test_a_realistic_study(epochs_study, epochs_inv):
 
 
 def test_one_row_for_a_plateau_and_one_number_for_a_place(data, wrap, twelve):
-    assert find_peaks(wrap(data), twelve).source.tolist() == [0, 1, 0]
+    assert find_peaks(wrap(data), twelve).source.tolist() == [0, 1, 0, 0]
     plateau = np.zeros((12, 324, 45))
     plateau[:, LEFT, 10:40] = 1e-8 * (1 + 0.05 * np.sin(np.arange(30)))
     table = find_peaks(wrap(plateau), twelve)
@@ -131,6 +134,11 @@ def test_no_row_on_the_medial_wall(wrap, twelve, points, tmp_path):
         )
     table = find_peaks(wrap(data), twelve, subjects_dir=tmp_path)
     assert table.regions.tolist() == ["spot-lh 100%"]
+    data[:, RIGHT] = bump(30)  # which this atlas has on no cortex
+    with_atlas, without = (
+        find_peaks(wrap(data), twelve, subjects_dir=own) for own in (tmp_path, None)
+    )
+    assert len(without) == 2 and with_atlas[without.columns].equals(without)
 
 
 def test_atlas(data, wrap, twelve, tmp_path):
@@ -142,7 +150,7 @@ def test_atlas(data, wrap, twelve, tmp_path):
             folder / f"{hemi}.aparc.annot", regions, colors, ["rest", "spot"]
         )
     table = find_peaks(wrap(data), twelve, subjects_dir=tmp_path)
-    assert table.region.tolist() == ["spot-lh", "rest-rh", "spot-lh"]
+    assert table.region.tolist() == ["spot-lh", "rest-rh", "spot-lh", "spot-lh"]
     assert table.regions[1] == "rest-rh 100%" and table.regions[0].startswith("spot-lh")
     with pytest.raises(FileNotFoundError, match="HCPMMP1"):
         find_peaks(wrap(data), twelve, subjects_dir=tmp_path, parc="HCPMMP1")

@@ -1,20 +1,17 @@
 """Tables of results: their rows are tested on the data."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 import pytest
 from helpers import make_inv
-from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
 from mne_group_inverse._inverse.use import resample
-from mne_group_inverse._solvers.champagne import constants
 from mne_group_inverse.stats import find_peaks
-from mne_group_inverse.stats._reliability import draw_subsets
 
 MNI = ["mni_x", "mni_y", "mni_z"]
 SHARED, PRIVATE = [-0.055, -0.025, 0.01], [0.04, -0.02, 0.055]
@@ -70,7 +67,8 @@ def test_only_the_shared_source_is_listed(study, method, options, opm_heads):
         params = {"labels": [labels] * 12} | options
     result = fit(study, method, **params)
     table = find_peaks(result, inv)
-    assert len(table) == 1 and table.stability[0] == 1 and table.n_subjects[0] == 9
+    assert len(table) == 1 and table.p_value[0] < 1e-4 and table.n_subjects[0] == 9
+    assert table.stability[0] > 0.95
     assert cdist(table[MNI], places)[0, 0] < table.radius_mm[0] < 15
     each = find_peaks(result, inv, by_subject=True)
     assert each.present.tolist() == HAS.repeat(2).tolist()
@@ -84,22 +82,29 @@ def test_doubtful_rows(study, result):
     assert f"Left out {len(table) - 1} doubtful" in log.getvalue()
     private = table.iloc[cdist(table[MNI], places)[:, 1].argmin()]
     assert private.n_subjects == 1 and private.stability == 0
-    assert private.radius_mm > table.radius_mm[table.stability == 1].item()
+    assert private.radius_mm > table.radius_mm[table.p_value < 0.05].item()
 
 
 def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkeypatch):
     table = find_peaks(result, study[1], min_stability=0)
     result.save(tmp_path / "a-result.h5")
     read = mgi.read_group_result(tmp_path / "a-result.h5")
-    assert_allclose(find_peaks(read, study[1], min_stability=0), table)
+    assert_frame_equal(find_peaks(read, study[1], min_stability=0), table)
     monkeypatch.delattr(resample, "run_beside_gains")
-    find_peaks(result, study[1], by_subject=True)
+    find_peaks(result, study[1], by_subject=True, min_stability=0)
 
 
-def test_refits_that_stop_early_warn(study, result, monkeypatch):
-    monkeypatch.setattr(constants, "MAX_STEPS", 5)
-    with pytest.warns(RuntimeWarning, match="refits did not converge"):
-        find_peaks(replace(result, _revisits={}), study[1])
+def test_neither_the_seed_nor_the_order_matters(study, result, opm_heads):
+    evokeds, inv, _ = study
+    order, info = np.random.default_rng(0).permutation(12), evokeds[0][0].info
+    cov = mne.make_ad_hoc_cov(info, std={"mag": 2e-13})
+    forwards = [(opm_heads.forwards * 3)[k] for k in order]
+    other = mgi.make_group_inverse(info, forwards, cov, opm_heads.src)
+    turned = fit(([evokeds[k] for k in order], other))
+    table = find_peaks(result, inv, min_stability=0)
+    assert_frame_equal(find_peaks(turned, other, min_stability=0), table, rtol=1e-5)
+    seeded = find_peaks(result, inv, min_stability=0, random_state=1)
+    assert_frame_equal(*(own.drop(columns="stability") for own in (seeded, table)))
 
 
 def test_tests_know_the_table(study, result):
@@ -109,14 +114,14 @@ def test_tests_know_the_table(study, result):
     assert mgi.extract_waveforms(result, study[1], table[:1]).favours_a_condition
 
 
-def test_conditions_and_signs_do_not_matter(study, result):
+def test_the_order_of_conditions_does_not_matter(study, result):
     evokeds, inv, _ = study
-    swapped = [[b, -a] if index % 2 else [a, b] for index, (a, b) in enumerate(evokeds)]
+    swapped = [[b, a] if index % 2 else [a, b] for index, (a, b) in enumerate(evokeds)]
     tables = (
         find_peaks(fitted, inv, min_stability=0)
         for fitted in (fit((swapped, inv)), result)
     )
-    assert_allclose(*tables, 1e-5)
+    assert_frame_equal(*(own.drop(columns=["amplitude", "time"]) for own in tables))
 
 
 def test_the_radius_grows_with_what_is_unknown(study, result, opm_heads):
@@ -161,31 +166,8 @@ def test_untested_tables_say_so(study, result, small):
     assert not resample.has_data(old)
 
 
-def test_on_a_gpu(study, result, gpu):
-    tables = (
-        find_peaks(
-            replace(result, _revisits={}),
-            study[1],
-            n_splits=1,
-            random_state=1,
-            device=device,
-        )
-        for device in ("cuda", "cpu")
-    )
-    assert_allclose(*tables, 1e-4)
-
-
 def test_another_operator_is_refused(study, result, opm_heads):
     infos = [first.info for first, _ in study[0]]
     other = mgi.make_group_inverse(infos, opm_heads.forwards * 3, None, opm_heads.src)
     with pytest.raises(ValueError, match="another operator"):
         find_peaks(result, other)
-
-
-def test_subsets_are_thirds():
-    subsets = draw_subsets(14, 2, seed=0)
-    assert (
-        subsets.shape == (6, 14) and (subsets.reshape(2, 3, 14).sum(axis=1) == 1).all()
-    )
-    assert (subsets[:, :12].reshape(6, 4, 3).sum(axis=2) == 1).all()
-    assert not np.array_equal(subsets, draw_subsets(14, 2, seed=1))

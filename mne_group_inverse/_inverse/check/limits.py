@@ -63,8 +63,6 @@ MOST_PULSE = 0.2
 OUTSIDE = (4.0, 0.5)
 #: No dipole's model is better than this share of its power, however quiet the data are.
 LEAST_MISFIT = 0.01
-#: Two dipoles have six moments, and as many dimensions must be left to judge them by.
-MIN_AXES = 12
 
 # The noise's level and shape. Smaller errors are left to the methods.
 #: Chosen: the variance may be so many times too small or too large,

@@ -48,7 +48,7 @@ class _Subject:
         n_axes = min(model.n_strong_axes, constants.MAX_AXES)
         self.model, self.data, self.whitener = model, data, model.whitener[:n_axes]
         self.white = data.whiten(self.whitener)
-        organs = model.outside_fields if n_axes >= limits.MIN_AXES else {}
+        organs = model.outside_fields if n_axes >= constants.MIN_AXES else {}
         self.organs = {name: self.whitener @ own for name, own in organs.items()}
         self.found = np.zeros((len(model.ch_names), 0))
 

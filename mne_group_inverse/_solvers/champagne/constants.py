@@ -11,6 +11,9 @@ from scipy.stats import chi2
 WINDOW_LENGTH = 0.03
 #: The cost grows with its square, and MEG has about as many patterns above its noise.
 MAX_AXES = 64
+#: Two dipoles have six moments. With fewer axes than twice that, nothing tells a
+#: compact source from a widespread one, or from one outside the brain.
+MIN_AXES = 12
 #: Of the noise's variance: what the roots of R may leave out, to save time.
 NEGLIGIBLE_POWER = 0.01
 
@@ -27,9 +30,11 @@ GAUSSIAN_CUT = 2.5
 BLOB_SPACING = 1.3
 
 # Learning the group's variances.
-#: The sensors tell about so many places apart. A blob must be called for by as many
-#: standard errors as chance would give the best of them.
+#: The sensors tell about so many places apart.
 N_PLACES = 100
+#: Under an even prior, a blob must be called for by so many standard errors: the
+#: expected maximum of that many normal variables.
+SPARSITY = 2.5
 #: In metres: the deviation of the Gaussian within which sources count as one place.
 #: It is that of two blobs' difference.
 REACH = 0.01
@@ -68,10 +73,6 @@ FURTHER_EVIDENCE = round(chi2.isf(FURTHER_LEVEL, 3) / 2)
 BIAS_PER_SUBJECT = 1.5
 #: and at most so many times what it earns in a typical window.
 BIAS_RANGE = 3.0
-
-#: Chosen: the share of the fitted background that the estimates treat as noise. It also
-#: takes up what the blobs' price withholds, which would shrink every source.
-KEPT_BACKGROUND = 1 / 3
 
 # A subject's departures from the group.
 #: That the group has a source counts as one observation that the subject has it.

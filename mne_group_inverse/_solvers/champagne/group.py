@@ -61,9 +61,9 @@ def fit_group(
         evidence[windows] = total.log_evidence
         if step >= constants.N_GENTLE_STEPS:
             odds = hyperprior.update(windows, old * total.observed, evidence)
-            # The largest of n normal variables is about the root of 2 log n.
-            n_rivals = xp.maximum(constants.N_PLACES / odds, 1)
-            prices[windows] = 1 + errors[windows] * xp.sqrt(2 * xp.log(n_rivals))
+            # The largest of n normal variables grows with the root of log n.
+            logs = xp.maximum(1 - xp.log(odds) / np.log(constants.N_PLACES), 0)
+            prices[windows] = 1 + constants.SPARSITY * errors[windows] * xp.sqrt(logs)
         ratios = total.observed / xp.maximum(total.expected, TINY)
         if is_gentle:
             variances[windows] = old * xp.sqrt(ratios)

@@ -82,8 +82,8 @@ def _fit_mixture(xp: Any, densities: Array, counts: Array) -> tuple[Array, Array
     """
     chances = xp.ones(len(densities)) / len(densities)
     for _ in range(_N_STEPS):
-        mixture = xp.tensordot(chances, densities, 1)
+        mixture = (chances[:, None, None] * densities).sum(axis=0)
         expected = chances * (densities * (counts / mixture)).sum(axis=(1, 2))
         expected[0] += 1
         chances = expected / expected.sum()
-    return xp.tensordot(chances, densities, 1), chances
+    return (chances[:, None, None] * densities).sum(axis=0), chances

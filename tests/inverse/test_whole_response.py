@@ -1,0 +1,219 @@
+"""Responses that are widespread, bilateral or of one person; the eyes and the heart."""
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter1d
+
+import mne_group_inverse as mgi
+
+TIMES = np.arange(-10, 41) / 100
+MNI = ["mni_x", "mni_y", "mni_z"]
+LEFT, RIGHT = np.array([[-52, -22, 8], [52, -22, 8]])
+
+
+def bump(latency, width=0.02):
+    return np.exp(-0.5 * ((TIMES - latency) / width) ** 2)
+
+
+class Lab:
+    """People with one cap. An average has 0.5 uV of the brain's noise."""
+
+    def __init__(self):
+        names = mne.channels.make_standard_montage("biosemi32").ch_names
+        self.info = mne.create_info(names, 100.0, "eeg")
+        forward = mgi.make_template_forward(self.info, spacing="ico3", cache_dir=False)
+        points, normals = (
+            np.vstack([s[k][s["vertno"]] for s in forward["src"]]) for k in ("rr", "nn")
+        )
+        to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
+        self.points = 1e3 * mne.transforms.apply_trans(to_mri, points)
+        self.gain = forward["sol"]["data"].reshape(32, -1, 3).astype(float)
+        brain = np.einsum("csk,sk->cs", self.gain, normals)
+        brain *= 5e-6 / np.linalg.norm(brain - brain.mean(0), axis=1).mean()
+        self.root = np.linalg.cholesky(brain @ brain.T + 1e-12 * np.eye(32))
+        self.cov = mne.Covariance(self.root @ self.root.T, names, [], [], 1000)
+        self.forward = forward
+        self.electrodes = np.array([ch["loc"][:3] for ch in forward["info"]["chs"]])
+
+    def dipole(self, place, moment=4e-8):
+        return moment * self.gain[:, self.gaps(place).argmin(), 2]
+
+    def broad(self):
+        """Weak currents of one direction, all over the top of the brain."""
+        field = self.gain[:, self.points[:, 2] > 20, 1].sum(axis=1)
+        return 0.6e-6 * field / field.std()
+
+    def outside(self, places, moment):
+        gaps = self.electrodes[:, None] - np.array(places)
+        field = (gaps @ moment / np.linalg.norm(gaps, axis=2) ** 3).sum(axis=1)
+        return 8e-6 * field / np.abs(field - field.mean()).max()
+
+    def gaps(self, place):
+        return np.linalg.norm(self.points - place, axis=1)
+
+    def record(self, signal, n_subjects=10, seed=0, drift=0.0):
+        rng = np.random.default_rng(seed)
+        noise = gaussian_filter1d(rng.normal(size=(n_subjects, 32, len(TIMES))), 0.6)
+        noise = noise / noise.std() + drift * rng.normal(size=(n_subjects, 32, 1)) * (
+            TIMES > 0
+        )
+        return [
+            mne.EvokedArray(
+                signal + self.root @ own / 10, self.info, TIMES[0], nave=100
+            )
+            for own in noise
+        ]
+
+    def solve(self, evokeds, *args, **options):
+        inv = mgi.make_group_inverse([self.info] * len(evokeds), self.forward, self.cov)
+        return mgi.fit_group_inverse(evokeds, inv, *args, **options), inv
+
+
+@pytest.fixture(scope="module")
+def lab():
+    return Lab()
+
+
+@pytest.fixture(scope="module")
+def slow(lab):
+    """A dipole at 100 ms, and then a slow wave that is smaller than anyone's drift."""
+    signal = np.outer(lab.dipole(LEFT), bump(0.1)) + np.outer(
+        lab.broad(), bump(0.3, 0.05)
+    )
+    evokeds = lab.record(signal, 16, drift=1.5)
+    return evokeds, *lab.solve(evokeds, pick_ori="normal")
+
+
+def mean_left(evokeds, residuals, tmin, tmax):
+    """Find the share of the grand average's power that is left."""
+    total, left = (
+        mne.grand_average(own).crop(tmin, tmax).data for own in (evokeds, residuals)
+    )
+    return (left.var(axis=0)).sum() / total.var(axis=0).sum()
+
+
+def test_the_estimates_account_for_a_slow_wave(lab, slow):
+    evokeds, result, _ = slow
+    compact = lab.solve(evokeds, widespread=False)[0]
+    assert mean_left(evokeds, compact.residuals, 0.27, 0.33) > 0.4
+    assert mean_left(evokeds, result.residuals, 0.27, 0.33) < 0.1
+    assert "widespread" in str(mgi.describe_analysis(*slow[1:]))
+
+
+def test_exported_operators_hold_them(slow, tmp_path):
+    evokeds, result, inv = slow
+    result.save(tmp_path / "a-result.h5")
+    read = mgi.read_group_result(tmp_path / "a-result.h5")
+    tmin, tmax = next(span for span in result.windows if span[1] > 0.3)
+    with pytest.warns(RuntimeWarning, match="as a projector"):
+        operator = mgi.make_inverse_operators(read, inv, tmin + 0.012, tmax - 0.012)[0]
+    evoked = evokeds[0].copy().set_eeg_reference(projection=True)
+    stc = mne.minimum_norm.apply_inverse(evoked, operator, 1 / 9, "MNE", "normal")
+    sample = np.abs(TIMES - (tmin + tmax) / 2).argmin()
+    found, expected = stc.data[:, sample], result.stcs[0].data[:, sample]
+    assert np.linalg.norm(found - expected) < 0.15 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("method", ["champagne", "mwe"])
+def test_a_slow_wave_has_a_row(lab, slow, method):
+    result, inv = slow[1:] if method == "champagne" else lab.solve(slow[0], method)
+    table = mgi.stats.find_peaks(result, inv)
+    assert table.kind.tolist() == ["compact", "widespread"]
+    assert_allclose(table.time, [0.1, 0.3], atol=0.021)
+    assert table.loc[1, [*MNI, "radius_mm"]].isna().all()
+    means = mgi.extract_waveforms(result, inv, table).data.mean(axis=(0, 1))
+    samples = np.abs(TIMES[:, None] - table.time.to_numpy()).argmin(axis=0)
+    assert_allclose(means[[0, 1], samples], table.amplitude)
+    assert np.corrcoef(means[1], bump(0.3, 0.05))[0, 1] > 0.9
+
+
+def test_tests_against_zero_leave_them_out(lab, slow):
+    evokeds, result, inv = slow
+    compact = lab.solve(evokeds, widespread=False, pick_ori="normal")[0]
+    options = {"n_permutations": 20, "peaks": False, "tmin": 0.25}
+    first, second = (
+        mgi.stats.permutation_test(own, inv, **options) for own in (result, compact)
+    )
+    assert_allclose(first.statistic.data, second.statistic.data, atol=1e-6)
+    with pytest.raises(ValueError, match="widespread=False"):
+        mgi.stats.permutation_test(result.stcs, inv)
+
+
+def test_swapping_conditions_changes_nothing_else(lab, slow):
+    pairs = list(zip(slow[0], lab.record(0.0, 16, seed=1), strict=True))[:8]
+    first, second = (
+        lab.solve([pairs[0][::step], *pairs[1:]])[0].stcs for step in (1, -1)
+    )
+    for found, expected in zip([second[0][::-1], *second[1:]], first, strict=True):
+        assert_allclose(found[0].data, expected[0].data, atol=1e-16)
+
+
+def test_three_responses_on_two_sides(lab):
+    course = 0.5 * bump(0.05, 0.012) - bump(0.1, 0.015) + 0.8 * bump(0.18)
+    field = lab.dipole(LEFT, 6e-8) + lab.dipole(RIGHT, 6e-8)
+    table = mgi.stats.find_peaks(*lab.solve(lab.record(np.outer(field, course))))
+    assert_allclose(table.time, [0.05, 0.05, 0.1, 0.1, 0.18, 0.18], atol=0.011)
+    assert table.groupby("source").size().tolist() == [3, 3]
+    assert table.n_subjects.min() >= 9
+
+
+def test_a_lone_source_gains_no_mirror_image(lab):
+    """The two sides respond together at first, which teaches the prior to expect it."""
+    both = lab.dipole(LEFT) + lab.dipole(RIGHT)
+    signal = np.outer(both, bump(0.1) - bump(0.18)) + np.outer(
+        lab.dipole(LEFT), bump(0.3)
+    )
+    result, inv = lab.solve(lab.record(signal))
+    values = result.group_stc.copy().crop(0.3, 0.3).data[:, 0]
+    assert values[lab.gaps(RIGHT) < 30].sum() < 0.05 * values[lab.gaps(LEFT) < 30].sum()
+    assert (mgi.stats.find_peaks(result, inv).query("time > 0.25").mni_x < 0).all()
+
+
+@pytest.mark.parametrize("crop", [(None, None), (0.09, 0.11)])
+def test_one_person(lab, crop):
+    (evoked,) = lab.record(np.outer(lab.dipole(LEFT, 1.5e-7), bump(0.1)), 1)
+    (stc,) = lab.solve([evoked.crop(*crop)])[0].stcs
+    assert lab.gaps(LEFT)[stc.data.max(axis=1).argmax()] < 20
+
+
+@pytest.mark.parametrize("n_subjects", [1, 8])
+def test_noise_is_empty(lab, n_subjects):
+    evokeds = [evoked.apply_baseline() for evoked in lab.record(0.0, n_subjects)]
+    with pytest.warns(RuntimeWarning, match="empty for every subject"):
+        result, inv = lab.solve(evokeds)
+    assert mgi.stats.find_peaks(result, inv).empty
+
+
+@pytest.mark.parametrize("method", ["champagne", "mwe"])
+@pytest.mark.parametrize(
+    ("kind", "places", "moment"),
+    [
+        ("eyes", [[-0.03, 0.077, -0.004], [0.03, 0.077, -0.004]], [0, 0.5, 1]),
+        ("eyes", [[-0.03, 0.077, -0.004], [0.03, 0.077, -0.004]], [1, 0, 0]),
+        ("heart", [[-0.04, 0.05, -0.25]], [-0.7, 0.3, -0.6]),
+    ],
+)
+def test_outside_the_brain(lab, kind, places, moment, method):
+    signal = np.outer(lab.dipole(LEFT), bump(0.1))
+    signal += np.outer(lab.outside(places, moment), bump(0.3, 0.03))
+    evokeds = lab.record(signal, 6)
+    result, inv = lab.solve(evokeds, method)
+    assert result.findings[["subject", "kind"]].values.tolist() == [["all", kind]]
+    table = mgi.stats.find_peaks(result, inv)
+    pd.testing.assert_series_equal(
+        table.time, pd.Series([0.1]), check_index=False, check_names=False
+    )
+    assert mean_left(evokeds, result.residuals, 0.28, 0.32) < 0.05
+
+
+def test_the_frontal_pole_is_no_eye(lab):
+    field = lab.dipole([10, 62, -15], 2e-7) + lab.dipole([-10, 62, -15], 2e-7)
+    assert lab.solve(lab.record(np.outer(field, bump(0.1)), 6))[0].findings.empty
+
+
+def test_a_parameter_of_the_former_default(lab):
+    with pytest.raises(TypeError, match='add method="mwe"'):
+        lab.solve(lab.record(0.0, 1), alpha=0.3)
