@@ -90,7 +90,7 @@ def analyse(seed: int, **change: float) -> tuple:
     table = mgi.stats.find_peaks(result, inv, n_jobs=1)
     waves = mgi.extract_waveforms(result, inv, table, n_jobs=1)
     place = 1e3 * study.positions[:, study.changed].mean(axis=0)
-    gaps = cdist(table[MNI], [place])[:, 0]
+    gaps = np.nan_to_num(cdist(table[MNI], [place])[:, 0], nan=np.inf)
     return study, result, inv, waves, mgi.stats.estimate_effects(waves), gaps
 
 

@@ -21,7 +21,8 @@ COHORTS = {"EEG, 32 electrodes": ("eeg32", 24), "MEG": ("neuromag", 16)}
 def tables(evokeds: list, inv: mgi.GroupInverse, method: str) -> list[pd.DataFrame]:
     """Make the default table, and the one with its doubtful rows."""
     result = mgi.fit_group_inverse(evokeds, inv, method)
-    return [mgi.stats.find_peaks(result, inv, **o) for o in ({}, {"min_stability": 0})]
+    found = (mgi.stats.find_peaks(result, inv, min_stability=s) for s in (None, 0))
+    return list(found)
 
 
 def crowded(name: str, seed: int, method: str, **options: float) -> tuple:
@@ -39,6 +40,7 @@ def score(name: str, seeds: list[int], method: str) -> list[str]:
     rows, found = [], []
     for seed in seeds:
         study, table = crowded(name, seed, method)
+        table = table.dropna(subset=MNI)
         sizes = np.abs(study.time_courses).mean(axis=(0, 1))
         samples = study.evokeds[0][0].time_as_index(table.time, use_rounding=True)
         errors = cdist(table[MNI], 1e3 * study.positions.mean(axis=0))
@@ -64,7 +66,8 @@ def replicate(evokeds: list[mne.Evoked], method: str) -> list[str]:
     for half in (evokeds[::2], evokeds[1::2]):
         forward = mgi.make_template_forward(half, head="builtin")
         covs = mgi.compute_baseline_covariances(half)
-        halves.append(tables(half, mgi.make_group_inverse(half, forward, covs), method))
+        both = tables(half, mgi.make_group_inverse(half, forward, covs), method)
+        halves.append([table.dropna(subset=MNI) for table in both])
     for ours, (_, theirs) in (halves, halves[::-1]):
         for outcome, table in zip(outcomes, ours, strict=True):
             for _, row in table.iterrows():
