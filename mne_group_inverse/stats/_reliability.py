@@ -42,7 +42,7 @@ _PLACEMENT_ERROR = 0.006
 _SUBJECT_ERROR = 0.014
 #: Chosen: a joint solve draws the subjects together, so they scatter so many times as
 #: far as the map is wide; further for EEG, whose own errors are larger.
-_SCATTERS = {"meg": 1.5, "eeg": 2.25}
+_SCATTERS = {"meg": 1.5, "eeg": 2.5}
 #: From the RMS distance of a Gaussian in space to the one that holds 95% of it.
 _TO_95 = (chi2.ppf(0.95, 3) / 3) ** 0.5
 
@@ -250,7 +250,7 @@ def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
     if row.gains is None or row.costs is None:
         return nats
     common = exceeds_prevalence(row.gains[:, None], row.costs[:, None], counts)
-    return common[:, 0] + np.minimum(nats, _NATS)
+    return common[:, 0] + np.minimum(nats - 0.5, _NATS)  # noise earns half a nat
 
 
 def _dipole_fields(

@@ -60,7 +60,10 @@ def fit_widespread(
     patterns = np.linalg.svd(scaled, full_matrices=False)[0].T
     powers = weights @ (patterns @ left.values).T ** 2
     remaining = powers.sum(axis=1, keepdims=True) - powers.cumsum(axis=1)
-    allowed = weights @ (left.variance + _NEGLIGIBLE * np.maximum(response.power, 0))
+    # The first patterns take about half of the mean's error with them.
+    allowed = weights @ (
+        left.variance / 2 + _NEGLIGIBLE * np.maximum(response.power, 0)
+    )
     count = 1 + (remaining > allowed[:, None]).any(axis=0).sum()
     patterns = smooth.locate(patterns[:count], odds)
     n_subjects = problem.peers.sum(len(subjects))
