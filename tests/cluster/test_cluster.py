@@ -85,7 +85,7 @@ def test_the_same_table(client, epochs_study, epochs_inv):
         tables.append(mgi.stats.find_peaks(result, inv))
         waves.append(mgi.extract_waveforms(result, inv, tables[0]).data)
     assert len(tables[0]) and "stability" in tables[0]
-    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=0)
     np.testing.assert_allclose(*waves, atol=1e-14)
 
 

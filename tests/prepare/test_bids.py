@@ -202,7 +202,7 @@ def test_command(root, capsys, monkeypatch):
     saved = pd.read_csv(folder / "peaks.csv", index_col="peak")
     with pytest.warns(RuntimeWarning, match="untested"):
         table = mgi.stats.find_peaks(result, inv)
-    pd.testing.assert_frame_equal(saved, table, check_dtype=False, rtol=1e-5)
+    pd.testing.assert_frame_equal(saved, table, check_dtype=False, rtol=1e-5, atol=0)
 
     assert main([str(root)]) == 1 and "--overwrite" in capsys.readouterr().err
     assert main([str(root), "--overwrite", "--conditions", "none"]) == 1

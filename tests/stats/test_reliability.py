@@ -89,7 +89,9 @@ def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkey
     table = find_peaks(result, study[1], min_stability=0)
     result.save(tmp_path / "a-result.h5")
     read = mgi.read_group_result(tmp_path / "a-result.h5")
-    assert_frame_equal(find_peaks(read, study[1], min_stability=0), table)
+    assert_frame_equal(
+        find_peaks(read, study[1], min_stability=0), table, rtol=1e-7, atol=0
+    )
     monkeypatch.delattr(resample, "run_beside_gains")
     find_peaks(result, study[1], by_subject=True, min_stability=0)
 
@@ -102,9 +104,13 @@ def test_neither_the_seed_nor_the_order_matters(study, result, opm_heads):
     other = mgi.make_group_inverse(info, forwards, cov, opm_heads.src)
     turned = fit(([evokeds[k] for k in order], other))
     table = find_peaks(result, inv, min_stability=0)
-    assert_frame_equal(find_peaks(turned, other, min_stability=0), table, rtol=1e-5)
+    assert_frame_equal(
+        find_peaks(turned, other, min_stability=0), table, rtol=1e-5, atol=0
+    )
     seeded = find_peaks(result, inv, min_stability=0, random_state=1)
-    assert_frame_equal(*(own.drop(columns="stability") for own in (seeded, table)))
+    assert_frame_equal(
+        *(own.drop(columns="stability") for own in (seeded, table)), check_exact=True
+    )
 
 
 def test_tests_know_the_table(study, result):
@@ -121,7 +127,9 @@ def test_the_order_of_conditions_does_not_matter(study, result):
         find_peaks(fitted, inv, min_stability=0)
         for fitted in (fit((swapped, inv)), result)
     )
-    assert_frame_equal(*(own.drop(columns=["amplitude", "time"]) for own in tables))
+    # These two come from each condition's mean waveform, which a swap changes.
+    kept = (own.drop(columns=["amplitude", "time"]) for own in tables)
+    assert_frame_equal(*kept, rtol=1e-5, atol=0)
 
 
 def test_the_radius_grows_with_what_is_unknown(study, result, opm_heads):
