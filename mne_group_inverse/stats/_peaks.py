@@ -297,22 +297,33 @@ def _add_peaks(
     condition: int | None,
 ) -> None:
     """Fill in the latency and the amplitude: the waveforms', or else the maps'."""
-    points, has_trials = maps.group.template.positions, maps.nave > 0
-    conditions = (
-        np.flatnonzero(has_trials.any(axis=0)) if condition is None else [condition]
-    )
+    points, trials = maps.group.template.positions, maps.nave
+    if condition is not None:
+        trials = trials * (np.arange(trials.shape[1]) == condition)
+    has_trials = trials.any(axis=1)
     for index, row in enumerate(rows):
         span = row.response.span
         if waves is None:
             amplitudes = row.response.measure(magnitudes, points).amplitudes
             table.loc[index, "amplitude"] = amplitudes.mean()
             continue
-        means = [
-            waves[has_trials[:, k], k, index, span].mean(axis=0) for k in conditions
-        ]
-        course = np.abs(means).mean(axis=0)  # conditions may differ in polarity
+        course = _typical_course(waves[has_trials, :, index], trials[has_trials], span)
         peak = maps.times[span][course.argmax()], course.max()
         table.loc[index, ["time", "amplitude"]] = peak
+
+
+def _typical_course(waves: np.ndarray, trials: np.ndarray, span: slice) -> np.ndarray:
+    """Find the size of the mean of (subject, condition, time) over all trials.
+
+    Conditions of opposite polarity cancel in that. Their deviation from it then stands
+    in, less what it is at most times. No order of a subject's conditions matters.
+    """
+    shares = trials[..., None] / trials.sum(axis=1)[:, None, None]
+    pooled = (shares * waves).sum(axis=1)
+    squares = (shares * (waves - pooled[:, None]) ** 2).sum(axis=1)
+    deviation = np.sqrt(squares).mean(axis=0)
+    courses = np.abs(pooled.mean(axis=0)), deviation - np.median(deviation)
+    return max((course[span] for course in courses), key=np.max)
 
 
 def _describe(table: "pd.DataFrame", searched: str, min_stability: float | None) -> str:

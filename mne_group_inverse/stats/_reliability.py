@@ -13,14 +13,19 @@ from .._operator import Group
 from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
+from .._solvers.widespread import MeanField
 from .._waveforms import SubjectPlaces, around, model_places
 from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 
 #: Fewer subjects cannot show that a source is more common than chance makes it.
 MIN_SUBJECTS = 6
-#: The level of the test, and the nats that it comes to.
 LEVEL = 0.05
-_NATS = -np.log(LEVEL)
+#: Ongoing activity is more uneven than its model, and can pass for a faint source. In 26
+#: simulated groups that share none, a place earned up to 9.5 nats, where it needs 6.2.
+#: So as evidence that the group shares anything at all, nats are divided by this.
+_OVERDISPERSION = 1.6
+#: A mere copy of a source has a mean too, so that leaves a place 2 nats short.
+_MOST_FOR_MEAN = np.log(MOST_PLACES / LEVEL) - 2
 #: Chosen: the weight of the subjects' departures in a place's time course, beside that
 #: of their mean. They show a response whose signs differ between people or conditions.
 _DEPARTURES = 0.5
@@ -57,9 +62,10 @@ class Row:
     moments: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     gains: np.ndarray | None = None  # (subject, variance); see ``presence_gains``
     costs: np.ndarray | None = None
-    p_value: float = 1.0
     #: In metres; see ``field_length``. Without the gains, that of 64 electrodes.
     field_length: float = 0.05
+    p_value: float = 1.0
+    p_of_mean: float = 1.0  # of the group's mean field, anywhere in the epoch
     magnitudes: np.ndarray | None = None  # of a widespread source, on the sites
 
 
@@ -81,13 +87,17 @@ def judge_rows(
     if problem.is_power:  # it has neither times nor signs
         responses = group_map.find_responses(list(group_map.activity[:, None]))
         moments = [np.zeros((peers.sum(len(subjects)), 3))] * len(responses)
-        return _test_places(problem, group_map, responses, moments, times, condition)
+        rows = _weigh_places(problem, group_map, responses, moments, times, condition)
+        return _add_p_values(rows, 1.0)
     for subject in subjects if condition is not None else ():
         subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
     responses, moments = _read_responses(subjects, group_map, cpu, peers)
-    rows = _test_places(problem, group_map, responses, moments, times, condition)
-    trusted = list(filter(is_trusted, rows))
-    return rows + _find_widespread(problem, subjects, trusted, times, condition)
+    rows = _weigh_places(problem, group_map, responses, moments, times, condition)
+    n_axes = [len(subject.resting) for subject in subjects]
+    smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
+    mean = smooth.average(smooth.data, times)
+    trusted = list(filter(is_trusted, _add_p_values(rows, mean.p_value)))
+    return rows + _find_widespread(problem, subjects, trusted, smooth, mean)
 
 
 def is_trusted(row: Row) -> bool:
@@ -159,7 +169,7 @@ def _read_responses(
     ]
 
 
-def _test_places(
+def _weigh_places(
     problem: Problem,
     group_map: GroupMap,
     responses: list[Response],
@@ -167,7 +177,7 @@ def _test_places(
     times: np.ndarray,
     condition: int | None,
 ) -> list[Row]:
-    """Ask each subject's data for each response, and then test the group."""
+    """Ask each subject's data for each response."""
     if not responses:
         return []
     places = np.array([one.place for one in responses])
@@ -180,13 +190,21 @@ def _test_places(
     )
     gains, costs, lengths = weigh_rows(problem, asked)
     present = find_present(gains, costs)
-    rows = [
-        Row(response, present[:, k], moments[k], gains[:, k], costs[:, k])
-        for k, response in enumerate(responses)
+    return [
+        Row(one, present[:, k], moments[k], gains[:, k], costs[:, k], length)
+        for k, (one, length) in enumerate(
+            zip(responses, np.median(lengths, axis=0), strict=True)
+        )
     ]
-    p_values = _test(rows, np.ones((1, len(gains))))[0]
-    for row, p_value, length in zip(rows, p_values, np.median(lengths, 0), strict=True):
-        row.p_value, row.field_length = p_value, length
+
+
+def _add_p_values(rows: list[Row], p_of_mean: float) -> list[Row]:
+    """Test the whole group for each row."""
+    for row in rows:
+        row.p_of_mean = p_of_mean
+    p_values = _test(rows, np.ones((1, len(rows[0].present))))[0] if rows else []
+    for row, p_value in zip(rows, p_values, strict=True):
+        row.p_value = p_value
     return rows
 
 
@@ -194,13 +212,11 @@ def _find_widespread(
     problem: Problem,
     subjects: list[SubjectPlaces],
     trusted: list[Row],
-    times: np.ndarray,
-    condition: int | None,
+    smooth: SmoothCurrents,
+    mean: MeanField,
 ) -> list[Row]:
     """List the clear peaks of the mean field that the trusted rows do not carry."""
-    n_axes = [len(subject.resting) for subject in subjects]
-    smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
-    mean, rows = smooth.average(smooth.data, times), []
+    times, rows = mean.times, []
     responses = find_responses(mean.values)
     n_tests = len(responses)
     for response in responses:
@@ -215,9 +231,8 @@ def _find_widespread(
             weights = np.zeros(len(times))
             weights[span] = response.profile
             fields = smooth.coordinates(data, times, weights)
-            row = Row(
-                response, fields @ fields.sum(axis=0) > 0, fields, p_value=p_value
-            )
+            row = Row(response, fields @ fields.sum(axis=0) > 0, fields)
+            row.p_value, row.p_of_mean = p_value, mean.p_value
             pattern = smooth.locate(fields.sum(axis=0)[None])
             row.magnitudes = smooth.magnitudes(pattern)[:, 0]
             rows.append(row)
@@ -227,22 +242,22 @@ def _find_widespread(
 def _test(rows: list[Row], counts: np.ndarray) -> np.ndarray:
     """Find the p-value of each (resample, row), given each (resample, subject).
 
-    A place must stand out of all that could have been tried. Its other responses then
-    need no such correction, and nor does its mirror image at the same time.
+    The group must share something, by its mean field or by its best place. A place must
+    stand out of all that could have been tried. Its other responses then need no such
+    correction, and nor does its mirror image at the same time.
     """
     nats = np.column_stack([_weigh(row, counts) for row in rows])
     single = np.exp(-np.maximum(nats, 0))
     responses = [row.response for row in rows]
     is_linked = np.array([[a.supports(b) for a in responses] for b in responses])
     of_places = MOST_PLACES * np.where(is_linked, single[:, None], 1).min(axis=2)
-    return np.clip(of_places, single, 1)
+    of_best = MOST_PLACES * single.min(axis=1, keepdims=True) ** (1 / _OVERDISPERSION)
+    of_group = np.minimum(2 * rows[0].p_of_mean, of_best)
+    return np.clip(np.maximum(of_places, of_group), single, 1)
 
 
 def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
-    """Add up the nats for a source that people have, and for a mean that is not zero.
-
-    A mere copy of a source has a mean too, so that alone must not pass a place.
-    """
+    """Add up the nats for a source that people have, and for its mean not being 0."""
     count = len(row.present)
     squares = np.maximum(counts @ (row.moments**2).sum(axis=1), 1e-300)
     share = ((counts @ row.moments) ** 2).sum(axis=1) / count / squares
@@ -250,7 +265,8 @@ def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
     if row.gains is None or row.costs is None:
         return nats
     common = exceeds_prevalence(row.gains[:, None], row.costs[:, None], counts)
-    return common[:, 0] + np.minimum(nats - 0.5, _NATS)  # noise earns half a nat
+    of_mean = np.minimum(nats - 0.5, _MOST_FOR_MEAN)  # noise earns half a nat
+    return common[:, 0] + of_mean
 
 
 def _dipole_fields(

@@ -103,6 +103,28 @@ def test_the_estimates_account_for_a_slow_wave(lab, slow):
     assert "widespread" in str(mgi.describe_analysis(*slow[1:]))
 
 
+def test_own_anatomies_and_mixed_sensors(mixed_study):
+    """Currents of one direction in a whole lobe, under four kinds of sensors."""
+    rng, evokeds, signals = np.random.default_rng(0), [], []
+    forwards, covs = mixed_study.forwards * 3, mixed_study.noise_covs * 3
+    for info, forward, cov in zip(mixed_study.infos * 3, forwards, covs, strict=True):
+        gain = forward["sol"]["data"].reshape(forward["nchan"], -1, 3)
+        field = 2e-11 * gain[:, forward["source_rr"][:, 2] > 0.07, 1].sum(axis=1)
+        variances = cov.data if cov["diag"] else np.diag(cov.data)
+        noise = np.sqrt(variances)[:, None] * rng.normal(size=(len(field), len(TIMES)))
+        signals.append(np.outer(field, bump(0.3, 0.05)))
+        evokeds.append(mne.EvokedArray(signals[-1] + noise / 10, info, nave=100))
+    inv = mgi.make_group_inverse(evokeds, forwards, covs, mixed_study.src)
+    result = mgi.fit_group_inverse(evokeds, inv)
+    for evoked, residual, signal in zip(
+        evokeds, result.residuals, signals, strict=True
+    ):
+        predicted, true = (evoked.data - residual.data)[:, 40], signal[:, 40]
+        assert np.corrcoef(predicted, true)[0, 1] > 0.9
+    times = mgi.stats.find_peaks(result, inv).time
+    assert len(times) and np.abs(times * info["sfreq"] - 40).max() < 2.1
+
+
 def test_exported_operators_hold_them(slow, tmp_path):
     evokeds, result, inv = slow
     result.save(tmp_path / "a-result.h5")

@@ -3,6 +3,7 @@ import nibabel
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.stats import chi2
 
 import mne_group_inverse as mgi
 from mne_group_inverse._anatomy import Anatomy
@@ -75,7 +76,8 @@ def test_scatter_widens_the_radius(data, wrap, twelve, points):
     # The map's width beyond 6 mm, at 95%, as a joint solve shrinks it 1.5 times.
     spread = (1e3 * gaps[neighbor] / 2) ** 2 - 6**2
     assert spread > 0
-    assert after**2 - before**2 == pytest.approx((1.5 * 1.614) ** 2 * spread / 12, 1e-2)
+    expected = 1.5**2 * chi2.ppf(0.95, 3) / 3 * spread / 12
+    assert after**2 - before**2 == pytest.approx(expected, 1e-6)
 
 
 def test_other_times_and_other_units(data, wrap, twelve):

@@ -67,7 +67,7 @@ def test_only_the_shared_source_is_listed(study, method, options, opm_heads):
         params = {"labels": [labels] * 12} | options
     result = fit(study, method, **params)
     table = find_peaks(result, inv)
-    assert len(table) == 1 and table.p_value[0] < 1e-4 and table.n_subjects[0] == 9
+    assert len(table) == 1 and table.p_value[0] < 1e-3 and table.n_subjects[0] == 9
     assert table.stability[0] > 0.95
     assert cdist(table[MNI], places)[0, 0] < table.radius_mm[0] < 15
     each = find_peaks(result, inv, by_subject=True)
@@ -127,9 +127,7 @@ def test_the_order_of_conditions_does_not_matter(study, result):
         find_peaks(fitted, inv, min_stability=0)
         for fitted in (fit((swapped, inv)), result)
     )
-    # These two come from each condition's mean waveform, which a swap changes.
-    kept = (own.drop(columns=["amplitude", "time"]) for own in tables)
-    assert_frame_equal(*kept, rtol=1e-5, atol=0)
+    assert_frame_equal(*tables, rtol=1e-5, atol=0)
 
 
 def test_the_radius_grows_with_what_is_unknown(study, result, opm_heads):
