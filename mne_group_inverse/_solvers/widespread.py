@@ -107,6 +107,7 @@ class CommonSpace:
         reading = axes / np.sqrt(powers + least)
         # The coordinates of each current, and the noise that the damping stands for.
         self._gain, self._noise = reading * powers, least * powers / (powers + least)
+        self.size = len(powers)
         self._readers = [reading.T @ own for own in weighted]
 
     def locate(self, patterns: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -128,7 +129,7 @@ class CommonSpace:
         That is 0 where a subject has no data. It stands in for the scatter between
         subjects, as much as one more subject would, so that one alone is tested too.
         """
-        size = len(self._noise)
+        size = self.size
         total, scatter = np.zeros((size, len(times))), np.zeros((size, size))
         squares, expected, counts = np.zeros((3, len(times)))
         for reader, own, variances in zip(self._readers, data, noise, strict=True):

@@ -140,11 +140,13 @@ def compute_waveforms(
         found = filter_subjects(prepared, places, spans, times, is_common, cpu, peers)
         for one in found if data.is_power else ():
             one.values = np.sqrt(np.mean(one.values**2, axis=-1, keepdims=True))
+            one.along_group = one.values
         yield peers.concatenate(found), peers.gather(nave)
 
     request = request_again(result, n_jobs=n_jobs)
     ((filtered, nave),) = run_on_data(work, data, inv, request)
     values = np.array([own.values for own in filtered])
+    along_group = np.array([own.along_group for own in filtered])
     if not np.isfinite(values).all():
         raise FloatingPointError("The waveforms are not finite.")
     pooled = np.array(list(map(pool_conditions, values, nave)))
@@ -168,7 +170,10 @@ def compute_waveforms(
         favours_a_condition=places.favours_a_condition,
         has_keys=bool(data.group.keys or layout.subjects.keys),
         is_power=data.is_power,
-        polarities=np.array([own.polarities for own in filtered]),
+        positions=places.locate(data.group.template.positions),
+        _has_searched_times=places.spans is not None,
+        _to_group_direction=(along_group - values) * signs[:, None],
+        _sensitivities=np.array([model.sensitivity for model in data.group.subjects]),
         _steps=steps_of(result),
     )
     return waves, [own.weights * signs[:, None] for own in filtered]

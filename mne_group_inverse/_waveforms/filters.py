@@ -24,7 +24,7 @@ class Filtered:
     values: np.ndarray  # (condition, source, time or column), in A m
     #: (source, source): the squared cosine of their fields, beside noise and background
     likeness: np.ndarray
-    polarities: np.ndarray  # (source,): -1 if its dipole points against the group's
+    along_group: np.ndarray  # the values, if every dipole has the group's direction
 
 
 def filter_subjects(
@@ -53,10 +53,10 @@ def filter_subjects(
                 with group.blame(index):
                     name = places.names[source]
                     raise ValueError(f"its forward has no source at {name!r}.")
-    centres = places.weights @ group.template.positions
-    centres /= places.weights.sum(axis=1, keepdims=True)
-    rows = Rows(centres[place_of], spans[compact], place_of, None, np.ones(0))
-    fields, variances, polarities = _turn_dipoles(problem, subjects, rows, times)
+    centres = places.locate(group.template.positions)[compact]
+    rows = Rows(centres, spans[compact], place_of, None, np.ones(0))
+    own, common, variances = _find_directions(problem, subjects, rows, times)
+    fields = list(map(_fields_along, subjects, own, [place_of] * len(subjects)))
     shape = len(spans), max(len(own.resting) for own in subjects)
     weights, patterns = np.zeros((2, len(subjects), *shape))
     for s, subject in enumerate(subjects):
@@ -74,19 +74,27 @@ def filter_subjects(
                 patterns[s, source, :n_axes], weights[s, source, :n_axes] = pair
     filtered = []
     for s, subject in enumerate(subjects):
-        n_axes, signs = len(subject.resting), np.ones(len(spans))
+        n_axes = len(subject.resting)
         white = patterns[s, :, :n_axes] / np.sqrt(subject.resting)
         white /= np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
-        own, signs[compact] = weights[s, :, :n_axes], polarities[s]
-        parts = own @ subject.whitener, own @ subject.data, (white @ white.T) ** 2
-        filtered.append(Filtered(*parts, signs))
+        filters = weights[s, :, :n_axes]
+        values = filters @ subject.data
+        along_group = values.copy()
+        if (own[s] != common).any():
+            shared = _fields_along(subject, common, place_of)
+            shared = _dipole_filters(subject, shared, variances, place_of)
+            along_group[:, compact] = shared @ subject.data
+        likeness = (white @ white.T) ** 2
+        filtered.append(
+            Filtered(filters @ subject.whitener, values, likeness, along_group)
+        )
     return filtered
 
 
-def _turn_dipoles(
+def _find_directions(
     problem: Problem, subjects: list[SubjectPlaces], rows: Rows, times: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Find each subject's (source, axis), the sources' variances, and the polarities.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find each subject's (source, 3), the group's, and the sources' variances.
 
     A dipole has the group's direction. But where people's directions differ, as folds
     do, those whose data show a source at that place get their own, and their own sign.
@@ -118,14 +126,19 @@ def _turn_dipoles(
     axes = np.reshape([one.axis for one in found], (-1, 3))
     own = np.reshape([one.own for one in found], (-1, len(shares), 3)).swapaxes(0, 1)
     directions = np.where(has_own[..., None], own, axes)[peers.locate(len(subjects))]
-    fields = []
-    for subject, of_places, wished in zip(subjects, filters, directions, strict=True):
-        vectors = subject.fields[rows.sources]
-        # What the sensors cannot see of a direction would only magnify the noise.
-        seen = of_places[rows.sources] @ vectors.swapaxes(1, 2) @ wished[..., None]
-        seen /= np.maximum(np.linalg.norm(seen, axis=1, keepdims=True), 1e-300)
-        fields.append((seen * vectors).sum(axis=1))
-    return fields, variances, np.where((directions * axes).sum(axis=2) < 0, -1.0, 1.0)
+    return directions, axes, variances
+
+
+def _fields_along(
+    subject: SubjectPlaces, directions: np.ndarray, place_of: np.ndarray
+) -> np.ndarray:
+    """Give the (source, axis) of dipoles with some (source, 3)."""
+    vectors = subject.fields[place_of]
+    # What the sensors cannot see of a direction would only magnify the noise.
+    seen = subject.vector_filters()[place_of] @ vectors.swapaxes(1, 2)
+    seen = seen @ directions[..., None]
+    seen /= np.maximum(np.linalg.norm(seen, axis=1, keepdims=True), 1e-300)
+    return (seen * vectors).sum(axis=1)
 
 
 def _dipole_filters(

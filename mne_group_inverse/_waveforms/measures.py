@@ -1,25 +1,66 @@
 """The amplitude and the latency of each subject's response.
 
-All that is chosen here depends on a subject's conditions only through their mean over
-all trials. The noise of that mean is independent of the noise of any difference between
-them, so no choice favours a condition, however unequal their numbers of trials.
+Nothing here knows which waveform is of which condition or group, so no choice favours
+one.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
-_N_SHIFTS = 400  # to either side, in the search for a latency
+from .alignment import (
+    MOST_SHIFT,
+    SAMPLES_PER_WIDTH,
+    Alignment,
+    align,
+    band_pass,
+    shifted,
+)
+
+#: A waveform has a latency if its response is so many times its standard error.
+_LEAST_Z = 2.5
+#: Chosen: a condition or a group has one if its mean is so many times its error, or if
+#: this share of its waveforms have one, which is twice what noise gives.
+_LEAST_T, _LEAST_SHARE = 3.0, 0.75
+#: Chosen: with less of the largest amplitude, it holds only what other sources leak.
+_LEAK = 0.25
+#: The shoulders of a Gaussian have 0.86 of its top's height, and those of a plateau 1.
+_PLATEAU = 0.93
 
 
 class Measures(NamedTuple):
-    """Arrays of (subject, condition, source), unless noted."""
+    """Arrays of (subject, condition, source)."""
 
     amplitudes: np.ndarray  # in A m
-    latencies: np.ndarray  # in seconds
-    #: (subject, source), from 0 to 1. Without a response, a latency means nothing.
-    latency_weights: np.ndarray
+    latencies: np.ndarray  # in seconds; NaN where there is no peak
+    variances: np.ndarray  # of those, in any unit
+
+    @property
+    def latency_weights(self) -> np.ndarray:
+        """The precision of each (subject, source), from 0 to 1.
+
+        It is 0 if any condition has no latency. All precise subjects count alike, since
+        people differ too.
+        """
+        has_all = np.isfinite(self.latencies).all(axis=1)
+        variances = self.variances.sum(axis=1) + 1e-9
+        typical = np.median(variances, axis=0)
+        return has_all * typical / (variances + typical)
+
+    def lack_response(self, cells: Iterable[np.ndarray]) -> np.ndarray:
+        """Mark each (cell, source) with no response. A cell masks the waveforms."""
+        sizes, are_clear = [], []
+        for cell in cells:
+            values, count = self.amplitudes[cell], max(cell.sum(), 1)
+            mean, squares = values.sum(axis=0) / count, (values**2).sum(axis=0) / count
+            is_clear = (count - 1) * mean**2 > _LEAST_T**2 * (squares - mean**2)
+            share = np.isfinite(self.latencies[cell]).sum(axis=0) / count
+            are_clear.append(is_clear | (share >= _LEAST_SHARE))
+            sizes.append(np.abs(values).sum(axis=0) / count)
+        return ~np.array(are_clear) | (sizes < _LEAK * np.max(sizes, axis=0))
 
 
 def pool_conditions(data: np.ndarray, nave: np.ndarray) -> np.ndarray:
@@ -38,10 +79,14 @@ def find_span(waves: np.ndarray, times: np.ndarray) -> np.ndarray:
 
     The subjects' signs play no part.
     """
+    shape = _main_shape(waves)
+    return half_height(shape, times, int(np.abs(shape).argmax()))
+
+
+def _main_shape(waves: np.ndarray) -> np.ndarray:
     # Large responses count for more, but one subject must not decide the shape.
     sizes = np.sqrt(np.linalg.norm(waves, axis=1, keepdims=True))
-    shape = np.linalg.svd(waves / np.where(sizes, sizes, 1), full_matrices=False)[2][0]
-    return half_height(shape, times, int(np.abs(shape).argmax()))
+    return np.linalg.svd(waves / np.where(sizes, sizes, 1), full_matrices=False)[2][0]
 
 
 def half_height(mean: np.ndarray, times: np.ndarray, peak: int) -> np.ndarray:
@@ -62,47 +107,100 @@ def to_decibels(moments: np.ndarray) -> np.ndarray:
 
 
 def measure_responses(
-    data: np.ndarray, nave: np.ndarray, times: np.ndarray, spans: np.ndarray
+    data: np.ndarray, times: np.ndarray, spans: np.ndarray
 ) -> Measures:
-    """Match each (subject, condition, source, time) to the group's mean waveform."""
-    amplitudes, latencies = np.zeros((2, *data.shape[:3]))
-    weights = np.zeros((len(data), len(spans)))
-    for source, span in enumerate(spans):
-        waves, inside = data[:, :, source], samples_in(times, span)
-        pooled = np.array(list(map(pool_conditions, waves, nave)))
-        mean = pooled.mean(axis=0)
-        peak = np.abs(mean * inside).argmax() if mean[inside].any() else inside.argmax()
-        shape = mean[inside] / (mean[peak] or 1)
-        amplitudes[..., source] = waves[..., inside] @ shape / (shape @ shape or 1)
-        latencies[..., source] = times[peak]
-        if len(times) < 3:
-            continue
-        shifts, kernels = _shifted_kernels(mean, times, int(peak))
-        latencies[..., source] += shifts[(waves @ kernels.T).argmax(axis=-1)]
-        powers = np.maximum((pooled @ kernels.T).max(axis=1), 0) ** 2
-        weights[:, source] = powers / (powers + np.median(powers) + 1e-300)
-    return Measures(amplitudes, latencies, weights)
+    """Match each (subject, condition, source, time) to its source's response."""
+    found = [
+        _measure(data[:, :, source].reshape(-1, len(times)), times, span)
+        for source, span in enumerate(spans)
+    ]
+    return Measures(*np.stack(found, axis=-1).reshape(3, *data.shape[:3]))
 
 
-def _shifted_kernels(
-    mean: np.ndarray, times: np.ndarray, peak: int
+def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Give the amplitude, the latency and its variance, for each (waveform, time)."""
+    inside, found = samples_in(times, span), np.zeros((3, len(waves)))
+    found[1] = np.nan
+    if len(times) < 3 or not waves[:, inside].any():
+        found[0] = waves[:, inside].mean(axis=1)
+        return found
+    unit = np.abs(waves).max()
+    sizes = waves[:, inside] @ _main_shape(waves[:, inside]) / unit
+    weights = sizes / (np.linalg.norm(waves[:, inside], axis=1) / unit + 1e-100)
+    guess = weights @ waves
+    peak = int(np.abs(guess * inside).argmax())
+    width = np.ptp(half_height(guess, times, peak)) + times[1] - times[0]
+    waves, grid = _resample(waves / unit, times, times[peak], width)
+    inside = samples_in(grid, span + (times[1] - times[0]) * np.array([-0.5, 0.5]))
+    fit, peak = _align_response(waves, weights @ waves, inside, np.abs(sizes).argmax())
+    shape = fit.template / fit.template[peak]
+    top = samples_in(grid, half_height(shape, grid, peak))
+    shapes = shifted(np.pad(shape * top, 1), fit.shifts)[:, 1:-1]
+    amplitudes = waves @ shapes.T / np.maximum((shapes**2).sum(axis=1), 1)
+    found[0] = unit * (fit.posterior * amplitudes).sum(axis=1)
+    if _is_peak(shape, top):
+        shifts, found[2], z_scores = fit.best_matches()
+        latencies = grid[peak] + shifts * (grid[1] - grid[0])
+        found[1] = np.where(z_scores > _LEAST_Z, latencies, np.nan)
+    return found
+
+
+def _resample(
+    waves: np.ndarray, times: np.ndarray, centre: float, width: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Move a response by up to its width; get the shifts, and (shift, time).
+    """Keep the times around a response, at the rate that ``align`` expects."""
+    step, reach = width / SAMPLES_PER_WIDTH, MOST_SHIFT + 3 * SAMPLES_PER_WIDTH
+    grid = centre + step * np.arange(-reach, reach + 1)
+    grid = grid[(grid > times[0] - 1e-9) & (grid < times[-1] + 1e-9)]
+    n_aside = int(step / (times[1] - times[0]) / 2)
+    smooth = ndimage.uniform_filter1d(waves, 2 * n_aside + 1)
+    return CubicSpline(times, smooth, axis=1)(grid), grid
 
-    The kernels have no mean, so drifts hardly count. The smallest shifts are first.
+
+def _align_response(
+    waves: np.ndarray, guess: np.ndarray, inside: np.ndarray, largest: np.intp
+) -> tuple[Alignment, int]:
+    """Align the whole waveforms, and then the response alone; give its peak too.
+
+    The first tells a late response from the next one, which may have the other sign.
+    Their mean is no good guess then, so the largest waveform is tried as well.
     """
-    span, step = half_height(mean, times, peak), times[1] - times[0]
-    centre, width = span.mean(), np.ptp(span) + step
-    shifts = (
-        width * np.array(sorted(range(-_N_SHIFTS, _N_SHIFTS + 1), key=abs)) / _N_SHIFTS
-    )
-    moved = times - shifts[:, None]
-    # A kernel that ran over the epoch's edge would hide part of a delay. So it ends
-    # before that, by more than most shifts.
-    room = np.where(moved < centre, centre - times[0], times[-1] - centre) - width / 4
-    phases = np.clip((moved - centre) / np.clip(room, step, 1.5 * width), -1, 1)
-    tapers = np.cos(np.pi / 2 * phases) ** 2 + 1e-12
-    values = CubicSpline(times, mean)(np.clip(moved, times[0], times[-1]))
-    values -= np.average(values, axis=1, weights=tapers)[:, None]
-    norms = np.sqrt((tapers * values**2).sum(axis=1, keepdims=True))
-    return shifts, tapers * values / np.where(norms, norms, 1)
+    peak = np.abs(guess * inside).argmax()
+    shifts = np.arange(max(-MOST_SHIFT, -peak), min(MOST_SHIFT + 1, len(guess) - peak))
+    whole, other = (align(waves, first, shifts) for first in (guess, waves[largest]))
+    if other.evidence > whole.evidence + len(waves) / 2:
+        whole = other
+    peak = np.abs(whole.template * inside).argmax()
+    parts = _split(whole.template / whole.template[peak], int(peak))
+    # The responses before and after have amplitudes of their own, and are taken away.
+    moved = shifted(parts * whole.template, shifts[whole.posterior.argmax(axis=1)])
+    moved = moved.swapaxes(0, 1)
+    fitting = np.linalg.pinv(band_pass(moved), rtol=0.1)
+    sizes = np.einsum("wt,wtp->wp", band_pass(waves), fitting) * [1, 0, 1]
+    alone = waves - np.einsum("wp,wpt->wt", sizes, moved)
+    fit = align(alone, whole.template, shifts, parts[1], whole.prior)
+    near = np.abs(np.arange(len(guess)) - peak) <= SAMPLES_PER_WIDTH / 2
+    return fit, int(np.abs(fit.template * near).argmax())
+
+
+def _split(shape: np.ndarray, peak: int) -> np.ndarray:
+    """Make tapers for what comes before a peak, for its lobe, and for what follows."""
+    ends = []
+    for step in (-1, 1):
+        flank = shape[peak::step][: 2 * SAMPLES_PER_WIDTH]
+        is_over = (flank <= 0) | ((flank < 0.5) & (np.diff(flank, append=1) > 0))
+        ends.append(peak + step * (is_over.argmax() if is_over.any() else len(flank)))
+    samples = np.arange(len(shape))
+    before, after = samples < ends[0], samples > ends[1]
+    parts = 1.0 * np.array([before, ~(before | after), after])
+    return ndimage.gaussian_filter1d(parts, 1)
+
+
+def _is_peak(shape: np.ndarray, top: np.ndarray) -> bool:
+    """Tell whether a response falls on both sides, and is no plateau."""
+    values = shape[top]
+    distances = np.abs(np.linspace(-3, 3, len(values)))
+    if top[0] or top[-1] or len(values) < 6:
+        return not (top[0] or top[-1])
+    shoulders = values[(distances > 1) & (distances <= 2)].mean()
+    return bool(shoulders < _PLATEAU * values[distances <= 1].mean())

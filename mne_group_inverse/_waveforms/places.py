@@ -28,11 +28,15 @@ class Places:
     index: list[Hashable]  # (source,): what the user calls it
     names: list[str]
     weights: np.ndarray  # (place, site)
-    place_of: (
-        np.ndarray
-    )  # (source,): a table's rows may share a place; -1 is widespread
+    #: (source,): a table's rows may share a place; -1 is widespread.
+    place_of: np.ndarray
     spans: np.ndarray | None = None  # (source, 2), in seconds
     favours_a_condition: bool = False  # they were searched for in one alone
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """Find each source's centre among the sites; NaN if it is widespread."""
+        centres = self.weights @ points / self.weights.sum(axis=1, keepdims=True)
+        return np.vstack([centres, np.full(3, np.nan)])[self.place_of]
 
 
 def rest_of_brain(weights: np.ndarray, points: np.ndarray) -> np.ndarray:

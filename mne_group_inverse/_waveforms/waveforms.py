@@ -1,11 +1,12 @@
 """The subjects' waveforms, and their conversions."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._containers import find_condition
 from .._steps import Step
@@ -14,6 +15,8 @@ from .measures import measure_responses, to_decibels
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MIRROR_GAP = 0.025  # in metres; a table tells sources apart from there on
 
 
 @dataclass(repr=False, eq=False)
@@ -55,9 +58,8 @@ class Waveforms:
         Whether the subjects' names are the keys of the user's dicts.
     is_power : bool
         Whether the one sample is the RMS moment of a covariance.
-    polarities : ndarray, shape (n_subjects, n_sources)
-        -1 where a subject's waveform was turned over, since its dipole points against
-        the group's; and otherwise 1.
+    positions : ndarray, shape (n_sources, 3)
+        The sources' centres on the template, in metres. NaN for a widespread one.
     """
 
     data: np.ndarray
@@ -74,7 +76,10 @@ class Waveforms:
     favours_a_condition: bool = False
     has_keys: bool = False
     is_power: bool = False
-    polarities: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    _has_searched_times: bool = False  # the spans are a table's, and so at the peaks
+    _to_group_direction: np.ndarray | float = 0.0  # what to add to the data for that
+    _sensitivities: np.ndarray | float = 1.0  # (subject,): 1 A m over a trial's noise
     _steps: list[Step] = field(default_factory=list)  # the result's own list
 
     @property
@@ -100,17 +105,99 @@ class Waveforms:
         table : pandas.DataFrame
             With the ``amplitude`` and the ``latency`` that
             :func:`stats.estimate_effects` compares, and the ``weight`` that it gives to
-            that latency. For covariances, with the ``power`` in dB over 1 (nA m)².
+            that latency. A latency is NaN where there is none: on a plateau, or without
+            a clear response. For covariances, with the ``power`` in dB over 1 (nA m)².
         """
         if self.is_power:
             return self._rows().assign(power=to_decibels(self.data).ravel())
-        found = measure_responses(self.data, self.nave, self.times, self.spans)
+        found = measure_responses(self.data, self.times, self.spans)
+        kinds = np.eye(len(self.conditions), dtype=bool)
+        is_lacking = found.lack_response(own & (self.nave > 0) for own in kinds)
+        found.latencies[:, is_lacking] = np.nan
         weights = found.latency_weights.repeat(len(self.conditions), axis=0)
         return self._rows().assign(
             amplitude=found.amplitudes.ravel(),
             latency=found.latencies.ravel(),
             weight=weights.ravel(),
         )
+
+    def along_group_direction(self) -> "Waveforms":
+        """Give every subject the group's dipoles, even those that show their own.
+
+        Where folds differ, this loses some of the response. But no sign or direction
+        then depends on a subject's noise, and a reversed response stays reversed.
+
+        Returns
+        -------
+        waves : Waveforms
+            A copy, without single trials.
+        """
+        data = self.data + self._to_group_direction
+        return replace(self, data=data, trials=None, _to_group_direction=0.0)
+
+    def pair_hemispheres(self) -> "Waveforms":
+        """Make left and right two conditions, for the sources that mirror each other.
+
+        Those lie within 25 mm of each other's mirror image, and a table's rows must
+        overlap in time. A condition ``"a"`` becomes ``"a/lh"`` and ``"a/rh"``, so
+        ``conditions=("lh", "rh")`` compares the sides, and weights give interactions.
+
+        Returns
+        -------
+        waves : Waveforms
+            A source for each pair, which keeps the left one's place in the index.
+        """
+        left, right = self._find_mirror_images()
+        means = self.data.mean(axis=(0, 1))
+        # Each side was turned upright by its own peak, which need not be the same one.
+        is_opposite = (means[left] * means[right]).sum(axis=1, keepdims=True) < 0
+        signs = np.where(is_opposite & (not self._has_searched_times), -1, 1)
+
+        def pair(values: np.ndarray | float) -> np.ndarray:
+            whole = np.broadcast_to(values, self.data.shape)
+            sides = np.stack([whole[:, :, left], signs * whole[:, :, right]], axis=2)
+            return sides.reshape(len(whole), -1, *sides.shape[3:])
+
+        spans = np.array([self.spans[left], self.spans[right]])
+        assert self.positions is not None
+        return replace(
+            self,
+            data=pair(self.data),
+            conditions=[
+                f"{c}/{side}" for c in self.conditions for side in ("lh", "rh")
+            ],
+            sources=[self.sources[k] for k in left],
+            names=[
+                f"{self.names[a]} and {self.sources[b]}"
+                for a, b in zip(left, right, strict=True)
+            ],
+            spans=np.c_[spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)],
+            nave=self.nave.repeat(2, axis=1),
+            likeness=self.likeness[np.ix_(left, left)],
+            trials=None,
+            positions=self.positions[left],
+            _to_group_direction=pair(self._to_group_direction),
+        )
+
+    def _find_mirror_images(self) -> np.ndarray:
+        """List the left sources and the right ones that are each other's nearest."""
+        places = np.zeros((1, 3)) if self.positions is None else self.positions
+        gaps = cdist(places * [-1, 1, 1], places)
+        is_possible = np.outer(places[:, 0] < 0, places[:, 0] > 0) & (
+            gaps < _MIRROR_GAP
+        )
+        if self._has_searched_times:
+            starts, stops = self.spans.T
+            is_possible &= (starts[:, None] <= stops) & (stops[:, None] >= starts)
+            gaps += np.abs(np.subtract.outer(*[self.spans.mean(axis=1)] * 2))
+        gaps[~is_possible] = np.inf
+        is_nearest = (gaps == gaps.min(axis=0)) & (gaps == gaps.min(axis=1)[:, None])
+        if not len(pairs := np.argwhere(is_possible & is_nearest)):
+            raise ValueError(
+                "No two of these sources mirror each other. Pass extract_waveforms a "
+                "point or a label on each side."
+            )
+        return pairs.T
 
     def to_evoked(self, condition: Any = 0, subject: Any = None) -> mne.Evoked:
         """Get the group's mean in a condition, or one subject's waveforms.

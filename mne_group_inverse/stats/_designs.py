@@ -55,6 +55,11 @@ class Design:
         return bool(np.abs(sums).max() < 1e-6 * np.abs(self.contrasts).max())
 
     @property
+    def is_against_zero(self) -> bool:
+        """Whether the response itself is tested, not a difference."""
+        return self.is_within and not self.compares_conditions
+
+    @property
     def row_kinds(self) -> np.ndarray:
         """A number that subjects with the same regressors share."""
         return np.unique(self.matrix, axis=0, return_inverse=True)[1].ravel()

@@ -1,6 +1,8 @@
 """Effects on the sources' amplitudes and latencies, with intervals."""
 
 import os
+from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -8,23 +10,37 @@ import numpy as np
 from mne.utils import logger
 
 from .._steps import keeps_warnings, record_step
-from .._utils import check_count, check_number, check_seed, check_type
-from .._waveforms import Waveforms, measure_responses, steps_behind, to_decibels
+from .._utils import check_count, check_flag, check_number, check_seed, check_type
+from .._waveforms import (
+    Waveforms,
+    measure_responses,
+    samples_in,
+    steps_behind,
+    to_decibels,
+)
+from ._cluster_search import ROUNDING, Search, find_stretches
 from ._designs import Design, make_design
 from ._linear import (
     Statistic,
+    balance,
     count_p_values,
     estimate_effect,
+    in_batches,
     relabel,
     without_nuisance,
 )
-from ._reliability import MIN_SUBJECTS
+from ._reliability import LEVEL, MIN_SUBJECTS
 from ._validity import allow_for_noise, check_waveforms
 from ._variables import Subjects
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MEASURES = ("amplitude", "latency", "power", "cluster")
+_COLUMNS = [
+    *("source", "measure", "contrast", "tmin", "tmax", "effect", "ci_low", "ci_high"),
+    *("size", "statistic", "p_value", "p_uncorrected"),
+]
 _N_HALVINGS = 16  # of the bracket around an end of an interval
 
 
@@ -38,6 +54,8 @@ def estimate_effects(
     confounds: Any = None,
     conditions: Any = None,
     participants: "pd.DataFrame | str | os.PathLike | None" = None,
+    windows: Mapping[str, tuple[float, float]] | None = None,
+    search: bool = True,
     confidence: float = 0.95,
     n_permutations: int = 4096,
     random_state: Any = 0,
@@ -55,7 +73,12 @@ def estimate_effects(
         The result of :func:`~mne_group_inverse.extract_waveforms`.
     groups, covariate, confounds, conditions, participants : object
         The design, as in :func:`permutation_test`. By default, two conditions give the
-        first minus the second.
+        first minus the second, and one is tested against zero.
+    windows : dict | None
+        Times that were chosen beforehand, in seconds, as in ``{"N400": (0.35, 0.6)}``.
+        Each gives the mean amplitude of every source.
+    search : bool
+        Whether to search each whole waveform for stretches that differ, too.
     confidence : float
         The level of each interval.
     n_permutations : int
@@ -68,24 +91,33 @@ def estimate_effects(
     Returns
     -------
     effects : pandas.DataFrame
-        A row for each ``source`` and ``measure``, which is ``"amplitude"`` in A m or
-        ``"latency"`` in seconds; or, for covariances, ``"power"`` in dB. The other
-        columns are:
+        A row for each ``source`` and ``measure``. That is ``"amplitude"`` in A m,
+        ``"latency"`` in seconds, or a window's name; then ``"cluster"``, for each
+        stretch that the search finds with an uncorrected p of at most 0.05. For
+        covariances it is ``"power"``, in dB. A latency's values are NaN if the response
+        is a plateau, or if a condition or a group lacks it; against zero there is none.
+        The other columns are:
 
+        ``contrast``
+            What was compared, and in which direction.
+        ``tmin``, ``tmax``
+            The times of the response, the window or the cluster.
         ``effect``
             The difference, or the slope. For an F test, the range of the fitted means.
+            That of a cluster is its mean, which is overstated.
         ``ci_low``, ``ci_high``
             Its interval, which is not corrected for the other rows. It is missing
-            (``pandas.NA``) for an F test, and infinite with very few subjects.
+            (``pandas.NA``) for an F test, NaN for a cluster, and infinite with very few
+            subjects.
         ``size``
             The effect over the residuals' standard deviation: Cohen's d. A slope is
             per standard deviation of its covariate. For an F test, Cohen's f.
         ``statistic``
-            t or F, without assuming equal variances.
+            t or F, without assuming equal variances. For a cluster, of its mean.
         ``p_value``
             Two-sided, and corrected over all rows.
         ``p_uncorrected``
-            That of this row alone.
+            That of this row alone; for a cluster, of its source's search.
 
     See Also
     --------
@@ -102,34 +134,61 @@ def estimate_effects(
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     confidence = check_number(confidence, "confidence", 0.5, 0.9999)
     n_permutations = check_count(n_permutations, "n_permutations", 2)
+    check_flag(search, "search")
+    named = _check_windows(windows, waves)
     variables = conditions, groups, covariate, confounds
     design = design_for_waveforms(waves, participants, *variables)
     logger.info("Estimating %s, in %d subjects", design.description, len(waves.data))
     seed = check_seed(random_state)
-    relabelled, used = relabel(design, n_permutations, seed), design.conditions
-    measures, rows, nulls = _measure(waves, used), [], []
-    for index, source in enumerate(waves.sources):
-        for measure, (values, weights) in measures.items():
-            contrasts = values[..., index] @ design.contrasts[:, used].T
-            test = _WeightedTest(design, relabelled, contrasts, weights[:, index])
+    relabelled = relabel(design, n_permutations, seed)
+    rows, nulls = [], [np.zeros(len(relabelled))]
+    for source, measure, span, values, weights in _measure(waves, design, named):
+        rows.append(_name_row(waves, source, measure, design, span))
+        if weights.any():
+            test = _WeightedTest(design, relabelled, values, weights)
+            rows[-1] |= test.describe() | test.interval(confidence)
+            rows[-1] |= {"p_uncorrected": test.p_value()}
             nulls.append(test.null())
-            rows.append({"source": source, "measure": measure} | test.row(confidence))
-    table = pd.DataFrame(rows)
-    statistics = table["statistic"].to_numpy()
-    corrected = count_p_values(statistics, np.max(nulls, axis=0), design)
-    table.insert(table.shape[1] - 1, "p_value", corrected)
+    sizes = np.array([row.get("statistic", np.nan) for row in rows])
+    n_measured, kinds = np.isfinite(sizes).sum(), [np.max(nulls, axis=0)]
+    if design.is_against_zero and waves._has_searched_times:
+        kinds[0] = np.maximum(kinds[0], _null_of_peaks(waves, design, relabelled))
+    if is_searched := search and len(waves.times) > 1:
+        clusters, masses, null = _search(waves, design, relabelled)
+        factors, null = balance([*kinds, null])
+        rows, sizes = rows + clusters, np.r_[sizes, factors[1] * masses]
+    else:
+        null = kinds[0]
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table["p_value"] = np.where(
+        np.isnan(sizes), np.nan, count_p_values(sizes, null, design)
+    )
     if design.n_effects > 1:
         table = table.astype({"ci_low": "Float64", "ci_high": "Float64"})
+    measures = [name for name in table["measure"].unique() if name in _MEASURES[:3]]
+    measures += [
+        f"mean from {1e3 * start:z.0f} to {1e3 * stop:z.0f} ms ({name})"
+        for name, (start, stop) in named.items()
+    ]
     text = (
         f"We estimated the effect of {design.description} on each source's "
-        f"{' and '.join(measures)}. Its two-sided p-value came from "
-        f"{design.describe_relabelling(len(relabelled))}, and was corrected over all "
-        f"{len(table)} effects by their largest statistic"
+        f"{' and '.join(measures)}. "
+    )
+    if is_searched:
+        text += (
+            "We also searched each whole waveform for clusters of samples with p < "
+            f"{LEVEL:g} [@MarisOostenveld2007]. "
+        )
+    text += (
+        "Two-sided p-values came from "
+        f"{design.describe_relabelling(len(relabelled))}, and were corrected over all "
+        f"{n_measured} effects{' and the searches' if is_searched else ''} by their "
+        "largest statistic"
     )
     if design.n_effects == 1:
         text += (
-            f"; its {100 * confidence:g}% interval, which is not corrected, holds the "
-            "effects that the same test does not reject"
+            f"; an effect's {100 * confidence:g}% interval, which is not corrected, "
+            "holds the values that the same test does not reject"
         )
     table.attrs = {
         "step": tuple(record_step(steps_behind(waves), "effects", f"{text}.")),
@@ -155,16 +214,109 @@ def can_compare(waves: Waveforms) -> bool:
     return is_large and bool(waves.nave.all()) and not waves.favours_a_condition
 
 
-def _measure(waves: Waveforms, used: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Get each measure's (subject, condition, source) and its subjects' weights."""
-    data, even = waves.data[:, used], np.ones((len(waves.data), len(waves.sources)))
+def _check_windows(windows: Any, waves: Waveforms) -> dict[str, np.ndarray]:
+    if windows is None:
+        return {}
+    check_type(windows, Mapping, "windows", 'a dict such as {"N400": (0.35, 0.6)}')
+    if waves.is_power and windows:
+        raise ValueError("Covariances have no times, so windows does not apply.")
+    checked, slack = {}, 0.5 / waves.sfreq + 1e-9
+    limits = waves.times[0] - slack, waves.times[-1] + slack
+    for name, span in windows.items():
+        if not isinstance(name, str) or name in _MEASURES:
+            raise ValueError(f"A window's name must be a text other than {_MEASURES}.")
+        if np.shape(span) != (2,) or None in span or span[0] > span[1]:
+            raise ValueError(f"The window {name!r} must be (tmin, tmax), got {span!r}.")
+        what, hint = f"each end of the window {name!r}", "Times are in seconds."
+        checked[name] = np.array(
+            [check_number(t, what, *limits, hint=hint) for t in span]
+        )
+    return checked
+
+
+def _name_row(
+    waves: Waveforms, source: int, measure: str, design: Design, span: np.ndarray
+) -> dict[str, Any]:
+    names = waves.sources[source], measure, design.description, *span
+    return dict(zip(_COLUMNS, names, strict=False))
+
+
+def _measure(
+    waves: Waveforms, design: Design, windows: dict[str, np.ndarray]
+) -> Iterator[tuple[int, str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each source, measure, times, (subject, contrast), and subjects' weights."""
+    data = measured_values(waves, design)[:, design.conditions]
+    contrasts, even = design.contrasts[:, design.conditions].T, np.ones(len(data))
     if waves.is_power:
-        return {"power": (to_decibels(data), even)}
-    found = measure_responses(data, waves.nave[:, used], waves.times, waves.spans)
-    return {
-        "amplitude": (found.amplitudes, even),
-        "latency": (found.latencies, found.latency_weights),
-    }
+        for source, levels in enumerate(to_decibels(data).transpose(2, 0, 1)):
+            yield source, "power", waves.spans[source], levels @ contrasts, even
+        return
+    found = measure_responses(data, waves.times, waves.spans)
+    labels = design.labels if len(design.labels) else 0 * even
+    cells = product(
+        labels == np.unique(labels)[:, None], np.eye(data.shape[1], dtype=bool)
+    )
+    is_lacking = found.lack_response(np.outer(*cell) for cell in cells).any(axis=0)
+    weights, latencies = found.latency_weights, np.nan_to_num(found.latencies)
+    weights[
+        :, is_lacking | (np.count_nonzero(weights, axis=0) <= design.matrix.shape[1])
+    ] = 0
+    for source, span in enumerate(waves.spans):
+        yield source, "amplitude", span, found.amplitudes[..., source] @ contrasts, even
+        if not design.is_against_zero:
+            delays = latencies[..., source] @ contrasts
+            yield source, "latency", span, delays, weights[:, source]
+        for name, window in windows.items():
+            means = data[:, :, source, samples_in(waves.times, window)].mean(axis=-1)
+            yield source, name, window, means @ contrasts, even
+
+
+def _search(
+    waves: Waveforms, design: Design, relabelled: np.ndarray
+) -> tuple[list[dict[str, Any]], np.ndarray, np.ndarray]:
+    """Get each waveform's clusters, their masses, and each relabelling's largest."""
+    values, rows, masses = searched_values(waves, design), [], []
+    found = find_stretches(values, design, Search(LEVEL, relabelled))
+    clusters = zip(found.cells, found.masses, strict=True)
+    for (samples, sources), mass in sorted(
+        clusters, key=lambda c: (c[0][1][0], c[0][0][0])
+    ):
+        p_value = count_p_values(mass, found.null[:, sources[0]], design)
+        if p_value <= LEVEL:
+            means = values[:, :, samples, sources[0]].mean(axis=-1)
+            test = _WeightedTest(design, relabelled[:1], means, np.ones(len(means)))
+            span = waves.times[samples[[0, -1]]]
+            row = _name_row(waves, sources[0], "cluster", design, span)
+            rows.append(row | test.describe() | {"p_uncorrected": p_value})
+            masses.append(mass)
+    return rows, np.array(masses), found.null.max(axis=1)
+
+
+def _null_of_peaks(
+    waves: Waveforms, design: Design, relabelled: np.ndarray
+) -> np.ndarray:
+    """Find each relabelling's largest statistic at any time, as a table's rows are."""
+    values = searched_values(waves, design).reshape(
+        len(waves.data), len(design.contrasts), -1
+    )
+    floor = ROUNDING * np.max(values**2) or 1.0
+    batches = in_batches(relabelled, 1, values[0].size)
+    return np.hstack(
+        [np.abs(Statistic(one, 1, floor)(values)).max(axis=1) for one in batches]
+    )
+
+
+def measured_values(waves: Waveforms, design: Design) -> np.ndarray:
+    """Take the subjects' own directions, unless their noise would bias the test."""
+    is_biased = design.is_against_zero or design.has_unequal_noise
+    return waves.along_group_direction().data if is_biased else waves.data
+
+
+def searched_values(waves: Waveforms, design: Design) -> np.ndarray:
+    """Get (subject, contrast, time, source). Between subjects, signs are kept."""
+    is_paired = design.is_within and design.compares_conditions
+    data = waves.data if is_paired else waves.along_group_direction().data
+    return np.einsum("qc,sckt->sqtk", design.contrasts, data)
 
 
 def design_for_waveforms(
@@ -174,7 +326,7 @@ def design_for_waveforms(
     subjects = Subjects(waves.subjects, waves.has_keys, participants)
     design = make_design(subjects, waves.conditions, *variables)
     check_waveforms(waves, design)
-    return allow_for_noise(design, waves.nave)
+    return allow_for_noise(design, waves.subjects, waves.nave, waves._sensitivities)
 
 
 class _WeightedTest:
@@ -194,10 +346,9 @@ class _WeightedTest:
             without_nuisance(self.scales * part, self.scales * design.nuisance)
             for part in (values, design.tested)
         )
-        # Far above rounding, and far below any real variance.
-        floor = 1e-18 * np.mean(values**2) or 1.0
+        floor = ROUNDING * np.mean(self.values**2) or 1.0
         self.true, self.shuffled = (
-            Statistic(self.scales * matrix, design.tested.shape[1], True, floor)
+            Statistic(self.scales * matrix, design.tested.shape[1], floor)
             for matrix in (design.matrix, relabelled)
         )
 
@@ -210,30 +361,34 @@ class _WeightedTest:
         observed = self.true(self._less(effect))
         return count_p_values(observed, self.null(effect), self.design).item()
 
-    def row(self, confidence: float) -> dict[str, Any]:
-        """Describe the effect."""
-        design, residuals = self.design, without_nuisance(self.values, self.tested)
-        left, total = (residuals**2).sum(), (self.values**2).sum()
-        left = max(left, 1e-18 * total) or 1.0
-        low = high = None
+    def describe(self) -> dict[str, float]:
+        """Give the effect, its size and its statistic."""
+        design, (left, total) = self.design, self._squares()
         if design.n_effects > 1:
             size = np.sqrt(max(total / left - 1, 0))
         else:
-            deviation = np.sqrt(left / design.n_free / np.mean(self.scales**2))
-            is_slope = not design.is_within and not len(design.labels)
-            size = (
-                self.effect / deviation * (design.tested.std(ddof=1) if is_slope else 1)
-            )
-            error = np.sqrt(left / design.n_free / (self.tested**2).sum()) * (total > 0)
-            low, high = (self._end(step, 1 - confidence) for step in (-error, error))
-        return {
-            "effect": self.effect,
-            "ci_low": low,
-            "ci_high": high,
-            "size": size,
-            "statistic": self.true(self._less(0.0)).item(),
-            "p_uncorrected": self.p_value(),
-        }
+            size = self.effect / np.sqrt(left / design.n_free / np.mean(self.scales**2))
+            if not design.is_within and not len(design.labels):  # a slope
+                size *= design.tested.std(ddof=1)
+        statistic = self.true(self._less(0.0)).item()
+        return {"effect": self.effect, "size": size, "statistic": statistic}
+
+    def interval(self, confidence: float) -> dict[str, float]:
+        """Find the effects that the test does not reject, unless it is an F test."""
+        if self.design.n_effects > 1:
+            return {}
+        left, total = self._squares()
+        error = (
+            np.sqrt(left / self.design.n_free / (self.tested**2).sum()) if total else 0
+        )
+        low, high = (self._end(step, 1 - confidence) for step in (-error, error))
+        return {"ci_low": low, "ci_high": high}
+
+    def _squares(self) -> tuple[float, float]:
+        """Give the sums of squares of the residuals, and of the values."""
+        total = (self.values**2).sum()
+        left = (without_nuisance(self.values, self.tested) ** 2).sum()
+        return max(left, 1e-18 * total) or 1.0, total
 
     def _less(self, effect: float) -> np.ndarray:
         return (self.values - effect * self.tested[:, :1])[..., None]

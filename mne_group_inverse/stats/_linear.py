@@ -13,6 +13,7 @@ import numpy as np
 from ._designs import Design
 
 _TIE = 1e-9  # statistics that differ by less than this share differ by rounding
+_BATCH = 200_000  # numbers
 
 
 def relabel(design: Design, n_permutations: int, seed: int) -> np.ndarray:
@@ -58,6 +59,19 @@ def count_p_values(
     return np.maximum((len(null) - below) / len(null), least)
 
 
+def balance(nulls: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Join several kinds of statistics, given each one's largest in each relabelling.
+
+    Each gets a factor that gives it the first one's 95th percentile, and so as much of
+    the level as any other. This returns the factors, and the largest of all kinds.
+    """
+    levels = np.quantile(nulls, 0.95, axis=1, method="lower")
+    levels = np.where(levels, levels, np.max(nulls, axis=1))
+    levels = np.where(levels, levels, 1)
+    factors = levels[0] / levels
+    return factors, (factors[:, None] * nulls).max(axis=0)
+
+
 def without_nuisance(values: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
     """Keep what some regressors leave of (subject, ...)."""
     basis = np.linalg.qr(nuisance)[0]
@@ -65,7 +79,11 @@ def without_nuisance(values: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
 
 
 class Statistic:
-    """t, or F if several effects are tested.
+    """t, or F if several effects are tested; the subjects may differ in variance.
+
+    Each residual counts as much as its subject does for the effect (HC2). For two
+    groups that is Welch's t, and for more the numerator of his F. Contrasts share a
+    variance.
 
     Parameters
     ----------
@@ -73,57 +91,74 @@ class Statistic:
         The regressors, or those of several relabellings.
     n_tested : int
         How many of the last ones are tested.
-    is_robust : bool
-        Whether subjects may differ in variance. Each residual then counts as much as
-        its subject does for the effect (HC2); for two groups, that is Welch's t.
-    floor : float
+    floor : float | ndarray, shape (n_cells,)
         It is added to the variance.
     """
 
     def __init__(
-        self, matrix: np.ndarray, n_tested: int, is_robust: bool, floor: float
+        self, matrix: np.ndarray, n_tested: int, floor: float | np.ndarray
     ) -> None:
         basis, triangle = np.linalg.qr(matrix)
         signs = np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1, 1)
-        self.basis = basis * signs[..., None, :]
-        self.n_tested, self.floor, self.weights = n_tested, floor, None
-        if is_robust:
-            free = np.maximum(1 - (basis**2).sum(axis=-1), _TIE)
-            self.weights = (basis[..., -n_tested:] ** 2).mean(axis=-1) / free
+        self._rows = (basis * signs[..., None, :]).swapaxes(-1, -2)
+        self._n_tested, self._floor = n_tested, floor
+        tested = self._rows[..., -n_tested:, :]
+        free = np.maximum(1 - (basis**2).sum(axis=-1), _TIE)[..., None, None, :]
+        #: (..., effect, effect, subject): from squared residuals to a covariance.
+        self._weights = tested[..., None, :] * tested[..., None, :, :] / free
+        self._weighted = self._weights[..., None, :] * self._rows[..., None, None, :, :]
+        self._gram = self._weighted @ self._rows.swapaxes(-1, -2)[..., None, None, :, :]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Compute it for each cell of (subject, contrast, cell)."""
-        flat, (n_subjects, n_regressors) = (
-            values.reshape(len(values), -1),
-            self.basis.shape[-2:],
+        flat, count = values.reshape(len(values), -1), self._n_tested
+        parts = np.tensordot(self._rows, flat, 1)
+        # The squared residuals are multiplied out, as there are too many to hold.
+        fitted = parts[..., None, None, :, :]
+        cross = self._gram @ fitted - 2 * np.tensordot(self._weighted, flat, 1)
+        covariances = np.tensordot(self._weights, flat**2, 1) + (fitted * cross).sum(-2)
+        covariances, effects = (
+            part.reshape(*part.shape[:-1], *values.shape[1:])
+            for part in (covariances, parts[..., -count:, :])
         )
-        parts = self.basis.swapaxes(-1, -2) @ flat
-        if self.weights is None:
-            left = np.einsum("sc,sc->c", flat, flat) - (parts**2).sum(axis=-2)
-            variances = np.maximum(left, 0) / (n_subjects - n_regressors)
-        else:
-            squares = (flat - self.basis @ parts) ** 2
-            variances = (self.weights[..., None, :] @ squares)[..., 0, :]
-        batch = self.basis.shape[:-2]
-        variances = variances.reshape(*batch, *values.shape[1:]).mean(axis=-2)
-        effects = parts[..., -self.n_tested :, :].reshape(*batch, -1, values.shape[2])
-        if effects.shape[-2] == 1:
-            return effects[..., 0, :] / np.sqrt(variances + self.floor)
-        return (effects**2).mean(axis=-2) / (variances + self.floor)
+        covariances = covariances.mean(axis=-2)
+        if count == 1:
+            variances = np.maximum(covariances[..., 0, 0, :], 0) + self._floor
+            if values.shape[1] == 1:
+                return effects[..., 0, 0, :] / np.sqrt(variances)
+            return (effects[..., 0, :, :] ** 2).mean(axis=-2) / variances
+        covariances += np.eye(count)[..., None] * self._floor
+        effects = np.moveaxis(effects, -1, -3)
+        solved = np.linalg.solve(np.moveaxis(covariances, -1, -3), effects)
+        return np.abs((effects * solved).mean(axis=(-2, -1)))
+
+
+def in_batches(relabelled: np.ndarray, n_tested: int, n_cells: int) -> list[np.ndarray]:
+    """Split the relabellings, so that a ``Statistic`` of each stays in the cache."""
+    size = n_tested**2 * relabelled.shape[2] * max(n_cells, relabelled.shape[1])
+    count = -(-len(relabelled) * size // _BATCH)
+    return np.array_split(relabelled, min(count, len(relabelled)))
+
+
+def fit_slopes(
+    design: Design, values: np.ndarray, scales: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Fit (subject, ...), each subject times its scale; get (tested regressor, ...)."""
+    scales = np.reshape(scales, (-1, 1))
+    fitting = np.linalg.pinv(scales * design.matrix / _sizes(design)) * scales.T
+    fitting = (fitting / _sizes(design)[:, None])[-design.tested.shape[1] :]
+    return np.tensordot(fitting, values, 1)
 
 
 def estimate_effect(
     design: Design, values: np.ndarray, scales: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Fit (subject, contrast, cell), each subject times its scale.
+    """Find the tested slope in each cell of (subject, contrast, cell).
 
-    The effect is the tested slope. If there are several, it is the range of what they
-    fit, over subjects and conditions.
+    If there are several, it is the range of what they fit, over subjects and
+    conditions.
     """
-    scales = np.reshape(scales, (-1, 1))
-    fitting = np.linalg.pinv(scales * design.matrix / _sizes(design)) * scales.T
-    fitting = (fitting / _sizes(design)[:, None])[-design.tested.shape[1] :]
-    slopes = np.tensordot(fitting, values, 1)
+    slopes = fit_slopes(design, values, scales)
     if design.n_effects == 1:
         return slopes[0, 0]
     if len(design.contrasts) > 1:

@@ -58,6 +58,11 @@ class Maps:
         return np.array([[o.nave for o in own if o] for own in self.origins])
 
     @property
+    def sensitivities(self) -> np.ndarray:
+        """The field of 1 A m in each subject, over a trial's noise."""
+        return np.array([model.sensitivity for model in self.group.subjects])
+
+    @property
     def loudness(self) -> np.ndarray | None:
         """The data's typical power at each time, over the noise; if it is known."""
         curves = []

@@ -6,34 +6,27 @@ from typing import TYPE_CHECKING, Any
 import mne
 import numpy as np
 from mne.utils import logger
-from scipy import sparse
 
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
 from .._inverse.join.result import steps_of, without_steps
-from .._inverse.use.mirror import can_be_mirrored, solve_compact, solve_mirrored
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
 from .._steps import keeps_warnings, record_step
 from .._utils import check_count, check_length, check_number, check_seed
 from .._waveforms import Waveforms, steps_behind
-from ._cluster_search import Clusters, Search, find_clusters
+from ._cluster_search import Clusters, Search, find_clusters, find_stretches
 from ._clusters import ClusterTest, find_rows, tabulate_clusters
-from ._designs import Design, make_design
-from ._effects import design_for_waveforms
+from ._contrast import SMOOTHING, Contrast, read_contrast
+from ._designs import Design
+from ._effects import design_for_waveforms, searched_values
 from ._linear import estimate_effect, relabel
-from ._maps import Maps, crop, read_maps
+from ._maps import crop
 from ._peaks import find_peaks
 from ._reliability import MIN_SUBJECTS
-from ._validity import allow_for_noise, check_maps, needs_compact, needs_mirror
-from ._variables import Subjects
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# Added to every variance, as a share of the largest mean square. It keeps the faint
-# fringes of sparse estimates, and vertices that are zero in all, out of the clusters.
-_VARIANCE_FLOOR = 1e-3
 
 
 @keeps_warnings
@@ -50,7 +43,7 @@ def permutation_test(
     label: Any = None,
     tmin: float | None = None,
     tmax: float | None = None,
-    smooth: float = 0.006,
+    smooth: float = SMOOTHING,
     p_threshold: float = 0.05,
     n_permutations: int = 1024,
     peaks: Any = None,
@@ -62,7 +55,9 @@ def permutation_test(
     """Test for a difference between conditions or groups, or for a covariate.
 
     This is a two-sided cluster test over the template's vertices and time, or over each
-    waveform's time. It refuses designs that are not valid on joint estimates; see
+    waveform's time. Given a result, it also tests the signed field as a whole over
+    time, under the same permutations. That finds a change of sign, and what no compact
+    source explains. It refuses designs that are not valid on joint estimates; see
     :doc:`/statistics`, and :doc:`/effects` for examples of designs.
 
     Parameters
@@ -85,15 +80,16 @@ def permutation_test(
         One condition, by place or by name; two, for the first minus the second; more,
         for an F test of any difference; a dict of weights; or several such dicts, for
         an F test. A tag such as ``"left"`` stands for the mean of ``"visual/left"`` and
-        ``"auditory/left"``. None takes the one or two that there are. One condition can
-        be tested against zero only if its estimates are signed.
+        ``"auditory/left"``. None takes the one or two that there are. One condition is
+        tested against zero, which takes a result, waveforms, or signed estimates.
     participants : pandas.DataFrame | path-like | None
         A table, or the file participants.tsv (:doc:`/bids`). ``groups``, ``covariate``
         and ``confounds`` may then be names of its columns, or lists of names. Subjects
         are found by its ``participant_id`` or its index, or by their order if they have
         no names.
     label : mne.Label | list of mne.Label | None
-        Where on the template to search. None is everywhere.
+        Where on the template to search. None is everywhere. The field has no place, so
+        it is not tested then.
     tmin, tmax : float | None
         The times to test, in seconds. None is the start, or the end.
     smooth : float
@@ -146,27 +142,15 @@ def permutation_test(
     else:
         if inv is None:
             raise TypeError("Estimates need their operator, inv.")
-        maps = read_maps(stcs, inv, tmin, tmax)
-        subjects = Subjects(maps.subjects, maps.has_keys, participants)
-        design = make_design(subjects, maps.conditions, *variables)
-        if needs_compact(maps, design) and has_data(stcs):
-            maps = read_maps(solve_compact(stcs, inv, n_jobs), inv, tmin, tmax)
-        can_mirror = can_be_mirrored(stcs, design.conditions)
-        can_mirror &= bool(maps.is_verified.all())
-        check_maps(maps, design, can_mirror)
-        design = allow_for_noise(design, maps.nave)
-        steps, what = steps_of(stcs), f"the estimates, smoothed by {1e3 * smooth:g} mm"
-        if label is not None:
-            what += ", within a region"
-        if can_mirror and needs_mirror(maps, design):
-            what += ", less those of the mirrored conditions for their unequal trials"
-            mirror = solve_mirrored(stcs, inv, design.conditions, maps.nave, n_jobs)
-            image = read_maps(mirror, inv, *maps.times[[0, -1]])
-            maps.data = (maps.data - image.data) / 2
-        anatomy = Anatomy(maps.group.template, subjects_dir)
+        contrast = read_contrast(
+            stcs, inv, participants, variables, tmin, tmax, label is None, n_jobs
+        )
+        design, template = contrast.design, contrast.maps.group.template
+        anatomy = Anatomy(template, subjects_dir)
         search = Search(p_threshold, relabel(design, n_permutations, seed), n_jobs)
-        test = _test_maps(maps, design, search, anatomy, label, smooth)
-        can_be_tested = has_data(stcs) and len(maps.data) >= MIN_SUBJECTS
+        test = _test_maps(contrast, search, anatomy, label, smooth)
+        steps, what = steps_of(stcs), _describe(contrast, smooth, label)
+        can_be_tested = has_data(stcs) and len(design.tested) >= MIN_SUBJECTS
         if peaks is None and can_be_tested and anatomy.has_mni and test.clusters:
             options = {"subjects_dir": subjects_dir, "n_jobs": n_jobs}
             peaks = find_peaks(without_steps(stcs), inv, **options)
@@ -185,40 +169,75 @@ def permutation_test(
     return test
 
 
+def _describe(contrast: Contrast, smooth: float, label: Any) -> str:
+    parts = []
+    if contrast.is_valid:
+        parts.append(f"the estimates, smoothed by {1e3 * smooth:g} mm")
+        if label is not None:
+            parts[0] += ", within a region"
+        if contrast.is_mirrored:
+            parts[0] += (
+                ", less those of the mirrored conditions for their unequal trials"
+            )
+    if contrast.fields is not None:
+        parts.append("the squared length of the effect on the signed field")
+    return ", and jointly on ".join(parts)
+
+
 def _test_maps(
-    maps: Maps,
-    design: Design,
-    search: Search,
-    anatomy: Anatomy,
-    label: Any,
-    smooth: float,
+    contrast: Contrast, search: Search, anatomy: Anatomy, label: Any, smooth: float
 ) -> ClusterTest:
+    design, maps, fields = contrast.design, contrast.maps, contrast.fields
     logger.info("Testing %s, in %d subjects", design.description, len(maps.data))
     template = maps.group.template
     sites = _sites_in(label, template)
-    smoother, rows = _smoother(template, smooth)[sites], template.sites[sites]
-    values = np.array(
-        [
-            [(smoother @ one).T for one in np.tensordot(design.contrasts, data, 1)]
-            for data in maps.data
-        ]
-    )
-    adjacency = template.adjacency[sites][:, sites]
-    is_robust = design.has_unequal_noise
-    found = find_clusters(values, adjacency, design, search, is_robust, _VARIANCE_FLOOR)
+    values, rows = contrast.smooth(smooth, sites), template.sites[sites]
+    statistic, effect = np.zeros((2, *values.shape[2:]))
+    kinds, field_effect = {}, None
+    if contrast.is_valid:
+        adjacency = template.adjacency[sites][:, sites]
+        found = find_clusters(values, adjacency, design, search)
+        statistic, effect = found.statistic, _effect_of(design, values)
+        kinds["map"] = found, effect
+    if fields is not None:
+        field_effect = fields.map_effect(design)
+        kinds["field"] = (
+            _spread(fields.test(design, search), field_effect),
+            field_effect,
+        )
 
     def to_stc(of_sites: np.ndarray) -> Stc:
         data = np.zeros((template.n_rows, len(of_sites)))
         data[rows] = of_sites.T
         return make_stc(data, template, maps.axis)
 
-    test, peaks = _make_test(design, values, found, maps.times, to_stc, rows)
+    table, cells, peaks, null = tabulate_clusters(kinds, design, maps.times)
     places = template.positions[sites[peaks]]
     if anatomy.has_mni:
-        test.table = test.table.assign(**anatomy.mni_columns(places))
+        table = table.assign(**anatomy.mni_columns(places))
     if (names := anatomy.name_places(places)) is not None:
-        test.table["region"] = names
-    return test
+        table["region"] = names
+    return ClusterTest(
+        design=design.description,
+        statistic=to_stc(statistic),
+        effect=to_stc(effect),
+        clusters=[(samples, rows[places]) for samples, places in cells],
+        p_values=table["p_value"].to_numpy(),
+        null=null,
+        table=table,
+        field_effect=None if field_effect is None else to_stc(field_effect),
+    )
+
+
+def _spread(found: Clusters, effect: np.ndarray) -> Clusters:
+    """Give each stretch of the field the sites that have half of its (time, site)."""
+    cells = []
+    for samples, _ in found.cells:
+        sizes = effect[samples].sum(axis=0)
+        sites = np.flatnonzero(sizes >= sizes.max() / 2)
+        cells.append((samples.repeat(len(sites)), np.tile(sites, len(samples))))
+    statistic = np.broadcast_to(found.statistic, effect.shape)
+    return found._replace(statistic=statistic, cells=cells)
 
 
 def _test_waveforms(
@@ -230,42 +249,25 @@ def _test_waveforms(
 ) -> ClusterTest:
     logger.info("Testing %s, in %d subjects", design.description, len(waves.data))
     kept = crop(TimeAxis(waves.times[0], 1 / waves.sfreq, len(waves.times)), tmin, tmax)
-    values = np.einsum("qc,sckt->sqtk", design.contrasts, waves.data[..., kept])
-    times, rows = waves.times[kept], np.arange(len(waves.sources))
-    apart = sparse.csr_array((len(rows), len(rows)))
-    found = find_clusters(values, apart, design, search, True, 1e-12)
-
-    def to_evoked(of_sources: np.ndarray) -> mne.Evoked:
-        return mne.EvokedArray(of_sources.T, waves.info, times[0], verbose=False)
-
-    test, peaks = _make_test(design, values, found, times, to_evoked, rows)
-    test.table = test.table.drop(columns="n_vertices")
-    test.table["peak"] = [waves.sources[source] for source in peaks]
-    return test
-
-
-def _make_test(
-    design: Design,
-    values: np.ndarray,
-    found: Clusters,
-    times: np.ndarray,
-    wrap: Any,
-    rows: np.ndarray,
-) -> tuple[ClusterTest, np.ndarray]:
-    """Put it all together, and give the place of each cluster's largest effect too."""
-    flat = values.reshape(*values.shape[:2], -1)
-    effect = estimate_effect(design, flat).reshape(values.shape[2:])
-    table, peaks = tabulate_clusters(found, effect, times)
-    test = ClusterTest(
-        design=design.description,
-        statistic=wrap(found.statistic),
-        effect=wrap(effect),
-        clusters=[(samples, rows[places]) for samples, places in found.cells],
-        p_values=found.p_values,
-        null=found.null,
-        table=table,
+    values, times = searched_values(waves, design)[:, :, kept], waves.times[kept]
+    found, effect = find_stretches(values, design, search), _effect_of(design, values)
+    kinds = {"map": (found, effect)}
+    table, cells, peaks, null = tabulate_clusters(kinds, design, times)
+    table = table.drop(columns="n_vertices")
+    table["peak"] = [waves.sources[source] for source in peaks]
+    statistic, effect = (
+        mne.EvokedArray(own.T, waves.info, times[0], verbose=False)
+        for own in (found.statistic, effect)
     )
-    return test, peaks
+    p_values = table["p_value"].to_numpy()
+    return ClusterTest(
+        design.description, statistic, effect, cells, p_values, null, table
+    )
+
+
+def _effect_of(design: Design, values: np.ndarray) -> np.ndarray:
+    flat = values.reshape(*values.shape[:2], -1)
+    return estimate_effect(design, flat).reshape(values.shape[2:])
 
 
 def _sites_in(label: Any, template: Template) -> np.ndarray:
@@ -276,11 +278,3 @@ def _sites_in(label: Any, template: Template) -> np.ndarray:
     if not len(sites := np.flatnonzero(np.isin(template.sites, rows))):
         raise ValueError("label holds none of the operator's sources.")
     return sites
-
-
-def _smoother(template: Template, width: float) -> sparse.csr_array:
-    if not width:
-        return sparse.eye_array(len(template.sites), format="csr")
-    kernel = template.distance_matrix(2.5 * width).astype(float)
-    kernel.data = np.exp(-0.5 * (kernel.data / width) ** 2)
-    return kernel @ sparse.diags_array(1 / kernel.sum(axis=0))

@@ -20,9 +20,9 @@ from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 #: Fewer subjects cannot show that a source is more common than chance makes it.
 MIN_SUBJECTS = 6
 LEVEL = 0.05
-#: Ongoing activity is more uneven than its model, and can pass for a faint source. In 26
-#: simulated groups that share none, a place earned up to 9.5 nats, where it needs 6.2.
-#: So as evidence that the group shares anything at all, nats are divided by this.
+#: Ongoing activity is more uneven than its model, and can pass for a faint source. In
+#: 26 simulated groups that share none, a place earned up to 9.5 nats, where it needs
+#: 6.2. So as evidence that the group shares anything at all, nats are divided by this.
 _OVERDISPERSION = 1.6
 #: A mere copy of a source has a mean too, so that leaves a place 2 nats short.
 _MOST_FOR_MEAN = np.log(MOST_PLACES / LEVEL) - 2

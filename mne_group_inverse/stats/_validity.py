@@ -5,28 +5,46 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from .._utils import list_names, warn
 from .._waveforms import Waveforms
 from ._designs import Design
+from ._linear import Statistic, estimate_effect
 from ._maps import Maps
 
-_UNEQUAL_TRIALS = 1.5  # beyond this ratio, the counts differ by design
+#: Chosen: the noise differs by design if its variances do by this ratio, at this level.
+_UNEQUAL_NOISE, _LEVEL = 1.1, 0.01
 
 
-def check_maps(maps: Maps, design: Design, can_mirror: bool) -> None:
-    """Refuse a design that the solve, or taking magnitudes, makes invalid."""
-    are_magnitudes = _are_magnitudes(maps, design)
-    _check_trials(maps.nave, maps.subjects, design)
-    if design.is_within:
-        _check_flips(maps, design, are_magnitudes)
+def find_bias(maps: Maps, design: Design, can_mirror: bool) -> str | None:
+    """Tell why these estimates would differ even with no effect, if they would."""
+    if design.has_unequal_noise and not _are_changes(maps):
+        return (
+            "The trials or the noise differ between the subjects that are compared, "
+            "and estimates depend on the noise"
+        )
+    if design.is_against_zero and _are_magnitudes(maps, design):
+        return (
+            "Magnitudes are positive under any hypothesis, so testing them against "
+            "zero is not valid"
+        )
+    if can_mirror or not needs_mirror(maps, design):
+        return None
+    if _is_predicted(np.log(maps.nave.clip(1e-9)) @ design.contrasts.T, design):
+        ratio = _condition_ratio(maps.nave[:, design.conditions])
+        return (
+            f"One condition has {ratio:.1f} times the trials of another, and noise "
+            "raises magnitudes"
+        )
+    return None
+
+
+def check_maps(maps: Maps, design: Design) -> None:
+    """Refuse a design that the solve makes invalid."""
     _check_solves(maps, design)
-    _check_subjects(maps.subjects, design)
-    if are_magnitudes and not (can_mirror and design.compares_conditions):
-        nave = maps.nave[:, design.conditions]
-        _warn_of_trials(trials_ratio(nave, design), "group", "Magnitudes")
-        if design.is_within:
-            _warn_of_trials(_condition_ratio(nave), "condition", "Magnitudes")
+    if design.is_within:
+        _check_flips(maps, design)
     if not maps.is_verified[:, design.conditions].all():
         warn(
             "These estimates are not as a solve returned them, so their origin "
@@ -37,49 +55,61 @@ def check_maps(maps: Maps, design: Design, can_mirror: bool) -> None:
 
 
 def check_waveforms(waves: Waveforms, design: Design) -> None:
-    """Refuse a design that choosing the sources, or their signs, makes invalid."""
+    """Refuse a design that choosing the sources makes invalid."""
     if not np.isfinite(waves.data).all():
         raise ValueError("The waveforms must be finite.")
-    if design.is_within and not design.compares_conditions:
+    if waves.is_power and design.is_against_zero:
         raise ValueError(
-            "The subjects' signs were made to agree, so testing waveforms against zero "
-            "is not valid. Compare conditions, with weights that sum to zero; or pass "
-            "groups or a covariate."
+            "Power is positive under any hypothesis, so it cannot be tested against "
+            "zero. Compare conditions; or pass groups or a covariate."
         )
     if design.is_within and waves.favours_a_condition:
         raise ValueError(
             "These sources were searched for in one condition, which they therefore "
             "favour. To compare conditions, call find_peaks with condition=None."
         )
-    _check_subjects(waves.subjects, design)
-    _check_trials(waves.nave, waves.subjects, design)
-    nave = waves.nave[:, design.conditions]
-    if not design.compares_conditions:
-        _warn_of_trials(trials_ratio(nave, design), "group", "Amplitudes")
-    elif waves.is_power and (ratio := _condition_ratio(nave)) > _UNEQUAL_TRIALS:
-        warn(
-            f"One condition has {ratio:.1f} times the samples of another. The fewer "
-            "they are, the lower a power's decibels are on average, which can pass for "
-            "an effect of some tenths of a dB. Use equal trials and equal times."
-        )
+    if waves.is_power and design.compares_conditions:
+        ratio = _condition_ratio(waves.nave[:, design.conditions].clip(1e-9))
+        if ratio > 1.5:
+            warn(
+                f"One condition has {ratio:.1f} times the samples of another. The "
+                "fewer they are, the lower a power's decibels are on average, which "
+                "can pass for an effect of some tenths of a dB. Use equal trials and "
+                "equal times."
+            )
 
 
-def trials_ratio(nave: np.ndarray, design: Design) -> float:
-    """Compare the groups' (subject, condition) trials; 1 if chance explains it."""
-    logs = np.log(nave).mean(axis=1)
-    groups = [logs[design.labels == label] for label in np.unique(design.labels)]
-    if not groups:
-        return 1.0
-    few, many = min(groups, key=np.mean), max(groups, key=np.mean)
-    error = np.sqrt(sum(group.var(ddof=1) / len(group) for group in (few, many)))
-    gap = many.mean() - few.mean()
-    return float(np.exp(gap)) if gap > 2 * error else 1.0
+def allow_for_noise(
+    design: Design,
+    names: list[str],
+    nave: np.ndarray,
+    sensitivities: np.ndarray | float,
+) -> Design:
+    """Check the subjects, and note whether their noise goes with what is tested.
+
+    ``nave`` is (subject, condition), and ``sensitivities`` are as in ``Maps``.
+    """
+    _check_subjects(names, design)
+    _check_trials(nave, names, design)
+    if design.is_within:
+        return design
+    of_trials = np.log(nave[:, design.conditions]).mean(axis=1)
+    precisions = of_trials, of_trials + 2 * np.log(sensitivities)
+    alone = replace(design, contrasts=np.ones((1, 1)))
+    is_unequal = any(_is_predicted(logs[:, None], alone) for logs in precisions)
+    return replace(design, has_unequal_noise=is_unequal)
 
 
-def allow_for_noise(design: Design, nave: np.ndarray) -> Design:
-    """Keep each subject's noise in its group, if their trials differ by design."""
-    ratio = trials_ratio(nave[:, design.conditions], design)
-    return replace(design, has_unequal_noise=ratio > _UNEQUAL_TRIALS)
+def _is_predicted(logs: np.ndarray, design: Design) -> bool:
+    """Tell whether the design has an effect on some logs, as (subject, contrast)."""
+    values, count = logs[..., None], design.tested.shape[1]
+    statistic = Statistic(design.matrix, count, 1e-9)(values).item()
+    ratio = statistic**2 if design.n_effects == 1 else statistic
+    size = abs(estimate_effect(design, values).item())
+    if design.n_effects == 1 and not design.is_within and not len(design.labels):
+        size *= 2 * design.tested.std()  # of a slope
+    is_clear = stats.f.sf(ratio, design.n_effects, design.n_free) < _LEVEL
+    return bool(is_clear and size > np.log(_UNEQUAL_NOISE))
 
 
 def needs_mirror(maps: Maps, design: Design) -> bool:
@@ -91,9 +121,8 @@ def needs_mirror(maps: Maps, design: Design) -> bool:
 
 def needs_compact(maps: Maps, design: Design) -> bool:
     """Tell whether signs are to be flipped in estimates that depend on them."""
-    is_against_zero = design.is_within and not design.compares_conditions
     origins = (origin for own in maps.origins for origin in own)
-    return is_against_zero and any(o and o.has_widespread for o in origins)
+    return design.is_against_zero and any(o and o.has_widespread for o in origins)
 
 
 def _condition_ratio(nave: np.ndarray) -> float:
@@ -102,8 +131,12 @@ def _condition_ratio(nave: np.ndarray) -> float:
     return float(typical.max() / typical.min())
 
 
+def _are_changes(maps: Maps) -> bool:
+    return all(origin and origin.is_change for own in maps.origins for origin in own)
+
+
 def _are_magnitudes(maps: Maps, design: Design) -> bool:
-    if all(origin and origin.is_change for own in maps.origins for origin in own):
+    if _are_changes(maps):
         return False
     values = maps.data[:, design.conditions]
     return bool(values.min() >= 0 and values.any())
@@ -117,16 +150,7 @@ def _check_trials(nave: np.ndarray, names: list[str], design: Design) -> None:
         )
 
 
-def _warn_of_trials(ratio: float, kind: str, what: str) -> None:
-    if ratio > _UNEQUAL_TRIALS:
-        warn(
-            f"One {kind} has {ratio:.1f} times the trials of another. {what} depend on "
-            "the noise, so they can differ although the responses do not. Average "
-            "equal numbers of trials; or compare conditions, and pass the result."
-        )
-
-
-def _check_flips(maps: Maps, design: Design, are_magnitudes: bool) -> None:
+def _check_flips(maps: Maps, design: Design) -> None:
     """Check that negating a subject's estimate stands for negating its data."""
     origins = [of_subject[k] for of_subject in maps.origins for k in design.conditions]
     if polar := next((o for o in origins if o and o.uses_polarity), None):
@@ -134,12 +158,6 @@ def _check_flips(maps: Maps, design: Design, are_magnitudes: bool) -> None:
             f"These {polar.method!r} estimates ask the subjects to agree in polarity, "
             "so flipping one subject's sign, or its conditions, is not valid. Use "
             "another method, or signed=False."
-        )
-    if are_magnitudes and not design.compares_conditions:
-        raise ValueError(
-            "Magnitudes are positive under any hypothesis, so testing them against "
-            "zero is not valid. Solve two conditions in one call; or pass groups or a "
-            'covariate; or solve with pick_ori="normal", which keeps the sign.'
         )
     if needs_compact(maps, design):
         raise ValueError(

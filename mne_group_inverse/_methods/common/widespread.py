@@ -118,6 +118,27 @@ class SmoothCurrents:
         parts = [self._space.read(s, fields @ weights) for s, (fields, _) in pooled]
         return self._problem.peers.gather(parts)
 
+    def read(self, times: np.ndarray, condition: int) -> np.ndarray:
+        """Give the (subject, coordinate, time) of one condition, for all subjects."""
+        pairs = enumerate(zip(self._problem.subjects, self.data, strict=True))
+        parts = self._problem.peers.gather(
+            [
+                self._space.read(s, subject.recording.pool(own.T, times, condition)[0])
+                for s, (subject, own) in pairs
+            ]
+        )
+        return len(parts) * parts
+
+    def map_coordinates(self, odds: np.ndarray) -> np.ndarray:
+        """Give the (site, direction, coordinate) in A m, for the sites' odds."""
+        problem, sums = self._problem, np.zeros((2, len(odds)))
+        for subject, sites in zip(problem.subjects, problem.source_sites, strict=True):
+            sums[:, sites] += subject.depth_weights, np.ones(len(sites))
+        weights, counts = problem.peers.sum(sums)
+        patterns = self.locate(np.eye(self._space.size), odds)
+        scales = problem.unit * weights / np.maximum(counts, 1)
+        return _spread(self._basis, patterns) * scales[:, None, None]
+
     def filters(
         self, dipoles: Sequence[np.ndarray], times: np.ndarray, inside: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
