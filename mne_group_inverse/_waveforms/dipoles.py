@@ -85,7 +85,8 @@ def model_places(
     The data are interpolated to ``times``, if there are any.
     """
     group, n_asked = prepared.data.group, len(weights)
-    weights = np.vstack([weights, rest_of_brain(weights, group.template.positions)])
+    rest, is_inside = rest_of_brain(weights, group.template.positions)
+    weights, owned = np.vstack([weights, rest]), np.c_[np.eye(n_asked), is_inside]
     changes = [
         own.changes.root if isinstance(own, Moments) and own.changes else None
         for own in prepared.observations
@@ -117,7 +118,7 @@ def model_places(
         resting = noise + background * gain.spectrum
         nets = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
         sources = blob_covariance(gain.fields, variances @ gain.weights)
-        asked = variances[:n_asked, None] * gain.weights[:n_asked]
+        asked = owned * variances @ gain.weights
         parts = [blob_covariance(gain.fields, own) for own in asked]
         return SubjectPlaces(
             whitener=whitener,

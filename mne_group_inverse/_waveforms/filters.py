@@ -13,7 +13,7 @@ from .._solvers.prevalence import exceeds_prevalence, find_present
 from .dipoles import SubjectPlaces, model_places
 from .measures import samples_in, widen
 from .orientations import find_orientations
-from .places import Places
+from .places import Places, are_labels
 
 
 @dataclass
@@ -56,6 +56,8 @@ def filter_subjects(
     centres = places.locate(group.template.positions)[compact]
     rows = Rows(centres, spans[compact], place_of, None, np.ones(0))
     own, common, variances = _find_directions(problem, subjects, rows, times)
+    if are_labels(places.weights):  # most hold only what leaks, and so are no rivals
+        variances[:] = 0
     fields = list(map(_fields_along, subjects, own, [place_of] * len(subjects)))
     shape = len(spans), max(len(own.resting) for own in subjects)
     weights, patterns = np.zeros((2, len(subjects), *shape))

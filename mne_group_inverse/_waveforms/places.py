@@ -18,6 +18,7 @@ _WIDTH = 0.012
 #: Metres. Other places cover the brain beyond this distance from those asked for, which
 #: is where the table tells two sources apart.
 _REST = 0.025
+_IN_LABELS = 0.015  # metres between them there; at 25 mm, a third of an effect leaks
 _LABELS = (mne.Label, mne.BiHemiLabel)
 
 
@@ -39,14 +40,30 @@ class Places:
         return np.vstack([centres, np.full(3, np.nan)])[self.place_of]
 
 
-def rest_of_brain(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Make the (place, site) that stand for all sources but those of some others."""
-    centres = points[cover(within(points, _REST))]
+def are_labels(weights: np.ndarray) -> bool:
+    """Tell whether some (place, site) are regions, and not Gaussians around points."""
+    return bool(len(weights) and np.isin(weights, [0, 1]).all())
+
+
+def rest_of_brain(
+    weights: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make the (place, site) that stand for all sources but those of some others.
+
+    A source fills only a part of a label, and would leak far if it were modelled as all
+    of it. So the places run through labels too. The (given, place) tells whose they
+    are.
+    """
+    centres = points[
+        cover(within(points, _IN_LABELS if are_labels(weights) else _REST))
+    ]
     cores = weights > 0.9 * weights.max(axis=1, keepdims=True)
-    gaps = cdist(centres, points[cores.any(axis=0)]).min(axis=1, initial=np.inf)
+    gaps = [cdist(centres, points[core]).min(axis=1) for core in cores]
+    gaps = np.reshape(gaps, (len(weights), len(centres)))
+    is_kept = are_labels(weights) | (gaps > _REST).all(axis=0)
     # A sample of the sites will do.
     is_sampled = np.isin(np.arange(len(points)), cover(within(points, 0.75 * _WIDTH)))
-    return around(centres[gaps > _REST], points) * is_sampled
+    return around(centres[is_kept], points) * is_sampled, gaps[:, is_kept] < _WIDTH
 
 
 def read_places(sources: Any, anatomy: Anatomy) -> Places:
