@@ -45,15 +45,15 @@ html_show_sourcelink = False
 html_sidebars = {"*": []}
 
 os.environ["MNE_GROUP_INVERSE_HEAD"] = "builtin"
-NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory", "plot_oddball")
+NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory", "plot_oddball", "plot_n400")
 try:
-    for name in ("auditory", "errors", "words"):
+    for name in ("auditory", "errors", "sentences", "words"):
         load = getattr(mgi.datasets, f"load_{name}_eeg")
         load(spacing="ico2", download=False, verbose=False)
     has_download = True
 except FileNotFoundError:
     has_download = False
-    print(f"Skipping {NEEDS_DOWNLOAD}: call the three loaders of mgi.datasets first.")
+    print(f"Skipping {NEEDS_DOWNLOAD}: call the loaders of mgi.datasets first.")
 
 mne.set_log_level("warning")
 sphinx_gallery_conf = {

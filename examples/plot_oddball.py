@@ -20,7 +20,7 @@ covs = mgi.compute_baseline_covariances(evokeds)
 inv = mgi.make_group_inverse(novel, mgi.make_template_forward(novel), covs)
 result = mgi.fit_group_inverse(evokeds, inv, "champagne")
 table = mgi.stats.find_peaks(result, inv)
-print(table.to_string(float_format="%.3g"))
+mgi.stats.format_table(table)
 
 # %%
 # Each row's waveforms. The bars mark when the conditions differ.
@@ -29,10 +29,10 @@ waves = mgi.extract_waveforms(result, inv, table)
 mgi.viz.plot_waveforms(waves)
 
 # %%
-# Novel minus standard, in A m and in seconds. A latency can be compared only where both
-# conditions have the response.
+# Novel minus standard. A latency is missing where a condition lacks the response.
 
-mgi.stats.estimate_effects(waves)
+effects = mgi.stats.estimate_effects(waves)
+mgi.stats.format_table(effects.drop(columns="contrast"))
 
 # %%
 # The methods section:

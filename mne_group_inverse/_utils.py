@@ -5,7 +5,6 @@ import shutil
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from html import escape
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -142,14 +141,12 @@ def has_vertices(stc: Any, vertices: list[np.ndarray]) -> bool:
     )
 
 
-def html_table(rows: list[list[str]]) -> str:
-    """Make a table of plain text, with the first row as its heading."""
-    lines = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(rows, ["th"] + ["td"] * len(rows), strict=False)
-    )
-    body = "</tr><tr>".join(lines)
-    return f'<table class="table mne-repr-table"><tr>{body}</tr></table>'
+def html_table(table: Any) -> str:
+    """Show a DataFrame, or a dict of columns, with all of its text escaped."""
+    import pandas as pd
+
+    options = {"index": False, "border": 0, "justify": "left"}
+    return pd.DataFrame(table).to_html(classes="table mne-repr-table", **options)
 
 
 def list_names(names: Collection[str]) -> str:

@@ -24,6 +24,7 @@ jobs:
           from mne_group_inverse import datasets
           datasets.fetch_auditory_eeg()
           datasets.load_errors_eeg(spacing='ico2')
+          datasets.load_sentences_eeg(spacing='ico2')
           datasets.load_words_eeg(spacing='ico2')"
       - name: Fetch MNE's own recordings
         run: |

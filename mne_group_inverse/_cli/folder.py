@@ -14,8 +14,10 @@ from .._account import describe_analysis
 from .._inverse import GroupInverseResult
 from .._operator import GroupInverse, metadata_of
 from .._prepare import BidsStudy
+from .._units import for_display
 from .._utils import draft_folder, html_table
 from .._waveforms import Waveforms
+from ..stats._format import units_of_rows
 
 #: All that a run writes, and so all that another may replace.
 _FILES = (
@@ -142,10 +144,27 @@ def _write_tables(folder: Path, analysis: Analysis) -> None:
         tables["clusters"] = analysis.test.table
     for name, table in tables.items():
         table = table.reset_index(drop=table.index.name is None)
-        for column in {"subject", "condition", "region", "regions"} & {*table}:
+        if name != "waveforms":
+            table = _add_units_of_papers(table)
+        for column in {"subject", "condition", "contrast", "region", "regions"} & {
+            *table
+        }:
             texts = table[column].astype(str)
             table[column] = texts.str.replace(_FORMULA, r"'\1", regex=True)
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
+
+
+def _add_units_of_papers(table: Any) -> Any:
+    """Repeat the times in ms, and the amplitudes and effects in nAm or ms."""
+    times = 1e3 * table.filter(["time", "tmin", "tmax", "latency"]).add_suffix("_ms")
+    sizes = table.columns.intersection(["amplitude", "effect", "ci_low", "ci_high"])
+    units = [for_display(unit) for unit in units_of_rows(table)]
+    scaled = table[sizes].mul([factor for factor, _ in units], axis=0)
+    return (
+        table.join(times)
+        .join(scaled.add_suffix("_in_unit"))
+        .assign(unit=[name for _, name in units])
+    )
 
 
 def _write_methods(folder: Path, analysis: Analysis) -> None:
@@ -180,5 +199,5 @@ def _write_report(
         tests=[analysis.test] if analysis.test else (),
         subjects_dir=study.subjects_dir,
     )
-    report.add_html(html_table([list(facts), list(facts.values())]), "Inputs")
+    report.add_html(html_table([facts]), "Inputs")
     report.save(folder / "report.html", open_browser=False)

@@ -94,10 +94,16 @@ class GroupInverse:
             f"<tr><th>{key.capitalize()}</th><td>{escape(value)}</td></tr>"
             for key, value in self._summary().items()
         )
-        rows = [["", "Subject", "Channels", "Rank", "Sources"]]
-        for index, model in enumerate(self._group.subjects):
-            sized: tuple = model.ch_names, model.whitener, model.sources
-            rows.append([*map(str, (index, model.sources.subject, *map(len, sized)))])
+        rows = [
+            {
+                "": index,
+                "Subject": str(model.sources.subject),
+                "Channels": len(model.ch_names),
+                "Rank": len(model.whitener),
+                "Sources": len(model.sources),
+            }
+            for index, model in enumerate(self._group.subjects)
+        ]
         return (
             f'<table class="table mne-repr-table">{facts}</table>'
             f"<details><summary>Subjects</summary>{html_table(rows)}</details>"

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
+from scipy.special import expit
 
 from .alignment import (
     MOST_SHIFT,
@@ -42,13 +43,14 @@ class Measures(NamedTuple):
     def latency_weights(self) -> np.ndarray:
         """The precision of each (subject, source), from 0 to 1.
 
-        It is 0 if any condition has no latency. All precise subjects count alike, since
-        people differ too.
+        It is 0 if any condition has no latency. A small response counts little even if
+        it is clear, since it is mostly what other sources leak, which does not move.
         """
         has_all = np.isfinite(self.latencies).all(axis=1)
         variances = self.variances.sum(axis=1) + 1e-9
-        typical = np.median(variances, axis=0)
-        return has_all * typical / (variances + typical)
+        logs = np.log(np.abs(self.amplitudes) + 1e-100).mean(axis=1)
+        is_large = expit(2 * (logs - np.median(logs, axis=0)))
+        return has_all * is_large**2 / (1 + variances / np.median(variances, axis=0))
 
     def lack_response(self, cells: Iterable[np.ndarray]) -> np.ndarray:
         """Mark each (cell, source) with no response. A cell masks the waveforms."""

@@ -58,8 +58,8 @@ def rest_of_brain(
         cover(within(points, _IN_LABELS if are_labels(weights) else _REST))
     ]
     cores = weights > 0.9 * weights.max(axis=1, keepdims=True)
-    gaps = [cdist(centres, points[core]).min(axis=1) for core in cores]
-    gaps = np.reshape(gaps, (len(weights), len(centres)))
+    nearest = [cdist(centres, points[core]).min(axis=1) for core in cores]
+    gaps = np.reshape(nearest, (len(weights), len(centres)))
     is_kept = are_labels(weights) | (gaps > _REST).all(axis=0)
     # A sample of the sites will do.
     is_sampled = np.isin(np.arange(len(points)), cover(within(points, 0.75 * _WIDTH)))

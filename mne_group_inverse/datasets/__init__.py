@@ -3,6 +3,7 @@
 from ._auditory_eeg import AuditoryEEG, fetch_auditory_eeg, load_auditory_eeg
 from ._errors_eeg import load_errors_eeg
 from ._group import GroupEEG
+from ._sentences_eeg import load_sentences_eeg
 from ._words_eeg import load_words_eeg
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "fetch_auditory_eeg",
     "load_auditory_eeg",
     "load_errors_eeg",
+    "load_sentences_eeg",
     "load_words_eeg",
 ]

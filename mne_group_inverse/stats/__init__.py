@@ -2,7 +2,14 @@
 
 from ._clusters import ClusterTest
 from ._effects import estimate_effects
+from ._format import format_table
 from ._peaks import find_peaks
 from ._permutation import permutation_test
 
-__all__ = ["ClusterTest", "estimate_effects", "find_peaks", "permutation_test"]
+__all__ = [
+    "ClusterTest",
+    "estimate_effects",
+    "find_peaks",
+    "format_table",
+    "permutation_test",
+]

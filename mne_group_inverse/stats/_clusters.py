@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._inverse.convert.estimates import Stc
+from .._units import unit_of
 from .._utils import check_number
 from ._cluster_search import Cells, Clusters
 from ._designs import Design
@@ -71,7 +72,8 @@ class ClusterTest:
         """Get the effect inside the significant clusters, with zeros elsewhere.
 
         Clusters of the field are left out at times when the map has one, since it is
-        sharper, and says whether the effect is a rise or a fall.
+        sharper, and says whether the effect is a rise or a fall; and always, if the
+        map has any in another unit.
 
         Parameters
         ----------
@@ -83,17 +85,21 @@ class ClusterTest:
         stc : source estimate
             On the template.
         """
-        alpha, stc = check_number(alpha, "alpha", 0, 1), self.effect.copy()
+        alpha = check_number(alpha, "alpha", 0, 1)
+        significant = np.flatnonzero(self.p_values <= alpha).tolist()
+        significant.sort(key=self._is_field)
+        stc = (self.effect_of(significant[0]) if significant else self.effect).copy()
         stc.data[:] = 0
         is_mapped = np.zeros(len(stc.times), bool)
-        significant = np.flatnonzero(self.p_values <= alpha).tolist()
-        for index in sorted(significant, key=self._is_field):
+        for index in significant:
             samples, rows = self.clusters[index]
             if self._is_field(index):
                 samples, rows = samples[~is_mapped[samples]], rows[~is_mapped[samples]]
             else:
                 is_mapped[samples] = True
-            stc.data[rows, samples] = self.effect_of(index).data[rows, samples]
+            effect = self.effect_of(index)
+            if unit_of(effect) == unit_of(stc):
+                stc.data[rows, samples] = effect.data[rows, samples]
         return stc
 
     def effect_of(self, cluster: int) -> Stc:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
 import numpy as np
@@ -42,6 +42,16 @@ _COLUMNS = [
     *("size", "statistic", "p_value", "p_uncorrected"),
 ]
 _N_HALVINGS = 16  # of the bracket around an end of an interval
+
+
+class Measured(NamedTuple):
+    """One measure of one source."""
+
+    source: int
+    measure: str
+    span: np.ndarray
+    values: np.ndarray  # (subject, contrast)
+    weights: np.ndarray  # (subject,); all 0 if the measure is missing
 
 
 @keeps_warnings
@@ -135,14 +145,16 @@ def estimate_effects(
     confidence = check_number(confidence, "confidence", 0.5, 0.9999)
     n_permutations = check_count(n_permutations, "n_permutations", 2)
     check_flag(search, "search")
-    named = _check_windows(windows, waves)
+    named = check_windows(windows, waves)
     variables = conditions, groups, covariate, confounds
     design = design_for_waveforms(waves, participants, *variables)
     logger.info("Estimating %s, in %d subjects", design.description, len(waves.data))
     seed = check_seed(random_state)
     relabelled = relabel(design, n_permutations, seed)
     rows, nulls = [], [np.zeros(len(relabelled))]
-    for source, measure, span, values, weights in _measure(waves, design, named):
+    for source, measure, span, values, weights in measure_contrasts(
+        waves, design, named
+    ):
         rows.append(_name_row(waves, source, measure, design, span))
         if weights.any():
             test = _WeightedTest(design, relabelled, values, weights)
@@ -214,7 +226,8 @@ def can_compare(waves: Waveforms) -> bool:
     return is_large and bool(waves.nave.all()) and not waves.favours_a_condition
 
 
-def _check_windows(windows: Any, waves: Waveforms) -> dict[str, np.ndarray]:
+def check_windows(windows: Any, waves: Waveforms) -> dict[str, np.ndarray]:
+    """Read the user's named windows."""
     if windows is None:
         return {}
     check_type(windows, Mapping, "windows", 'a dict such as {"N400": (0.35, 0.6)}')
@@ -241,15 +254,17 @@ def _name_row(
     return dict(zip(_COLUMNS, names, strict=False))
 
 
-def _measure(
+def measure_contrasts(
     waves: Waveforms, design: Design, windows: dict[str, np.ndarray]
-) -> Iterator[tuple[int, str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each source, measure, times, (subject, contrast), and subjects' weights."""
+) -> Iterator[Measured]:
+    """Yield each measure of each source."""
     data = measured_values(waves, design)[:, design.conditions]
     contrasts, even = design.contrasts[:, design.conditions].T, np.ones(len(data))
     if waves.is_power:
         for source, levels in enumerate(to_decibels(data).transpose(2, 0, 1)):
-            yield source, "power", waves.spans[source], levels @ contrasts, even
+            yield Measured(
+                source, "power", waves.spans[source], levels @ contrasts, even
+            )
         return
     found = measure_responses(data, waves.times, waves.spans)
     labels = design.labels if len(design.labels) else 0 * even
@@ -262,13 +277,15 @@ def _measure(
         :, is_lacking | (np.count_nonzero(weights, axis=0) <= design.matrix.shape[1])
     ] = 0
     for source, span in enumerate(waves.spans):
-        yield source, "amplitude", span, found.amplitudes[..., source] @ contrasts, even
+        yield Measured(
+            source, "amplitude", span, found.amplitudes[..., source] @ contrasts, even
+        )
         if not design.is_against_zero:
             delays = latencies[..., source] @ contrasts
-            yield source, "latency", span, delays, weights[:, source]
+            yield Measured(source, "latency", span, delays, weights[:, source])
         for name, window in windows.items():
             means = data[:, :, source, samples_in(waves.times, window)].mean(axis=-1)
-            yield source, name, window, means @ contrasts, even
+            yield Measured(source, name, window, means @ contrasts, even)
 
 
 def _search(

@@ -21,6 +21,7 @@ from .._inverse.read.nesting import Nested, unnest
 from .._inverse.use.morph import check_estimates, morph_checked
 from .._operator import Group, GroupInverse, metadata_of
 from .._resources import check_memory
+from .._units import unit_of
 from .._utils import check_number
 
 
@@ -36,6 +37,7 @@ class Maps:
     conditions: list[Hashable]  # the user's keys, or else comments or places
     origins: list[list[Origin | None]]
     stcs: list[list[Stc]]  # as they were given
+    unit: str
 
     @property
     def is_verified(self) -> np.ndarray:
@@ -130,6 +132,7 @@ def read_maps(
         conditions=given.name_conditions(residuals),
         origins=origins,
         stcs=originals,
+        unit=unit_of(originals),
     )
 
 

@@ -25,6 +25,7 @@ from .._operator import GroupInverse
 from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.prevalence import CHANCE_PREVALENCE
 from .._steps import keeps_warnings, record_step
+from .._units import CURRENT, POWER
 from .._utils import check_count, check_flag, check_number, check_seed, warn
 from .._waveforms import compute_waveforms, read_places
 from ._maps import Maps, read_maps
@@ -191,6 +192,7 @@ def find_peaks(
         signed = maps.data.mean(1) if condition is None else maps.data[:, condition]
     if is_power(result) and not result.params.get("relative"):
         maps.data = np.sqrt(np.abs(maps.data))  # or one source would dwarf the others
+        maps.unit = CURRENT if maps.unit == POWER else maps.unit
     magnitudes = maps.magnitudes(condition)
     is_quiet = find_quiet(maps.loudness, maps.times)
     group_map = GroupMap(magnitudes, is_quiet, template.positions, anatomy.is_cortex)
@@ -228,14 +230,18 @@ def find_peaks(
         sums = (row.response.measure(signed, group_map.points) for row in listed)
         table["change"] = ["rise" if s.amplitudes.sum() > 0 else "fall" for s in sums]
     order = np.lexsort((table["mni_x"], table["time"]))
+    unit = maps.unit if waves is None else CURRENT
     if by_subject:
         waves = None if waves is None else waves[:, :, order]
-        return _tabulate_subjects([listed[k] for k in order], waves, maps, anatomy)
+        table = _tabulate_subjects([listed[k] for k in order], waves, maps, anatomy)
+        table.attrs["unit"] = unit
+        return table
     table = table.iloc[order].reset_index(drop=True).rename_axis("peak")
     table["source"] = table.pop("source").factorize()[0]
     if len(maps.conditions) > 1:  # a test of these rows must know what they favour
         table.attrs["condition"] = condition
     text = _describe(table, _name_searched(maps, condition), min_stability)
+    table.attrs["unit"] = unit
     table.attrs["step"] = tuple(record_step(steps_of(result), "table", text))
     return table
 

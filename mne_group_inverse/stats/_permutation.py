@@ -13,6 +13,7 @@ from .._inverse.join.result import steps_of, without_steps
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
 from .._steps import keeps_warnings, record_step
+from .._units import CURRENT, record_unit
 from .._utils import check_count, check_length, check_number, check_seed
 from .._waveforms import Waveforms, steps_behind
 from ._cluster_search import Clusters, Search, find_clusters, find_stretches
@@ -206,10 +207,10 @@ def _test_maps(
             field_effect,
         )
 
-    def to_stc(of_sites: np.ndarray) -> Stc:
+    def to_stc(of_sites: np.ndarray, unit: str) -> Stc:
         data = np.zeros((template.n_rows, len(of_sites)))
         data[rows] = of_sites.T
-        return make_stc(data, template, maps.axis)
+        return record_unit(make_stc(data, template, maps.axis), unit)
 
     table, cells, peaks, null = tabulate_clusters(kinds, design, maps.times)
     places = template.positions[sites[peaks]]
@@ -217,15 +218,16 @@ def _test_maps(
         table = table.assign(**anatomy.mni_columns(places))
     if (names := anatomy.name_places(places)) is not None:
         table["region"] = names
+    table.attrs["unit"] = maps.unit
     return ClusterTest(
         design=design.description,
-        statistic=to_stc(statistic),
-        effect=to_stc(effect),
+        statistic=to_stc(statistic, "t" if design.n_effects == 1 else "F"),
+        effect=to_stc(effect, maps.unit),
         clusters=[(samples, rows[places]) for samples, places in cells],
         p_values=table["p_value"].to_numpy(),
         null=null,
         table=table,
-        field_effect=None if field_effect is None else to_stc(field_effect),
+        field_effect=None if field_effect is None else to_stc(field_effect, CURRENT),
     )
 
 

@@ -247,26 +247,35 @@ def _test(rows: list[Row], counts: np.ndarray) -> np.ndarray:
     correction, and nor does its mirror image at the same time.
     """
     nats = np.column_stack([_weigh(row, counts) for row in rows])
-    single = np.exp(-np.maximum(nats, 0))
     responses = [row.response for row in rows]
+    is_compact = np.array([one.centre is not None for one in responses])
+    single = np.exp(-np.maximum(nats, 0))
     is_linked = np.array([[a.supports(b) for a in responses] for b in responses])
     of_places = MOST_PLACES * np.where(is_linked, single[:, None], 1).min(axis=2)
-    of_best = MOST_PLACES * single.min(axis=1, keepdims=True) ** (1 / _OVERDISPERSION)
+    best = single.min(axis=1, keepdims=True, where=is_compact, initial=1)
+    of_best = MOST_PLACES * best ** (1 / _OVERDISPERSION)
     of_group = np.minimum(2 * rows[0].p_of_mean, of_best)
-    return np.clip(np.maximum(of_places, of_group), single, 1)
+    return np.where(is_compact, np.maximum(of_places, of_group).clip(single, 1), single)
 
 
 def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
     """Add up the nats for a source that people have, and for its mean not being 0."""
-    count = len(row.present)
-    squares = np.maximum(counts @ (row.moments**2).sum(axis=1), 1e-300)
-    share = ((counts @ row.moments) ** 2).sum(axis=1) / count / squares
-    nats = -count / 2 * np.log(np.maximum(1 - share, 1e-300))
-    if row.gains is None or row.costs is None:
-        return nats
+    nats = _weigh_mean(row.moments, counts)
+    if (
+        row.gains is None or row.costs is None
+    ):  # its own test has allowed for the search
+        whole = _weigh_mean(row.moments, np.ones(len(row.present)))
+        return -np.log(max(row.p_value, 1e-300)) * nats / max(whole, 1e-300)
     common = exceeds_prevalence(row.gains[:, None], row.costs[:, None], counts)
     of_mean = np.minimum(nats - 0.5, _MOST_FOR_MEAN)  # noise earns half a nat
     return common[:, 0] + of_mean
+
+
+def _weigh_mean(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Find each resample's log likelihood ratio for a mean of (subject, any)."""
+    squares = np.maximum(counts @ (moments**2).sum(axis=1), 1e-300)
+    share = ((counts @ moments) ** 2).sum(axis=-1) / len(moments) / squares
+    return -len(moments) / 2 * np.log(np.maximum(1 - share, 1e-300))
 
 
 def _dipole_fields(

@@ -4,18 +4,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._inverse import GroupInverseResult
-from .._inverse.convert.estimates import STC_CLASSES
-from .._methods import find_method
+from .._units import for_display, unit_of
 
 #: Matplotlib is optional, so its classes are not named in annotations.
 Figure: TypeAlias = Any
 Axes: TypeAlias = Any
 
-# Estimates do not carry their unit, but no peak current in A m is this small, and no
-# power in (A m)^2 is this large.
-LARGEST_POWER = 1e-13
-LARGEST_CURRENT = 1e-4  # larger values are statistics
 #: The style of numbers on a brain, and the size of a letter of theirs there, in mm.
 LABEL: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small"}
 LETTER = 6.0, 9.0
@@ -58,26 +52,8 @@ def finish(figure: Figure, show: bool) -> Figure:
 
 def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
     """Get a result's estimates, or those given, with a factor and its unit."""
-    if isinstance(estimates, GroupInverseResult):
-        if unit is None and estimates.params.get("relative"):
-            unit = "dB"
-        if unit is None and find_method(estimates.method).is_unitless:
-            unit = estimates.method
-        estimates = estimates.stcs
-    if unit is None and 0 < _largest(estimates) < LARGEST_POWER:
-        return estimates, 1e18, "(nAm)²"
-    return estimates, 1e9 if unit is None else 1.0, literal(unit or "nAm")
-
-
-def _largest(estimates: Any) -> float:
-    if isinstance(estimates, dict | list | tuple):
-        items = estimates.values() if isinstance(estimates, dict) else estimates
-        return max(map(_largest, items), default=0.0)
-    return (
-        float(np.abs(estimates.data).max())
-        if isinstance(estimates, STC_CLASSES)
-        else 0.0
-    )
+    factor, name = for_display(unit_of(estimates)) if unit is None else (1.0, unit)
+    return getattr(estimates, "stcs", estimates), factor, literal(name)
 
 
 def literal(text: str) -> str:

@@ -11,7 +11,7 @@ from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.use.morph import align_estimates
 from .._operator import GroupInverse, Template, metadata_of
 from .._utils import check_count, check_number, check_type, has_vertices
-from ._brain import Cortex, Projections, find_surface, make_brain
+from ._brain import Cortex, Projections, Surface, find_surface, make_brain
 from ._figure import (
     Axes,
     Figure,
@@ -56,8 +56,9 @@ def plot_group_map(
     threshold : float
         Values below this fraction of the largest are hidden.
     unit : str | None
-        The colour bar's label, for values to be drawn as they are. None draws currents
-        in nAm, power in (nAm)², and a result's statistics or probabilities as they are.
+        The colour bar's label, for values to be drawn as they are. None takes the unit
+        that the solve recorded, and draws currents in nAm and power in (nAm)². Another
+        program's estimate is taken to be in A m if a brain could have such currents.
     axes : list of matplotlib.axes.Axes | None
         Four with ``projection="3d"`` for fsaverage, or else three plain ones.
     show : bool
@@ -82,7 +83,7 @@ def plot_group_map(
             check_count(condition, "condition", 0), "condition", 0, len(maps) - 1
         )
         stc = maps[condition]
-    factor, unit = unit_of_map(group, unit)
+    _, factor, unit = unpack(stc, unit)
     check_type(stc, STC_CLASSES, "group", "a result or one source estimate")
     if not has_vertices(stc, template.vertices):
         raise ValueError("The estimate is not on the template. Use morph_to_template.")
@@ -90,13 +91,6 @@ def plot_group_map(
         raise ValueError("The estimate holds NaN or infinite values.")
     brain = draw_map(stc, template, time, factor, unit, threshold, axes)
     return finish(brain.figure, show)
-
-
-def unit_of_map(owner: Any, unit: str | None) -> tuple[float, str]:
-    """Find the factor and the unit of a result's group map, or of some estimates."""
-    if unit is None and getattr(owner, "probability", None) is not None:
-        unit = "Share of subjects with a dipole"
-    return unpack(owner, unit)[1:]
 
 
 def draw_map(
@@ -129,25 +123,42 @@ def draw_conditions(
     """Draw a row of views for each map, on the scale that holds all their times."""
     colors = _colors(factor * np.hstack([_values_at(stc, None)[0] for stc in maps]))
     surface = find_surface(template)
-    if is_cortex := surface is not None:
-        figure, panels = make_axes(None, 4 * len(maps), 4, (2.7, 2.2), projection="3d")
-    else:
-        figure, panels = make_axes(None, 3 * len(maps), 3, (3.4, 3.3))
-    for stc, title, axes in zip(
-        maps, titles, np.reshape(panels, (len(maps), -1)), strict=True
-    ):
+    figure, panels = _make_rows(titles, surface)
+    for stc, axes in zip(maps, panels, strict=True):
         values, when = _values_at(stc, time)
         brain = make_brain(template, surface, axes)
         brain.paint(factor * values, _THRESHOLD * colors.norm.vmax, colors)
-        style = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold"}
-        write = axes[0].text2D if is_cortex else axes[0].text
-        text = literal(textwrap.fill(title, 22, max_lines=3))
-        write(
-            -0.2 if is_cortex else -0.3, 0.5, text, transform=axes[0].transAxes, **style
-        )
     label = f"{when} ({unit})" if when else unit
     figure.colorbar(colors, ax=panels, shrink=0.8, pad=0.04, label=label)
     return figure
+
+
+def draw_rows(maps: list[tuple[str, Stc, float, str]], template: Template) -> Figure:
+    """Draw a row for each title, map, factor and unit, each on its own scale."""
+    surface = find_surface(template)
+    figure, panels = _make_rows([title for title, *_ in maps], surface)
+    for (_, stc, factor, unit), axes in zip(maps, panels, strict=True):
+        colors = _colors(values := factor * stc.data[:, 0])
+        make_brain(template, surface, axes).paint(values, colors.norm.vmax / 3, colors)
+        figure.colorbar(colors, ax=axes, shrink=0.8, pad=0.04, label=literal(unit))
+    return figure
+
+
+def _make_rows(titles: list[str], surface: Surface | None) -> tuple[Figure, np.ndarray]:
+    """Make the (row, view) of a figure, with a title beside each row."""
+    if surface:
+        figure, panels = make_axes(
+            None, 4 * len(titles), 4, (2.7, 2.2), projection="3d"
+        )
+    else:
+        figure, panels = make_axes(None, 3 * len(titles), 3, (3.4, 3.3))
+    rows = np.reshape(panels, (len(titles), -1))
+    style = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold"}
+    for title, ax in zip(titles, rows[:, 0], strict=True):
+        write, x = (ax.text2D, -0.2) if surface else (ax.text, -0.3)
+        text = literal(textwrap.fill(title, 22, max_lines=3))
+        write(x, 0.5, text, transform=ax.transAxes, **style)
+    return figure, rows
 
 
 def make_turning_brain(

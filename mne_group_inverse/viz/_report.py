@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import mne
+from mne.utils import logger
 
 from .._inverse import GroupInverseResult
 from .._inverse.join.result import check_result
@@ -84,6 +85,7 @@ def add_to_report(
     >>> report.save("report.html")  # doctest: +SKIP
     """
     check_type(report, mne.Report, "report", "an mne.Report")
+    logger.info("Adding the group's sources to the report")
     tests = [tests] if isinstance(tests, ClusterTest) else list(tests)
     for test in tests:
         check_type(test, ClusterTest, "each of tests", "the result of permutation_test")
@@ -118,6 +120,7 @@ def _draw(entry: Entry, folder: Path) -> Entry:
     """Turn a figure into a file, as ``add_figure`` shears those that it shrinks."""
     import matplotlib.pyplot as plt
 
+    logger.info("    %s", entry.title)
     if isinstance(entry.content, str):
         return entry
     path = folder / f"{len(list(folder.iterdir()))}.png"

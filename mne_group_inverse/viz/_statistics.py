@@ -7,11 +7,12 @@ import numpy as np
 from .._anatomy import MNI_COLUMNS
 from .._inverse.convert.estimates import STC_CLASSES
 from .._operator import GroupInverse, metadata_of
+from .._units import CURRENT, for_display, unit_of
 from .._utils import check_type
 from ..stats import ClusterTest
+from ..stats._format import units_of_rows
 from ._figure import (
     LABEL,
-    LARGEST_CURRENT,
     LETTER,
     Axes,
     Figure,
@@ -62,7 +63,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     ax = figure.add_axes((0.09, 0.1, 0.88, 0.29))
     ranks = table["time"].rank(method="dense").to_numpy()
     colors = plt.colormaps["turbo"](0.1 + 0.85 * (ranks - 1) / ranks.max(initial=1))
-    is_current = not (table["amplitude"] > LARGEST_CURRENT).any()
+    factor, unit = for_display([*units_of_rows(table), CURRENT][0])
     for (_, row), color in zip(table.iterrows(), colors, strict=True):
         centre = row[MNI_COLUMNS].to_numpy(float)
         for direction, plane in _PLANES.items() if np.isfinite(centre).all() else ():
@@ -70,7 +71,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
                 centre[list(plane)], row["radius_mm"], color=color, alpha=0.5
             )
             brain.axes[direction].ax.add_patch(circle).set(zorder=1001, clip_on=False)
-        height = row["amplitude"] * (1e9 if is_current else 1)
+        height = row["amplitude"] * factor
         ax.plot([1e3 * row["tmin"], 1e3 * row["tmax"]], [height] * 2, color=color)
         ax.plot(
             1e3 * row["time"],
@@ -82,7 +83,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
         )
     if table.empty:
         ax.text(0.5, 0.5, "No source stands out", transform=ax.transAxes, ha="center")
-    ax.set(xlabel="Time (ms)", ylabel="Amplitude (nAm)" if is_current else "Amplitude")
+    ax.set(xlabel="Time (ms)", ylabel=f"Amplitude ({unit})")
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     if len(table) and not table[["tmin", "tmax"]].to_numpy().any():  # power has no time
         ax.set(xlabel="", xticks=[])
@@ -90,7 +91,7 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     for direction, plane in _PLANES.items():
         places = compact[MNI_COLUMNS].to_numpy(float)[:, plane]
         _label(brain.axes[direction].ax, places, compact.index, LETTER)
-    places = table[["time", "amplitude"]].to_numpy(float) * [1e3, 1e9**is_current]
+    places = table[["time", "amplitude"]].to_numpy(float) * [1e3, factor]
     _label(
         ax, places, table.index, np.ptp([ax.get_xlim(), ax.get_ylim()], 1) / [80, 10]
     )
@@ -113,7 +114,8 @@ def plot_clusters(
     """Draw the effect in a test's significant clusters, in space and in time.
 
     The curves are the effect, summed over each cluster's vertices. They are thick for
-    as long as the cluster lasts. The numbers are those of the test's table.
+    as long as the cluster lasts. The numbers are those of the test's table. A
+    cluster of the signed field is drawn as the size of its smooth currents.
 
     Parameters
     ----------
@@ -140,15 +142,13 @@ def plot_clusters(
     check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
     if not isinstance(test.effect, STC_CLASSES):
         raise TypeError("This is a test of waveforms. Pass it to viz.plot_waveforms.")
-    if unit is None and np.abs(test.effect.data).max() > LARGEST_CURRENT:
-        unit = "no unit"
-    _, factor, unit = unpack(test.effect, unit)
-    shown = test.significant_effect(alpha) * factor
-    brain = draw_map(shown, metadata_of(inv).template, None, 1.0, unit)
+    shown, factor, unit = unpack(test.significant_effect(alpha), unit)
+    brain = draw_map(shown, metadata_of(inv).template, None, factor, unit)
     figure, count = brain.figure, int((test.p_values <= alpha).sum())
     clusters = test.clusters[: min(count, _MOST_CLUSTERS)]
     peaks = [
-        rows[np.abs(shown.data[rows, samples]).argmax()] for samples, rows in clusters
+        rows[np.abs(test.effect_of(index).data[rows, samples]).argmax()]
+        for index, (samples, rows) in enumerate(clusters)
     ]
     brain.number(np.array(peaks, int))
     width, height = figure.get_size_inches()
@@ -159,9 +159,12 @@ def plot_clusters(
     ax.set_in_layout(False)
     times = 1e3 * test.effect.times
     for index, (samples, rows) in enumerate(clusters):
-        course = factor * test.effect.data[np.unique(rows)].sum(axis=0)
+        if unit_of(test.effect_of(index)) != unit_of(shown):
+            continue
+        course = factor * test.effect_of(index).data[np.unique(rows)].sum(axis=0)
         inside = slice(samples.min(), samples.max() + 1)
-        label = f"{index}: p = {test.p_values[index]:.3f}"
+        kind = " (field)" if test.effect_of(index) is test.field_effect else ""
+        label = f"{index}{kind}: p = {test.p_values[index]:.3f}"
         (line,) = ax.plot(times, course, lw=0.8)
         ax.plot(
             times[inside], course[inside], ".-", c=line.get_color(), lw=3, label=label

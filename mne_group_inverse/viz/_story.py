@@ -23,18 +23,20 @@ from .._operator import GroupInverse, metadata_of
 from .._steps import Step
 from .._waveforms import try_waveforms
 from ..stats import ClusterTest, find_peaks
-from ..stats._effects import compare_conditions
+from ..stats._effects import can_compare, compare_conditions
 from . import _tables
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
-from ._figure import Figure, title_condition
-from ._maps import draw_conditions, make_turning_brain, plot_foci, unit_of_map
+from ._effects import plot_differences
+from ._figure import Figure, title_condition, unpack
+from ._maps import draw_conditions, make_turning_brain, plot_foci
+from ._sensors import average_sensors, draw_butterflies, draw_topographies
 from ._statistics import plot_clusters, plot_peaks
-from ._topographies import draw_topographies
 from ._waveforms import plot_waveforms
 
 #: Every entry's title, by which ``replace`` tells it from the user's own entries.
 TITLES = re.compile(
-    r"Table of peaks|Peaks|Waveforms|Effects( \d+)?|Group map( at -?\d+ ms)?"
+    r"Sensors|Table of peaks|Peaks|Waveforms|Differences|Effects( \d+)?"
+    r"|Group map( at -?\d+ ms)?"
     r"|Brain to turn|(Clusters of test|Test) \d+|Findings and warnings|Subjects|Fit"
     r"|Topographies|Doubtful rows|Foci|Time courses|Tuning|Methods"
 )
@@ -66,9 +68,12 @@ class Story:
     def __post_init__(self) -> None:
         result, self.group = self.result, metadata_of(self.inv)
         self.has_times = result.residuals is not None
-        self.given = None
+        self.given, self.means = None, None
         if self.has_times:
             self.given = read_evokeds(self.evokeds or [], self.group)[0].items
+            self.means = average_sensors(result, self.evokeds, self.group)
+        nested = check_estimates(result.stcs, self.group)
+        self.conditions = nested.name_conditions(result.residuals)
         if self.peaks is None and self._can_tabulate():
             self.peaks = find_peaks(result, self.inv, subjects_dir=self.subjects_dir)
         self.has_rows = self.peaks is not None and len(self.peaks) > 0
@@ -91,6 +96,14 @@ class Story:
         return shared_axis(axes) is not None
 
     def tell_what_was_found(self) -> Iterator[Entry]:
+        if self.means:
+            caption = (
+                "The sensors, averaged over subjects, beside what the estimates "
+                "predict. Noise is measured too, so no weak response is all predicted."
+            )
+            yield Entry(
+                "Sensors", caption, draw_butterflies(self.means, self.conditions)
+            )
         if self.peaks is not None:
             caption = (
                 "Each row is a source of the group at one of its responses. The radius "
@@ -115,6 +128,12 @@ class Story:
                 "grey band is the row's response."
             )
             yield Entry("Waveforms", caption, plot_waveforms(self.waves, show=False))
+        is_pair = self.has_times and len(self.conditions) == 2
+        if self.waves and is_pair and can_compare(self.waves):
+            caption = "Each row's first condition minus its second."
+            yield Entry(
+                "Differences", caption, plot_differences(self.waves, show=False)
+            )
         for number, effects in enumerate(self.effects, 1):
             caption = (
                 f"The effect of {effects.attrs.get('design', 'the design')}. A star "
@@ -126,11 +145,9 @@ class Story:
             names = dict(zip(waves.sources, waves.names, strict=True)) if waves else {}
             yield Entry(title, caption, _tables.show_effects(effects, names))
         if self.group.has_template:
-            nested = check_estimates(self.result.stcs, self.group)
-            conditions = nested.name_conditions(self.result.residuals)
             maps = flatten([self.result.group_stc])[0]
             is_split = len(self.result.windows) > 1
-            yield from _tell_of_maps(maps, conditions, self.result, self.inv, is_split)
+            yield from _tell_of_maps(maps, self.conditions, self.inv, is_split)
 
     def tell_of_checks(self, notes: list[str]) -> Iterator[Entry]:
         result, inv = self.result, self.inv
@@ -152,9 +169,9 @@ class Story:
             )
             figure = plot_fit(result, self.evokeds, inv, subjects=worst, show=False)
             yield Entry("Fit", caption, figure)
-        if self.has_times and self.has_rows:
+        if self.means and self.has_rows:
             rows = self.peaks.loc[self.peaks.amplitude.nlargest(_MOST_PANELS).index]
-            parts = result, self.evokeds, self.group, rows.sort_values("time")
+            parts = self.means, rows.sort_values("time")
             caption = (
                 f"The sensors at the times of {len(rows)} rows, averaged over subjects "
                 "and conditions, beside what all sources together predict, and the "
@@ -216,10 +233,10 @@ class Story:
 
 
 def _tell_of_maps(
-    maps: list[Stc], names: list[Any], owner: Any, inv: GroupInverse, is_split: bool
+    maps: list[Stc], names: list[Any], inv: GroupInverse, is_split: bool
 ) -> Iterator[Entry]:
     """Draw all conditions on one scale, and at the same times."""
-    template, unit = metadata_of(inv).template, unit_of_map(owner, None)
+    template, unit = metadata_of(inv).template, unpack(maps, None)[1:]
     titles = [title_condition(name) for name in names]
     titles = titles if len(maps) > 1 or isinstance(names[0], str) else [""]
     what = "The mean of the subjects' estimates"
@@ -261,7 +278,7 @@ def _tell_of_foci(estimates: Any, inv: GroupInverse) -> Entry:
 def tell_of_powers(powers: Any, inv: GroupInverse) -> Iterator[Entry]:
     means = average_source_estimates(powers, inv, "signed")
     keys, maps = open_container(means) or (None, [means])
-    yield from _tell_of_maps(maps, keys or list(range(len(maps))), powers, inv, False)
+    yield from _tell_of_maps(maps, keys or list(range(len(maps))), inv, False)
     yield _tell_of_foci(powers, inv)
 
 

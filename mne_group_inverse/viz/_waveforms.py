@@ -9,7 +9,19 @@ from .._waveforms import Waveforms, to_decibels
 from ..stats import ClusterTest, permutation_test
 from ..stats._effects import can_compare
 from ..stats._variables import Subjects
-from ._figure import Axes, Figure, finish, literal, make_axes, title_condition
+from ._effects import mark_times
+from ._figure import (
+    Axes,
+    Figure,
+    finish,
+    literal,
+    make_axes,
+    subject_colors,
+    title_condition,
+)
+
+_ENTRIES_PER_INCH = 4
+_DASHES = ("-", "--", ":", "-.")
 
 
 def plot_waveforms(
@@ -73,23 +85,43 @@ def plot_waveforms(
     for samples, rows in (
         test.clusters[: (test.p_values <= alpha).sum()] if test else ()
     ):
-        ends, ax = test.effect.times[[samples.min(), samples.max()]], panels[rows[0]]
-        ends = 1e3 * (ends + np.array([-0.5, 0.5]) / waves.sfreq)
-        bar = {"lw": 4, "solid_capstyle": "butt", "gid": "significant"}
-        ax.plot(ends, [0.02] * 2, "k", transform=ax.get_xaxis_transform(), **bar)
+        mark_times(panels[rows[0]], test.effect.times[samples[[0, -1]]], waves)
     if len(panels[0].get_legend_handles_labels()[0]) > 1:
-        panels[0].legend(frameon=False, fontsize="small")
+        _add_legend(figure, panels, axes is None)
     if test and axes is None:
         text = f"Bars: {test.design}, p \N{LESS-THAN OR EQUAL TO} {alpha:g}"
-        figure.supxlabel(literal(text), fontsize="small")
+        figure.supxlabel(literal(text), fontsize="small", wrap=True)
     return finish(figure, show)
+
+
+def _add_legend(figure: Figure, panels: list[Axes], is_ours: bool) -> None:
+    """Put it beside the panels, and make room for it, unless the figure is a user's."""
+    handles, labels = panels[0].get_legend_handles_labels()
+    style = {"frameon": False, "fontsize": "small"}
+    if not is_ours:
+        panels[0].legend(**style)
+        return
+    width, height = figure.get_size_inches()
+    n_columns = -(-len(labels) // int(_ENTRIES_PER_INCH * height))
+    legend = figure.legend(
+        handles, labels, loc="outside right upper", ncols=n_columns, **style
+    )
+    figure.set_size_inches(
+        width + legend.get_window_extent().width / figure.dpi, height
+    )
 
 
 def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) -> None:
     times = 1e3 * waves.times
     ax.axvspan(*1e3 * waves.spans[source], color="0.93", lw=0)
     ax.axhline(0, color="0.7", lw=0.8)
-    for group in dict.fromkeys(labels):
+    groups = list(dict.fromkeys(labels))
+    # Colours tell conditions apart, and dashes groups; or colours do, with one
+    # condition.
+    colors = subject_colors(
+        len(waves.conditions) if waves.conditions[1:] else len(groups)
+    )
+    for number, group in enumerate(groups):
         for index, condition in enumerate(waves.conditions):
             members = (labels == group) & (waves.nave[:, index] > 0)
             if not len(values := 1e9 * waves.data[members, index, source]):
@@ -98,9 +130,12 @@ def _draw_source(ax: Axes, waves: Waveforms, source: int, labels: np.ndarray) ->
             # A leading space, as legends hide names that begin with an underscore.
             text = " " + literal(", ".join(filter(None, [group, name])))
             mean = values.mean(axis=0)
-            (line,) = ax.plot(times, mean, label=text, lw=1.4)
+            color, dashes = colors[number % len(colors)], "-"
+            if len(waves.conditions) > 1:
+                color, dashes = colors[index], _DASHES[number % len(_DASHES)]
+            ax.plot(times, mean, label=text, lw=1.4, color=color, ls=dashes)
             error = values.std(axis=0) / np.sqrt(max(len(values) - 1, 1))
-            band = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
+            band = {"color": color, "alpha": 0.5 / max(len(colors), 2), "lw": 0}
             ax.fill_between(times, mean - error, mean + error, **band)
     ax.margins(x=0, y=0.1)
     ax.set(xlabel="Time (ms)", ylabel="Moment (nAm)")

@@ -6,6 +6,17 @@ from helpers import REAL_DATA, needs_real_data
 from mne_group_inverse import datasets
 
 
+@needs_real_data("sentences_eeg")
+def test_the_n400_is_there():
+    options = {"path": REAL_DATA, "spacing": "ico2", "download": False}
+    violation, control = (
+        mne.grand_average(datasets.load_sentences_eeg(condition=c, **options).evokeds)
+        for c in ("violation", "control")
+    )
+    difference = mne.combine_evoked([violation, control], [1, -1]).crop(0.4, 0.6)
+    assert violation.nave == 26 and difference.get_data("Cz").mean() < -5e-7
+
+
 @needs_real_data("errors_eeg", "words_eeg")
 @pytest.mark.parametrize(
     ("load", "shape", "channel", "window"),

@@ -1,9 +1,12 @@
 """Responses that are widespread, bilateral or of one person; the eyes and the heart."""
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import REAL_DATA, needs_real_data
+from nibabel.freesurfer import read_annot
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d
 
@@ -145,6 +148,7 @@ def test_a_slow_wave_has_a_row(lab, slow, method):
     table = mgi.stats.find_peaks(result, inv)
     assert table.kind.tolist() == ["compact", "widespread"]
     assert_allclose(table.time, [0.1, 0.3], atol=0.021)
+    assert table.stability.min() > 0.5
     assert table.loc[1, [*MNI, "radius_mm"]].isna().all()
     means = mgi.extract_waveforms(result, inv, table).data.mean(axis=(0, 1))
     samples = np.abs(TIMES[:, None] - table.time.to_numpy()).argmin(axis=0)
@@ -162,6 +166,52 @@ def test_tests_against_zero_leave_them_out(lab, slow):
     assert_allclose(first.statistic.data, second.statistic.data, atol=1e-6)
     with pytest.raises(ValueError, match="widespread=False"):
         mgi.stats.permutation_test(result.stcs, inv)
+
+
+def test_a_change_of_sign_is_found_by_the_field(lab):
+    """The conditions have one size everywhere, so magnitudes cannot tell them apart."""
+    field = np.outer(lab.broad(), bump(0.3, 0.05))
+    halves = (lab.record(sign * field, seed=2 + sign, drift=0.5) for sign in (1, -1))
+    result, inv = lab.solve(list(zip(*halves, strict=True)), "MNE")
+    test = mgi.stats.permutation_test(result, inv, peaks=False, n_permutations=200)
+    found = test.table.query("p_value < 0.05")
+    assert found.kind.tolist() == ["field"] and found.tmin[0] < 0.3 < found.tmax[0]
+    assert lab.points[test.significant_effect().data.max(axis=1).argmax(), 2] > 20
+    assert mgi.stats.permutation_test(result.stcs, inv).p_values.min() > 0.05
+    figure = mgi.viz.plot_contrast(result, inv, tmin=0.25, tmax=0.35, show=False)
+    assert figure.get_suptitle() == "condition 0 minus condition 1, 250 to 350 ms"
+    estimates, signed = (ax.get_ylim()[1] for ax in figure.axes[-2:])
+    assert signed > 2 * estimates
+    plt.close(figure)
+
+
+def test_groups_with_unequal_trials(lab):
+    signal, groups = np.outer(lab.dipole(LEFT), bump(0.1)), ["many"] * 6 + ["few"] * 6
+    evokeds = lab.record(0.0, 12)
+    for index, evoked in enumerate(evokeds):
+        evoked.nave = 200 if index < 6 else 25
+        evoked.data = signal + evoked.data * np.sqrt(100 / evoked.nave)
+    result, inv = lab.solve(evokeds, "MNE")
+    test = mgi.stats.permutation_test(result, inv, groups, peaks=False)
+    assert test.p_values.min(initial=1) > 0.05 and not test.statistic.data.any()
+    with pytest.raises(ValueError, match="trials or the noise differ"):
+        mgi.stats.permutation_test(result.stcs, inv, groups)
+    against_zero = mgi.stats.permutation_test(result, inv, peaks=False).table.iloc[0]
+    assert against_zero.p_value < 0.01 and against_zero.tmin < 0.1 < against_zero.tmax
+
+
+@needs_real_data("fsaverage")
+def test_a_response_stays_near_its_label(lab):
+    place, labels = np.array([-42, -24, 56]), []
+    result, inv = lab.solve(lab.record(np.outer(lab.dipole(place), bump(0.2))), "MNE")
+    codes = read_annot(REAL_DATA / "fsaverage/label/lh.aparc.annot")[0][:642]
+    for code in np.unique(codes):
+        labels.append(mne.Label(np.flatnonzero(codes == code), hemi="lh"))
+    labels = [label for label in labels if len(label) > 5]
+    gaps = np.array([lab.gaps(place)[label.vertices].min() for label in labels])
+    waves = mgi.extract_waveforms(result, inv, labels, verbose="error")
+    sizes = np.abs(waves.data[..., 30].mean(axis=(0, 1)))
+    assert sizes[gaps.argmin()] > 3e-8 and sizes[gaps > 20].max() < 1.2e-8
 
 
 def test_swapping_conditions_changes_nothing_else(lab, slow):

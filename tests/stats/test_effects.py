@@ -3,11 +3,14 @@
 from dataclasses import replace
 from itertools import permutations, product
 
+import matplotlib.pyplot as plt
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
 import mne_group_inverse as mgi
 from mne_group_inverse.stats import estimate_effects, permutation_test
@@ -173,16 +176,151 @@ def test_a_delay_near_the_end_and_with_a_narrow_span(latency):
     assert estimate_effects(waves).effect[1] == pytest.approx(0.005, rel=0.03)
 
 
+def add_noise(waves, deviation, seed=0):
+    noise = np.random.default_rng(seed).normal(size=waves.data.shape)
+    return replace(waves, data=waves.data + deviation * gaussian_filter1d(noise, 1))
+
+
+@pytest.mark.parametrize("delay", [0.01, 0.04, 0.08])
+def test_a_delay_is_no_change_of_amplitude(delay):
+    waves = make_waves(draw(10, 1).repeat(2, axis=1), np.array([0.06 + delay, 0.06]))
+    waves = add_noise(waves, np.array([2, 0.5])[:, None, None])
+    waves.spans[:] = 0.04, 0.08
+    size, latency = estimate_effects(waves, search=False).itertuples()
+    assert size.ci_low < 0 < size.ci_high and abs(size.effect) < 0.5
+    assert latency.effect == pytest.approx(delay, abs=0.002)
+
+
+def test_noise_does_not_raise_amplitudes():
+    waves = make_waves(np.ones((600, 2)))
+    measures = add_noise(waves, np.array([1.2, 0.2])[:, None, None]).measure()
+    assert_allclose(measures.groupby("condition").amplitude.mean(), 1, atol=0.05)
+
+
+def test_a_reversed_response_is_no_delay():
+    waves = add_noise(make_waves(draw(10, 1) * [1, -0.8]), 0.5)
+    size, latency = estimate_effects(waves, search=False).itertuples()
+    assert size.effect == pytest.approx(1.8 * draw(10, 1).mean(), rel=0.03)
+    assert abs(latency.effect) < 0.001
+
+
+@pytest.mark.parametrize("case", ["condition", "group", "plateau", "ramp"])
+def test_no_latency_where_there_is_none(case):
+    waves, groups = make_waves(draw(12, 2)), None
+    if case == "condition":
+        waves.data[:, 1] = 0
+    elif case == "group":
+        waves.data[6:], groups = 0, list("aaaaaabbbbbb")
+    else:
+        stop = 0.16 if case == "plateau" else 1
+        waves.data[:] = 10 * gaussian_filter1d(1.0 * (TIMES > 0.05) * (stop > TIMES), 1)
+    waves = add_noise(waves, 0.5)
+    size, latency = estimate_effects(waves, groups, search=False).itertuples()
+    assert (
+        np.isfinite(size.p_value) and np.isnan([latency.effect, latency.p_value]).all()
+    )
+    if case != "group":
+        assert waves.measure().query("condition == 'seen/right'").latency.isna().all()
+
+
+def test_windows_and_the_search_away_from_the_peak():
+    waves = make_waves(draw(12, 1).repeat(2, axis=1), 0.06)
+    waves.spans[:] = 0.04, 0.08
+    is_late = (TIMES > 0.149) & (TIMES < 0.191)
+    waves.data[:, 0, 0] += is_late
+    waves = add_noise(waves, 0.5)
+    table = estimate_effects(waves, windows={"late": (0.15, 0.19)}).set_index("measure")
+    means = waves.data[:, :, 0, is_late].mean(axis=-1)
+    assert table.effect["late"] == pytest.approx(np.mean(means @ [1, -1]))
+    assert table.statistic["late"] == pytest.approx(stats.ttest_rel(*means.T)[0])
+    assert table.query("p_value < 0.05").index.tolist() == ["late", "cluster"]
+    assert_allclose(table.loc["cluster", ["tmin", "tmax"]].tolist(), [0.15, 0.19], 0.04)
+    assert (table.p_value >= table.p_uncorrected).all()
+    assert {*table.contrast} == {"condition seen/left minus condition seen/right"}
+    figure = mgi.viz.plot_differences(waves, effects=table.reset_index(), show=False)
+    band = figure.axes[0].collections[0].get_paths()[0].vertices
+    ends = stats.ttest_rel(*waves.data[:, :, 0, 32].T).confidence_interval()
+    assert_allclose(np.sort(band[np.isclose(band[:, 0], 160), 1]), 1e9 * np.array(ends))
+    plt.close(figure)
+
+
+def test_stretches_against_mne():
+    waves = add_noise(make_waves(draw(8, 2) / 20 + [1, 0]), 1)
+    test = permutation_test(waves)
+    found = mne.stats.permutation_cluster_1samp_test(
+        waves.data[:, 0, 0] - waves.data[:, 1, 0], n_permutations="all"
+    )
+    assert_allclose(test.p_values, np.sort(found[2]))
+
+
+@pytest.mark.parametrize("design", ["zero", "groups"])
+def test_noise_is_rejected_as_often_as_it_should(design):
+    """The groups are of 6, 12 and 18, and the smallest scatters three times as much."""
+    groups, rejections = np.repeat([0, 1, 2], [6, 12, 18]), 0
+    waves = replace(
+        make_waves(np.zeros((36, 1))), times=TIMES[:1], spans=np.zeros((1, 2))
+    )
+    for seed in range(400):
+        values = np.random.default_rng(seed).normal(size=36) * np.where(groups, 1, 3)
+        waves.data = values[:, None, None, None]
+        options = {"n_permutations": 60, "random_state": seed, "confidence": 0.5}
+        table = estimate_effects(waves, None if design == "zero" else groups, **options)
+        rejections += table.p_value[0] <= 0.05
+    assert 12 <= rejections <= 28
+
+
+def test_left_against_right():
+    sizes = draw(10, 2)
+    parts = [make_waves(factor * sizes).data for factor in (1.5, 7, -1)]
+    waves = replace(
+        make_waves(sizes),
+        data=np.concatenate(parts, axis=2),
+        sources=[4, 5, 6],
+        names=["4", "5", "6"],
+        spans=np.tile([0.08, 0.12], (3, 1)),
+        likeness=np.eye(3),
+        positions=np.array([[-50, -20, 10], [20, -90, 0], [54, -18, 6]]) / 1e3,
+    )
+    paired = waves.pair_hemispheres()
+    row = estimate_effects(paired, conditions=("lh", "rh")).iloc[0]
+    assert paired.names == ["4 and 6"] and row.source == 4
+    assert row.effect == pytest.approx(0.5 * sizes.mean())
+    with pytest.raises(ValueError, match="mirror each other"):
+        make_waves(sizes).pair_hemispheres()
+
+
+def test_the_scatter_plot_has_the_tested_slope():
+    ages, sites = np.arange(20.0, 32), list("aabbaabbabab")
+    waves = make_waves(1e-9 * (draw(12) + ages[:, None] / 2))
+    row = estimate_effects(waves, covariate=ages, confounds=sites).iloc[0]
+    figure = mgi.viz.plot_covariate(waves, ages, confounds=sites, show=False)
+    (ax,) = figure.axes
+    assert np.polyfit(*ax.lines[0].get_data(), 1)[0] == pytest.approx(1e9 * row.effect)
+    assert_allclose(ax.collections[0].get_offsets()[:, 0], ages)
+    plt.close(figure)
+
+
+def test_tables_for_people():
+    waves = make_waves(1e-9 * draw(8, 1) * [3, 1], np.array([0.11, 0.1]))
+    text = mgi.stats.format_table(estimate_effects(waves, search=False))
+    numbers, units = zip(*text["Effect"].str.split(), strict=True)
+    assert_allclose(np.array(numbers, float), [2 * draw(8).mean(), 10], rtol=0.005)
+    assert units == ("nAm", "ms")
+    assert text["From (ms)"].tolist() == ["80", "80"]
+
+
 def test_silent_waveforms():
     table = estimate_effects(make_waves(np.zeros((8, 2))))
-    assert not table[["effect", "size", "statistic"]].any(axis=None)
-    assert (table.p_value == 1).all()
+    assert not table.loc[0, ["effect", "size", "statistic"]].any()
+    assert table.p_value[0] == 1 and table.loc[1, "effect":].isna().all()
 
 
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"conditions": 0}, "signs were made to agree"),
+        ({"windows": {"N400": (350, 600)}}, "in seconds"),
+        ({"windows": {"late": (0.2, 0.1)}}, "tmin, tmax"),
+        ({"windows": {"latency": (0.1, 0.2)}}, "other than"),
         ({"conditions": (0, 0)}, "different ones"),
         ({"conditions": ("left", "seen")}, "different ones"),
         ({"conditions": {0: 0}}, "all zero"),

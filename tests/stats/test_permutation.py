@@ -31,16 +31,24 @@ def test_against_scipy(name, wrap, twelve, points):
     options = DESIGNS.get(name, {"groups": np.repeat([3, 1, 2], 4)})
     test = permutation_test(wrap(data), twelve, smooth=0, n_permutations=200, **options)
     values = data[:, 5, 3]
-    slope = stats.linregress(AGES, values)
+    slope, ages = stats.linregress(AGES, values), AGES - AGES.mean()
+    left = values - slope.intercept - slope.slope * AGES
+    free = 1 - 1 / 12 - ages**2 / (ages @ ages)
+    error = np.sqrt((ages**2 * left**2 / free).sum()) / (ages @ ages)  # HC2
+    means, weights = (
+        values.reshape(3, 4).mean(1),
+        4 / values.reshape(3, 4).var(1, ddof=1),
+    )
+    welch = weights @ (means - np.average(means, weights=weights)) ** 2 / 2
     statistic, effect = {
         "zero": (stats.ttest_1samp(values, 0)[0], values.mean()),
         "groups": (
-            stats.ttest_ind(values[:5], values[5:])[0],
+            stats.ttest_ind(values[:5], values[5:], equal_var=False)[0],
             values[:5].mean() - values[5:].mean(),
         ),
-        "ages": (slope.slope / slope.stderr, slope.slope),
+        "ages": (slope.slope / error, slope.slope),
         "three": (
-            stats.f_oneway(*values.reshape(3, 4))[0],
+            welch,
             np.ptp(values.reshape(3, 4).mean(1)),
         ),
     }[name]
@@ -156,7 +164,7 @@ def test_what_the_solve_makes_invalid(small, tmp_path):
         )
     with pytest.raises(ValueError, match="subjects were solved in separate calls"):
         permutation_test(a[:2] + b[2:], inv, covariate=[1, 2, 3])
-    with pytest.warns(RuntimeWarning, match="4.0 times the trials"):
+    with pytest.raises(ValueError, match=r"4\.0 times the trials"):
         permutation_test(solve(pairs, pick_ori="vector"), inv)
     mgi.fit_group_inverse(pairs, inv, **QUICK, signed=True).save(tmp_path / "r.h5")
     with pytest.raises(ValueError, match="agree in polarity"):

@@ -133,7 +133,7 @@ def test_report_keeps_text_as_text(small, own_inv, fitted, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;Ann&lt;/b&gt; &amp; $x^$" in page and "&lt;script&gt;alert" in page
     assert not any(text in page for text in ("<b>Ann", "<script>alert", "<i>N1"))
-    assert page.count('class="figure-img') == page.count("<figcaption") == 5
+    assert page.count('class="figure-img') == page.count("<figcaption") == 6
     assert not plt.get_fignums() and "&amp;lt;" not in page
     # The map is not sheared: the frames of its axes are still upright.
     encoded = re.search(

@@ -13,6 +13,7 @@ from ..._hdf5 import FileFormat, from_keys, to_keys
 from ..._methods import GroupPrior, SubjectPriors, find_method
 from ..._operator import Group
 from ..._steps import Step
+from ..._units import CURRENT, DECIBELS, POWER, record_unit
 from ..._utils import check_type
 from ..read.data import Levels, SubjectData
 from ..read.nesting import flatten
@@ -158,6 +159,21 @@ class GroupInverseResult:
     _provenance: Provenance = field(default_factory=Provenance)
     _steps: list[Step] = field(default_factory=list)  # what has been done with it
     _computed: dict[Any, Any] = field(default_factory=dict)  # see ``remember``
+
+    def __post_init__(self) -> None:
+        record_unit([self.stcs, self.posterior_std], self.unit)
+        has_dipoles = self.probability is not None
+        record_unit(self.probability, "probability")
+        record_unit(self.group_stc, "share of subjects" if has_dipoles else self.unit)
+
+    @property
+    def unit(self) -> str:
+        """The unit of the estimates: "A m", "(A m)^2", "dB", or a statistic's name."""
+        if self.params.get("relative"):
+            return DECIBELS
+        if find_method(self.method).is_unitless:
+            return self.method
+        return POWER if self._data and self._data[0].times is None else CURRENT
 
     @property
     def findings(self) -> "pd.DataFrame":

@@ -15,6 +15,7 @@ from ..._resources import check_memory
 from ..._solvers.sinkhorn import sinkhorn_barycenter
 from ..._solvers.tiling import nearby_blocks
 from ..._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS
+from ..._units import record_unit, unit_of
 from ..._utils import check_length, check_option, warn
 from ..convert.estimates import Stc, TimeAxis, common_axis, make_stc
 from ..fit.device import check_device, try_on_gpu
@@ -111,7 +112,8 @@ def average_source_estimates(
         term = np.abs if mode == "magnitude" else np.asarray
         means = [reduce(np.add, map(term, maps)) / len(maps) for maps in conditions]
     pairs = zip(means, axes, strict=True)
-    return nested.restore_group([make_stc(m, group.template, a) for m, a in pairs])
+    averages = [make_stc(mean, group.template, axis) for mean, axis in pairs]
+    return nested.restore_group(record_unit(averages, unit_of(nested.items)))
 
 
 def _barycenters(

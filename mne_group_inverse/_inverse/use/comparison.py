@@ -53,7 +53,7 @@ class MethodComparison:
     stcs: list[Any]
 
     def to_data_frame(self) -> Any:
-        """Export the table. This needs pandas.
+        """Export the table.
 
         Returns
         -------
@@ -74,7 +74,8 @@ class MethodComparison:
         )
 
     def _repr_html_(self) -> str:
-        return html_table(self._cells())
+        headings, *rows = self._cells()
+        return html_table([dict(zip(headings, row, strict=True)) for row in rows])
 
     def _cells(self) -> list[list[str]]:
         rows = [["Method", *(heading for heading, _ in COLUMNS.values())]]

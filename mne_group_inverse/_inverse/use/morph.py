@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._operator import Group, GroupInverse, Sources, SubjectModel, metadata_of
+from ..._units import record_unit, unit_of
 from ..._utils import check_option, has_vertices
 from ..convert.estimates import STC_CLASSES, Stc, TimeAxis, is_sparse, make_stc
 from ..read.nesting import Nested, unnest
@@ -95,12 +96,14 @@ def morph_checked(nested: Nested, group: Group, preserve: str = "auto") -> Neste
     """Replace the estimates that ``check_estimates`` listed by morphed ones."""
     pairs = list(zip(group.subjects, nested.items, strict=True))
     dense = _are_sampled_maps(pairs) if preserve == "auto" else preserve == "values"
+    unit = unit_of(nested.items)
     for model, conditions in pairs:
         matrix = model.sources.morph_matrix(group.template, dense)
         for position, stc in enumerate(conditions):
             data = matrix @ stc.data.reshape(len(stc.data), -1)
             data = data.reshape(-1, *stc.data.shape[1:])
-            conditions[position] = make_stc(data, group.template, TimeAxis.of(stc))
+            morphed = make_stc(data, group.template, TimeAxis.of(stc))
+            conditions[position] = record_unit(morphed, unit)
     return nested
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from mne.utils import ProgressBar
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -80,6 +81,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
         return gains[wanted], costs[wanted], np.array(lengths)
 
     found = map_in_batches(problem.backend, weigh, zip(range(len(subjects))))
+    found = ProgressBar(found, max_value=len(subjects), mesg="Subjects")
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
 
 
