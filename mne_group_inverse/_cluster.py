@@ -7,10 +7,12 @@ waits on another, or on a free slot, and one that is lost shows at once.
 
 import asyncio
 import copy
+import math
 import os
 import queue
 import socket
 import threading
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
@@ -98,14 +100,21 @@ def run_on_parts(
     ``jobs`` has the worker and the arguments of each part. Close this if you stop
     early.
     """
+    from distributed import fire_and_forget
+
     call, running = uuid.uuid4().hex, set(jobs)
     try:
         for index, (worker, arguments) in jobs.items():
-            task = call, owner, index, len(jobs), function, arguments
-            _ask(client, _start, *task, workers=[worker])
+            start = call, owner, index, len(jobs), function, arguments
+            _ask(client, _start, *start, workers=[worker])
         waiting: dict[int, tuple[Reduction, Any]] = {}
         reply: tuple = ()
+        last_task = -math.inf
         while running:
+            # A scheduler that sees no tasks is idle, and may shut down for that.
+            if time.monotonic() > last_task + _HEARTBEAT / 2:
+                last_task = time.monotonic()
+                fire_and_forget(client.submit(int, pure=False))
             due = sorted(running - waiting.keys())
             workers = list({jobs[index][0] for index in due})
             answers = _ask(client, _advance, call, due, reply, workers=workers)

@@ -1,6 +1,8 @@
 """Reading what users hold their subjects and conditions in."""
 
+import html
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from ._limits import LONGEST_EPOCH, MOST_CONDITIONS, MOST_SAMPLES, check_limit
 from ._utils import check_number, check_type, list_names
 
 #: MNE's own objects that happen to be dicts or lists, or to be iterable.
@@ -31,11 +34,23 @@ def read_averages(fname: str | os.PathLike) -> list[mne.Evoked]:
     raise ValueError(f"{fname} holds no average, only standard errors.")
 
 
+def read_comment(evoked: mne.Evoked) -> str:
+    """Get a condition's name. FIF files hold letters beyond Latin-1 as HTML's codes."""
+    return re.sub(r"&#\d+;", lambda code: html.unescape(code[0]), evoked.comment or "")
+
+
+def check_n_conditions(count: int) -> None:
+    """Refuse more conditions than the limit."""
+    remedy = "For single trials, pass epochs to extract_waveforms."
+    check_limit(count, MOST_CONDITIONS, "conditions", remedy)
+
+
 def read_conditions(entry: Any) -> list[Any]:
     """List what a subject's entry holds: one item, or its conditions."""
     items = (open_container(entry) or (None, [entry]))[1]
     if not items:
         raise ValueError("there is no average.")
+    check_n_conditions(len(items))
     return items
 
 
@@ -61,7 +76,10 @@ def read_info(entry: Any) -> mne.Info:
 
 
 def check_has_trials(evoked: mne.Evoked) -> None:
-    """Refuse what MNE makes of no epochs."""
+    """Refuse what MNE makes of no epochs, and what is too long for an average."""
+    remedy = "For continuous data, use make_inverse_operators, or covariances."
+    check_limit(np.ptp(evoked.times), LONGEST_EPOCH, "seconds in the Evoked", remedy)
+    check_limit(len(evoked.times), MOST_SAMPLES, "samples", "Crop or decimate it.")
     advice = "It seems to have no trials: leave out this subject, or this condition."
     check_number(evoked.nave, "nave", 0, above=True, hint=advice)
     if np.isnan(evoked.data).all():

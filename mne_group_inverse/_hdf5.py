@@ -21,6 +21,28 @@ _PLAIN_TYPES = {"dict", "list", "ndarray", "unicode", "int", "float", "None"}
 _FROM_FIF = "key_lead_fields/"
 
 
+class _PatientFile(io.FileIO):
+    """Keeps its first error for later, as HDF5 crashes if it cannot write."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
 @dataclass(frozen=True)
 class FileFormat:
     """One kind of HDF5 file."""
@@ -50,19 +72,32 @@ class FileFormat:
             raise FileNotFoundError(f"The folder {path.parent} does not exist.")
         # In the same folder, since only a rename within one file system is atomic.
         with draft_folder(path.parent) as folder:
-            draft = folder / "draft.h5"
-            h5io.write_hdf5(draft, plain, title=self.title)
-            with h5py.File(draft, "r+") as file:
-                for name, array in large:
-                    del file[self.title][name]
-                    dataset = file[self.title].create_dataset(name, data=array)
-                    dataset.attrs["TITLE"] = "ndarray"
-                file.attrs["format_version"] = self.version
-                file.attrs["sha256"] = _checksum(file, self.title, True)
-            with draft.open("rb+") as stream:
-                os.fsync(stream.fileno())
+            with _PatientFile(draft := folder / "draft.h5", "w+") as stream:
+                try:
+                    self._fill(stream, plain, large)
+                    os.fsync(stream.fileno())
+                except Exception:
+                    if stream.error is None:  # or else it follows from that
+                        raise
+            if stream.error:
+                raise OSError(stream.error.errno, stream.error.strerror, str(path))
             draft.replace(path)
         logger.info("Wrote %s", path)
+
+    def _fill(
+        self,
+        stream: io.FileIO,
+        plain: dict[str, Any],
+        large: Iterable[tuple[str, np.ndarray]],
+    ) -> None:
+        with h5py.File(stream, "w") as file:
+            h5io.write_hdf5(file, plain, title=self.title)
+            for name, array in large:
+                del file[self.title][name]
+                dataset = file[self.title].create_dataset(name, data=array)
+                dataset.attrs["TITLE"] = "ndarray"
+            file.attrs["format_version"] = self.version
+            file.attrs["sha256"] = _checksum(file, self.title, True)
 
     def check(self, fname: str | os.PathLike) -> "Snapshot":
         """Make sure that a file is whole and of this format."""

@@ -1,10 +1,12 @@
 """How much memory this process may use."""
 
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _worker_limit = [np.inf]
@@ -15,13 +17,22 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_memory(n_bytes: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs more memory than this process can ever have."""
-    limit = memory_limit()
-    if n_bytes > limit:
+    """Refuse a task that needs more memory than this process can get."""
+    if n_bytes > (free := free_memory()):
         raise TooLargeError(
             f"{task} needs about {n_bytes / 1e9:.1f} GB of memory, and there are "
-            f"{limit / 1e9:.1f} GB. {remedy}"
+            f"{max(free, 0) / 1e9:.1f} GB. {remedy}"
         )
+
+
+def free_memory() -> float:
+    """Find what the limits leave beside what this process holds."""
+    held = psutil.Process().memory_info()
+    limits = [memory_limit() - held.rss]
+    if sys.platform == "linux":  # as set by ulimit -v
+        most = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        limits += [most - held.vms] if most != psutil.RLIM_INFINITY else []
+    return min(limits)
 
 
 def limit_process(n_bytes: float | None) -> None:
@@ -31,9 +42,7 @@ def limit_process(n_bytes: float | None) -> None:
 
 def memory_limit() -> float:
     """Find the least of the machine's, a container's, a job's and a worker's."""
-    limits = [*_worker_limit, *_cgroup_limits()]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = [*_worker_limit, *_cgroup_limits(), psutil.virtual_memory().total]
     # Without cgroups, SLURM watches the job and kills it. 0 means the whole node.
     megabytes = _read_variable("SLURM_MEM_PER_NODE") or (
         _read_variable("SLURM_MEM_PER_CPU") * _read_variable("SLURM_CPUS_ON_NODE")

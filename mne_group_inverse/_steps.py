@@ -1,4 +1,4 @@
-"""The record of what was done with a result, for its methods text and its report."""
+"""The record of an analysis, which its output carries to the methods text."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -42,12 +42,6 @@ def kept_warnings() -> tuple[str, ...]:
     return tuple(dict.fromkeys(_WARNINGS.get()[-1]))
 
 
-def record_step(steps: list[Step], kind: str, text: str) -> Step:
-    """Add a step. Every test counts, but a table or waveforms replace the last."""
-    step = Step(kind, text, kept_warnings())
-    replaces = kind in ("table", "waveforms")
-    steps[:] = [
-        s for s in steps if s.text != text and not (replaces and s.kind == kind)
-    ]
-    steps.append(step)
-    return step
+def make_step(kind: str, text: str) -> Step:
+    """Describe the analysis that is under way."""
+    return Step(kind, text, kept_warnings())

@@ -1,11 +1,14 @@
 """The units of estimates and tables: their record, and those that people read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ._utils import list_names
+
 CURRENT, POWER, DECIBELS = "A m", "(A m)^2", "dB"
+OTHER_UNITS = "other units"  # of a subject whose data were not in SI units
 _DISPLAYED = {CURRENT: (1e9, "nAm"), POWER: (1e18, "(nAm)²"), "s": (1e3, "ms")}
 _ATTRIBUTE = "_group_inverse_unit"
 #: In A m. Other programs' estimates have no record. They are taken to be in MNE's unit
@@ -28,6 +31,22 @@ def unit_of(estimates: Any) -> str:
     if units := {getattr(stc, _ATTRIBUTE, None) for stc in stcs} - {None}:
         return str(units.pop()) if len(units) == 1 else ""
     return unit_if_current([np.abs(stc.data).max() for stc in stcs])
+
+
+def has_other_units(estimates: Any) -> bool:
+    """Tell whether any of them is of data that were not in SI units."""
+    return any(getattr(stc, _ATTRIBUTE, "") == OTHER_UNITS for stc in _each(estimates))
+
+
+def check_units(subjects: Iterable[Any], names: Iterable[str]) -> None:
+    """Refuse to pool the subjects' estimates if some are in other units."""
+    pairs = zip(names, subjects, strict=True)
+    if odd := [name for name, estimates in pairs if has_other_units(estimates)]:
+        raise ValueError(
+            f"The data of {list_names(odd)} are in other units than the others', so "
+            "means and effects would be wrong. Convert them to V, T or T/m, or leave "
+            "them out, and solve again."
+        )
 
 
 def unit_if_current(values: Any) -> str:

@@ -2,16 +2,20 @@
 
 import re
 import shutil
+import signal
+import threading
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral, Real
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any
 
 import mne
 import numpy as np
 
+from ._limits import MOST_RESAMPLES, check_limit
 from ._steps import note_warning
 
 
@@ -55,11 +59,28 @@ def draft_folder(parent: Path) -> Iterator[Path]:
 
     On Windows, files from a ``TemporaryDirectory`` would stay private to their writer.
     """
-    (folder := parent / f".saving-{uuid.uuid4().hex[:12]}").mkdir()
+    folder, previous = (
+        parent / f".saving-{uuid.uuid4().hex[:12]}",
+        signal.getsignal(SIGTERM),
+    )
+    # A scheduler ends a job with this signal, which would skip all cleaning up.
+    can_catch = threading.current_thread() is threading.main_thread()
+    can_catch &= previous is signal.SIG_DFL
+
+    def terminate(*_: Any) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        signal.signal(SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(SIGTERM)
+
     try:
+        if can_catch:
+            signal.signal(SIGTERM, terminate)
+        folder.mkdir()
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+        if can_catch:
+            signal.signal(SIGTERM, previous)
 
 
 def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) -> None:
@@ -113,6 +134,13 @@ def check_count(value: Any, name: str, low: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     return int(check_number(value, name, low))
+
+
+def check_resamples(value: Any, name: str, low: int = 2) -> int:
+    """Return a number of permutations, or of bootstrap samples."""
+    count = check_count(value, name, low)
+    check_limit(count, MOST_RESAMPLES, f"resamples in {name}", "10,000 are plenty.")
+    return count
 
 
 def check_seed(random_state: Any) -> int:

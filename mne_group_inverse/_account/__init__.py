@@ -5,5 +5,4 @@ from .analysis import (
     describe_analysis,
     describe_steps,
     gather_steps,
-    read_steps,
 )

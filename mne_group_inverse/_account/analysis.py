@@ -6,9 +6,10 @@ from html import escape
 from typing import Any
 
 from .._inverse import GroupInverseResult
-from .._inverse.join.result import check_result, provenance_of, steps_of
+from .._inverse.join.result import check_result, provenance_of, saved_steps
 from .._operator import Group, GroupInverse, metadata_of
 from .._steps import Step
+from .._waveforms import Waveforms
 from ..stats import ClusterTest
 from . import paragraphs
 from .bibliography import cite
@@ -53,15 +54,16 @@ def describe_analysis(
     inv: GroupInverse,
     *,
     peaks: Any = None,
+    waves: Waveforms | None = None,
     effects: Any = None,
     tests: ClusterTest | Sequence[ClusterTest] | None = None,
 ) -> AnalysisDescription:
     """Write the methods section for a result.
 
     It tells of the subjects, channels, head model, noise, corrections, method, windows
-    and versions, as they were at the solve. A result also remembers its last table and
-    waveforms, and every test that was run on it or on those; so call this last. Add how
-    the data were recorded and cleaned, which it cannot know. See :doc:`/reporting`.
+    and versions, as they were at the solve. It also tells of the analyses that
+    are passed, and of the table and the waveforms that those came from. Add how the
+    data were recorded and cleaned, which it cannot know. See :doc:`/reporting`.
 
     Parameters
     ----------
@@ -70,11 +72,13 @@ def describe_analysis(
     inv : GroupInverse
         The operator that it was fitted with.
     peaks : pandas.DataFrame | None
-        A table of :func:`stats.find_peaks` to describe, in place of the last.
+        A table of :func:`stats.find_peaks` to describe.
+    waves : Waveforms | None
+        A result of :func:`extract_waveforms`.
     effects : pandas.DataFrame | list of pandas.DataFrame | None
-        Results of :func:`stats.estimate_effects`, in place of all that were made.
+        Results of :func:`stats.estimate_effects`.
     tests : stats.ClusterTest | list of stats.ClusterTest | None
-        Results of :func:`stats.permutation_test`, likewise.
+        Results of :func:`stats.permutation_test`.
 
     Returns
     -------
@@ -92,7 +96,7 @@ def describe_analysis(
     """
     group = metadata_of(inv)
     check_result(result, group)
-    steps = gather_steps(result, table=peaks, effects=effects, test=tests)
+    steps = gather_steps(result, peaks, waves, effects, tests)
     return describe_steps(result, group, steps)
 
 
@@ -117,26 +121,24 @@ def describe_steps(
     return AnalysisDescription(text.split("\0"), references, bibtex)
 
 
-def gather_steps(result: GroupInverseResult, **given: Any) -> list[Step]:
-    """List a result's steps, with those of some outputs in place of their kinds."""
-    steps = list(steps_of(result))
-    for kind, outputs in given.items():
-        if outputs is not None:
-            steps = [step for step in steps if step.kind != kind]
-            steps += read_steps(kind, outputs)
-    return steps
-
-
-def read_steps(kind: str, outputs: Any) -> list[Step]:
-    """Get the step that made a table, effects or a test; or those of a list of them."""
+def gather_steps(result: GroupInverseResult, *outputs: Any) -> list[Step]:
+    """List the steps that made some outputs, or lists of them, each once."""
     steps = []
-    for output in outputs if isinstance(outputs, list | tuple) else [outputs]:
-        is_test = isinstance(output, ClusterTest)
-        step = output.step if is_test else getattr(output, "attrs", {}).get("step")
-        if step is not None:
-            steps.append(Step(*step))
-        elif kind == "table" and hasattr(output, "columns"):
-            steps.append(Step(kind, "The table of sources was made beforehand.", ()))
-        else:
-            raise TypeError(f"Pass each {kind} as mne_group_inverse.stats gave it.")
-    return steps
+    for given in outputs:
+        for output in given if isinstance(given, list | tuple) else [given]:
+            steps += _read_steps(output)
+    return list(dict.fromkeys(steps or saved_steps(result)))
+
+
+def _read_steps(output: Any) -> list[Step]:
+    if output is None or output is False:
+        return []
+    if isinstance(output, ClusterTest | Waveforms):
+        return list(output._steps)
+    if not hasattr(output, "columns"):
+        raise TypeError("Pass each analysis as mne_group_inverse gave it.")
+    if "steps" in output.attrs:
+        return [Step(*step) for step in output.attrs["steps"]]
+    if "measure" in output.columns:  # it has been through a file
+        return [Step("effects", "The effects were estimated beforehand.", ())]
+    return [Step("table", "The table of sources was made beforehand.", ())]

@@ -11,7 +11,6 @@ from .._head import TemplateHead
 from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import TimeAxis
 from .._inverse.join.origin import Provenance
-from .._inverse.read.nesting import flatten
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import has_baseline
 from .._methods import find_method
@@ -31,7 +30,7 @@ _NOISE = {
 def describe_data(result: GroupInverseResult, group: Group) -> str:
     """Tell of the subjects, conditions, times and channels."""
     nested = check_estimates(result.stcs, group)
-    names, count = nested.name_conditions(result.residuals), nested.n_conditions
+    names, count = nested.name_conditions(), nested.n_conditions
     what = "covariances" if result.residuals is None else "evoked responses"
     text = f"We analysed the {what} of {_count(len(group), 'subject')}"
     if count > 1 or isinstance(names[0], str):
@@ -44,7 +43,7 @@ def describe_data(result: GroupInverseResult, group: Group) -> str:
         first, last = 1e3 * np.transpose([axis.times[[0, -1]] for axis in axes])
         rates = _range([1 / axis.tstep for axis in axes], ".4g")
         text += f" They ran from {_either(first)} to {_either(last)} ms, at {rates} Hz."
-        text += _describe_trials(flatten(result.residuals), names)
+        text += _describe_trials(nested.align(result.residuals), names)
     counts = [Counter(model.ch_types) for model in group.subjects]
     kinds = [kind for kind in _CHANNELS if any(own[kind] for own in counts)]
     channels = [f"{_range([own[k] for own in counts])} {_CHANNELS[k]}" for k in kinds]
@@ -67,8 +66,7 @@ def describe_head(result: GroupInverseResult, group: Group) -> str:
     """Tell of the forwards, the source spaces and the noise covariances."""
     sources = _range([len(model.sources) for model in group.subjects])
     if result.head:
-        text = f"The head model was a template: {TemplateHead.from_dict(result.head)}"
-        text += " (the conductivities are those of the brain, the skull and the scalp)."
+        text = _describe_template(TemplateHead.from_dict(result.head), group)
         text += f" A subject had {sources} sources."
     else:
         heads = len(set(group.names))
@@ -86,6 +84,22 @@ def describe_head(result: GroupInverseResult, group: Group) -> str:
         loose = [f"{how} in the {space}" for how, space in pairs]
     text += f" Orientations were {_join(loose)}, and the operator's exponent of depth"
     return f"{text} weighting was {group.depth:g}. {_describe_noise(group)}"
+
+
+def _describe_template(head: TemplateHead, group: Group) -> str:
+    kinds = {"eeg" if t == "eeg" else "meg" for m in group.subjects for t in m.ch_types}
+    if "eeg" in kinds:
+        text = f"{head} (the conductivities are those of the brain, the skull and the "
+        text += "scalp)."
+    else:
+        cortex = "fsaverage" if head.surfaces == "fsaverage" else "fsaverage5"
+        text = f"{cortex} in one shell, its inner skull, with {head.spacing} sources."
+    if "meg" in kinds:
+        text += (
+            " For MEG it was scaled, and fitted to each subject's fiducials and, where "
+            "that was digitised, head shape."
+        )
+    return f"The head model was a template: {text}"
 
 
 def _describe_noise(group: Group) -> str:

@@ -126,12 +126,21 @@ def _run(options: argparse.Namespace) -> None:
     folders = [OutputFolder(root, task, session) for session in sessions]
     for folder in folders:  # before any long computation
         folder.check(options.overwrite)
+    errors = []
     for session, folder in zip(sessions, folders, strict=True):
-        with _reporting_warnings() as notes:
-            analysis = _analyse(options, session or None, root, folder.name)
-            logger.info("[%s] 4/4: Writing the tables and the report", folder.name)
-            folder.write(analysis, notes)
-        logger.info("[%s] Done. Open %s", folder.name, folder.path / "report.html")
+        try:
+            with _reporting_warnings() as notes:
+                analysis = _analyse(options, session or None, root, folder.name)
+                logger.info("[%s] 4/4: Writing the tables and the report", folder.name)
+                folder.write(analysis, notes)
+        except ValueError as error:  # the other sessions may be complete
+            errors.append(
+                f"[{folder.name}] {error}" if len(folders) > 1 else str(error)
+            )
+        else:
+            logger.info("[%s] Done. Open %s", folder.name, folder.path / "report.html")
+    if errors:
+        raise ValueError(" ".join(errors))
 
 
 def _analyse(

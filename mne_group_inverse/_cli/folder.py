@@ -15,25 +15,12 @@ from .._inverse import GroupInverseResult
 from .._operator import GroupInverse, metadata_of
 from .._prepare import BidsStudy
 from .._units import for_display
-from .._utils import draft_folder, html_table
+from .._utils import draft_folder, html_table, list_names
 from .._waveforms import Waveforms
 from ..stats._format import units_of_rows
 
-#: All that a run writes, and so all that another may replace.
-_FILES = (
-    "report.html",
-    "peaks.csv",
-    "subjects.csv",
-    "waveforms.csv",
-    "measures.csv",
-    "effects.csv",
-    "clusters.csv",
-    "methods.txt",
-    "methods.bib",
-    "group-inv.h5",
-    "group-result.h5",
-    "estimates/sub-*_cond-*-stc.h5",
-)
+#: It lists what a run wrote, and so all that another may delete.
+_MANIFEST = "files.json"
 _LONGEST_NAME = 80
 # A spreadsheet would run a cell that begins with one of these as a formula.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
@@ -67,7 +54,7 @@ class OutputFolder:
         for path in (self.path, self.path / "estimates"):
             if path.is_symlink() or path.is_file():
                 raise FileExistsError(f"{path} is not a plain folder. Move it away.")
-        if self._existing() and not overwrite:
+        if (self._listed() or (self.path / "report.html").exists()) and not overwrite:
             raise FileExistsError(
                 f"{self.path} holds an earlier run. Pass --overwrite to replace it, or "
                 "another folder as --output."
@@ -86,23 +73,35 @@ class OutputFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         with draft_folder(self.path) as draft, mne.use_log_level("warning"):
             _write_tables(draft, analysis)
-            # The report tests the waveforms, which the text and the result tell of.
             _write_report(draft, analysis, self.name, notes)
             _write_methods(draft, analysis)
             _write_estimates(draft, analysis)
+            new, old = _find_files(draft), self._listed()
+            (draft / _MANIFEST).write_text(json.dumps(sorted(new), indent=2), "utf-8")
+            # With no list, files of our names beside a report are an earlier version's.
+            is_unlisted = not old and (self.path / "report.html").exists()
+            if (theirs := new & (_find_files(self.path) - old)) and not is_unlisted:
+                raise FileExistsError(
+                    f"{self.path} has files that no earlier run wrote, and that this "
+                    f"one would replace: {list_names(theirs)}. Move them away."
+                )
             (self.path / "estimates").mkdir(exist_ok=True)
-            for path in self._existing():
-                path.unlink()
-            for path in _find_files(draft):
-                path.replace(self.path / path.relative_to(draft))
+            for name in (*new, _MANIFEST):
+                (draft / name).replace(self.path / name)
+            for name in old - new:
+                (self.path / name).unlink()
         _describe_dataset(self.path.parent, analysis.study.root)
 
-    def _existing(self) -> list[Path]:
-        return _find_files(self.path)
+    def _listed(self) -> set[str]:
+        """Find the files that the last run wrote, and that are still there."""
+        if not (path := self.path / _MANIFEST).is_file():
+            return set()
+        return {*json.loads(path.read_text("utf-8"))} & _find_files(self.path)
 
 
-def _find_files(folder: Path) -> list[Path]:
-    return [path for pattern in _FILES for path in folder.glob(pattern)]
+def _find_files(folder: Path) -> set[str]:
+    paths = *folder.glob("*"), *folder.glob("estimates/*")
+    return {path.relative_to(folder).as_posix() for path in paths if not path.is_dir()}
 
 
 def _describe_dataset(root: Path, source: Path) -> None:
@@ -141,7 +140,7 @@ def _write_tables(folder: Path, analysis: Analysis) -> None:
     if analysis.effects is not None:
         tables["effects"] = analysis.effects
     if analysis.test:
-        tables["clusters"] = analysis.test.table
+        tables["clusters"] = analysis.test.table.assign(contrast=analysis.test.design)
     for name, table in tables.items():
         table = table.reset_index(drop=table.index.name is None)
         if name != "waveforms":
@@ -168,7 +167,14 @@ def _add_units_of_papers(table: Any) -> Any:
 
 
 def _write_methods(folder: Path, analysis: Analysis) -> None:
-    text = describe_analysis(analysis.result, analysis.inv)
+    text = describe_analysis(
+        analysis.result,
+        analysis.inv,
+        peaks=analysis.peaks,
+        waves=analysis.waves,
+        effects=analysis.effects,
+        tests=analysis.test,
+    )
     (folder / "methods.txt").write_text(f"{text}\n", "utf-8")
     (folder / "methods.bib").write_text(text.bibtex, "utf-8")
 

@@ -11,7 +11,13 @@ from .._backends import Backend
 from .._findings import Finding
 from .._operator import Group, GroupInverse, metadata_of
 from .._solvers.peers import Peers
-from .check.group import Checked, check_data, check_order, correct_data
+from .check.group import (
+    Checked,
+    check_data,
+    check_order,
+    correct_data,
+    refuse_unexplainable,
+)
 from .convert.outputs import Converter, check_output, convert_fits
 from .fit.prepared import fit_method, prepare
 from .fit.sharded import run_beside_gains
@@ -59,6 +65,8 @@ def solve_data(
     with closing(run_beside_gains(steps, data, inv, request)) as outputs:
         findings = [] if request.is_power else check_order(group, nested.items)
         findings += next(outputs)
+        if request.correct:
+            refuse_unexplainable(group, findings)
         _report(group, findings, request)  # now, since the fit may take long
         result = join_outputs(outputs, nested, data, request, findings)
     _log_outcome(result)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from mne.utils import ProgressBar
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._backends import map_in_batches
@@ -24,6 +25,7 @@ from .._solvers.champagne import (
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.mesh import scale_rows
 from .._solvers.posterior import Posterior
+from .._solvers.temporal import each_taper
 from .._utils import check_flag, check_type
 from .base import (
     Convergence,
@@ -108,7 +110,7 @@ def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
 
     def estimate(s: int) -> SubjectFit:
         subject, fitted = model.subjects[s], variances[s]
-        weights = subject.observations.weights[None]
+        weights = sparse.csr_array(subject.observations.weights[None])
         found = _subject_fit(
             subject, model.source_prior(s), fitted, weights, None, False
         )
@@ -130,7 +132,10 @@ class _GroupModel:
         problem, template = self.problem, self.problem.template
         self.observed = [subject.observations for subject in problem.subjects]
         if problem.is_power:
-            self.weights = [np.ones((1, len(s.changes.root))) for s in problem.subjects]
+            self.weights = [
+                sparse.csr_array(np.ones((1, len(s.changes.root))))
+                for s in problem.subjects
+            ]
         else:
             self.weights = problem.tapers  # each subject's (window, sample)
             self.problem = problem.by_sample()
@@ -177,7 +182,7 @@ class _GroupModel:
         if self.prior is not None:
             given = backend.xp.asarray(self._read_prior() / problem.unit**2)
             return models, fit_scales(models, given, problem.peers)
-        report = ProgressBar(len(self.weights[0]), mesg="Windows").update
+        report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
         return models, fit_group(backend, models, self.centres, report, problem.peers)
 
     def fit_subjects(self) -> tuple[Fit, list[SubjectVariances], np.ndarray]:
@@ -220,11 +225,11 @@ class _GroupModel:
             subject, fitted, n_axes = self.subjects[s], variances[s], self.n_axes[s]
             data, left = subject.data[:, :n_axes], np.zeros((len(subject.data), n_axes))
             resting = _resting_variances(subject, fitted)
-            for window, taper in enumerate(self.weights[s]):
+            for window, (samples, weights) in enumerate(each_taper(self.weights[s])):
                 if n_axes < constants.MIN_AXES and fitted.variances[window].any():
                     continue
-                solved = np.linalg.solve(fitted.covariances[window], data[taper > 0].T)
-                left[taper > 0] += taper[taper > 0, None] * solved.T * resting[window]
+                solved = np.linalg.solve(fitted.covariances[window], data[samples].T)
+                left[samples] += weights[:, None] * solved.T * resting[window]
             return left
 
         problem, left = self.problem, self._map(leave)
@@ -328,7 +333,7 @@ def _subject_fit(
     subject: Subject,
     prior: SourcePrior,
     fit: SubjectVariances,
-    tapers: np.ndarray,
+    tapers: sparse.csr_array,
     broad: Widespread | None,
     with_covariance: bool,
 ) -> SubjectFit:
@@ -343,21 +348,22 @@ def _subject_fit(
     elif not with_covariance:
         sources = prior.active(fit.variances.sum(axis=0))
     precisions, data = np.linalg.inv(covariances), subject.data[:, :n_axes]
+    split, present = each_taper(tapers), np.flatnonzero(np.diff(tapers.indptr)).tolist()
     solved = [
-        data[taper > 0] @ precision
-        for taper, precision in zip(tapers, precisions, strict=True)
+        data[taper.samples] @ precision
+        for taper, precision in zip(split, precisions, strict=True)
     ]
     mean = prior.mean(fit.variances, solved, tapers, sources)
     if broad is not None:
         courses = np.zeros((maps.shape[2], len(data)))
-        for taper, of_window, own in zip(tapers, spread, solved, strict=True):
-            courses[:, taper > 0] += taper[taper > 0] * (of_window @ own.T)
+        for taper, of_window, own in zip(split, spread, solved, strict=True):
+            courses[:, taper.samples] += taper.weights * (of_window @ own.T)
         mean += np.tensordot(maps, courses, 1)
     if with_covariance:
         # The background is no part of the estimate, but is part of its error.
         resting = np.multiply.outer(scales**-2, fit.background)
         terms = np.eye(n_orient)[..., None] * resting[:, None, None]
-        for window in np.flatnonzero(tapers.any(axis=1)).tolist():
+        for window in present:
             active = prior.active(fit.variances[window])
             cross = prior.cross(fit.variances[window], active)
             within = prior.within(fit.variances[window], active)
@@ -377,12 +383,12 @@ def _subject_fit(
     if not with_covariance:
         return estimate
     noise = _resting_variances(subject, fit)
-    for window in np.flatnonzero(tapers.any(axis=1)).tolist():
+    for window in present:
         single, patches = (
             scale_rows(root, scales) for root in prior.roots(fit.variances[window])
         )
         roots: list = [("loose", single), ("normal", patches)]
-        estimate.priors.append(subject.to_prior(roots, noise[window], tapers[window]))
+        estimate.priors.append(subject.to_prior(roots, noise[window], split[window]))
         if broad is not None:
             estimate.priors[-1].widespread = broad.variances[window]
     if broad is not None:

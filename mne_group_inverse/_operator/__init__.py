@@ -18,7 +18,7 @@ from .group_inverse import (
 )
 from .labels import rows_in_label
 from .make import make_group_inverse
-from .sensors import AD_HOC, identify, projector_of
+from .sensors import AD_HOC, CSD_REFUSAL, identify, projector_of
 from .shards import Shards
 from .sources import Sources
 from .subject import SubjectModel

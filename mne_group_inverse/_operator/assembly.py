@@ -10,7 +10,6 @@ from mne.io.constants import FIFF
 
 from .._fsaverage import is_medial_wall
 from .._head import FSAVERAGES
-from .._utils import warn
 from .alignment import share_vertices, spaces_in_mri, spaces_of
 from .labels import rows_in_label
 from .reading import Batch, identity, load
@@ -40,9 +39,9 @@ def read_template(
             matrix = np.vstack([fitted.T, [0, 0, 0, 1]])
             return spaces_in_mri(src, mne.Transform("mri", "head", matrix))
     if src[0]["type"] == "surf":  # a volume is refused later
-        warn(
+        raise ValueError(
             "src is in head coordinates, and belongs to none of the forwards, so "
-            "places on the template will be centimetres off. Pass the source space "
+            "places on the template would be centimetres off. Pass the source space "
             "itself, or subjects_dir."
         )
     return spaces_in_mri(src, None)

@@ -13,7 +13,7 @@ from .._cluster import active_client
 from .._containers import open_container, per_subject
 from .._parallel import count_cores, run_jobs
 from .._resources import check_memory
-from .._utils import check_number, warn
+from .._utils import check_number
 from .assembly import Label, common_spaces, make_template, merge_vertices, read_template
 from .building import ModelPlan, build_here, build_on_cluster
 from .group import Group, find_swap
@@ -172,13 +172,12 @@ def make_group_inverse(
     inv = GroupInverse(group, shards)
     positions = [owner[index].forward_identity for index in range(len(inputs))]
     if swap := find_swap(identities, positions):
-        warn(
+        raise ValueError(
             f"{group.label(swap[0])}: the info's head position "
             f"is the one that forward {swap[1]} was computed for. Check that infos and "
             "forwards are in the same order."
         )
-    else:
-        group.report(group.findings)
+    group.report(group.findings)
     logger.info("Made %r", inv)
     return inv
 

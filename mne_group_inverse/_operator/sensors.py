@@ -2,14 +2,16 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from scipy.linalg import orth
 
 from .._findings import Finding
+from .._limits import MOST_SOURCES, check_limit
 from .._utils import list_names
 from .channels import channel_indices, choose_channels, match_channels
 from .outside import outside_fields
@@ -23,7 +25,7 @@ from .setup_checks import (
 
 AD_HOC = "ad hoc"  # the method of a covariance that the user did not give
 _UNITS = {"eeg": FIFF.FIFF_UNIT_V, "mag": FIFF.FIFF_UNIT_T, "grad": FIFF.FIFF_UNIT_T_M}
-_CSD = (
+CSD_REFUSAL = (
     "a forward does not model current source density (CSD). Pass the EEG as it was "
     "before compute_current_source_density."
 )
@@ -82,6 +84,18 @@ class Sensors:
         carrier.add_proj(projs, verbose=False)
         covariance = mne.Covariance(self.noise_cov, self.ch_names, [], [], nfree=1)
         return carrier.info, covariance
+
+    def without(self, patterns: np.ndarray) -> "Sensors":
+        """Project out some (channel, pattern) too. Each type has its part of them."""
+        is_eeg, sensors = np.array(self.ch_types) == "eeg", replace(self)
+        for kind, is_own in (("eeg", is_eeg), ("meg", ~is_eeg)):
+            vectors = orth(self.projector @ (patterns * is_own[:, None]), 1e-9).T
+            if len(vectors):
+                sensors.rank = sensors.rank | {kind: self.rank[kind] - len(vectors)}
+                sensors.noise_projections = np.vstack(
+                    [sensors.noise_projections, vectors]
+                )
+        return sensors
 
     def compute_whitener(self) -> np.ndarray:
         """Compute the (rank, channel) matrix that projects and whitens one trial."""
@@ -147,7 +161,7 @@ class Sensors:
     def _check_kinds(self, info: mne.Info, picks: list[int], remedy: str) -> None:
         types = info.get_channel_types(picks)
         if "csd" in types:
-            raise ValueError(_CSD)
+            raise ValueError(CSD_REFUSAL)
         channels, coils = [info["chs"][pick] for pick in picks], coil_kinds(info, picks)
         differences = {
             "types": np.not_equal(types, self.ch_types),
@@ -170,9 +184,12 @@ def make_sensors(
     info: mne.Info, forward: mne.Forward, noise_cov: mne.Covariance, rank: Rank
 ) -> Sensors:
     """Select the MEG and EEG channels that are present and good in all three."""
+    check_limit(
+        forward["nsource"], MOST_SOURCES, "sources", "Use a coarser source space."
+    )
     picks, findings = choose_channels(info, forward, noise_cov)
     if "csd" in info.get_channel_types() and not picks:
-        raise ValueError(_CSD)
+        raise ValueError(CSD_REFUSAL)
     if not picks:
         raise ValueError(
             "the info, the forward and the noise covariance have no good MEG or EEG "
@@ -229,7 +246,7 @@ def make_sensors(
     sensors.findings += check_against_forward(info, forward, picks, matrix)
     if (eeg := np.flatnonzero(np.array(types) == "eeg")).size:
         electrodes = [indices[k] for k in eeg]
-        sensors.findings += check_references(info, electrodes, matrix[np.ix_(eeg, eeg)])
+        check_references(info, electrodes, matrix[np.ix_(eeg, eeg)])
     return sensors
 
 

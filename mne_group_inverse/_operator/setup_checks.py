@@ -12,6 +12,8 @@ from .channels import channel_indices
 # A head that has moved further, in metres, needs another forward: this is about the
 # error of a careful coregistration.
 _HEAD_TOLERANCE = 0.005
+# Chosen: beyond this it is not the recording's mean position, but another recording's.
+_OTHER_POSITION = 0.025
 # Six points about as far from the head's centre as the cortex is.
 _CORTEX = np.array([0, 0.01, 0.045]) + 0.06 * np.vstack([np.eye(3), -np.eye(3)])
 # Chosen far beyond what working sensors differ by: a dead channel's share of a typical
@@ -32,6 +34,8 @@ def check_head_position(recorded: np.ndarray, modelled: np.ndarray) -> list[Find
         "was computed for. Compute the forward from this recording's info, or move the "
         "data with mne.preprocessing.maxwell_filter(destination=...)."
     )
+    if distance > _OTHER_POSITION:
+        raise ValueError(message)
     return [Finding("head_position", message)]
 
 
@@ -65,12 +69,10 @@ def check_against_forward(
     is_meg = types != "eeg"
     coils = coil_kinds(modelled, channel_indices(modelled.ch_names, names))
     if (other := is_meg & (coils != coil_kinds(info, list(picks.values())))).any():
-        channels = tuple(np.array(names)[other].tolist())
-        message = (
-            f"the forward has other coils for {list_names(channels)}. Compute it again "
-            "from this info."
+        raise ValueError(
+            f"the forward has other coils for {list_names(np.array(names)[other])}. "
+            "Compute it again from this info."
         )
-        findings.append(Finding("other_coils", message, channels=channels))
     poses = info["dev_head_t"], modelled["dev_head_t"]
     if is_meg.any() and None not in poses:
         findings += check_head_position(*(pose["trans"] for pose in poses))
@@ -93,10 +95,8 @@ def check_against_forward(
     return findings
 
 
-def check_references(
-    info: mne.Info, picks: list[int], noise_cov: np.ndarray
-) -> list[Finding]:
-    """Tell if some electrodes, with this covariance, show more than one reference."""
+def check_references(info: mne.Info, picks: list[int], noise_cov: np.ndarray) -> None:
+    """Refuse electrodes that, with this covariance, show more than one reference."""
     places = np.nan_to_num([info["chs"][pick]["loc"][3:6] for pick in picks])
     count = len(np.unique(places[places.any(axis=1)].round(3), axis=0))
     # Referring a set of electrodes to its own mean makes its sum vanish.
@@ -104,10 +104,8 @@ def check_references(
     null = axes[:, powers < 1e-6 * np.median(powers)]
     if (null @ null.T).min(initial=0) > -1e-3:
         count = max(count, null.shape[1])
-    if count < 2:
-        return []
-    message = (
-        f"the EEG channels seem to have {count} different references, which no forward "
-        "models. Give them all one reference."
-    )
-    return [Finding("several_references", message)]
+    if count > 1:
+        raise ValueError(
+            f"the EEG channels seem to have {count} different references, which no "
+            "forward models. Give them all one reference."
+        )

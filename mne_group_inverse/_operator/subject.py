@@ -66,6 +66,11 @@ class SubjectModel:
         return self.sensors.findings
 
     @property
+    def noise_cov(self) -> np.ndarray:
+        """The noise covariance of one trial, as it was given."""
+        return self.sensors.noise_cov
+
+    @property
     def noise_origin(self) -> tuple[str, int]:
         """The noise covariance's method, and its degrees of freedom."""
         return self.sensors.noise_origin
@@ -160,6 +165,15 @@ class SubjectModel:
         if gain.shape[2] > self.n_orient:
             gain = np.einsum("csk,sk->cs", gain, self.sources.normals)
         return gain.reshape(len(gain), -1).T @ whitener.T
+
+    def sample_gain(self, step: int) -> np.ndarray:
+        """Get the raw (channel, source, orient) of every so many sources."""
+        rows = channel_indices(self.lead_field.ch_names, self.ch_names)
+        return self.lead_field.gain[:, ::step][rows].astype(float)
+
+    def without(self, patterns: np.ndarray) -> "SubjectModel":
+        """Tell MNE of more (channel, pattern) to project out."""
+        return replace(self, sensors=self.sensors.without(patterns))
 
     def unweighted_gain(self, sources: np.ndarray, n_axes: int) -> np.ndarray:
         """Undo the weighting of some sources' gain, as (source, orient, axis)."""

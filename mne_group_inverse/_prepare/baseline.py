@@ -16,7 +16,7 @@ from .._containers import (
     read_averages,
     read_conditions,
 )
-from .._operator import projector_of, spelling_key
+from .._operator import CSD_REFUSAL, projector_of, spelling_key
 from .._solvers import shrinkage
 from .._solvers.subspace import find_null_space
 from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn
@@ -258,7 +258,10 @@ def _read_baseline(
         if all(name in e.ch_names and name not in e.info["bads"] for e in evokeds)
     ]
     if not names:
-        raise ValueError("there is no good MEG or EEG channel.")
+        has_csd = "csd" in info.get_channel_types()
+        raise ValueError(
+            CSD_REFUSAL if has_csd else "there is no good MEG or EEG channel."
+        )
     types = np.array(info.get_channel_types(names))
     projector = projector_of(info, names)
     segments = []

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import mne
 from mne.utils import logger
 
+from .._containers import read_comment
 from .._head import CONDUCTIVITY
 from .._operator import GroupInverse, make_group_inverse
 from .._utils import list_names, warn
@@ -299,7 +300,10 @@ def _choose_covariances(found: dict[str, list[Path]]) -> dict[str, Path]:
 
 
 def _read_averages(path: Path) -> list[mne.Evoked]:
-    return mne.read_evokeds(path, proj=False, verbose=False)
+    averages = mne.read_evokeds(path, proj=False, verbose=False)
+    for evoked in averages:
+        evoked.comment = read_comment(evoked)
+    return averages
 
 
 def _make_template(

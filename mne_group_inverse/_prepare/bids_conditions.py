@@ -5,18 +5,22 @@ average's comment lists the events that this subject had of it.
 """
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import multimode
 
 import mne
 from mne.utils import logger
 
-from .._utils import list_names
+from .._utils import list_names, warn
 
-# MNE gives events two decimals, and the terms of a contrast three.
-_SHARE = re.compile(r"(?:^| \+ )\d\.\d\d \N{MULTIPLICATION SIGN} ")
+# MNE gives events two decimals, and the terms of a contrast three. Renaming a condition
+# such as "1", the pipeline replaces those digits too.
+_SHARE = re.compile(
+    r"(?:^| \+ )(?!\d\.\d{3} )[^\N{MULTIPLICATION SIGN}+(/]*\."
+    r"[^\N{MULTIPLICATION SIGN}+/]* \N{MULTIPLICATION SIGN} "
+)
 _WEIGHT = re.compile(r"\d\.\d+ \N{MULTIPLICATION SIGN} ")
 
 
@@ -27,6 +31,7 @@ class Condition:
     name: str
     evokeds: dict[str, mne.Evoked]  # of the subjects that have it
     is_contrast: bool
+    is_rare: bool = False  # only some subjects' files have a place for it
 
     @property
     def spellings(self) -> set[str]:
@@ -58,7 +63,22 @@ def match_conditions(files: dict[str, list[mne.Evoked]]) -> list[Condition]:
         if any(name == other.name for other in conditions):  # chosen by metadata
             name += f" ({place + 1})"
         conditions.append(Condition(name, found, is_contrast))
-    return conditions
+    return conditions + _find_rare(files, conditions)
+
+
+def _find_rare(
+    files: dict[str, list[mne.Evoked]], usual: list[Condition]
+) -> list[Condition]:
+    """Collect the averages that none of the usual conditions has taken."""
+    taken = {id(evoked) for one in usual for evoked in one.evokeds.values()}
+    names, rare = {one.name for one in usual}, defaultdict[str, dict](dict)
+    for key, own in files.items():
+        for place, evoked in enumerate(own):
+            if id(evoked) not in taken and not _is_contrast(own, place):
+                rare[_name([evoked], False)][key] = evoked
+    return [
+        Condition(name, rare[name], False, True) for name in rare if name not in names
+    ]
 
 
 def choose_conditions(
@@ -66,9 +86,24 @@ def choose_conditions(
 ) -> dict[str, Condition]:
     """Find those that the user names, perhaps by some of their tags."""
     if wanted is None:
-        if contrasts := [one.name for one in conditions if one.is_contrast]:
-            logger.info("Not reading the contrasts: %s", list_names(contrasts))
-        return {one.name: one for one in conditions if not one.is_contrast}
+        usual = [one for one in conditions if not (one.is_contrast or one.is_rare)]
+        known = {tag for one in usual for tag in _terms(one.spellings)}
+        contrasts = [one for one in conditions if one.is_contrast]
+        if names := [one.name for one in contrasts]:
+            logger.info("Not reading the contrasts: %s", list_names(names))
+        doubts = {
+            "only some subjects have": [one.name for one in conditions if one.is_rare],
+            "are named like contrasts, but of unknown conditions": [
+                one.name for one in contrasts if not _terms([one.name]) <= known
+            ],
+        }
+        for reason, names in doubts.items():
+            if names:
+                warn(
+                    f"Averages that {reason} are left out: {list_names(names)}. Name "
+                    "them in conditions to read them."
+                )
+        return {one.name: one for one in usual}
     chosen = {}
     for name in [wanted] if isinstance(wanted, str) else wanted:
         chosen[name] = (
@@ -84,6 +119,12 @@ def choose_conditions(
         names = [one.name for one in conditions]
         raise ValueError(f"conditions must be among {names}, got {list(chosen)}.")
     return {name: found[0] for name, found in chosen.items()}
+
+
+def _terms(names: Iterable[str]) -> set[str]:
+    """Split sums of events into their tags."""
+    parts = (re.split(r" [+-] |[()/]|^-", name) for name in names)
+    return {tag.strip() for tags in parts for tag in tags} - {""}
 
 
 def _events(evoked: mne.Evoked) -> list[str]:

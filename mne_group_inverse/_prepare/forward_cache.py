@@ -6,12 +6,13 @@ from typing import Any
 
 import joblib
 import mne
+import pooch
 from mne.utils import logger
 
 from .._head import TemplateHead
 from .._utils import draft_folder
 
-_VERSION = 2  # raise it when the built-in head changes
+_VERSION = 3  # raise it when the built-in head changes
 
 
 def cached_forward(
@@ -24,19 +25,26 @@ def cached_forward(
     if folder is None:
         return compute()
     digest = joblib.hash((_VERSION, mne.__version__, head.fingerprint, key))
-    path = folder / f"{digest}-fwd.fif"
-    if path.is_file():
-        try:
+    for path in folder.glob(f"{digest}-*-fwd.fif"):
+        if path.name == _name(digest, path):
             return mne.read_forward_solution(path, verbose="error")
-        except Exception:  # MNE's reader raises many kinds for a damaged file
-            logger.info("    %s is damaged, and is computed again", path)
+        logger.info("    %s is damaged, and is computed again", path)
     forward = compute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with draft_folder(folder) as drafts:
-            draft = drafts / path.name
-            mne.write_forward_solution(draft, forward, verbose="warning")
-            draft.replace(path)
-    except OSError:  # a read-only home folder costs only time
+            mne.write_forward_solution(draft := drafts / "a-fwd.fif", forward)
+            stored = mne.read_forward_solution(draft, verbose="error")
+            if stored["sol"]["row_names"] != forward["sol"]["row_names"]:
+                return forward  # the format cannot hold some names, as with a colon
+            for path in folder.glob(f"{digest}-*fwd.fif"):
+                path.unlink(missing_ok=True)
+            draft.replace(folder / _name(digest, draft))
+    except (OSError, ValueError):  # a read-only home folder costs only time
         return forward
-    return mne.read_forward_solution(path, verbose="error")
+    return stored
+
+
+def _name(digest: str, path: Path) -> str:
+    """Name a file by what it was computed from, and by its checksum."""
+    return f"{digest}-{pooch.file_hash(str(path))[:16]}-fwd.fif"

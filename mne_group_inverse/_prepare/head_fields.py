@@ -73,6 +73,7 @@ class HeadFields:
         for channel in info["chs"]:
             if channel["ch_name"] in cap:
                 channel["loc"][:3] = fit.from_template(cap[channel["ch_name"]])
+                channel["loc"][3:6] = 0  # MNE would subtract each one's own reference
 
         def compute() -> mne.Forward:
             src, bem = deepcopy(self._src), self._conductor(bool(cap)).copy()

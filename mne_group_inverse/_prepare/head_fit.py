@@ -17,9 +17,18 @@ from .scalp import SIZES, heights
 _FIDUCIALS = {FIFF.FIFFV_POINT_LPA, FIFF.FIFFV_POINT_NASION, FIFF.FIFFV_POINT_RPA}
 #: Chosen: fewer points on the scalp do not outweigh the errors of three fiducials.
 _LEAST_POINTS = 15
-_STRAY = 0.015  # a digitised point that is further from the fitted scalp is left out
-#: Chosen: heads' shapes leave a median of 2 to 4 mm, and few fiducials 20 mm.
-_POOR_SCALP, _POOR_FIDUCIAL = 0.006, 0.025
+#: Chosen: points further from the scalp are left out; at first, and once it is fitted.
+_STRAYS = (0.03, 0.015)
+#: Below the ears by so much, the neck begins, which turns against the head.
+_NECK = -0.04
+#: Chosen: heads' shapes leave a median of 2 to 4 mm, and few fiducials 20 mm. Beyond
+#: the first of each pair the fit is doubtful, and beyond the second it is wrong.
+_SCALP_MISFIT, _FIDUCIAL_MISFIT = (0.006, 0.012), (0.025, 0.04)
+#: The height of MEG sensors above the scalp: the least, and the most for their median.
+_SENSOR_HEIGHTS = (-0.01, 0.08)
+_NO_POSE = "the head's position among the sensors, dev_head_t, is not known"
+_FOLDER = Path(str(files("mne"))) / "data" / "fsaverage"
+_LOOK = "Look at the digitised points with mne.viz.plot_alignment."
 
 
 @dataclass
@@ -45,11 +54,14 @@ def why_not_fitted(info: mne.Info) -> str | None:
     """Tell what is missing to place the head among the MEG sensors, if anything."""
     idents = {p["ident"] for p in _points(info, FIFF.FIFFV_POINT_CARDINAL)}
     if not idents >= _FIDUCIALS:
-        return "the nasion and both ears are not digitised, in head coordinates"
-    pose = info["dev_head_t"]
-    if pose is None or np.allclose(pose["trans"], np.eye(4)):
-        return "the head's position among the sensors, dev_head_t, is not known"
-    return None
+        reason = "the nasion and both ears are not digitised, in head coordinates"
+        if len(_points(info, FIFF.FIFFV_POINT_HPI)) >= len(_FIDUCIALS):
+            reason += (
+                ". Old CTF files store these fiducials as HPI coils: pass those to "
+                "make_dig_montage as nasion, lpa and rpa"
+            )
+        return reason
+    return _NO_POSE if info["dev_head_t"] is None else None
 
 
 def fit_head(info: mne.Info, with_electrodes: bool) -> HeadFit:
@@ -58,47 +70,94 @@ def fit_head(info: mne.Info, with_electrodes: bool) -> HeadFit:
     shape = np.reshape([p["r"] for kind in kinds for p in _points(info, kind)], (-1, 3))
     shape = shape[np.isfinite(shape).all(axis=1) & shape.any(axis=1)]
     marks = {p["ident"]: p["r"] for p in _points(info, FIFF.FIFFV_POINT_CARDINAL)}
-    has_shape = len(shape) >= _LEAST_POINTS
-    lpa, nasion, rpa = fiducials = np.array([marks[k] for k in sorted(_FIDUCIALS)])
-    montage = mne.channels.make_dig_montage(
-        None, nasion, lpa, rpa, shape if has_shape else None, coord_frame="head"
-    )
-    digitised = mne.create_info(1, 1.0).set_montage(montage)
-    with tempfile.TemporaryDirectory() as subjects_dir:
-        (folder := Path(subjects_dir, "fsaverage", "bem")).mkdir(parents=True)
-        for name in ("fsaverage-head.fif", "fsaverage-fiducials.fif"):
-            shutil.copyfile(str(files("mne") / "data/fsaverage" / name), folder / name)
-        coreg = mne.coreg.Coregistration(digitised, "fsaverage", subjects_dir)
-        coreg.set_scale_mode("uniform").fit_fiducials()
-        if has_shape:
-            coreg.fit_icp(nasion_weight=2.0)
-            if (coreg.compute_dig_mri_distances() < _STRAY).sum() >= _LEAST_POINTS:
-                coreg.omit_head_shape_points(_STRAY).fit_icp(nasion_weight=2.0)
-    fit = HeadFit(coreg.trans, float(coreg.scale[0]), ())
+    fiducials = np.array([marks[k] for k in sorted(_FIDUCIALS)])
+    fit = _coregister(fiducials, shape[:0])
     if not SIZES[0] < fit.scale < SIZES[1]:
         raise ValueError(
             f"the digitised head is {fit.scale:.2g} times the template's size. Its "
-            "points must be in metres."
+            "points must be in metres, and its fiducials at the ears and the nose."
         )
-    theirs = fit.scale * np.array([point["r"] for point in coreg.fiducials.dig])
+    _check_upright(fit, info, shape)
+    shape = shape[fit.to_template(shape)[:, 2] > _NECK]
+    has_shape = len(shape) >= _LEAST_POINTS
+    for most in _STRAYS if has_shape else ():
+        is_near = np.abs(heights(fit.to_template(shape))) * fit.scale < most
+        if is_near.sum() >= _LEAST_POINTS:
+            fit = _coregister(fiducials, shape[is_near])
+    _check_fit(fit, fiducials, shape if has_shape else None)
+    return fit
+
+
+def why_not_among_sensors(info: mne.Info, fit: HeadFit) -> str | None:
+    """Tell if the sensors do not lie around the fitted head."""
+    above = heights(fit.to_template(_sensors(info))) * fit.scale
+    if above.min() > _SENSOR_HEIGHTS[0] and np.median(above) < _SENSOR_HEIGHTS[1]:
+        return None
+    if np.allclose(info["dev_head_t"]["trans"], np.eye(4)):
+        return _NO_POSE
+    if (
+        np.quantile(above, 0.1) > _SENSOR_HEIGHTS[0]
+        and above.min() < _SENSOR_HEIGHTS[1]
+    ):
+        return None  # a head that is smaller than the template somewhere
+    return "by dev_head_t, the sensors lie inside the head or far from it"
+
+
+def _sensors(info: mne.Info) -> np.ndarray:
+    picks = mne.pick_types(info, meg=True, ref_meg=False, exclude="bads")
+    return apply_trans(info["dev_head_t"], [info["chs"][k]["loc"][:3] for k in picks])
+
+
+def _check_upright(fit: HeadFit, info: mne.Info, shape: np.ndarray) -> None:
+    """Refuse exchanged fiducials, which put the top of the head below the ears."""
+    near = [fit.to_template(points) for points in (shape, _sensors(info))]
+    near = [points[np.linalg.norm(points, axis=1) < 0.2, 2] for points in near]
+    tops = [np.quantile(levels, 0.9) for levels in near if len(levels) >= _LEAST_POINTS]
+    if tops and max(tops) < 0.03:
+        raise ValueError(
+            "the head is upside down: its points and the sensors lie below the ears. "
+            f"Two fiducials, such as LPA and RPA, seem to be exchanged. {_LOOK}"
+        )
+
+
+def _check_fit(fit: HeadFit, fiducials: np.ndarray, shape: np.ndarray | None) -> None:
+    """Refuse a wrong fit, and note the doubts about any other."""
+    stored = mne.io.read_fiducials(_FOLDER / "fsaverage-fiducials.fif")[0]
+    theirs = fit.scale * np.array([point["r"] for point in stored])
     worst = np.linalg.norm(apply_trans(fit.trans, fiducials) - theirs, axis=1).max()
-    gaps = np.abs(heights(fit.to_template(shape))) * fit.scale if has_shape else [0]
-    if np.median(gaps) > _POOR_SCALP or worst > _POOR_FIDUCIAL:
-        misfit = f"{1e3 * worst:.0f} mm at the worst fiducial"
-        if has_shape:
-            misfit += f", and {1e3 * np.median(gaps):.0f} mm on the scalp"
-        message = (
-            f"the template fits the head poorly: by {misfit}. Look at the digitised "
-            "points with mne.viz.plot_alignment."
-        )
-        fit.doubts += (("poor_head_fit", message),)
-    if not has_shape:
+    misfit, gap = f"{1e3 * worst:.0f} mm at the worst fiducial", 0.0
+    if shape is None:
         message = (
             "the head's shape is not digitised, so the template is fitted to the "
             "fiducials alone. Sources may be a further centimetre off."
         )
         fit.doubts += (("fiducials_alone", message),)
-    return fit
+    else:
+        gap = np.median(np.abs(heights(fit.to_template(shape)))) * fit.scale
+        misfit += f", and {1e3 * gap:.0f} mm on the scalp"
+    message = f"the template fits the head poorly: by {misfit}. {_LOOK}"
+    is_sized = SIZES[0] < fit.scale < SIZES[1]
+    if gap > _SCALP_MISFIT[1] or worst > _FIDUCIAL_MISFIT[1] or not is_sized:
+        raise ValueError(message)
+    if gap > _SCALP_MISFIT[0] or worst > _FIDUCIAL_MISFIT[0]:
+        fit.doubts += (("poor_head_fit", message),)
+
+
+def _coregister(fiducials: np.ndarray, shape: np.ndarray) -> HeadFit:
+    lpa, nasion, rpa = fiducials
+    montage = mne.channels.make_dig_montage(
+        None, nasion, lpa, rpa, shape if len(shape) else None, coord_frame="head"
+    )
+    digitised = mne.create_info(1, 1.0).set_montage(montage)
+    with tempfile.TemporaryDirectory() as subjects_dir:
+        (folder := Path(subjects_dir, "fsaverage", "bem")).mkdir(parents=True)
+        for name in ("fsaverage-head.fif", "fsaverage-fiducials.fif"):
+            shutil.copyfile(_FOLDER / name, folder / name)
+        coreg = mne.coreg.Coregistration(digitised, "fsaverage", subjects_dir)
+        coreg.set_scale_mode("uniform").fit_fiducials()
+        if len(shape):
+            coreg.fit_icp(nasion_weight=2.0)
+    return HeadFit(coreg.trans, float(coreg.scale[0]), ())
 
 
 def _points(info: mne.Info, kind: int) -> list[dict]:

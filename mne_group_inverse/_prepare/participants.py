@@ -6,7 +6,7 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 ID = "participant_id"
 _SEPARATORS = "\t;,| "
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "-", "\N{EM DASH}", "?"}
+_MISSING |= {"<na>", "nat"}  # pandas' own
+#: BIDS allows these letters for the words.
+_SEXES = {"m": "male", "f": "female", "o": "other"}
+_HANDS = {"l": "left", "r": "right", "a": "ambidextrous"}
+_SYNONYMS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS, "hand": _HANDS}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -103,19 +108,33 @@ def _key(title: str) -> str:
     return re.sub(r"[\s_-]+", "_", title.strip().casefold())
 
 
+def read_labels(cells: Collection[Any], column: Any) -> list[str | None]:
+    """Give each label one spelling, its first; and None where it is missing."""
+    texts = [
+        " ".join(unicodedata.normalize("NFKC", str(cell)).split()) for cell in cells
+    ]
+    synonyms = _SYNONYMS.get(_key(str(column)), {})
+    spellings: dict[str, str] = {}
+    missing = _MISSING - {"-"} if "+" in texts else _MISSING
+    labels = []
+    for cell, text in zip(cells, texts, strict=True):
+        key = synonyms.get(text.casefold(), text.casefold())
+        is_missing = cell is None or key in missing
+        labels.append(None if is_missing else spellings.setdefault(key, text))
+    return labels
+
+
 def _read_column(cells: dict[int, str], separator: str, where: str) -> list[Any]:
+    labels = zip(cells, read_labels(cells.values(), ""), strict=True)
     given = {
-        number: " ".join(cell.split()).replace("\N{MINUS SIGN}", "-")
-        for number, cell in cells.items()
-        if cell.casefold() not in _MISSING
+        number: cell.replace("\N{MINUS SIGN}", "-") for number, cell in labels if cell
     }
     texts = [number for number, cell in given.items() if not _NUMBER.fullmatch(cell)]
     values: dict[int, Any]
     if 2 * len(texts) > len(given):
         if all(re.fullmatch(r"[\d\s.,'%+-]+", cell) for cell in given.values()):
             raise _not_a_number(where, texts[0], given[texts[0]])
-        spellings: dict[str, str] = {}
-        values = {n: spellings.setdefault(c.casefold(), c) for n, c in given.items()}
+        values = given
     elif texts:
         raise _not_a_number(where, texts[0], given[texts[0]])
     else:

@@ -11,10 +11,11 @@ from mne.utils import ProgressBar, logger
 
 from .._containers import open_container, read_info
 from .._head import CONDUCTIVITY, FittedHead
+from .._operator import CSD_REFUSAL
 from .._utils import blame, check_option, list_names, name_subject, warn
 from .electrodes import Electrodes, read_electrodes
 from .head_fields import HeadFields
-from .head_fit import HeadFit, fit_head, why_not_fitted
+from .head_fit import HeadFit, fit_head, why_not_among_sensors, why_not_fitted
 from .layouts import stack
 from .template_head import choose_head
 
@@ -50,7 +51,8 @@ def make_template_forward(
         downloaded if it is missing. ``"builtin"`` needs no download: fsaverage5's
         cortex, in three shells that have the shape of its inner skull. ``"auto"`` is
         the environment variable ``MNE_GROUP_INVERSE_HEAD`` if that is set, and
-        otherwise the first of the two that can be had. The log says which.
+        otherwise fsaverage if it is on this computer, or else the built-in head. It
+        downloads nothing. The log says which.
     conductivity : tuple of float
         Of the brain, the skull and the scalp, in S/m, as in :func:`mne.make_bem_model`.
         With other values than MNE's, fsaverage's BEM takes minutes to solve.
@@ -62,7 +64,7 @@ def make_template_forward(
         Where to look for fsaverage, before the folder that
         :func:`mne.datasets.fetch_fsaverage` uses. None is MNE's ``SUBJECTS_DIR``.
     cache_dir : path-like | None | False
-        Where forwards are kept for later calls, and then downloads too. None is the
+        Where forwards are kept for later calls. None is the
         user's cache folder; False keeps no forward.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
@@ -115,8 +117,7 @@ def make_template_forward(
         )
         warn(f"{who}: {message}")
     folder = Path(cache_dir).expanduser() if cache_dir else None
-    downloads = folder and folder / "subjects"
-    template = choose_head(head, conductivity, spacing, subjects_dir, downloads)
+    template = choose_head(head, conductivity, spacing, subjects_dir)
     logger.info("Using %s", template)
     if cache_dir is None:
         folder = Path(pooch.os_cache("mne-group-inverse"))
@@ -144,9 +145,17 @@ def _read_sensors(
     has_eeg = bool(len(mne.pick_types(info, eeg=True, exclude=[])))
     has_meg = bool(len(mne.pick_types(info, meg=True, ref_meg=False, exclude=[])))
     obstacle = why_not_fitted(info) if has_meg else "there are no MEG channels"
+    electrodes = read_electrodes(info, by_name) if has_eeg else Electrodes({}, {})
+    is_on_head = bool(electrodes.measured) and not electrodes.was_turned
+    if "csd" in info.get_channel_types() and not (has_eeg or has_meg):
+        raise ValueError(CSD_REFUSAL)
+    if not obstacle:
+        _check_compensation(info)
+        with mne.use_log_level("warning"):
+            fit = fit_head(info, is_on_head)
+        obstacle = why_not_among_sensors(info, fit)
     if obstacle and not has_eeg:
         raise ValueError(f"there are no EEG channels, and {obstacle}.")
-    electrodes = read_electrodes(info, by_name) if has_eeg else Electrodes({}, {})
     messages = [_TURNED[1]] * electrodes.was_turned
     if electrodes.unknown:
         messages.append(
@@ -156,13 +165,19 @@ def _read_sensors(
         )
     if obstacle:
         return electrodes, None, messages + [f"MEG is left out: {obstacle}."] * has_meg
-    is_on_head = bool(electrodes.measured) and not electrodes.was_turned
-    with mne.use_log_level("warning"):
-        fit = fit_head(info, is_on_head)
     if is_on_head:
         points = fit.to_template(stack(electrodes.measured))
         electrodes.measured = dict(zip(electrodes.measured, points, strict=True))
     return electrodes, fit, messages + [message for _, message in fit.doubts]
+
+
+def _check_compensation(info: mne.Info) -> None:
+    if info.compensation_grade and not info["comps"]:
+        raise ValueError(
+            f"the MEG has compensation grade {info.compensation_grade}, but its "
+            "reference channels have been dropped, so that cannot be modelled. Keep "
+            "them, or average data of grade 0."
+        )
 
 
 def _join(caps: list[Electrodes], new: Electrodes) -> int:

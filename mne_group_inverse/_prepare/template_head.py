@@ -7,7 +7,6 @@ from typing import Any
 
 import mne
 import numpy as np
-from mne.utils import logger
 
 from .. import _fsaverage
 from .._head import TemplateHead, download_dir, fsaverage_files, usual_subjects_dirs
@@ -21,9 +20,8 @@ def choose_head(
     conductivity: Any,
     spacing: str,
     subjects_dir: str | os.PathLike | None,
-    downloads: Path | None,
 ) -> TemplateHead:
-    """Find fsaverage, or fetch it, or else fall back on the built-in head."""
+    """Find fsaverage, fetching it only if it is asked for; or the built-in head."""
     check_option(spacing, _fsaverage.SPACINGS, "spacing")
     if np.shape(conductivity) != (3,):
         raise ValueError("conductivity must be that of the brain, skull and scalp.")
@@ -31,38 +29,33 @@ def choose_head(
         check_number, name="conductivity", low=1e-4, high=3, hint="It is in S/m."
     )
     sigmas = tuple(map(check, conductivity))
-    folder = _find_fsaverage(head, subjects_dir, downloads)
+    folder = _find_fsaverage(head, subjects_dir)
     if folder is None:
         return TemplateHead("builtin", sigmas, spacing)
     return TemplateHead("fsaverage", sigmas, spacing, str(folder.resolve()))
 
 
-def _find_fsaverage(
-    head: str, subjects_dir: str | os.PathLike | None, downloads: Path | None
-) -> Path | None:
+def _find_fsaverage(head: str, subjects_dir: str | os.PathLike | None) -> Path | None:
     check_option(head, HEADS, "head")
     if head == "auto":
         head = os.environ.get("MNE_GROUP_INVERSE_HEAD", head)
         check_option(head, HEADS, "MNE_GROUP_INVERSE_HEAD")
     if head == "builtin":
         return None
+    if folder := next(filter(fsaverage_files, usual_subjects_dirs(subjects_dir)), None):
+        return folder
+    if head == "auto":  # or the head would depend on the network
+        return None
     # Not into the user's subjects directory, where fsaverage may be FreeSurfer's own.
-    target = downloads or download_dir()
-    for folder in (*usual_subjects_dirs(subjects_dir), target):
-        if fsaverage_files(folder):
-            return folder
+    target = download_dir()
     try:
         target.mkdir(parents=True, exist_ok=True)
         _fetch_fsaverage(target)
     except (OSError, ValueError, RuntimeError) as error:
-        if head == "fsaverage":
-            raise FileNotFoundError(
-                f"fsaverage and its BEM are not at hand, and cannot be fetched "
-                f"({error})"
-                '. Pass the subjects_dir that holds them, or head="builtin".'
-            ) from error
-        logger.info("fsaverage cannot be fetched (%s)", type(error).__name__)
-        return None
+        raise FileNotFoundError(
+            f"fsaverage and its BEM are not at hand, and cannot be fetched ({error}). "
+            'Pass the subjects_dir that holds them, or head="builtin".'
+        ) from error
     return target
 
 

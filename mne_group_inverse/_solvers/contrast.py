@@ -25,6 +25,9 @@ _CHANGE_LEVEL = 0.001  # the chance that any steady pattern passes for one that 
 #: So a pattern has at most so many times the noise's power in one observation, which
 #: allows for an error of 18%; and so many in all observations together. Both chosen.
 _MOST_POWER, _MOST_ENERGY = 30.0, 150.0
+#: Chosen: two covariances have one noise if the logs of their ratios have at most this
+#: interquartile range. Sampling spreads those to 1.24 ranges, and a source beyond this.
+_SAME_NOISE, _BEYOND_NOISE = np.log(2), 2.0
 
 
 class Changes(NamedTuple):
@@ -78,6 +81,15 @@ def find_changes(
     count = 1 / (1 / n_free + max(powers[-1] - noise_edge, 0) / _MOST_ENERGY)
     root = np.linalg.solve(whitener, patterns * np.sqrt(powers * size))
     return Changes(whitener, root, count)
+
+
+def match_noise(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
+    """Scale a noise covariance to some data, if they are that noise and more."""
+    whitener = matrix_power(noise, -0.5, 1e-10 * np.trace(noise))
+    logs = np.log(np.linalg.eigvalsh(whitener @ matrix @ whitener).clip(1e-100))
+    low, middle, high = np.quantile(logs, [0.25, 0.5, 0.75])
+    stands_out = logs[-1] - middle > _BEYOND_NOISE * (high - low) + 0.01
+    return noise * np.exp(middle) if stands_out and high - low < _SAME_NOISE else None
 
 
 def _scatter(matrices: Sequence[np.ndarray], mean: np.ndarray) -> np.ndarray:

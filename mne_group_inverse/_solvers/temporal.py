@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .peers import NO_PEERS, Peers
 
@@ -83,3 +85,18 @@ def _bulk_level(singular: np.ndarray, shape: tuple[float, int]) -> float:
         return 0.0
     short, long = sorted(shape)
     return float(np.median(singular) / np.sqrt(long - short / 3))  # unit noise's median
+
+
+class Taper(NamedTuple):
+    """The samples of one window, and their weights."""
+
+    samples: np.ndarray
+    weights: np.ndarray
+
+
+def each_taper(tapers: sparse.csr_array) -> list[Taper]:
+    """Split some (window, sample)."""
+    parts = (
+        np.split(own, tapers.indptr[1:-1]) for own in (tapers.indices, tapers.data)
+    )
+    return list(map(Taper, *parts))

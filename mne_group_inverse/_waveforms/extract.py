@@ -12,18 +12,18 @@ from .._backends import Backend
 from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
 from .._inverse.fit.prepared import Prepared
-from .._inverse.join.result import steps_of
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import read_back, request_again, run_on_data
 from .._operator import Group, GroupInverse, metadata_of
 from .._solvers.peers import Peers
-from .._steps import keeps_warnings, record_step
-from .._utils import check_number, list_names, warn
+from .._steps import Step, keeps_warnings, make_step
+from .._units import check_units
+from .._utils import check_number, warn
 from .filters import filter_subjects
 from .measures import find_span, pool_conditions, samples_in
-from .places import Places, read_places
-from .waveforms import Waveforms
+from .places import Places, are_labels, read_places
+from .waveforms import MomentEpochs, Waveforms
 
 #: Telling two such fields apart makes the variance of the noise five times as large,
 #: which is the usual limit for collinear regressors.
@@ -93,26 +93,24 @@ def extract_waveforms(
     read_back(result, inv)
     group = metadata_of(inv)
     places = read_places(sources, Anatomy(group.template, subjects_dir))
+    nested = check_estimates(result.stcs, group)
+    check_units(nested.items, nested.name_subjects(group))
     waves, filters = compute_waveforms(result, inv, places, tmin, tmax, n_jobs)
     _warn_if_alike(waves, places.place_of)
-    if odd := result.findings.query("kind == 'subject_units'").subject.tolist():
-        warn(
-            f"The data of {list_names(odd)} seem to be in other units, and so are "
-            "their waveforms. Means and effects are wrong until that is mended."
-        )
     if epochs is not None:
         waves.trials = _filter_trials(epochs, filters, group, waves.names)
     text = (
-        f"For {len(waves.sources)} sources, each subject's data passed through one "
-        "linear filter for all times and conditions, which let the source's field "
-        "through and suppressed the other sources."
+        f"For {_describe_sources(places, tmin, tmax)}, each subject's data passed "
+        "through one linear filter for all times and conditions, which let the "
+        "source's field through and suppressed the other sources."
     )
     if not waves.is_power:
         text += (
             " A dipole had the group's direction and sign, or the subject's own where "
             "directions differed between people and its data showed the source."
         )
-    record_step(steps_of(result), "waveforms", text)
+    of_table = getattr(sources, "attrs", {}).get("steps", ())
+    waves._steps = [*(Step(*step) for step in of_table), make_step("waveforms", text)]
     return waves
 
 
@@ -152,7 +150,7 @@ def compute_waveforms(
     pooled = np.array(list(map(pool_conditions, values, nave)))
     signs, spans = _turn_upright(pooled, times, spans, places.spans is None)
     layout = check_estimates(result.stcs, data.group)
-    conditions = layout.name_conditions(result.residuals)
+    conditions = layout.name_conditions()
     if data.has_baseline:
         name = "baseline_" if "baseline" in conditions else "baseline"
         conditions = [*conditions, name]
@@ -174,7 +172,6 @@ def compute_waveforms(
         _has_searched_times=places.spans is not None,
         _to_group_direction=(along_group - values) * signs[:, None],
         _sensitivities=np.array([model.sensitivity for model in data.group.subjects]),
-        _steps=steps_of(result),
     )
     return waves, [own.weights * signs[:, None] for own in filtered]
 
@@ -188,6 +185,16 @@ def try_waveforms(
     except ValueError as error:  # such as a forward that does not reach a row
         warn(f"There are no waveforms. {error}")
         return None
+
+
+def _describe_sources(places: Places, tmin: float | None, tmax: float | None) -> str:
+    if places.spans is not None:
+        return f"{len(places.names)} rows of the table"
+    names = ", ".join(name.split(": ", 1)[1] for name in places.names)
+    text = f"the {'labels' if are_labels(places.weights) else 'MNI points'} {names}"
+    ends = {"from": tmin, "until": tmax}.items()
+    times = [f"{word} {1e3 * time:z.0f} ms" for word, time in ends if time is not None]
+    return f"{text}, oriented by their response {' '.join(times)}" if times else text
 
 
 def _choose_spans(
@@ -253,14 +260,16 @@ def _filter_trials(
                     raise ValueError("no epoch is left.")
                 joined = mne.EvokedArray(np.hstack(values), trials.info, verbose=False)
                 moments = filters[index] @ model.read_evoked(joined)
-            items[place] = mne.EpochsArray(
+            items[place] = MomentEpochs(
                 np.split(moments, len(values), axis=1),
                 mne.create_info(names, trials.info["sfreq"], "dipole"),
                 trials.events,
-                trials.tmin,
+                0.0,
                 trials.event_id,
                 metadata=trials.metadata,
                 on_missing="ignore",
+                selection=trials.selection,
+                drop_log=trials.drop_log,
                 verbose=False,
-            )
+            ).shift_time(trials.tmin, relative=False)
     return nested.restore(nested.items)

@@ -128,7 +128,7 @@ def _read_table(table: Any, anatomy: Anatomy) -> Places:
         around(places, anatomy.template.positions),
         place_of,
         table[["tmin", "tmax"]].to_numpy(float) if has_times else None,
-        table.attrs.get("condition") is not None,
+        "searched_in" in table and bool(table["searched_in"].notna().any()),
     )
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
+from mne.baseline import rescale
 from scipy.spatial.distance import cdist
 
 from .._containers import find_condition
@@ -17,6 +19,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MIRROR_GAP = 0.025  # in metres; a table tells sources apart from there on
+
+
+class MomentEpochs(mne.EpochsArray):
+    """Epochs of dipoles' moments. MNE's own skip them in correcting a baseline."""
+
+    def apply_baseline(self, baseline: Any = (None, 0), *, verbose: Any = None) -> Any:
+        """Subtract each channel's mean in the baseline, as in :class:`mne.Epochs`."""
+        super().apply_baseline(baseline, verbose=verbose)
+        correct = partial(rescale, times=self.times, baseline=baseline, verbose=False)
+        return self.apply_function(correct, "all", channel_wise=False)
 
 
 @dataclass(repr=False, eq=False)
@@ -80,7 +92,7 @@ class Waveforms:
     _has_searched_times: bool = False  # the spans are a table's, and so at the peaks
     _to_group_direction: np.ndarray | float = 0.0  # what to add to the data for that
     _sensitivities: np.ndarray | float = 1.0  # (subject,): 1 A m over a trial's noise
-    _steps: list[Step] = field(default_factory=list)  # the result's own list
+    _steps: list[Step] = field(default_factory=list)  # its table's, and its own
 
     @property
     def info(self) -> mne.Info:
@@ -224,9 +236,8 @@ class Waveforms:
             values = self.data[own, index].copy()
             nave = max(round(self.nave[own, index]), 1)
         name = str(self.conditions[index])
-        return mne.EvokedArray(
-            values, self.info, self.times[0], name, nave, verbose=False
-        )
+        evoked = mne.EvokedArray(values, self.info, 0.0, name, nave, verbose=False)
+        return evoked.shift_time(self.times[0], relative=False)
 
     def to_epochs(self) -> mne.BaseEpochs:
         """Get an epoch for each subject and condition.
@@ -240,15 +251,16 @@ class Waveforms:
         n_subjects, n_conditions, *shape = self.data.shape
         numbers = np.arange(n_subjects * n_conditions)
         starts, codes = numbers * len(self.times), numbers % n_conditions + 1
-        return mne.EpochsArray(
+        epochs = MomentEpochs(
             self.data.reshape(-1, *shape).copy(),
             self.info,
             np.column_stack([starts, 0 * numbers, codes]),
-            self.times[0],
+            0.0,
             {str(name): k + 1 for k, name in enumerate(self.conditions)},
             metadata=self._rows()[:: len(self.sources)].drop(columns="source"),
             verbose=False,
         )
+        return epochs.shift_time(self.times[0], relative=False)
 
     def _rows(self, **further: Any) -> "pd.DataFrame":
         import pandas as pd
@@ -261,8 +273,3 @@ class Waveforms:
     def __repr__(self) -> str:
         text = "<Waveforms | {} subjects, {} conditions, {} sources, {} samples>"
         return text.format(*self.data.shape)
-
-
-def steps_behind(waves: Waveforms) -> list[Step]:
-    """Get the list in which the analyses of their result are recorded."""
-    return waves._steps

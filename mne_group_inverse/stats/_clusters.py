@@ -1,6 +1,6 @@
 """The outcome of a cluster test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._inverse.convert.estimates import Stc
+from .._steps import Step
 from .._units import unit_of
 from .._utils import check_number
 from ._cluster_search import Cells, Clusters
@@ -54,8 +55,6 @@ class ClusterTest:
         effect, in A m. A cluster of the field has only times; its vertices are those
         with half of this map, and say roughly where to look. If noise would bias the
         estimates, the field is tested alone, and ``statistic`` and ``effect`` are 0.
-    step : tuple | None
-        The record that :func:`~mne_group_inverse.describe_analysis` reads.
     """
 
     design: str
@@ -66,7 +65,7 @@ class ClusterTest:
     null: np.ndarray
     table: "pd.DataFrame"
     field_effect: Stc | None = None
-    step: tuple | None = None
+    _steps: list[Step] = field(default_factory=list)
 
     def significant_effect(self, alpha: float = 0.05) -> Stc:
         """Get the effect inside the significant clusters, with zeros elsewhere.

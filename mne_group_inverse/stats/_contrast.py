@@ -10,6 +10,7 @@ from scipy import sparse
 from .._inverse.use.mirror import can_be_mirrored, solve_compact, solve_mirrored
 from .._inverse.use.resample import has_data, is_power
 from .._operator import GroupInverse
+from .._units import check_units
 from ._designs import Design, make_design
 from ._fields import Fields, read_fields
 from ._maps import Maps, read_maps
@@ -64,6 +65,7 @@ def read_contrast(
 ) -> Contrast:
     """Read a result or its estimates, and a design as ``make_design`` does."""
     maps = read_maps(stcs, inv, tmin, tmax)
+    check_units(maps.stcs, maps.subjects)
     subjects = Subjects(maps.subjects, maps.has_keys, participants)
     design = make_design(subjects, maps.conditions, *variables)
     design = allow_for_noise(design, maps.subjects, maps.nave, maps.sensitivities)

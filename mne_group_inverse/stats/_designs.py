@@ -106,9 +106,12 @@ def make_design(
     if groups is not None:
         design = _compare_groups(what, contrasts, subjects.read(groups, "groups"))
     elif covariate is not None:
-        values = code_numbers(subjects.read(covariate, "covariate"), "covariate")
+        table = subjects.read(covariate, "covariate")
+        values = code_numbers(table, "covariate")
         by = "a covariate" if values.shape[1] == 1 else f"{values.shape[1]} covariates"
-        design = Design(f"{what}, by {by}", contrasts, ones, values)
+        design = Design(
+            f"{what}, by {_name_columns(table) or by}", contrasts, ones, values
+        )
     else:
         design = Design(what, contrasts, ones[:, :0], ones, is_within=True)
         if not design.compares_conditions:
@@ -116,8 +119,7 @@ def make_design(
     if confounds is not None:
         table = subjects.read(confounds, "confounds")
         design.nuisance = np.hstack([design.nuisance, *code_confounds(table)])
-        named = [column for column in table.columns if isinstance(column, str)]
-        design.description += f", adjusted for {', '.join(named) or 'confounds'}"
+        design.description += f", adjusted for {_name_columns(table) or 'confounds'}"
         design.n_symmetries = 1
     if design.n_free < 1:
         raise ValueError(f"{len(ones)} subjects are too few for this test.")
@@ -128,6 +130,10 @@ def make_design(
             "their effects cannot be told apart. Leave it out."
         )
     return design
+
+
+def _name_columns(table: Any) -> str:
+    return " and ".join(title for title in table.columns if isinstance(title, str))
 
 
 def _compare_groups(what: str, contrasts: np.ndarray, table: Any) -> Design:
@@ -150,8 +156,10 @@ def _compare_groups(what: str, contrasts: np.ndarray, table: Any) -> Design:
                 term = (term[:, :, None] * code[:, None]).reshape(len(table), -1)
             terms.append(term)
     texts = [
-        (" minus " if len(names) == 2 else ", ").join(f"group {n}" for n in names)
-        for names in levels
+        (" minus " if len(names) == 2 else ", ").join(
+            f"{title if isinstance(title, str) else 'group'} {name}" for name in names
+        )
+        for title, names in zip(table.columns, levels, strict=True)
     ]
     text = texts[0] if len(texts) == 1 else " by ".join(f"({t})" for t in texts)
     design = Design(f"{what}: {text}", contrasts, np.hstack(terms[:-1]), terms[-1])

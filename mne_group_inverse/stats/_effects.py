@@ -9,13 +9,12 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._steps import keeps_warnings, record_step
-from .._utils import check_count, check_flag, check_number, check_seed, check_type
+from .._steps import keeps_warnings, make_step
+from .._utils import check_flag, check_number, check_resamples, check_seed, check_type
 from .._waveforms import (
     Waveforms,
     measure_responses,
     samples_in,
-    steps_behind,
     to_decibels,
 )
 from ._cluster_search import ROUNDING, Search, find_stretches
@@ -143,7 +142,7 @@ def estimate_effects(
 
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     confidence = check_number(confidence, "confidence", 0.5, 0.9999)
-    n_permutations = check_count(n_permutations, "n_permutations", 2)
+    n_permutations = check_resamples(n_permutations, "n_permutations")
     check_flag(search, "search")
     named = check_windows(windows, waves)
     variables = conditions, groups, covariate, confounds
@@ -203,7 +202,7 @@ def estimate_effects(
             "holds the values that the same test does not reject"
         )
     table.attrs = {
-        "step": tuple(record_step(steps_behind(waves), "effects", f"{text}.")),
+        "steps": tuple(map(tuple, [*waves._steps, make_step("effects", f"{text}.")])),
         "design": design.description,
         "n_permutations": len(relabelled),
         "confidence": confidence,

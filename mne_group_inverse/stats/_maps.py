@@ -17,11 +17,11 @@ from .._inverse.convert.estimates import (
 )
 from .._inverse.join.origin import Origin, origin_of
 from .._inverse.join.result import origins_of
-from .._inverse.read.nesting import Nested, unnest
+from .._inverse.read.nesting import Nested, flatten
 from .._inverse.use.morph import check_estimates, morph_checked
 from .._operator import Group, GroupInverse, metadata_of
 from .._resources import check_memory
-from .._units import unit_of
+from .._units import has_other_units, unit_of
 from .._utils import check_number
 
 
@@ -38,6 +38,8 @@ class Maps:
     origins: list[list[Origin | None]]
     stcs: list[list[Stc]]  # as they were given
     unit: str
+    #: Of each subject, whether its data were in other units than the rest's.
+    is_odd: np.ndarray
 
     @property
     def is_verified(self) -> np.ndarray:
@@ -100,7 +102,7 @@ def read_maps(
     group, is_result = metadata_of(inv), isinstance(estimates, GroupInverseResult)
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
-    origins = _find_origins(estimates, given, group)
+    origins = _find_origins(estimates, given)
     originals = [list(own) for own in given.items]  # morphing replaces them
     axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
     common = common_axis(axes)
@@ -122,26 +124,25 @@ def read_maps(
             if not common:
                 values = interpolate(values, stc.times, axis.times)
             data[subject, index] = values[sites, kept]
-    residuals = estimates.residuals if is_result else None
     return Maps(
         data=data,
         axis=TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3]),
         group=group,
         subjects=given.name_subjects(group),
         has_keys=bool(group.keys or given.subjects.keys),
-        conditions=given.name_conditions(residuals),
+        conditions=given.name_conditions(),
         origins=origins,
         stcs=originals,
-        unit=unit_of(originals),
+        unit=unit_of([own for own in originals if not has_other_units(own)]),
+        is_odd=np.array(list(map(has_other_units, originals))),
     )
 
 
-def _find_origins(estimates: Any, given: Nested, group: Group) -> list[list[Any]]:
+def _find_origins(estimates: Any, given: Nested) -> list[list[Any]]:
     """Get a result's record of its solve, or else what its estimates remember."""
-    if isinstance(estimates, GroupInverseResult) and (kept := origins_of(estimates)):
-        origins = unnest(kept, group, Origin, "the result", "a record")
-        if origins.n_conditions == given.n_conditions:
-            return origins.items
+    kept = origins_of(estimates) if isinstance(estimates, GroupInverseResult) else None
+    if kept and len(flatten(kept)[0]) == given.n_conditions:
+        return given.align(kept)
     return [list(map(origin_of, conditions)) for conditions in given.items]
 
 

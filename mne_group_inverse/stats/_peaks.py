@@ -11,7 +11,6 @@ from mne.utils import logger
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._containers import find_condition
 from .._inverse.convert.estimates import TimeAxis, common_axis
-from .._inverse.join.result import steps_of
 from .._inverse.use.resample import (
     has_baseline,
     has_data,
@@ -24,9 +23,16 @@ from .._inverse.use.resample import (
 from .._operator import GroupInverse
 from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.prevalence import CHANCE_PREVALENCE
-from .._steps import keeps_warnings, record_step
+from .._steps import keeps_warnings, make_step
 from .._units import CURRENT, POWER
-from .._utils import check_count, check_flag, check_number, check_seed, warn
+from .._utils import (
+    check_count,
+    check_flag,
+    check_number,
+    check_resamples,
+    check_seed,
+    warn,
+)
 from .._waveforms import compute_waveforms, read_places
 from ._maps import Maps, read_maps
 from ._reliability import (
@@ -140,6 +146,9 @@ def find_peaks(
             passes that test. Untested tables lack these two columns.
         ``source``
             A number that rows at one place share.
+        ``searched_in``
+            If ``condition`` was given, its name. The rows favour it, so they cannot
+            compare conditions.
         ``change``
             For power with a baseline, ``"rise"`` or ``"fall"``.
         ``region``, ``regions``
@@ -181,7 +190,7 @@ def find_peaks(
         min_subjects = check_count(min_subjects, "min_subjects")
     else:
         min_subjects = 0 if is_tested else max(-(-n_subjects // 4), min(n_subjects, 2))
-    n_splits, seed = check_count(n_splits, "n_splits"), check_seed(random_state)
+    n_splits, seed = check_resamples(n_splits, "n_splits", 1), check_seed(random_state)
     anatomy = Anatomy(template, subjects_dir, parc)
     anatomy.mni_columns(template.positions[:0])  # fails now, if there are none
     if condition is not None:
@@ -238,11 +247,11 @@ def find_peaks(
         return table
     table = table.iloc[order].reset_index(drop=True).rename_axis("peak")
     table["source"] = table.pop("source").factorize()[0]
-    if len(maps.conditions) > 1:  # a test of these rows must know what they favour
-        table.attrs["condition"] = condition
+    if len(maps.conditions) > 1 and condition is not None:
+        table["searched_in"] = str(maps.conditions[condition])
     text = _describe(table, _name_searched(maps, condition), min_stability)
     table.attrs["unit"] = unit
-    table.attrs["step"] = tuple(record_step(steps_of(result), "table", text))
+    table.attrs["steps"] = (tuple(make_step("table", text)),)
     return table
 
 
@@ -306,12 +315,12 @@ def _add_peaks(
     points, trials = maps.group.template.positions, maps.nave
     if condition is not None:
         trials = trials * (np.arange(trials.shape[1]) == condition)
-    has_trials = trials.any(axis=1)
+    has_trials = trials.any(axis=1) & ~maps.is_odd
     for index, row in enumerate(rows):
         span = row.response.span
         if waves is None:
             amplitudes = row.response.measure(magnitudes, points).amplitudes
-            table.loc[index, "amplitude"] = amplitudes.mean()
+            table.loc[index, "amplitude"] = amplitudes[~maps.is_odd].mean()
             continue
         course = _typical_course(waves[has_trials, :, index], trials[has_trials], span)
         peak = maps.times[span][course.argmax()], course.max()

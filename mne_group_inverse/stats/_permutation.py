@@ -9,13 +9,12 @@ from mne.utils import logger
 
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
-from .._inverse.join.result import steps_of, without_steps
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, Template, rows_in_label
-from .._steps import keeps_warnings, record_step
+from .._steps import keeps_warnings, make_step
 from .._units import CURRENT, record_unit
-from .._utils import check_count, check_length, check_number, check_seed
-from .._waveforms import Waveforms, steps_behind
+from .._utils import check_length, check_number, check_resamples, check_seed
+from .._waveforms import Waveforms
 from ._cluster_search import Clusters, Search, find_clusters, find_stretches
 from ._clusters import ClusterTest, find_rows, tabulate_clusters
 from ._contrast import SMOOTHING, Contrast, read_contrast
@@ -69,8 +68,9 @@ def permutation_test(
     inv : GroupInverse | None
         The operator. Waveforms need none.
     groups : list | dict | pandas.Series | pandas.DataFrame | str | None
-        Each subject's group. They are compared in the order of their first members.
-        With several columns, their interaction is tested.
+        Each subject's group. They are compared in the order of their first members: in
+        a table with names, of all its rows when sorted by those. A pandas Categorical
+        gives its own order. With several columns, their interaction is tested.
     covariate : list | ndarray | dict | pandas.Series | pandas.DataFrame | str | None
         A number for each subject, such as its age. Several columns are tested together.
         If this and ``groups`` are None, the test is within subjects.
@@ -86,8 +86,8 @@ def permutation_test(
     participants : pandas.DataFrame | path-like | None
         A table, or the file participants.tsv (:doc:`/bids`). ``groups``, ``covariate``
         and ``confounds`` may then be names of its columns, or lists of names. Subjects
-        are found by its ``participant_id`` or its index, or by their order if they have
-        no names.
+        are found by its ``participant_id``, its index or another column of their names.
+        Only subjects that have no names are found by their order.
     label : mne.Label | list of mne.Label | None
         Where on the template to search. None is everywhere. The field has no place, so
         it is not tested then.
@@ -130,7 +130,7 @@ def permutation_test(
     """
     smooth = check_length(smooth, "smooth", 0, 0.05)
     p_threshold = check_number(p_threshold, "p_threshold", 0, 0.5, above=True)
-    n_permutations = check_count(n_permutations, "n_permutations", 2)
+    n_permutations = check_resamples(n_permutations, "n_permutations")
     seed = check_seed(random_state)
     variables = conditions, groups, covariate, confounds
     if isinstance(stcs, Waveforms):
@@ -139,7 +139,7 @@ def permutation_test(
         design = design_for_waveforms(stcs, participants, *variables)
         search = Search(p_threshold, relabel(design, n_permutations, seed), n_jobs)
         test = _test_waveforms(stcs, design, search, tmin, tmax)
-        steps, what = steps_behind(stcs), "each source's waveform"
+        steps, what = stcs._steps, "each source's waveform"
     else:
         if inv is None:
             raise TypeError("Estimates need their operator, inv.")
@@ -150,11 +150,11 @@ def permutation_test(
         anatomy = Anatomy(template, subjects_dir)
         search = Search(p_threshold, relabel(design, n_permutations, seed), n_jobs)
         test = _test_maps(contrast, search, anatomy, label, smooth)
-        steps, what = steps_of(stcs), _describe(contrast, smooth, label)
+        steps, what = [], _describe(contrast, smooth, label)
         can_be_tested = has_data(stcs) and len(design.tested) >= MIN_SUBJECTS
         if peaks is None and can_be_tested and anatomy.has_mni and test.clusters:
             options = {"subjects_dir": subjects_dir, "n_jobs": n_jobs}
-            peaks = find_peaks(without_steps(stcs), inv, **options)
+            peaks = find_peaks(stcs, inv, **options)
         test.table["peak"] = find_rows(test, peaks, anatomy)
     first, last = 1e3 * test.effect.times[[0, -1]]
     if last > first:
@@ -165,7 +165,7 @@ def permutation_test(
         "and their sums were compared with the largest in "
         f"{design.describe_relabelling(len(search.relabelled))}."
     )
-    test.step = tuple(record_step(steps, "test", text))
+    test._steps = [*steps, make_step("test", text)]
     logger.info("    %r", test)
     return test
 
@@ -258,7 +258,7 @@ def _test_waveforms(
     table = table.drop(columns="n_vertices")
     table["peak"] = [waves.sources[source] for source in peaks]
     statistic, effect = (
-        mne.EvokedArray(own.T, waves.info, times[0], verbose=False)
+        mne.EvokedArray(own.T, waves.info, verbose=False).shift_time(times[0], False)
         for own in (found.statistic, effect)
     )
     p_values = table["p_value"].to_numpy()

@@ -72,7 +72,7 @@ def plot_time_courses(
         rows := rows_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
-    names = nested.name_conditions(getattr(estimates, "residuals", None))
+    names = nested.name_conditions()
     figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
     for index, ax in enumerate(panels):
         condition, courses = [conditions[index] for conditions in nested.items], []

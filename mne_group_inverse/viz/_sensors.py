@@ -9,7 +9,7 @@ import numpy as np
 from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import axes_of, shared_axis
 from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.read.nesting import flatten
+from .._inverse.read.nesting import unnest
 from .._operator import Group, spelling_key
 from .._prepare import look_up, standard_cap
 from ._figure import Figure, literal, make_axes, title_condition
@@ -36,7 +36,9 @@ def average_sensors(
     axis = shared_axis([one for subject in data.subjects for one in axes_of(subject)])
     if axis is None:
         return None
-    residuals = flatten(result.residuals)
+    residuals = unnest(
+        result.residuals, group, mne.Evoked, "residuals", "an Evoked"
+    ).items
     info = _choose_sensors([own[0].info for own in residuals])
     keys = list(map(spelling_key, info.ch_names))
     sums = np.zeros((2, nested.n_conditions, len(keys), axis.n_times))

@@ -9,21 +9,19 @@ import mne
 import numpy as np
 from scipy import signal
 
-from .._account import describe_steps, gather_steps, read_steps
+from .._account import describe_steps, gather_steps
 from .._anatomy import Anatomy
 from .._containers import open_container
 from .._inverse import GroupInverseResult, average_source_estimates
 from .._inverse.convert.estimates import Stc, TimeAxis, shared_axis
-from .._inverse.join.result import without_steps
 from .._inverse.read.inputs import read_evokeds
 from .._inverse.read.nesting import flatten
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import has_data
 from .._operator import GroupInverse, metadata_of
-from .._steps import Step
 from .._waveforms import try_waveforms
 from ..stats import ClusterTest, find_peaks
-from ..stats._effects import can_compare, compare_conditions
+from ..stats._effects import can_compare, compare_conditions, design_for_waveforms
 from . import _tables
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
 from ._effects import plot_differences
@@ -73,7 +71,7 @@ class Story:
             self.given = read_evokeds(self.evokeds or [], self.group)[0].items
             self.means = average_sensors(result, self.evokeds, self.group)
         nested = check_estimates(result.stcs, self.group)
-        self.conditions = nested.name_conditions(result.residuals)
+        self.conditions = nested.name_conditions()
         if self.peaks is None and self._can_tabulate():
             self.peaks = find_peaks(result, self.inv, subjects_dir=self.subjects_dir)
         self.has_rows = self.peaks is not None and len(self.peaks) > 0
@@ -84,7 +82,9 @@ class Story:
             self.effects = compare_conditions(self.waves)
         if not isinstance(self.effects, list | tuple):
             self.effects = [] if self.effects is None else [self.effects]
-        self.steps = self._list_steps()
+        self.steps = gather_steps(
+            result, self.peaks, self.waves, self.effects, self.tests
+        )
 
     def _can_tabulate(self) -> bool:
         group = self.group
@@ -127,16 +127,24 @@ class Story:
                 "the data through one filter for all conditions, not from the map. The "
                 "grey band is the row's response."
             )
-            yield Entry("Waveforms", caption, plot_waveforms(self.waves, show=False))
+            figure = plot_waveforms(self.waves, test=False, show=False)
+            yield Entry("Waveforms", caption, figure)
         is_pair = self.has_times and len(self.conditions) == 2
         if self.waves and is_pair and can_compare(self.waves):
-            caption = "Each row's first condition minus its second."
+            caption, same = "Each row's first condition minus its second.", None
+            design = design_for_waveforms(self.waves, None, None, None, None, None)
+            for effects in self.effects:
+                if {*effects.get("contrast", ())} == {design.description}:
+                    same = effects
             yield Entry(
-                "Differences", caption, plot_differences(self.waves, show=False)
+                "Differences",
+                caption,
+                plot_differences(self.waves, effects=same, show=False),
             )
         for number, effects in enumerate(self.effects, 1):
+            contrasts = dict.fromkeys(effects.get("contrast", ["the design"]))
             caption = (
-                f"The effect of {effects.attrs.get('design', 'the design')}. A star "
+                f"The effect of {' and of '.join(contrasts)}. A star "
                 "marks p \N{LESS-THAN OR EQUAL TO} 0.05, corrected over all rows. The "
                 "size is Cohen's d, or f for an F test."
             )
@@ -196,10 +204,14 @@ class Story:
             yield Entry("Tuning", caption, plot_tuning_curve(result, show=False))
 
     def _tell_of_doubts(self) -> Entry:
+        searched = set(map(str, self.peaks.get("searched_in", ())))
         every = find_peaks(
-            without_steps(self.result),
+            self.result,
             self.inv,
-            condition=self.peaks.attrs.get("condition"),
+            condition=next(
+                (k for k, name in enumerate(self.conditions) if str(name) in searched),
+                None,
+            ),
             min_stability=0,
             subjects_dir=self.subjects_dir,
             verbose="error",
@@ -223,13 +235,6 @@ class Story:
         text = describe_steps(self.result, self.group, self.steps)
         caption = "This is yours to copy. Add how the data were recorded and cleaned."
         yield Entry("Methods", caption, text._repr_html_())
-
-    def _list_steps(self) -> list[Step]:
-        """List what is shown, and every other test that was run on the result."""
-        tests = [test for test in self.tests if test.step]
-        steps = gather_steps(self.result, table=self.peaks)
-        steps += read_steps("effects", self.effects) + read_steps("test", tests)
-        return list(dict.fromkeys(steps))
 
 
 def _tell_of_maps(

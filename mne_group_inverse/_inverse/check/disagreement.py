@@ -53,7 +53,11 @@ class Disagreement:
 
 
 def find_outliers(
-    scores: np.ndarray, explained: np.ndarray, powers: np.ndarray, n_windows: int
+    scores: np.ndarray,
+    explained: np.ndarray,
+    powers: np.ndarray,
+    n_windows: int,
+    is_warning: bool,
 ) -> list[Finding]:
     """Find who disagrees, given the data's power and the fraction that is fitted.
 
@@ -76,7 +80,9 @@ def find_outliers(
             "coregistration, head position and channel order, unless it may truly "
             "differ."
         )
-        findings.append(Finding("disagreement", message, subject=index))
+        findings.append(
+            Finding("disagreement", message, is_warning=is_warning, subject=index)
+        )
     return findings
 
 

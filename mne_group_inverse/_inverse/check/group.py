@@ -1,6 +1,5 @@
 """Checking all subjects, also against each other, and choosing what to correct."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,8 +16,17 @@ from ..._solvers.noise import count_strong
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, Levels, SubjectData
 from . import limits
+from .explainable import find_unexplainable, measure_misfit
 from .outside import check_outside
 from .subject import check_subject
+
+_OF_THE_NOISE = (
+    "missing_dimensions",
+    "noise_balance",
+    "noise_shape",
+    "noise_level",
+    "trial_balance",
+)
 
 
 @dataclass
@@ -36,6 +44,11 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
     check = partial(check_subject, data.group)
     mended, arrays, findings = zip(*map_in_batches(backend, check, jobs), strict=True)
     group = replace(data.group, subjects=list(mended))
+    misfits = map_in_batches(backend, measure_misfit, zip(mended, arrays, strict=True))
+    for own, found in zip(
+        findings, find_unexplainable(list(misfits), peers), strict=True
+    ):
+        own += found
     corrected, of_group = check_outside(
         GroupData(group, list(arrays), data.has_baseline), peers
     )
@@ -62,39 +75,62 @@ def correct_data(
     checked: Checked, method: Method, is_wanted: bool
 ) -> tuple[GroupData, list[Finding]]:
     """Choose the data that a method gets, and give the findings the true actions."""
+    given, corrected = checked.given, checked.corrected
     if is_wanted and not method.uses_given_noise:
-        return checked.corrected, checked.findings
-    # These methods must equal MNE's, but the group's map is this package's.
-    subjects = [
-        replace(old, levels=new.levels, unit_factor=new.unit_factor if is_wanted else 1)
-        for old, new in zip(
-            checked.given.subjects, checked.corrected.subjects, strict=True
-        )
-    ]
-    findings = []
+        return corrected, checked.findings
+    # MNE's methods keep the covariance as it is, so that clean data give MNE's results.
+    findings, models, subjects = [], [], []
     for finding in checked.findings:
-        action = finding.action if finding.kind == "empty_condition" else NO_ACTION
-        if finding.kind == "subject_units" and is_wanted:
-            action = "left out of group_stc"
-        findings.append(replace(finding, action=action))
-    return replace(checked.given, subjects=subjects), findings
+        is_done = finding.kind == "empty_condition"
+        is_done |= is_wanted and finding.kind not in _OF_THE_NOISE
+        findings.append(finding if is_done else replace(finding, action=NO_ACTION))
+    parts = (
+        given.group.numbers,
+        given.group.subjects,
+        given.subjects,
+        corrected.subjects,
+    )
+    for number, model, old, new in zip(*parts, strict=True):
+        own = replace(new, nave=old.nave, noise_scale=1.0)
+        subjects.append(own if is_wanted else replace(old, levels=new.levels))
+        dropped = [
+            f for f in findings if f.subject == number and f.action == "left out"
+        ]
+        is_dropped = np.isin(model.ch_names, [*chain(*(f.channels for f in dropped))])
+        patterns = np.eye(len(is_dropped))[:, is_dropped]
+        if is_wanted and new.outside is not None:
+            patterns = np.hstack([patterns, new.outside])
+        if patterns.size:
+            model = model.without(patterns)
+            model = given.group.rewhiten(model, model.sensors.compute_whitener())
+        models.append(model)
+    group = replace(given.group, subjects=models)
+    return replace(given, group=group, subjects=subjects), findings
+
+
+def refuse_unexplainable(group: Group, findings: list[Finding]) -> None:
+    """Stop before the solve, if no brain could give some subjects' data."""
+    if found := [one for one in findings if one.kind == "unexplainable_data"]:
+        who = group.label_all([one.subject or 0 for one in found])
+        raise ValueError(f"{who}: {found[0].message}")
 
 
 def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
-    """Find subjects or conditions that are out of order, and heads that have moved."""
-    findings = group.assign(_check_conditions(evokeds))
+    """Refuse subjects that are out of order, and find heads that have moved."""
     for condition in zip(*evokeds, strict=True):
         identities = [identify(evoked.info) for evoked in condition]
         if swap := find_swap(identities, group.identities):
-            message = (
-                f"the Evoked has the {swap[2]} of subject {swap[1]}. Pass the subjects "
-                "in the same order as to make_group_inverse."
+            raise ValueError(
+                f"{group.label(swap[0])}: the Evoked has the {swap[2]} of subject "
+                f"{swap[1]}. Pass the subjects in the same order as to "
+                "make_group_inverse."
             )
-            return [*findings, Finding("subject_order", message, subject=swap[0])]
-    return findings + group.assign(
-        chain(*(model.check_head(evoked.info) for evoked in conditions))
-        for model, conditions in zip(group.subjects, evokeds, strict=True)
-    )
+    findings = []
+    for index, conditions in enumerate(evokeds):
+        check = group.subjects[index].check_head
+        with group.blame(index):
+            findings.append([found for one in conditions for found in check(one.info)])
+    return group.assign(findings)
 
 
 def is_in_other_units(factor: float) -> bool:
@@ -157,23 +193,5 @@ def _describe_size(factor: float) -> Finding:
     if not is_in_other_units(factor):
         message += "Look for an artefact, or a wrong calibration."
         return Finding("large_subject", message, action)
-    message += "Check that the units are V, T and T/m, or leave it out of averages."
+    message += "Check that the units are V, T and T/m. Means and tests refuse it."
     return Finding("subject_units", message, f"{action}, and left out of group_stc")
-
-
-def _check_conditions(evokeds: list[list[mne.Evoked]]) -> list[list[Finding]]:
-    """Find subjects that have one of the usual conditions in another place."""
-    names = [
-        tuple((evoked.comment or "").strip().lower() for evoked in conditions)
-        for conditions in evokeds
-    ]
-    usual, findings = Counter(names).most_common(1)[0][0], []
-    for given in names:
-        message = (
-            f"its conditions are {list(given)}, and most subjects' are {list(usual)}. "
-            "Put them in one order, or pass each subject's conditions as a dict."
-        )
-        pairs = zip(given, usual, strict=True)
-        is_moved = any(name != other and name in usual for name, other in pairs if name)
-        findings.append([Finding("condition_order", message)] if is_moved else [])
-    return findings

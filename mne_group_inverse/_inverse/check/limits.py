@@ -22,8 +22,20 @@ NEARLY_EMPTY = 0.1
 # Flat channels.
 #: Chosen: of a typical channel's amplitude.
 FLAT = 1e-3
-#: Chosen: a flat electrode is the reference if the others' mean has this amplitude.
+#: Chosen: a flat electrode is the reference if the others' mean has this amplitude,
 COMMON_MODE = 0.15
+#: and if they predict it no worse than this, beside how they predict each other.
+UNLIKE_NEIGHBOURS = 3.0**2
+
+# Data that no brain gives. All are chosen.
+#: Their main patterns are judged if those have so many times the power that chance
+#: gives.
+SHARED_PATTERNS = 1.4
+#: What sources may leave of them in a group's median, where the real groups have up to
+#: 0.014 and a Laplacian 0.04; in a subject, always; and in a subject, at most.
+MISFIT = (0.025, 0.04, 0.12)
+#: Between those two, so many times the group's median.
+UNUSUAL_MISFIT = 8.0
 
 # Types of channels.
 #: Chosen: their noise is balanced again beyond this ratio.
@@ -52,7 +64,7 @@ OFFSET = 10.0
 PULSE = (10.0**2, 2.0**2)
 #: Seconds at half of its height: what a low-pass filter at 30 Hz makes of an instant.
 BRIEF_PULSE = 0.015
-#: What two dipoles leave of its field, at least.
+#: What the best dipoles leave of its field, at least.
 UNEXPLAINED = 0.3
 #: What takes up more of an epoch is no pulse.
 MOST_PULSE = 0.2

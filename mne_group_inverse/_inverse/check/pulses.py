@@ -2,12 +2,13 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.linalg import orth
 
 from ..._solvers.noise import NO_NOISE
 from ..._solvers.scan import dipole_bases
 from . import limits
 
-_N_DIPOLES = 2  # as for a response in both hemispheres
+_CHANNELS_PER_DIPOLE, _MOST_DIPOLES = 10, 6  # more would fit any field
 
 
 def find_pulses(
@@ -33,8 +34,13 @@ def find_pulses(
 def _unexplained(field: np.ndarray, gain: np.ndarray, n_orient: int) -> float:
     """Fit dipoles one after another, and find the share of the power that is left."""
     bases = dipole_bases(gain, len(gain) // n_orient)[0]
-    chosen, left = np.zeros((0, len(field))), field
-    for _ in range(_N_DIPOLES):
-        chosen = np.vstack([chosen, bases[((bases @ left) ** 2).sum(axis=1).argmax()]])
-        left = field - np.linalg.lstsq(chosen.T, field)[0] @ chosen
-    return float(left @ left / (field @ field))
+    count = np.clip(len(field) // _CHANNELS_PER_DIPOLE, 2, _MOST_DIPOLES)
+    chosen: list[int] = []
+    # Each is chosen again once the others are there, since the first lies between them.
+    for _ in range(2 * count):
+        chosen = chosen[-(count - 1) :]
+        others = orth(bases[chosen].reshape(-1, len(field)).T)
+        left = field - others @ (others.T @ field)
+        chosen.append(int(((bases @ left) ** 2).sum(axis=1).argmax()))
+    fitted = orth(bases[chosen].reshape(-1, len(field)).T).T @ field
+    return float(1 - fitted @ fitted / (field @ field))

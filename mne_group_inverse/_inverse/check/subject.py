@@ -14,6 +14,7 @@ from ..._solvers.subspace import find_null_space
 from ..._utils import list_names
 from ..read.data import SubjectData
 from . import dimensions, limits, noise
+from .explainable import SmoothFields
 from .pulses import find_pulses
 
 
@@ -75,7 +76,8 @@ def check_flat_channels(model: SubjectModel, data: SubjectData) -> Correction | 
         # The reference is flat too. What it picks up is then in all the others.
         if ch_type == "eeg" and flat[picks].sum() == 1:
             common = np.sqrt(np.mean(values[picks].mean(axis=0) ** 2))
-            if is_brief or common >= limits.COMMON_MODE * typical:
+            is_shared = common >= limits.COMMON_MODE * typical
+            if is_brief or (is_shared and _is_predicted(model, values, flat & picks)):
                 flat[picks] = False
     if not flat.any() or flat.all():
         return None
@@ -297,6 +299,16 @@ def _drop_channels(
         return Correction(finding)
     whitener = dimensions.without(columns) @ model.whitener
     return Correction(replace(finding, action="left out"), whitener)
+
+
+def _is_predicted(model: SubjectModel, values: np.ndarray, is_flat: np.ndarray) -> bool:
+    """Tell whether the other electrodes put a flat one at zero, as a reference is."""
+    fields = SmoothFields(model, "eeg")
+    if not is_flat[fields.picks].any():
+        return True
+    errors = fields.prediction_errors(values)
+    typical = np.median(errors)
+    return bool(errors[is_flat[fields.picks]] < limits.UNLIKE_NEIGHBOURS * typical)
 
 
 def _dwarfs_other_electrodes(

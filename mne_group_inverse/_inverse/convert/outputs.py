@@ -15,6 +15,7 @@ from ..._methods import (
     join_subjects,
 )
 from ..._operator import Group, Sources
+from ..._parallel import count_cores
 from ..._resources import check_memory
 from ..._solvers.peers import Peers
 from ..check.disagreement import amplitude_map
@@ -24,6 +25,8 @@ from ..read.data import GroupData, Levels
 from ..request import Request
 from .estimates import Stc, TimeAxis, axes_of, is_sparse, make_stc, whole_window
 from .power import change_in_decibels, power_misfit, source_powers
+
+_WORKING_COPIES = 3
 
 
 @dataclass
@@ -61,9 +64,14 @@ def check_output(data: GroupData, request: Request) -> None:
         model.sources.n_rows * sum(axis.n_times for axis in axes_of(subject))
         for model, subject in zip(data.group.subjects, data.subjects, strict=True)
     ]
+    kept = sum(sizes) * (3 if pick_ori == "vector" else 1)
+    if request.is_detailed:  # their deviations, and the group's map
+        kept += kept + 2 * max(sizes)
+    # A subject's currents along three axes, as they are converted; on each core.
+    n_cores = min(count_cores(request.n_jobs), len(sizes))
     check_memory(
-        8 * sum(sizes) * (3 if pick_ori == "vector" else 1),
-        f"Holding the estimates of {len(sizes)} subjects",
+        8 * (kept + _WORKING_COPIES * 3 * max(sizes) * n_cores),
+        f"Solving for {len(sizes)} subjects",
         "Crop or decimate the Evokeds.",
     )
 
@@ -101,7 +109,9 @@ class Converter:
         self, whole: Fit, fit: SubjectFit, index: int, noise_scale: float
     ) -> SubjectOutput:
         """Convert one subject's part of a fit."""
-        if not all(np.isfinite(x).all() for x in (fit.values, *(fit.covariance or ()))):
+        if not all(
+            np.isfinite(x).all() for x in (fit.values, *(fit.covariance or ())[:1])
+        ):
             label = self.group.label(index)
             raise FloatingPointError(f"{label}: the estimate is not finite.")
         if self.prepared.data.is_power:
@@ -173,7 +183,10 @@ class Converter:
         normals = sources.normals[fit.sources, :, None]
         (terms, weights) = fit.covariance
         terms = _orient_variances(terms, normals, self.request.pick_ori)
-        deviations = np.sqrt(np.maximum(np.tensordot(terms, weights, 1), 0))
+        variances = terms.reshape(-1, terms.shape[-1]) @ weights
+        deviations = np.sqrt(variances.clip(0)).reshape(
+            *terms.shape[:-1], weights.shape[1]
+        )
         output.posterior_std = self._to_stcs(index, fit.sources, deviations)
         if whole.free_energy is None:
             power = np.zeros(len(sources))

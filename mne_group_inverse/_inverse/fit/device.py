@@ -35,9 +35,11 @@ def try_on_gpu(
             try:
                 return work(gpu)
             except Exception as error:  # CuPy's have no common class
-                if device == "cuda" or type(error) in (ValueError, TypeError):
+                if device == "cuda":
                     raise
-                warn(f"The GPU failed ({error!r}), so the CPU starts again.")
+                # These may be about the inputs, and the CPU then raises them again.
+                tell = logger.info if type(error) in (ValueError, TypeError) else warn
+                tell(f"The GPU failed ({error!r}), so the CPU starts again.")
     return None
 
 

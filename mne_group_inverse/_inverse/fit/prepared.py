@@ -16,9 +16,9 @@ from ..._methods import (
     make_recording,
     run_method,
 )
-from ..._operator import SubjectModel
+from ..._operator import AD_HOC, SubjectModel
 from ..._solvers.champagne import constants
-from ..._solvers.contrast import Changes, find_changes
+from ..._solvers.contrast import Changes, find_changes, match_noise
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, SubjectData
 from ..request import Request
@@ -99,8 +99,9 @@ def _find_changes(
 ) -> tuple[np.ndarray, Changes]:
     """Whiten what is no source, and find what to learn the sources from.
 
-    The operator's whitener is not used: a noise covariance from a baseline holds the
-    very rhythms that are sought.
+    The operator's whitener is not used: a noise covariance from a baseline may hold the
+    very rhythms that are sought. But if the data are that noise and something more, it
+    stands in for a baseline that is missing.
     """
     axes, strongest = even_axes(model), np.s_[: constants.MAX_AXES]
     gain = model.plain_gain(axes)
@@ -108,6 +109,12 @@ def _find_changes(
     # Fewer axes need fewer samples, and the strong ones hold the sources.
     spectrum, axes = spectrum[::-1][strongest], (rotation.T @ axes)[::-1][strongest]
     matrices = [root @ root.T / root.shape[1] for root in data.whiten(axes)]
-    changes = find_changes(matrices, data.counts or data.nave, spectrum, keeps_steady)
+    counts, (method, n_free) = list(data.counts or data.nave), model.noise_origin
+    if keeps_steady and method != AD_HOC:
+        mean = np.average(matrices, axis=0, weights=counts)
+        if (noise := match_noise(mean, axes @ model.noise_cov @ axes.T)) is not None:
+            matrices, keeps_steady = [*matrices, noise], False
+            counts.append(n_free if n_free > 1 else sum(counts))
+    changes = find_changes(matrices, counts, spectrum, keeps_steady)
     to_channels = model.noise_deviations[:, None] ** 2 * axes.T
     return changes.whitener @ axes, changes._replace(root=to_channels @ changes.root)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._findings import Finding
 from ..._methods import Fit
-from ..._operator import Template
+from ..._operator import Group, Template
 from ..check.disagreement import Disagreement, find_outliers
 from ..convert.estimates import (
     Stc,
@@ -64,7 +64,7 @@ def join_outputs(
         )
     ]
     energies, chances = each("free_energy"), each("probability")
-    findings = group.findings + findings + _judge_fit(fit, subjects, request)
+    findings = group.findings + findings + _judge_fit(fit, subjects, request, group)
     head = group.template.head if group.has_template else None
     return GroupInverseResult(
         method=request.method.name,
@@ -119,7 +119,7 @@ def _keep_asked(given: dict[str, Any], used: dict[str, Any]) -> dict[str, Any]:
 
 
 def _judge_fit(
-    fit: Fit, subjects: list[SubjectOutput], request: Request
+    fit: Fit, subjects: list[SubjectOutput], request: Request, group: Group
 ) -> list[Finding]:
     """Find what is amiss with the estimates."""
     convergence = fit.convergence
@@ -139,7 +139,9 @@ def _judge_fit(
     scores = fit.diagnostics.get("subject_disagreement")
     if scores is not None and request.traits.is_joint:
         explained, powers = np.transpose([(s.explained, s.power) for s in subjects])
-        findings += find_outliers(scores, explained, powers, len(fit.windows))
+        # On one forward there is no coregistration to be wrong, and people do differ.
+        are_own = len({model.sources for model in group.subjects}) > 1
+        findings += find_outliers(scores, explained, powers, len(fit.windows), are_own)
     return findings
 
 

@@ -1,22 +1,23 @@
 """A solve's estimates and diagnostics."""
 
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
+from ..._containers import open_container
 from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
 from ..._methods import GroupPrior, SubjectPriors, find_method
 from ..._operator import Group
 from ..._steps import Step
-from ..._units import CURRENT, DECIBELS, POWER, record_unit
+from ..._units import CURRENT, DECIBELS, OTHER_UNITS, POWER, record_unit
 from ..._utils import check_type
 from ..read.data import Levels, SubjectData
-from ..read.nesting import flatten
+from ..read.nesting import CONDITION, flatten, name_of
 from .codec import Encoder, decode
 from .origin import Provenance, make_origins, mark_estimates
 
@@ -157,14 +158,29 @@ class GroupInverseResult:
     _asked: dict[str, Any] = field(default_factory=dict)  # the user's parameters
     head: dict[str, Any] | None = None
     _provenance: Provenance = field(default_factory=Provenance)
-    _steps: list[Step] = field(default_factory=list)  # what has been done with it
+    _steps: list[Step] = field(default_factory=list)  # see ``saved_steps``
     _computed: dict[Any, Any] = field(default_factory=dict)  # see ``remember``
 
     def __post_init__(self) -> None:
         record_unit([self.stcs, self.posterior_std], self.unit)
+        estimates, kinds = flatten(self.stcs), {found.kind for found in self._findings}
+        for found in self._findings:
+            if found.kind == "subject_units":
+                record_unit(estimates[self._find_entry(found.subject)], OTHER_UNITS)
+        # Earlier versions solved such conditions in the order that they were given in.
+        if self.residuals is not None and "condition_order" not in kinds:
+            for pair in zip(estimates, flatten(self.residuals), strict=True):
+                for stc, evoked in zip(*pair, strict=True):
+                    setattr(stc, CONDITION, name_of(evoked))
         has_dipoles = self.probability is not None
         record_unit(self.probability, "probability")
         record_unit(self.group_stc, "share of subjects" if has_dipoles else self.unit)
+
+    def _find_entry(self, subject: Any) -> int:
+        """Find a subject of the operator in ``stcs``, which may be a dict."""
+        keys = list(map(str, (open_container(self.stcs) or (None,))[0] or ()))
+        title = self._titles[subject]
+        return keys.index(title) if title in keys else subject
 
     @property
     def unit(self) -> str:
@@ -259,14 +275,9 @@ def provenance_of(result: GroupInverseResult) -> Provenance:
     return result._provenance
 
 
-def steps_of(result: Any) -> list[Step]:
-    """Get the list in which a result's analyses are recorded; for others, a new one."""
-    return result._steps if isinstance(result, GroupInverseResult) else []
-
-
-def without_steps(result: GroupInverseResult) -> GroupInverseResult:
-    """Get the same result, for an analysis that is not the user's to report."""
-    return replace(result, _steps=[])
+def saved_steps(result: GroupInverseResult) -> list[Step]:
+    """Get the analyses that a file of version 2 has on record."""
+    return result._steps
 
 
 def origins_of(result: GroupInverseResult) -> Any:

@@ -39,7 +39,7 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> tuple[Nested, GroupData]:
     """Check that there is a fitting Evoked for each subject and condition."""
     what = "an Evoked (such as epochs.average())"
     nested = unnest(evokeds, group, mne.Evoked, "evokeds", what, _read_averages)
-    subjects, names = [], nested.name_conditions(nested.items)
+    subjects, names = [], nested.name_conditions()
     for index, conditions in enumerate(nested.items):
         arrays, nave = [], []
         for name, evoked in zip(names, conditions, strict=True):

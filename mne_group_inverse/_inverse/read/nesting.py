@@ -5,9 +5,14 @@ from dataclasses import dataclass
 from statistics import multimode
 from typing import Any
 
-from ..._containers import find_order, open_container
+import mne
+
+from ..._containers import check_n_conditions, find_order, open_container, read_comment
 from ..._operator import Group
 from ..._utils import check_type
+
+#: Where an estimate remembers the name of its condition.
+CONDITION = "_group_inverse_condition"
 
 
 @dataclass
@@ -16,17 +21,22 @@ class Layout:
 
     is_container: bool
     keys: list[Hashable] | None = None  # in the order that the items are kept in
-    given_order: list[int] | None = None  # where each was in the user's dict
+    given_order: list[int] | None = None  # where each was in the user's container
 
     def restore(self, items: list[Any]) -> Any:
         """Hold other items in the same way."""
-        if self.keys is None:
-            return items if self.is_container else items[0]
+        if not self.is_container:
+            return items[0]
         order = self.given_order or range(len(items))
-        return {
-            self.keys[k]: items[k]
-            for k in sorted(range(len(items)), key=order.__getitem__)
-        }
+        places = sorted(range(len(items)), key=order.__getitem__)
+        if self.keys is None:
+            return [items[k] for k in places]
+        return {self.keys[k]: items[k] for k in places}
+
+    def arrange(self, held: Any) -> list[Any]:
+        """Undo ``restore``."""
+        items = _open(held)[1]
+        return [items[k] for k in self.given_order or range(len(items))]
 
 
 @dataclass
@@ -51,15 +61,20 @@ class Nested:
         """Get the subjects' keys, or else the operator's names for them."""
         return list(map(str, self.subjects.keys or group.distinct_titles))
 
-    def name_conditions(self, evokeds: Any = None) -> list[Hashable]:
+    def name_conditions(self) -> list[Hashable]:
         """Get their keys; or the comments, if all subjects agree; or their places."""
         if self.condition_keys:
             return self.condition_keys
-        comments = {tuple(e.comment for e in own) for own in flatten(evokeds or [])}
-        names = list(comments.pop()) if len(comments) == 1 else []
+        comments = {tuple(map(name_of, own)) for own in self.items}
+        names: list[Any] = list(comments.pop()) if len(comments) == 1 else []
         if all(names) and len(set(names)) == self.n_conditions:
             return names
         return list(range(self.n_conditions))
+
+    def align(self, entries: Any) -> list[list[Any]]:
+        """List what is nested as the user's items were, in the order of ``items``."""
+        subjects = self.subjects.arrange(entries)
+        return list(map(Layout.arrange, self.conditions, subjects))
 
     def restore(self, items: list[list[Any]]) -> Any:
         """Nest other items as the user did."""
@@ -70,7 +85,9 @@ class Nested:
         layout = max(
             self.conditions, key=lambda c: (c.keys is not None, c.is_container)
         )
-        return layout.restore(conditions)
+        return (layout if layout.keys else Layout(layout.is_container)).restore(
+            conditions
+        )
 
 
 def unnest(
@@ -104,6 +121,7 @@ def unnest(
     for index, entry in enumerate(entries):
         with group.blame(index):
             opened.append(_open(read(entry)))
+            check_n_conditions(len(opened[-1][1]))
     # It is the odd subject that is at fault, even if it comes first.
     count = max(multimode(len(items) for _, items in opened))
     keys = [layout.keys for layout, _ in opened if layout.keys]
@@ -124,7 +142,36 @@ def unnest(
             nested.items.append(list(map(read, items)))
             for item in nested.items[-1]:
                 check_type(item, kind, f"each item of {name}", what)
+    if expected is None:
+        _match_by_name(nested, group)
     return nested
+
+
+def name_of(item: Any) -> str:
+    """Get the condition's name that an Evoked has, or its estimate."""
+    if isinstance(item, mne.Evoked):
+        return read_comment(item)
+    return getattr(item, CONDITION, "")
+
+
+def _match_by_name(nested: Nested, group: Group) -> None:
+    """Put lists of conditions in the order that most subjects have."""
+    names = [
+        tuple(name_of(item).strip().casefold() for item in own) for own in nested.items
+    ]
+    usual = multimode(names)[0]
+    for index, given in enumerate(names):
+        pairs = zip(given, usual, strict=True)
+        if not any(name != other and name in usual for name, other in pairs if name):
+            continue
+        if sorted(given) != sorted(usual) or len(set(given)) < len(given):
+            raise ValueError(
+                f"{group.label(index)}: its conditions are {list(given)}, and most "
+                f"subjects' are {list(usual)}. Put them in one order, or pass each "
+                "subject's conditions as a dict."
+            )
+        order = nested.conditions[index].given_order = list(map(given.index, usual))
+        nested.items[index] = [nested.items[index][k] for k in order]
 
 
 def flatten(entries: Any) -> list[list[Any]]:

@@ -15,7 +15,7 @@ from ..._resources import check_memory
 from ..._solvers.sinkhorn import sinkhorn_barycenter
 from ..._solvers.tiling import nearby_blocks
 from ..._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS
-from ..._units import record_unit, unit_of
+from ..._units import check_units, record_unit, unit_of
 from ..._utils import check_length, check_option, warn
 from ..convert.estimates import Stc, TimeAxis, common_axis, make_stc
 from ..fit.device import check_device, try_on_gpu
@@ -90,6 +90,7 @@ def average_source_estimates(
     check_device(device)
     group = metadata_of(inv)
     nested, conditions, axes = align_estimates(stcs, group), [], []
+    check_units(nested.items, nested.name_subjects(group))
     for condition in zip(*nested.items, strict=True):
         axis = common_axis([TimeAxis.of(stc) for stc in condition])
         if axis is None:

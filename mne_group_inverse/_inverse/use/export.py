@@ -23,6 +23,9 @@ LAMBDA2 = 1 / 9
 # All sources together get this share of the noise's variance, since MNE divides by each
 # one's noise. It is too little to change an estimate.
 _FLOOR = 1e-9
+# The axes that a fit does not use get so many times the noise. The filter then ignores
+# them, but MNE still predicts the fields on them, as its residuals need.
+_UNUSED = 1e5
 
 
 @dataclass
@@ -122,12 +125,11 @@ def make_inverse_operators(
         fitted = _combine_priors(model, priors, weights / weights.sum())
         if not fitted.root.count_nonzero():
             findings.append(Finding("empty_operator", _EMPTY, subject=index))
-        complete = model.whitener if priors.whitener is None else priors.whitener
         info = residuals.items[index][0].info
         if "eeg" in model.ch_types and not _has_average_projector(info):
             findings.append(Finding("needs_projector", _NO_PROJECTOR, subject=index))
         operators.append(
-            _assemble(model, _with_floor(model, fitted), complete, priors.nave, info)
+            _assemble(model, _with_floor(model, fitted), priors.nave, info)
         )
         if group.has_template and group.template.head:
             add_medial_wall(operators[-1], model.sources, group.template)
@@ -159,14 +161,12 @@ def _with_floor(model: SubjectModel, fitted: GaussianModel) -> GaussianModel:
 def _assemble(
     model: SubjectModel,
     fitted: GaussianModel,
-    complete: np.ndarray,
     nave: float,
     recorded: mne.Info,
 ) -> InverseOperator:
     """Write the filter as MNE does: ``R^1/2 V diag(s / (s^2 + lambda2)) U' W``.
 
-    W whitens one trial's noise, with the background that the fit found. ``complete`` is
-    the solve's whitener, of which the filter may use only the first rows.
+    W whitens one trial's noise, with the background that the fit found.
     """
     mne_model = model.to_mne()
     is_free, n_axes = model.n_orient == 3, len(fitted.noise)
@@ -175,8 +175,7 @@ def _assemble(
     )
     found = match_channels(model.ch_names, recorded.ch_names)
     names = [recorded.ch_names[found[name]] for name in model.ch_names]
-    deviations = np.sqrt(np.r_[fitted.noise, np.ones(len(complete) - n_axes)])
-    whitener = complete / deviations[:, None]
+    whitener = fitted.whitener / np.sqrt(nave * fitted.noise)[:, None]
     # MNE keeps a whitener as eigenvectors and eigenvalues, the null ones first.
     turn, singular, eigenvectors = np.linalg.svd(whitener)
     n_null = len(names) - len(whitener)
@@ -209,7 +208,7 @@ def _assemble(
     variances = np.maximum(variances, 1e-30 * variances.max())
     leads /= np.sqrt(variances)[:, None]
     padding = ((0, len(names) - n_axes), (0, 0))
-    fields = np.pad(patterns.T @ turn[:n_axes], (padding[0], (n_null, 0)))
+    fields = np.pad(patterns.T @ turn, (padding[0], (n_null, 0)))
     loose = np.repeat(model.loose[mne_model.audible], 3)
     loose[2::3] = 1
     kinds = {"eeg" if ch_type == "eeg" else "meg" for ch_type in model.ch_types}
@@ -277,7 +276,10 @@ def _combine_priors(
     chosen = [(w, p) for w, p in zip(weights, priors.windows, strict=True) if w > 0]
     n_axes = min(len(prior.noise) for _, prior in chosen)
     whitener = model.whitener if priors.whitener is None else priors.whitener
-    whitener = whitener[:n_axes] * np.sqrt(priors.nave)
+    whitener = whitener * np.sqrt(priors.nave)
+    noise = np.full(len(whitener), _UNUSED)
+    noise[:n_axes] = sum(weight * prior.noise[:n_axes] for weight, prior in chosen)
+    noise[n_axes:] *= noise[:n_axes].max()
     roots = [
         np.sqrt(weight) * model.root_on_rows(kind, root)
         for weight, prior in chosen
@@ -292,5 +294,5 @@ def _combine_priors(
         whitener,
         model.plain_gain(whitener),
         sparse.hstack([empty, *roots], format="csr"),
-        np.sum([weight * prior.noise[:n_axes] for weight, prior in chosen], axis=0),
+        noise,
     )

@@ -96,14 +96,13 @@ def morph_checked(nested: Nested, group: Group, preserve: str = "auto") -> Neste
     """Replace the estimates that ``check_estimates`` listed by morphed ones."""
     pairs = list(zip(group.subjects, nested.items, strict=True))
     dense = _are_sampled_maps(pairs) if preserve == "auto" else preserve == "values"
-    unit = unit_of(nested.items)
     for model, conditions in pairs:
         matrix = model.sources.morph_matrix(group.template, dense)
         for position, stc in enumerate(conditions):
             data = matrix @ stc.data.reshape(len(stc.data), -1)
             data = data.reshape(-1, *stc.data.shape[1:])
             morphed = make_stc(data, group.template, TimeAxis.of(stc))
-            conditions[position] = record_unit(morphed, unit)
+            conditions[position] = record_unit(morphed, unit_of(stc))
     return nested
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from ..._findings import Finding
 from ..._solvers.convex import Solution
@@ -15,7 +16,7 @@ class SourceCovariance(NamedTuple):
     """Each source's covariance at each time, as a weighted sum of a few terms."""
 
     terms: np.ndarray  # (source, orient, orient, term), in (A m)^2
-    weights: np.ndarray  # (term, time)
+    weights: sparse.csr_array  # (term, time)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from ..._solvers.noise import (
     estimate_autocorrelation,
     peak_variance,
 )
+from ..._solvers.temporal import Taper
 
 
 @dataclass
@@ -58,9 +59,9 @@ class Recording:
         """The number of white samples that would estimate a variance as precisely."""
         return count_for_variance(self.autocorrelation, self._tapers)
 
-    def tapered(self, taper: np.ndarray) -> "Recording":
-        """Keep the samples where a taper is above 0."""
-        kept = taper > 0
+    def tapered(self, taper: Taper) -> "Recording":
+        """Keep the samples of a window."""
+        kept = taper.samples
         return replace(
             self,
             data=self.data[:, kept],
@@ -68,7 +69,7 @@ class Recording:
             times=self.times[kept],
             tsteps=self.tsteps[kept],
             conditions=self.conditions[kept],
-            taper=taper[kept],
+            taper=taper.weights,
             strong=self.strong[:, kept],
         )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..._backends import Backend
 from ..._caching import cached_property
@@ -14,7 +15,7 @@ from ..._parallel import run_jobs
 from ..._solvers.design import Design
 from ..._solvers.noise import WHITE, fit_spectrum
 from ..._solvers.peers import NO_PEERS, Peers
-from ..._solvers.temporal import compress
+from ..._solvers.temporal import Taper, compress
 from .observations import Moments, Recording
 from .subject import Subject
 
@@ -35,7 +36,7 @@ class Problem:
     is_detailed: bool  # whether the group's map and uncertainties are wanted
     peers: Peers = NO_PEERS
     #: For a method that takes all windows at once, each subject's (window, time).
-    tapers: list[np.ndarray] = field(default_factory=list)
+    tapers: list[sparse.csr_array] = field(default_factory=list)
     windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
     #: In all windows but the strongest, what multiplies the penalty that suits them.
     penalty_factor: float | None = None
@@ -162,9 +163,9 @@ class Problem:
         parts = self._group.pick(indices), observations, self.backend
         return Problem(*parts, self.is_detailed, self.peers)
 
-    def tapered(self, tapers: Sequence[np.ndarray]) -> "Problem":
+    def tapered(self, tapers: Sequence[Taper]) -> "Problem":
         """Keep the samples of a window, and the subjects that have any."""
-        present = [index for index, taper in enumerate(tapers) if taper.any()]
+        present = [index for index, taper in enumerate(tapers) if len(taper.samples)]
         return replace(
             self,
             _group=self._group.pick(present),

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from mne.utils import logger
+from scipy import sparse
 
 from ..._utils import check_seed
 from .fit import Convergence, Fit
@@ -60,7 +61,7 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     windows = choose_windows(window, extent, length)
     tapers = [make_tapers(windows, recording) for recording in extent.recordings]
     for subject, weights in zip(problem.subjects, tapers, strict=True):
-        if not weights.any():
+        if not weights.nnz:
             raise ValueError(
                 f"{subject.label}: no sample lies in any window. Check the windows "
                 "against the Evoked's times."
@@ -71,7 +72,7 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
         fit = method.fit(replace(problem, tapers=tapers, windows=windows), **params)
     else:
         if is_samplewise:
-            tapers = [np.ceil(taper.max(axis=0, keepdims=True)) for taper in tapers]
+            tapers = [sparse.csr_array(own.sum(axis=0)[None].round()) for own in tapers]
         params = method.defaults | params
         fit = fit_windows(method.fit, method.window_tuning, problem, tapers, params)
     fit.windows = windows

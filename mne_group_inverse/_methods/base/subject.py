@@ -11,6 +11,7 @@ from ..._operator import MneModel, SubjectModel, rows_in_label
 from ..._solvers.contrast import Changes
 from ..._solvers.mesh import scale_rows
 from ..._solvers.posterior import Posterior
+from ..._solvers.temporal import Taper
 from ..._utils import blame, name_subject
 from .fit import SourceCovariance, SubjectFit
 from .observations import Moments, Recording
@@ -155,15 +156,17 @@ class Subject:
             for _ in range(2):  # its rows, then its columns
                 terms = np.stack(list(map(unweight, np.moveaxis(terms, 2, 0))), axis=1)
             weights = posterior.weights
-            weights = np.eye(len(units)) if weights is None else weights
-            fit.covariance = SourceCovariance(terms, weights * units**2)
+            weights = sparse.eye_array(len(units)) if weights is None else weights
+            fit.covariance = SourceCovariance(
+                terms, sparse.csr_array(weights * units**2)
+            )
         return fit
 
     def to_prior(
         self,
         roots: list[tuple[RootKind, sparse.csr_array]],
         noise: np.ndarray | float,
-        taper: np.ndarray | None = None,
+        taper: Taper | None = None,
     ) -> WindowPrior:
         """Convert roots in model units to A m, for this window or for a taper's.
 
@@ -175,8 +178,9 @@ class Subject:
                 root = self._model.weighting() @ root
             scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
             converted.append((kind, scale_rows(root, self._unit * scales)))
-        taper = given.taper if taper is None else taper
-        inside, slack = given.times[taper >= taper.max() / 2], given.tsteps.max() / 2
+        samples, weights = taper or Taper(np.arange(len(given.taper)), given.taper)
+        inside = given.times[samples[weights >= weights.max() / 2]]
+        slack = given.tsteps[samples].max() / 2
         span = float(inside.min() - slack), float(inside.max() + slack)
         variances = np.full(self.gain.shape[1], noise) if np.isscalar(noise) else noise
         variances = np.asarray(variances, float)

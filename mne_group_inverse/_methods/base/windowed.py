@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..._solvers.temporal import Taper, each_taper
 from .fit import Convergence, Fit, SourceCovariance, SubjectFit
 from .problem import Problem
 
@@ -48,7 +50,7 @@ class _Piece:
     """A subject's estimate in one window."""
 
     fit: SubjectFit
-    taper: np.ndarray  # over all of the subject's samples
+    taper: Taper
     noise_scale: float
 
 
@@ -56,18 +58,19 @@ def fit_windows(
     method: Callable[..., Fit],
     tuning: WindowTuning,
     problem: Problem,
-    tapers: Sequence[np.ndarray],
+    tapers: Sequence[sparse.csr_array],
     params: dict[str, Any],
 ) -> Fit:
     """Fit a method to each window, and add up the estimates, weighted by the tapers."""
-    is_whole = [len(taper) == 1 and (taper == 1).all() for taper in tapers]
+    is_whole = [own.shape == (1, own.nnz) for own in tapers]
     if problem.peers.gather(is_whole).all():
         return method(problem, **params)
-    has_gap = not np.any([taper.any(axis=1) for taper in tapers], axis=0).all()
+    has_gap = not np.any([np.diff(own.indptr) for own in tapers], axis=0).all()
     if problem.peers.size > 1 and problem.peers.max(has_gap):
         raise NotShardableError("some worker has no subject in one of the windows")
     problem, remarks = tuning.before_split(problem)
-    windows = [problem.tapered(of_window) for of_window in zip(*tapers, strict=True)]
+    split = list(map(each_taper, tapers))
+    windows = [problem.tapered(of_window) for of_window in zip(*split, strict=True)]
     strengths = list(map(_strength, windows))
     order = sorted(range(len(windows)), key=strengths.__getitem__, reverse=True)
     lead = order.pop(0)
@@ -92,10 +95,10 @@ def fit_windows(
         for subject, estimate, scale in zip(
             window.members, fit.subjects, fit.noise_scale, strict=True
         ):
-            pieces[subject].append(_Piece(estimate, tapers[subject][index], scale))
+            pieces[subject].append(_Piece(estimate, split[subject][index], scale))
         fit.subjects = []
     fits[lead].remarks += remarks
-    return _join_fits(fits[lead], fits, pieces)
+    return _join_fits(fits[lead], fits, pieces, [own.shape[1] for own in tapers])
 
 
 def _strength(window: Problem) -> tuple[int, float]:
@@ -110,14 +113,16 @@ def _solve(method: Callable[..., Fit], window: Problem, params: dict[str, Any]) 
     return fit
 
 
-def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit:
+def _join_fits(
+    leading: Fit, fits: list[Fit], pieces: list[list[_Piece]], lengths: list[int]
+) -> Fit:
     convergence = Convergence()
     for fit in fits:
         convergence += fit.convergence
     variances = [
         np.average(
             [piece.noise_scale**2 for piece in of_subject],
-            weights=[piece.taper.sum() for piece in of_subject],
+            weights=[piece.taper.weights.sum() for piece in of_subject],
         )
         for of_subject in pieces
     ]
@@ -129,8 +134,8 @@ def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit
     energies = [fit.free_energy for fit in fits if fit.free_energy is not None]
 
     def subjects() -> Iterator[SubjectFit]:
-        while pieces:  # dense estimates are large, so let go of them early
-            yield _join_pieces(pieces.pop(0), leading.has_timeless_map)
+        for length in lengths:  # dense estimates are large, so let go of them early
+            yield _join_pieces(pieces.pop(0), length, leading.has_timeless_map)
 
     return replace(
         leading,
@@ -142,19 +147,18 @@ def _join_fits(leading: Fit, fits: list[Fit], pieces: list[list[_Piece]]) -> Fit
     )
 
 
-def _join_pieces(pieces: list[_Piece], has_timeless_map: bool) -> SubjectFit:
+def _join_pieces(
+    pieces: list[_Piece], length: int, has_timeless_map: bool
+) -> SubjectFit:
     fits: list[Any] = [piece.fit for piece in pieces]
     tapers = [piece.taper for piece in pieces]
     sources = np.unique(np.concatenate([fit.sources for fit in fits]))
     rows = [np.searchsorted(sources, fit.sources) for fit in fits]
 
     def on_sources(arrays: list[np.ndarray]) -> np.ndarray:
-        total = np.zeros((len(sources), arrays[0].shape[1], len(tapers[0])))
-        for picks, values, taper in zip(rows, arrays, tapers, strict=True):
-            kept = np.flatnonzero(taper)
-            total[np.ix_(picks, np.arange(total.shape[1]), kept)] += (
-                values * taper[kept]
-            )
+        total = np.zeros((len(sources), arrays[0].shape[1], length))
+        for picks, values, (kept, weights) in zip(rows, arrays, tapers, strict=True):
+            total[np.ix_(picks, np.arange(total.shape[1]), kept)] += values * weights
         return total
 
     joined = SubjectFit(sources, on_sources([fit.currents for fit in fits]))
@@ -163,45 +167,59 @@ def _join_pieces(pieces: list[_Piece], has_timeless_map: bool) -> SubjectFit:
         joined.statistics = on_sources([fit.statistics for fit in fits])
     if fits[0].label_time_courses is not None:
         courses = [fit.label_time_courses for fit in fits]
-        joined.label_time_courses = _cross_fade(courses, tapers)
+        joined.label_time_courses = _cross_fade(courses, tapers, length)
     if fits[0].on_template is not None:
         maps = [fit.on_template for fit in fits]
-        joined.on_template = partial(_join_maps, maps, tapers, has_timeless_map)
+        joined.on_template = partial(_join_maps, maps, tapers, length, has_timeless_map)
     if fits[0].probability is not None:
         joined.probability = np.zeros(len(sources))
         for picks, fit in zip(rows, fits, strict=True):
             np.maximum.at(joined.probability, picks, fit.probability)
     if fits[0].covariance is not None:
         covariances = [fit.covariance for fit in fits]
-        joined.covariance = _join_covariances(covariances, rows, len(sources), tapers)
+        joined.covariance = _join_covariances(
+            covariances, rows, len(sources), tapers, length
+        )
     return joined
 
 
-def _cross_fade(arrays: list[np.ndarray], tapers: list[np.ndarray]) -> np.ndarray:
+def _cross_fade(
+    arrays: list[np.ndarray], tapers: list[Taper], length: int
+) -> np.ndarray:
     """Add up the windows' (row, time)."""
-    total = np.zeros((len(arrays[0]), len(tapers[0])))
-    for values, taper in zip(arrays, tapers, strict=True):
-        total[:, taper > 0] += values * taper[taper > 0]
+    total = np.zeros((len(arrays[0]), length))
+    for values, (samples, weights) in zip(arrays, tapers, strict=True):
+        total[:, samples] += values * weights
     return total
 
 
 def _join_maps(
-    maps: list[Callable[[], np.ndarray]], tapers: list[np.ndarray], is_timeless: bool
+    maps: list[Callable[[], np.ndarray]],
+    tapers: list[Taper],
+    length: int,
+    is_timeless: bool,
 ) -> np.ndarray:
     arrays = [compute() for compute in maps]
-    return np.max(arrays, axis=0) if is_timeless else _cross_fade(arrays, tapers)
+    return (
+        np.max(arrays, axis=0) if is_timeless else _cross_fade(arrays, tapers, length)
+    )
 
 
 def _join_covariances(
     covariances: list[SourceCovariance],
     rows: list[np.ndarray],
     n_sources: int,
-    tapers: list[np.ndarray],
+    tapers: list[Taper],
+    length: int,
 ) -> SourceCovariance:
     """Cross-fade covariances: windows that overlap share their data and its errors."""
     terms, weights = [], []
     for covariance, picks, taper in zip(covariances, rows, tapers, strict=True):
         terms.append(np.zeros((n_sources, *covariance.terms.shape[1:])))
         terms[-1][picks] = covariance.terms
-        weights.append(_cross_fade([covariance.weights], [taper]))
-    return SourceCovariance(np.concatenate(terms, axis=-1), np.vstack(weights))
+        count = len(taper.samples)
+        entries = taper.weights, (np.arange(count), taper.samples)
+        weights.append(covariance.weights @ sparse.csr_array(entries, (count, length)))
+    return SourceCovariance(
+        np.concatenate(terms, axis=-1), sparse.vstack(weights, "csr")
+    )

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..._solvers.peers import Peers
 from ..._utils import check_number
@@ -98,32 +99,42 @@ def is_listed(window: Any) -> bool:
     return window is not None and not isinstance(window, str | Real)
 
 
-def make_tapers(windows: Sequence[Window], recording: Recording) -> np.ndarray:
+def make_tapers(windows: Sequence[Window], recording: Recording) -> sparse.csr_array:
     """Weigh each (window, sample). A sample's weights sum to 1, or 0 outside them all.
 
     A window fades in and out linearly, and has half its weight at its edges.
     """
-    tmins, tmaxs = np.array(windows).T[..., None]
+    (tmins, tmaxs), times, steps = (
+        np.array(windows).T,
+        recording.times,
+        recording.tsteps,
+    )
     lengths = tmaxs - tmins
     # Among longer windows, the middle half of a brief one is all its own.
     lengths = np.where(lengths < 0.75 * min(lengths.max(), _FADE), lengths / 2, lengths)
-    is_next = np.abs(tmaxs - tmins.T) <= recording.tsteps.min()
-    before, after = (
-        np.where(touches, lengths.T, _FADE).min(axis=1, keepdims=True)
-        for touches in (is_next.T, is_next)
-    )
-    rise, fall = (
-        np.maximum(np.minimum(lengths, other), recording.tsteps)
-        for other in (before.clip(max=_FADE), after.clip(max=_FADE))
-    )
-    depths = np.minimum(
-        (recording.times - tmins) / rise, (tmaxs - recording.times) / fall
-    )
-    tapers = np.clip(0.5 + depths, 0, 1)
-    tapers[tapers < _LEAST_WEIGHT] = 0
-    inside = np.array([_is_inside(window, recording) for window in windows])
-    tapers = np.maximum(tapers, _LEAST_WEIGHT * inside) * inside.any(axis=0)
-    return tapers / np.maximum(tapers.sum(axis=0), _LEAST_WEIGHT)
+    lengths, reach = lengths.clip(max=_FADE), max(_FADE, steps.max())
+    is_covered, found = np.zeros(len(times), bool), []
+    for (tmin, tmax), length in zip(windows, lengths, strict=True):
+        near = np.flatnonzero((times > tmin - reach) & (times < tmax + reach))
+        rise, fall = (
+            lengths[np.abs(gaps) <= steps.min()].min(initial=length)
+            for gaps in (tmaxs - tmin, tmins - tmax)
+        )
+        own, step = times[near], steps[near]
+        depths = np.minimum(
+            (own - tmin) / np.maximum(rise, step), (tmax - own) / np.maximum(fall, step)
+        )
+        weights = np.clip(0.5 + depths, 0, 1)
+        inside = (tmin - step / 2 <= own) & (own <= tmax + step / 2)
+        is_covered[near[inside]] = True
+        is_kept = inside | (weights >= _LEAST_WEIGHT)
+        found.append((weights[is_kept].clip(_LEAST_WEIGHT), near[is_kept]))
+    weights, samples = map(np.concatenate, zip(*found, strict=True))
+    weights *= is_covered[samples] / np.bincount(samples, weights)[samples]
+    starts = np.cumsum([0, *(len(own) for own, _ in found)])
+    tapers = sparse.csr_array((weights, samples, starts), (len(windows), len(times)))
+    tapers.eliminate_zeros()
+    return tapers
 
 
 def _tile(first: float, last: float, length: float) -> list[Window]:

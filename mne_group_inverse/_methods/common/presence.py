@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mne.utils import ProgressBar
+from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -64,7 +65,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
         fields = subject.patterns(picks)[..., : len(spectrum)]
         fields *= subject.moment_scales[picks, None, None]
         observed = recorded[index].observations
-        tapers = _mark_stretches(observed, rows)
+        tapers = sparse.csr_array(_mark_stretches(observed, rows))
         roots, counts = second_moments(subject, observed, tapers, len(spectrum))
         is_wanted = np.zeros(len(counts), bool)
         is_wanted[wanted] = True

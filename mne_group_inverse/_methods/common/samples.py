@@ -1,13 +1,18 @@
 """The second moments of windows, and the independent samples behind them."""
 
 import numpy as np
+from scipy import sparse
 
 from ..._solvers.champagne import second_moment_roots
+from ..._solvers.temporal import each_taper
 from ..base import Moments, Recording, Subject
 
 
 def second_moments(
-    subject: Subject, observed: Recording | Moments, tapers: np.ndarray, n_axes: int
+    subject: Subject,
+    observed: Recording | Moments,
+    tapers: sparse.csr_array,
+    n_axes: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Factor each window's mean of ``y y'`` on the first axes, and count its samples.
 
@@ -16,7 +21,7 @@ def second_moments(
     """
     if isinstance(observed, Moments):
         changes = subject.changes
-        weights = np.ones((len(tapers), len(changes.root)))
+        weights = sparse.csr_array(np.ones((tapers.shape[0], len(changes.root))))
         roots = second_moment_roots(changes.root[:, :n_axes], weights)
         return roots, np.full(len(roots), changes.n_observations)
     roots = second_moment_roots(subject.data[:, :n_axes], tapers)
@@ -24,7 +29,7 @@ def second_moments(
 
 
 def _count_samples(
-    recording: Recording, tapers: np.ndarray, roots: np.ndarray
+    recording: Recording, tapers: sparse.csr_array, roots: np.ndarray
 ) -> np.ndarray:
     """Count each window's independent samples.
 
@@ -33,8 +38,8 @@ def _count_samples(
     """
     counts = np.array(
         [
-            recording.tapered(taper).n_for_variance if taper.any() else 0.0
-            for taper in tapers
+            recording.tapered(taper).n_for_variance if len(taper.samples) else 0.0
+            for taper in each_taper(tapers)
         ]
     )
     powers = (roots**2).sum(axis=2)

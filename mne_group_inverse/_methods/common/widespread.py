@@ -48,15 +48,25 @@ def fit_widespread(
     is_left &= response.p_values < constants.FURTHER_LEVEL
     is_left &= left.power > _MOST_LEFT * response.power
     slack = np.ptp(times) / max(len(times) - 1, 1) / 2 + 1e-7
-    starts, stops = np.array(problem.windows).T[..., None]
-    weights = (times > starts - slack) & (times < stops + slack)
-    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
-    weights *= (weights @ is_left > _LEAST_PART)[:, None]
-    if response.p_value > constants.CLEAR_LEVEL or not weights.any():
+    starts, stops = np.array(problem.windows).T
+    spans = np.searchsorted(times, [starts - slack, stops + slack]).T
+    inside = [np.arange(*span) for span in spans]
+    inside = [
+        own if is_left[own].sum() > _LEAST_PART * len(own) else own[:0]
+        for own in inside
+    ]
+    counts = np.array(list(map(len, inside)))
+    if response.p_value > constants.CLEAR_LEVEL or not counts.any():
         return [None] * len(subjects)
+    entries = (
+        1 / counts.repeat(counts),
+        np.concatenate(inside),
+        np.r_[0, counts.cumsum()],
+    )
+    weights = sparse.csr_array(entries, (len(inside), len(times)))
     # Each window counts alike, so that a weak response gets its pattern too.
     sizes = np.maximum(weights @ (response.values**2).sum(axis=0), 1e-300)
-    scaled = left.values * np.sqrt((weights / sizes[:, None]).sum(axis=0))
+    scaled = left.values * np.sqrt((1 / sizes) @ weights)
     patterns = np.linalg.svd(scaled, full_matrices=False)[0].T
     powers = weights @ (patterns @ left.values).T ** 2
     remaining = powers.sum(axis=1, keepdims=True) - powers.cumsum(axis=1)

@@ -138,7 +138,7 @@ class SourcePrior:
         self,
         variances: np.ndarray,
         solved: list[np.ndarray],
-        tapers: np.ndarray,
+        tapers: sparse.csr_array,
         sources: np.ndarray,
     ) -> np.ndarray:
         """Cross-fade the windows' posterior means, as (source, orient, time).
@@ -149,14 +149,13 @@ class SourcePrior:
             The variance of each component.
         solved : list of ndarray, shape (n_samples, n_axes)
             For each window, ``C^-1 y`` at the samples where its taper is not zero.
-        tapers : ndarray, shape (n_windows, n_times)
+        tapers : sparse array, shape (n_windows, n_times)
             The weights of the windows.
         sources : ndarray of int
             The sources to estimate.
         """
-        windows, times = np.nonzero(tapers)
-        starts = np.searchsorted(windows, np.arange(len(tapers) + 1))
-        faded = np.concatenate(solved) * tapers[windows, times, None]
+        starts, times = tapers.indptr.astype(int), tapers.indices.astype(int)
+        faded = np.concatenate(solved) * tapers.data[:, None]
 
         def project(fields: np.ndarray, weights: Any, rows: np.ndarray) -> np.ndarray:
             out = np.zeros((len(rows), fields.shape[1], tapers.shape[1]))

@@ -46,8 +46,6 @@ class Hyperprior:
         mirrored *= is_lateral[:, None] & is_lateral
         even = near.mean(axis=1, keepdims=True)
         self.xp, self.recurrence = xp, 0.0
-        lags = xp.abs(xp.arange(n_windows)[:, None] - xp.arange(n_windows))
-        self.lags = 1.0 * (lags == 1), 1.0 * (lags > 1)
         self.near, self.mirrored = xp.asarray(near / even), xp.asarray(mirrored / even)
         self.shares = xp.zeros((n_windows, len(centres)))
 
@@ -63,7 +61,8 @@ class Hyperprior:
         weights = gains / (gains + constants.CLEAR_EVIDENCE)
         counts = weights * self.shares
         near, even = counts @ self.near, xp.ones(counts.shape)
-        others = [lags @ near / xp.maximum(lags @ weights, 1) for lags in self.lags]
+        sums = zip(_sum_others(xp, near), _sum_others(xp, weights), strict=True)
+        others = [total / xp.maximum(weight, 1) for total, weight in sums]
         in_time, chances = _fit_mixture(xp, xp.stack([even, *others]), counts)
         self.recurrence = float(1 - chances[0])
         mirrored = xp.stack([even, self.shares @ self.mirrored])
@@ -73,6 +72,14 @@ class Hyperprior:
         """Give each blob's odds for a source beside those of some windows."""
         total = self.shares[has_sources].sum(axis=0) @ self.near
         return 1 + self.recurrence * (total / max(int(has_sources.sum()), 1) - 1)
+
+
+def _sum_others(xp: Any, values: Array) -> tuple[Array, Array]:
+    """Add up (window, any) over the two beside each window, and over the rest."""
+    beside = xp.zeros(values.shape)
+    beside[1:] += values[:-1]
+    beside[:-1] += values[1:]
+    return beside, xp.maximum(values.sum(axis=0) - values - beside, 0)
 
 
 def _fit_mixture(xp: Any, densities: Array, counts: Array) -> tuple[Array, Array]:

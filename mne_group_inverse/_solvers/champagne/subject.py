@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..._backends import Array, Backend
 from ..noise import count_strong, step_noise
+from ..temporal import each_taper
 from . import constants
 
 TINY = 1e-100
@@ -43,12 +44,11 @@ class SubjectVariances:
         return SubjectVariances(*(part.mean(axis=0, keepdims=True) for part in parts))
 
 
-def second_moment_roots(data: np.ndarray, tapers: np.ndarray) -> np.ndarray:
+def second_moment_roots(data: np.ndarray, tapers: sparse.csr_array) -> np.ndarray:
     """Factor each window's weighted mean of ``y y'``, as (window, root, axis)."""
     roots = []
-    for taper in tapers:
-        kept = taper > 0
-        weighted = data[kept] * np.sqrt(taper[kept, None] / (taper.sum() or 1))
+    for samples, weights in each_taper(tapers):
+        weighted = data[samples] * np.sqrt(weights[:, None] / (weights.sum() or 1))
         _, singular, axes = np.linalg.svd(weighted, full_matrices=False)
         remaining = np.cumsum(singular[::-1] ** 2)[::-1] / data.shape[1]
         roots.append((singular[:, None] * axes)[remaining > constants.NEGLIGIBLE_POWER])
@@ -168,7 +168,7 @@ class SubjectWindows:
         return Slopes(slopes.log_evidence - resting, observed, expected)
 
     def finish(
-        self, shared: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+        self, shared: Array, neighbors: sparse.csr_array, overlaps: sparse.csr_array
     ) -> SubjectVariances:
         """Depart from the group's variances where this subject's data demand it.
 
@@ -178,7 +178,7 @@ class SubjectWindows:
             g.
         neighbors : sparse array, shape (n_components, n_components)
             1 for components that lie near each other.
-        overlaps : ndarray, shape (n_windows, n_windows)
+        overlaps : sparse array, shape (n_windows, n_windows)
             1 for windows that share samples.
         """
         xp, to_host = self.xp, self.backend.to_host
@@ -202,7 +202,7 @@ class SubjectWindows:
         return SubjectVariances(variances, background, noise, full, likelihood)
 
     def _drop_absent(
-        self, variances: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+        self, variances: Array, neighbors: sparse.csr_array, overlaps: sparse.csr_array
     ) -> Array:
         """Lower the variances of the group's sources that this subject lacks.
 
