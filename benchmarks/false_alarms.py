@@ -106,23 +106,6 @@ def misregistered(study: mgi.simulation.Study, subject: int, rng: Rng) -> mne.Fo
     return wrong
 
 
-def count_swaps(
-    study: mgi.simulation.Study, inv: mgi.GroupInverse
-) -> dict[str, tuple[int, int]]:
-    """Swap two conditions in every fourth subject; count those warned of, and all."""
-    victims, counts = set(range(0, len(inv), 4)), {}
-    for kind, comments in (("named", ("strong", "weak")), ("unnamed", ("", ""))):
-        pairs = [[evoked.copy(), evoked.copy()] for evoked in study.evokeds]
-        for subject, pair in enumerate(pairs):
-            pair[0].comment, pair[1].comment = comments
-            pair[1].data /= 2
-            if subject in victims:
-                pair.reverse()
-        warned = named(partial(check, pairs, inv), len(inv), "one order")
-        counts[f"Swapped conditions, {kind}"] = len(victims & warned), len(victims)
-    return counts
-
-
 def count(name: str, seed: int, hits: Counter, tried: Counter) -> None:
     """Try one study clean, and then with each mishap in a quarter of its subjects."""
     (study, inv), rng = simulate(name, seed), np.random.default_rng(seed)
@@ -143,9 +126,6 @@ def count(name: str, seed: int, hits: Counter, tried: Counter) -> None:
         warned = named(partial(check, evokeds, inv), size, word)
         hits[title, name] += len(victims & warned)
         tried[title, name] += len(victims)
-    for title, (found, swapped) in count_swaps(study, inv).items():
-        hits[title, name] += found
-        tried[title, name] += swapped
     victims, forwards = set(rng.permutation(size)[:3]), list(study.forwards)
     for subject in victims:
         forwards[subject] = misregistered(study, subject, rng)

@@ -37,4 +37,4 @@ mgi.stats.format_table(effects.drop(columns="contrast"))
 # %%
 # The methods section:
 
-mgi.describe_analysis(result, inv)
+mgi.describe_analysis(result, inv, effects=effects)

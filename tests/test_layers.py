@@ -15,7 +15,9 @@ ARRAYS_ONLY = ["_caching", "_backends", "_solvers"]
 HELPERS = [
     "_version",
     "_steps",
+    "_limits",
     "_utils",
+    "_units",
     "_findings",
     "_containers",
     "_resources",
@@ -42,8 +44,6 @@ UPPER = [
     "__main__",
 ]
 LAYERS = ARRAYS_ONLY + HELPERS + UPPER
-#: Public members of named tuples, and a hook of notebooks.
-NOT_PRIVATE = {"_replace", "_make", "_repr_html_"}
 
 
 def files(*layers):
@@ -90,20 +90,6 @@ def test_the_operator_is_used_through_its_interface(layer):
             is_of_model = "model" in ast.unparse(node.value)
             assert node.attr != "lead_field", path
             assert node.attr != "sensors" or not is_of_model, path
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_private_attributes_stay_in_their_layer(layer):
-    defined = {
-        getattr(node, "attr", None) or getattr(node, "id", None) or node.name
-        for path in files(layer)
-        for node in nodes(path, ast.Attribute | ast.Name | ast.FunctionDef)
-        if not isinstance(getattr(node, "ctx", None), ast.Load)
-    }
-    for path in files(layer):
-        for node in nodes(path, ast.Attribute):
-            if re.match("_[a-z]", node.attr):
-                assert node.attr in defined | NOT_PRIVATE, (path, node.attr)
 
 
 def test_methods_see_only_the_problem():

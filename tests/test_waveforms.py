@@ -1,6 +1,7 @@
 """Waveforms of known dipoles."""
 
 import copy
+import dataclasses
 
 import matplotlib.pyplot as plt
 import mne
@@ -164,8 +165,41 @@ def test_a_subject_in_other_units(study):
     for evoked in evokeds["s2"].values():
         evoked.data *= 1e6
     result = mgi.fit_group_inverse(evokeds, study[1], "MNE", verbose="error")
-    with pytest.warns(RuntimeWarning, match="s2 seem to be in other units"):
+    for pool in (mgi.average_source_estimates, mgi.stats.permutation_test):
+        with pytest.raises(ValueError, match="s2 are in other units"):
+            pool(result.stcs, study[1])
+    with pytest.raises(ValueError, match="s2 are in other units"):
         mgi.extract_waveforms(result, study[1], study[2][:1])
+
+
+def test_baselines_and_times_of_the_conversions(study, waves):
+    waves = dataclasses.replace(waves, times=waves.times + 0.002, data=waves.data + 1)
+    epochs = waves.to_epochs().apply_baseline()
+    assert np.abs(epochs.get_data()[..., epochs.times <= 0].mean(axis=-1)).max() < 1e-12
+    assert_allclose([epochs.times, waves.to_evoked().times], [waves.times] * 2, 1e-9)
+    given = {}
+    for name, own in study[0].items():
+        trials = mne.EpochsArray([own["usual"].data] * 3, own["usual"].info, tmin=-0.05)
+        given[name] = trials.drop(1).shift_time(0.002)
+    trials = extract(study, study[2][:2], epochs=given).trials["s1"]
+    assert trials.selection.tolist() == [0, 2] and trials.tmin == pytest.approx(-0.048)
+
+
+@pytest.mark.parametrize("count", [7, 20])
+def test_the_legend_covers_no_waveform(waves, count):
+    waves = dataclasses.replace(
+        waves,
+        data=waves.data[:, [0] * count],
+        nave=waves.nave[:, [0] * count],
+        conditions=[f"a long condition {k}" for k in range(count)],
+    )
+    options = {"test": False, "groups": list("aaaabbbb"), "show": False}
+    (figure := mgi.viz.plot_waveforms(waves, **options)).draw_without_rendering()
+    legend, panel = (
+        x.get_window_extent() for x in (figure.legends[0], figure.axes[-1])
+    )
+    assert legend.x0 > panel.x1 and legend.y0 >= 0 and panel.width > 2 * figure.dpi
+    plt.close(figure)
 
 
 def test_figure(waves):

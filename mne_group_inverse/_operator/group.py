@@ -114,8 +114,10 @@ class Group:
             return self.names
         return self.keys
 
-    def rewhiten(self, model: SubjectModel, whitener: np.ndarray) -> SubjectModel:
-        """Make a subject's model again, with another (axis, channel)."""
+    def rewhiten(
+        self, model: SubjectModel, whitener: np.ndarray | None
+    ) -> SubjectModel:
+        """Make a subject's model again, with another (axis, channel) or its own."""
         parts = model.sensors, model.lead_field, self.loose, self.depth
         return make_subject_model(*parts, whitener)
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MIRROR_GAP = 0.025  # in metres; a table tells sources apart from there on
 
 
-class MomentEpochs(mne.EpochsArray):
+class MomentEpochs(mne.EpochsArray, mne.BaseEpochs):  # MNE looks for this direct base
     """Epochs of dipoles' moments. MNE's own skip them in correcting a baseline."""
 
     def apply_baseline(self, baseline: Any = (None, 0), *, verbose: Any = None) -> Any:

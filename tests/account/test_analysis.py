@@ -1,9 +1,9 @@
-import copy
 import re
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
+import pandas as pd
 import pybtex.database
 import pytest
 
@@ -64,14 +64,20 @@ def test_the_text_is_that_of_the_solve(solved, tmp_path, monkeypatch):
     assert "<b>" not in found._repr_html_()
 
 
-def test_every_test_is_told_of(solved):
-    result, inv = copy.copy(solved[0]), solved[1]
-    result._steps = []
+def test_what_is_passed_is_told_of(solved):
+    result, inv = solved[:2]
+    before = str(mgi.describe_analysis(result, inv))
     table = mgi.stats.find_peaks(result, inv, n_splits=1, min_stability=0.5)
     waves = mgi.extract_waveforms(result, inv, table)
-    plain = mgi.stats.estimate_effects(waves, confidence=0.9)
-    mgi.stats.estimate_effects(waves, covariate=range(6), confounds=[1, 0, 0, 3, 1, 2])
-    text = str(mgi.describe_analysis(result, inv))
+    plain = mgi.stats.estimate_effects(waves, confidence=0.9, windows={"N1": (0, 0.1)})
+    ages, sites = pd.Series(range(6), name="age"), [1, 0, 0, 3, 1, 2]
+    other = mgi.stats.estimate_effects(waves, covariate=ages, confounds=sites)
+    points = mgi.extract_waveforms(result, inv, [[-50, -20, 10]], tmin=0.05)
+    assert str(mgi.describe_analysis(result, inv)) == before
+    text = str(mgi.describe_analysis(result, inv, waves=points))
+    assert "points (-50, -20, 10), oriented by their response from 50 ms" in text
+    text = str(mgi.describe_analysis(result, inv, effects=[plain, other]))
+    assert "0 to 100 ms (N1)" in text and "by age" in text and "points" not in text
     for fact in ("by their own data", "at least 50%", "32 sign flips", "90% interval"):
         assert fact in text
     assert "720 permutations of the residuals (Freedman & Lane, 1983)" in text
@@ -104,13 +110,13 @@ def test_report(solved, tmp_path, monkeypatch):
     monkeypatch.setattr(  # drawing the cortex is slow, and is tested elsewhere
         _maps.Cortex, "paint", lambda _, __, ___, c: scales.append(c and c.norm.vmax)
     )
-    result, report = copy.copy(result), mne.Report()
-    result._steps = []
+    report = mne.Report()
     report.add_html("mine", "Notes", tags=("group-inverse",))
     options = {"notes": ["<i>Careful"], "replace": True}
     mgi.viz.add_to_report(report, result, evokeds, inv, **options)
     titles = report.get_contents()[0]
-    order = "Table of peaks|Peaks|Waveforms|Effects|Group map|Brain to turn"
+    order = "Sensors|Table of peaks|Peaks|Waveforms|Differences|Effects"
+    order += "|Group map|Brain to turn"
     order += "|Findings and warnings|Subjects|Fit|Topographies|Doubtful rows|Methods"
     assert [t for t in titles if t in order.split("|")] == order.split("|")
     top = 1e9 * max(stc.data.max() for stc in result.group_stc.values())
@@ -122,7 +128,7 @@ def test_report(solved, tmp_path, monkeypatch):
     assert page.count('class="figure-img') == page.count("<figcaption")
     assert "<b>rare" not in page and "&lt;i&gt;Careful" in page and "are flat" in page
     worst = inv.subjects[result.explained_variance.argmin()]
-    assert re.search(r"Trials</th></tr><tr><td>([^<]+)", page)[1] == worst
+    assert re.search(r"(?s)Trials</th>.*?<td>([^<]+)", page)[1] == worst
     assert not plt.get_fignums()
     mgi.viz.add_to_report(report, result.stcs, None, inv, replace=True)
     assert report.get_contents()[0] == ["Notes", "Group map", "Brain to turn", "Foci"]

@@ -159,13 +159,13 @@ def test_inputs_are_neither_changed_nor_kept(mixed_study):
     assert_same(mgi.apply_group_inverse(study.evokeds, inv, **QUICK), before, 1e-9)
 
 
-def test_subjects_in_the_wrong_order_warn(study, inv):
+def test_subjects_in_the_wrong_order_are_refused(study, inv):
     swapped = [study.evokeds[index] for index in (0, 2, 1, 3)]
-    with pytest.warns(
-        RuntimeWarning, match=r"Subject 1 \(sub-02\).*dev_head_t of subject 2"
+    with pytest.raises(
+        ValueError, match=r"Subject 1 \(sub-02\).*dev_head_t of subject 2"
     ):
         mgi.apply_group_inverse(swapped, inv, "MNE")
-    with pytest.warns(RuntimeWarning, match="Subject 1 .*forward 2"):
+    with pytest.raises(ValueError, match=r"Subject 1 .*forward 2"):
         make_inv(study, infos=[evoked.info for evoked in swapped])
 
     people = [study.evokeds[0].copy(), study.evokeds[0].copy()]
@@ -174,7 +174,7 @@ def test_subjects_in_the_wrong_order_warn(study, inv):
     shared = mgi.make_group_inverse(
         [e.info for e in people], study.forwards[0], study.noise_covs[0]
     )
-    with pytest.warns(RuntimeWarning, match="subject_info of subject 1"):
+    with pytest.raises(ValueError, match="subject_info of subject 1"):
         mgi.apply_group_inverse(people[::-1], shared, "MNE")
 
 

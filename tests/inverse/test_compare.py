@@ -65,7 +65,7 @@ def test_compare_methods(small):
     )
     assert table.converged.all() and (table.time > 0).all()
     assert table.to_data_frame().loc["lcmv", "free_energy"] == table.free_energy[2]
-    assert len(repr(table).splitlines()) == table._repr_html_().count("<tr>") == 4
+    assert len(repr(table).splitlines()) == table._repr_html_().count("<tr") == 4
 
 
 @pytest.mark.parametrize(

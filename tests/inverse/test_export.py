@@ -66,6 +66,9 @@ def test_every_kind_of_sensor_and_a_corrected_covariance(mixed_study, tmp_path):
         mn.apply_inverse(*p, 1 / 9, "MNE") for p in zip(evokeds, operators, strict=True)
     ]
     assert_same(stcs, result.stcs, 1e-6)
+    parts = evokeds[0], operators[0], 1 / 9, "MNE"
+    left, true = mn.apply_inverse(*parts, return_residual=True)[1], result.residuals[0]
+    assert_allclose(left.apply_proj().data, true.data, atol=1e-4 * true.data.max())
     for evoked, operator, stc, residual in zip(
         evokeds, operators, stcs, result.residuals, strict=True
     ):

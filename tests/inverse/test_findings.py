@@ -78,10 +78,19 @@ def test_corrections_can_be_turned_off(spoiled, inv):
         assert_same(fit(other, inv, "iid", correct=False)[0].stcs[1:2], plain.stcs[1:2])
 
 
-def test_mnes_methods_report_and_change_nothing(spoiled, inv):
-    result, plain = (fit(spoiled, inv, "dSPM", correct=c)[0] for c in (True, False))
-    assert len(result.findings) == 3 and set(result.findings.action) == {"none"}
-    assert_same(result.stcs, plain.stcs, 0)
+@pytest.mark.parametrize("method", ["dSPM", "eLORETA"])
+def test_mnes_methods_leave_out_a_bad_channel(spoiled, inv, clean, method):
+    result, plain = (fit(spoiled, inv, method, correct=c)[0] for c in (True, False))
+    assert result.findings.action.tolist()[:2] == ["none", "left out"]
+    assert set(plain.findings.action) == {"none"}
+    assert_same(result.stcs[:1], plain.stcs[:1], 0)
+    evoked = spoiled[1].copy()
+    evoked.info["bads"] = list(result.findings.channels[1])
+    parts = evoked.info, clean.forwards[1], clean.noise_covs[1]
+    operator = mne.minimum_norm.make_inverse_operator(*parts, fixed=True)
+    expected = mne.minimum_norm.apply_inverse(evoked, operator, 1 / 9, method).data
+    errors = [np.abs(own.stcs[1].data - expected).max() for own in (result, plain)]
+    assert errors[0] < 0.02 * np.abs(expected).max() < errors[1]
 
 
 def test_the_operators_findings_reach_the_result(clean, tmp_path):

@@ -226,7 +226,7 @@ def test_two_references(eeg):
     study, halves = copy.deepcopy(eeg), np.kron(np.eye(2), np.full((64, 64), 1 / 64))
     matrix, cov = np.eye(128) - halves, study.noise_covs[0]
     cov["data"] = matrix @ cov.data @ matrix.T
-    with pytest.warns(RuntimeWarning, match="2 different references"):
+    with pytest.raises(ValueError, match="2 different references"):
         make_inv(study)
 
 
@@ -264,7 +264,7 @@ def test_a_subject_that_hardly_responds_is_not_blamed():
     # The last three: hardly a response, a fair one, and a large one that fits badly.
     explained = np.array([0.3, 0.4, 0.3, 0.4, 0.03, 0.2, 0.03])
     powers = np.array([90, 100, 90, 100, 60, 80, 600])
-    findings = find_outliers(scores, explained, powers, n_windows=10)
+    findings = find_outliers(scores, explained, powers, 10, True)
     assert [finding.subject for finding in findings] == [5, 6]
 
 
@@ -274,7 +274,8 @@ def test_conditions_in_another_order(study):
         loud.comment, soft.comment = "Loud", "soft"
     pairs[0][0].comment = "another name"
     pairs[3].reverse()
-    with pytest.warns(RuntimeWarning, match=r"^Subject 3 .*\['soft', 'loud'\]"):
+    pairs[3][1].comment = "odd"
+    with pytest.raises(ValueError, match=r"^Subject 3 .*\['soft', 'odd'\]"):
         mgi.apply_group_inverse(pairs, make_inv(study), "MNE")
 
 
@@ -320,7 +321,7 @@ def test_a_forwards_own_src_as_the_template(clean):
         for src in (forward["src"], clean.src)
     )
     assert_allclose(found, expected, atol=1e-6)
-    with pytest.warns(RuntimeWarning, match="head coordinates"):
+    with pytest.raises(ValueError, match="head coordinates"):
         make_inv(clean, src=forward["src"])
 
 

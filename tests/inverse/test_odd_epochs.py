@@ -133,6 +133,12 @@ def test_a_pulse_before_brief_responses(lab):
     np.testing.assert_allclose(np.trace(found.data), np.trace(expected.data), 0.1)
 
 
+def test_several_brief_sources_are_no_pulse(lab):
+    waves = dict.fromkeys(PLACES, bump(0.02, 0.001, 3e-6))
+    result = lab.solve(lab.record(waves, -0.03, 0.05, 2000))[0]
+    assert "artefact" not in {*result.findings.kind}
+
+
 def test_a_slow_response_gets_long_windows(lab):
     evokeds = lab.record({"hand": bump(0.1), "eye": bump(0.8, 0.2)}, 0, 1.2, 50)
     result = mgi.fit_group_inverse(evokeds, lab.inv, "champagne")
@@ -198,8 +204,8 @@ def test_unequal_trials_are_no_effect(lab, method, is_lost):
     assert null > 0.05 > p_value(1.2e-7)[1]
     nave = mgi.extract_waveforms(result, lab.inv, [lab.places["ear"]]).nave
     assert np.median(nave[:, 0] / nave[:, 1]) == pytest.approx(10, rel=0.2)
-    with pytest.warns(RuntimeWarning, match="times the trials"):
-        assert mgi.stats.permutation_test(result.stcs, lab.inv).p_values.min() < 0.05
+    with pytest.raises(ValueError, match="times the trials"):
+        mgi.stats.permutation_test(result.stcs, lab.inv)
 
 
 def test_the_mirror_of_cropped_vectors(lab):

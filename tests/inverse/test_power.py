@@ -51,6 +51,13 @@ def test_power_that_rises_and_falls(study, changes):
     assert 1e-3 < np.mean([stc.data.max() for stc in changes]) / true < 1
 
 
+def test_noise_covariances_stand_in_for_a_baseline(study, covs, changes):
+    inv = make_inv(study, loose="auto", noise_covs=covs[1])
+    powers = mgi.apply_group_inverse_cov(covs[0], inv)
+    errors = (peak_errors(study, own, 0, 1).mean() for own in (powers, changes))
+    assert next(errors) < next(errors) + 0.002
+
+
 def test_swapping_negates_all_subjects(covs, inv, changes):
     options = {"baseline": covs[1], "device": "cpu"}
     pairs = mgi.apply_group_inverse_cov(list(zip(*covs, strict=True)), inv, **options)

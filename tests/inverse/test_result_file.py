@@ -29,7 +29,7 @@ def assert_equal(found, expected):
     elif hasattr(expected, "__dict__") and not np.isscalar(expected):
         assert_equal(
             *(
-                {k: v for k, v in vars(x).items() if k != "_times"}
+                {k: v for k, v in sorted(vars(x).items()) if k != "_times"}
                 for x in (found, expected)
             )
         )

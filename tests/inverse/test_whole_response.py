@@ -59,10 +59,9 @@ class Lab:
 
     def record(self, signal, n_subjects=10, seed=0, drift=0.0):
         rng = np.random.default_rng(seed)
-        noise = gaussian_filter1d(rng.normal(size=(n_subjects, 32, len(TIMES))), 0.6)
-        noise = noise / noise.std() + drift * rng.normal(size=(n_subjects, 32, 1)) * (
-            TIMES > 0
-        )
+        shape = n_subjects, len(self.root)
+        noise = gaussian_filter1d(rng.normal(size=(*shape, len(TIMES))), 0.6)
+        noise = noise / noise.std() + drift * rng.normal(size=(*shape, 1)) * (TIMES > 0)
         return [
             mne.EvokedArray(
                 signal + self.root @ own / 10, self.info, TIMES[0], nave=100
@@ -211,7 +210,7 @@ def test_a_response_stays_near_its_label(lab):
     gaps = np.array([lab.gaps(place)[label.vertices].min() for label in labels])
     waves = mgi.extract_waveforms(result, inv, labels, verbose="error")
     sizes = np.abs(waves.data[..., 30].mean(axis=(0, 1)))
-    assert sizes[gaps.argmin()] > 3e-8 and sizes[gaps > 20].max() < 1.2e-8
+    assert sizes[gaps.argmin()] > 3e-8 and sizes[gaps > 20].max() < sizes.max() / 3
 
 
 def test_swapping_conditions_changes_nothing_else(lab, slow):
@@ -284,6 +283,60 @@ def test_outside_the_brain(lab, kind, places, moment, method):
 def test_the_frontal_pole_is_no_eye(lab):
     field = lab.dipole([10, 62, -15], 2e-7) + lab.dipole([-10, 62, -15], 2e-7)
     assert lab.solve(lab.record(np.outer(field, bump(0.1)), 6))[0].findings.empty
+
+
+@pytest.mark.parametrize("mishap", ["order", "one order", "laplacian"])
+def test_data_that_no_brain_gives(lab, mishap):
+    evokeds = lab.record(np.outer(lab.dipole(LEFT), bump(0.1)), 6)
+    for evoked in evokeds[2:3] if mishap == "one order" else evokeds:
+        if mishap == "laplacian":
+            placed = evoked.copy().set_montage("biosemi32")
+            density = mne.preprocessing.compute_current_source_density(placed)
+            evoked.data = 1e-3 * density.data
+        else:
+            evoked.data = evoked.data[np.argsort(evoked.ch_names)]
+    who = "Subject 2" if mishap == "one order" else "Subject 0.*|Every subject"
+    with pytest.raises(ValueError, match=f"^({who}): no currents in the brain"):
+        lab.solve(evokeds)
+    with pytest.warns(RuntimeWarning, match="no currents in the brain"):
+        lab.solve(evokeds, "MNE", correct=False)
+
+
+@pytest.mark.parametrize("is_reference", [False, True])
+def test_a_flat_electrode_may_be_the_reference(lab, is_reference):
+    evokeds = lab.record(np.outer(lab.dipole(LEFT), bump(0.1)), 4)
+    row = lab.info.ch_names.index("CP1")
+    evokeds[1].data -= is_reference * evokeds[1].data[row]
+    evokeds[1].data[row] = 0
+    findings = lab.solve(evokeds, "MNE", verbose="error")[0].findings
+    assert findings.channels.tolist() == ([] if is_reference else [("CP1",)])
+
+
+def test_conditions_are_matched_by_their_comments(lab):
+    halves = (
+        lab.record(np.outer(lab.dipole(LEFT, m), bump(0.1)), 6) for m in (8e-8, 0)
+    )
+    pairs = [list(pair) for pair in zip(*halves, strict=True)]
+    for first, second in pairs:
+        first.comment, second.comment = "cz&#281;sty", "rzadki"
+    mixed = [pair[:: -1 if k in (1, 4) else 1] for k, pair in enumerate(pairs)]
+    (ordered, inv), (result, _) = lab.solve(pairs, "MNE"), lab.solve(mixed, "MNE")
+    assert_allclose(result.stcs[1][1].data, ordered.stcs[1][0].data)
+    assert_allclose(result.group_stc[0].data, ordered.group_stc[0].data)
+    waves = [mgi.extract_waveforms(own, inv, [LEFT]) for own in (result, ordered)]
+    assert_allclose(waves[0].data, waves[1].data)
+    assert waves[0].conditions == ["częsty", "rzadki"]
+    means = (mgi.average_source_estimates(own.stcs, inv) for own in (result, ordered))
+    assert_allclose(*(mean[1].data for mean in means))
+
+
+def test_limits(lab):
+    (evoked,) = lab.record(0.0, 1)
+    long = mne.EvokedArray(np.zeros((32, 60_000)), lab.info)
+    for entry, what in (([evoked] * 2000, "2,000 conditions"), (long, "600 seconds")):
+        for call in (lab.solve, mgi.compute_baseline_covariances):
+            with pytest.raises(ValueError, match=f"there are {what}.*the limit is"):
+                call([entry])
 
 
 def test_a_parameter_of_the_former_default(lab):

@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
@@ -168,7 +169,7 @@ def test_prior_against_dense_matrices():
     tapers = np.array([[1, 1, 1, 1, 0.7, 0.2, 0], [0, 0, 0, 0, 0.3, 0.8, 1]])
     data = rng.normal(size=(7, 5))
     mean = prior.mean(
-        np.outer([1, 2], variances), [data[:6], data[4:]], tapers, sources
+        np.outer([1, 2], variances), [data[:6], data[4:]], csr_array(tapers), sources
     )
     assert_allclose(mean, cross @ data.T * ([1, 2] @ tapers))
     assert_allclose(

@@ -2,6 +2,8 @@ import hashlib
 import pickle
 import re
 import shutil
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -104,8 +106,8 @@ def test_overwrite(inv, loose_inv, saved):
 
 
 def test_interrupted_save_loses_nothing(loose_inv, saved, monkeypatch):
-    def write_half(fname, *args, **kwargs):
-        Path(fname).write_bytes(b"half")
+    def write_half(file, *args, **kwargs):
+        file["half"] = np.zeros(9)
         raise KeyboardInterrupt
 
     before = saved.read_bytes()
@@ -113,6 +115,25 @@ def test_interrupted_save_loses_nothing(loose_inv, saved, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         loose_inv.save(saved, overwrite=True)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs its limits and signals")
+@pytest.mark.parametrize("mishap", ["full disk", "SIGTERM"])
+def test_a_save_that_the_system_stops(saved, mishap):
+    stop = {
+        "full disk": "resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, -1))",
+        "SIGTERM": "os.fsync = lambda _: os.kill(os.getpid(), 15)",
+    }[mishap]
+    code = "import os, resource, sys, mne_group_inverse as mgi\n"
+    code += f"inv = mgi.read_group_inverse(sys.argv[1])\n{stop}\n"
+    before = saved.read_bytes()
+    command = [sys.executable, "-c", f"{code}inv.save(sys.argv[1], True)", saved]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+    if mishap == "SIGTERM":
+        assert run.returncode == -15
+    else:
+        assert run.returncode == 1 and run.stderr.endswith(f"too large: '{saved}'\n")
 
 
 def _make_newer(path):

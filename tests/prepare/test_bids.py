@@ -86,6 +86,7 @@ def test_missing_and_damaged_files(root, suffix):
 @pytest.mark.parametrize(
     "contrast", ["-a + b", "a + b", "0.500 \xd7 a - b", "(a + b) - c"]
 )
+@pytest.mark.filterwarnings("ignore:Averages that are named like contrasts")
 def test_conditions_are_matched_by_place(root, contrast):
     rewrite(root, "01", averaged("x/tone/1", "x/tone/2"), "x/flash/1", contrast)
     rewrite(root, "02", "x/tone/1", averaged("x/flash/7", "x/flash/8"), contrast)
@@ -103,8 +104,22 @@ def test_conditions_with_the_same_events_are_kept_apart(root):
     for subject in ("01", "02"):
         rewrite(root, subject, "word", "word")
     rewrite(root, "03", "face", "face")
-    with pytest.warns(RuntimeWarning, match="sub-03 lacks the conditions"):
+    with pytest.warns(RuntimeWarning, match="sub-03 lacks the conditions|: face"):
         assert mgi.read_bids_derivatives(root).conditions == ["word", "word (2)"]
+
+
+def test_no_condition_is_dropped_in_silence(root):
+    easy = averaged("1/left", "1/left2", "1/right", "1/x").replace("0.25", "0.21")
+    for subject in ("01", "02"):
+        rewrite(root, subject, easy.replace("1", "easy"), "częsty", "stop - failed")
+    rewrite(root, "03", "easy/left", "częsty", "稀", "stop - failed")
+    with pytest.warns(RuntimeWarning) as record:
+        study = mgi.read_bids_derivatives(root)
+    assert study.conditions == ["easy", "częsty"] and len(study.evokeds) == 3
+    told = [str(one.message).split(": ")[1].split(".")[0] for one in record]
+    assert told == ["稀", "stop - failed"]
+    with pytest.warns(RuntimeWarning, match="sub-01 lacks the conditions"):
+        assert [*mgi.read_bids_derivatives(root, conditions="稀").evokeds] == ["sub-03"]
 
 
 def test_what_a_rerun_leaves(root, small):
@@ -195,22 +210,27 @@ def test_command(root, capsys, monkeypatch):
     slope = np.polyfit([31, 27.25, 20.5], first, 1)[0]
     assert effects.effect[0] == pytest.approx(slope, rel=1e-3)
     text = (folder / "methods.txt").read_text("utf-8")
-    assert "by a covariate" in text and "Maris" in (folder / "methods.bib").read_text()
+    assert "by age" in text and "Maris" in (folder / "methods.bib").read_text()
     result = mgi.read_group_result(folder / "group-result.h5")
     inv = mgi.read_group_inverse(folder / "group-inv.h5")
-    assert f"{mgi.describe_analysis(result, inv)}\n" == text
+    assert mgi.describe_analysis(result, inv).paragraphs[0] in text
     saved = pd.read_csv(folder / "peaks.csv", index_col="peak")
     with pytest.warns(RuntimeWarning, match="untested"):
         table = mgi.stats.find_peaks(result, inv)
-    pd.testing.assert_frame_equal(saved, table, check_dtype=False, rtol=1e-5, atol=0)
+    np.testing.assert_allclose(saved.amplitude_in_unit, 1e9 * table.amplitude, 1e-5)
+    pd.testing.assert_frame_equal(
+        saved[table.columns], table, check_dtype=False, rtol=1e-5, atol=0
+    )
 
     assert main([str(root)]) == 1 and "--overwrite" in capsys.readouterr().err
     assert main([str(root), "--overwrite", "--conditions", "none"]) == 1
     assert files() == after
     (folder / "notes.txt").write_text("mine")
+    (folder / "estimates/sub-average_cond-a-stc.h5").write_text("mine")
     assert main([str(root), "--overwrite", "--conditions", ODD, "--quiet"]) == 0
-    assert len(list((folder / "estimates").iterdir())) == 3
+    assert len(list((folder / "estimates").iterdir())) == 3 + 1
     assert (folder / "notes.txt").exists() and not (folder / "clusters.csv").exists()
+    assert (folder / "estimates/sub-average_cond-a-stc.h5").read_text() == "mine"
 
 
 def test_a_contrast_alone(root):

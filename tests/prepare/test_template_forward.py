@@ -238,9 +238,11 @@ def test_choice_of_head(tmp_path, monkeypatch):
     assert subject == "fsaverage5" and "Using the built-in head" in log
     with pytest.raises(FileNotFoundError, match="cannot be fetched"):
         choose(head="fsaverage")
-    for stand_in in (fetch, fail):  # the second time, it is there
+    monkeypatch.setattr(mne.datasets, "fetch_fsaverage", fetch)
+    assert choose()[0] == "fsaverage5"  # whatever the network does
+    for stand_in, head in ((fetch, "fsaverage"), (fail, "auto")):  # then it is there
         monkeypatch.setattr(mne.datasets, "fetch_fsaverage", stand_in)
-        subject, log = choose()
+        subject, log = choose(head=head)
         assert subject == "fsaverage" and "Using MNE's fsaverage" in log
 
 
@@ -320,6 +322,84 @@ def test_meg_on_a_smaller_head(opm_heads):
             .findings[0]
             .message
         )
+
+
+def digitise(info, extra=(), order=(0, 1, 2)):
+    """The template's own head, with the fiducials in some order, and more points."""
+    path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
+    marks = np.array([point["r"] for point in mne.io.read_fiducials(path)[0]])
+    scalp = _fsaverage.read_scalp()[0]
+    shape = np.random.default_rng(0).choice(scalp[scalp[:, 2] > -0.02], 100)
+    lpa, nasion, rpa = marks[list(order)]
+    points = np.vstack([shape, np.reshape(extra, (-1, 3))])
+    montage = mne.channels.make_dig_montage(None, nasion, lpa, rpa, points, None, "mri")
+    info = mne.pick_info(info, range(0, 85, 3))
+    turn = mne.channels.compute_native_head_t(montage)["trans"]
+    pose = turn @ _fsaverage.read_trans()["trans"] @ info["dev_head_t"]["trans"]
+    info["dev_head_t"] = mne.Transform("meg", "head", pose)
+    return info.set_montage(montage)
+
+
+@pytest.fixture(scope="module")
+def meg_forward(opm_heads):
+    return make(digitise(opm_heads.infos[0]), cache_dir=False)
+
+
+@pytest.mark.parametrize("mishap", ["stray", "shoulders", "identity", "colons"])
+def test_meg_on_the_template_despite(opm_heads, meg_forward, mishap):
+    angles = np.linspace(0, 60, 200)
+    neck = np.c_[0.06 * np.cos(angles), 0.06 * np.sin(angles), -0.11 - angles / 600]
+    extra = {"stray": [0, 0.4, -0.6], "shoulders": np.r_[neck, neck * [3, 1, 1.4]]}
+    info = digitise(opm_heads.infos[0], extra.get(mishap, ()))
+    if mishap == "identity":
+        for channel in info["chs"]:
+            place, axes = channel["loc"][:3], channel["loc"][3:].reshape(3, 3)
+            place[:] = mne.transforms.apply_trans(info["dev_head_t"], place)
+            axes[:] = mne.transforms.apply_trans(info["dev_head_t"], axes, move=False)
+        info["dev_head_t"] = mne.Transform("meg", "head")
+    if mishap == "colons":
+        info.rename_channels(lambda name: f"00:{name}")
+        make(info)
+    forward = make(info)
+    assert forward["sol"]["row_names"] == info.ch_names
+    assert_allclose(forward["source_rr"], meg_forward["source_rr"], atol=0.001)
+    text = mgi.describe_analysis(*solve_noise(info, forward)).paragraphs[1]
+    assert "in one shell" in text and "scaled, and fitted" in text
+
+
+def solve_noise(info, forward):
+    inv = mgi.make_group_inverse(info, forward, None)
+    noise = np.random.default_rng(0).normal(0, 2e-14, (info["nchan"], 2))
+    return mgi.fit_group_inverse([mne.EvokedArray(noise, info)], inv, "MNE"), inv
+
+
+def test_heads_that_cannot_be_fitted(opm_heads):
+    with pytest.raises(ValueError, match=r"upside down.*LPA and RPA"):
+        make(digitise(opm_heads.infos[0], order=(2, 1, 0)))
+    info = digitise(opm_heads.infos[0])
+    info["dev_head_t"]["trans"][2, 3] -= 0.06
+    with pytest.raises(ValueError, match="sensors lie inside the head"):
+        make(info)
+    for point in info["dig"][:3]:
+        point["kind"] = mne.io.constants.FIFF.FIFFV_POINT_HPI
+    with pytest.raises(ValueError, match="as HPI coils"):
+        make(info)
+
+
+@needs_real_data("other_meg")
+def test_compensation_without_its_references():
+    raw = mne.io.read_raw_fif(REAL_DATA / "other_meg/somMDYO-18av.ds_raw.fif")
+    with pytest.raises(ValueError, match="reference channels have been dropped"):
+        make(raw.pick("mag", verbose="error").info)
+
+
+def test_a_damaged_forward_in_the_cache(tmp_path):
+    expected = make(named(), cache_dir=tmp_path)["sol"]["data"]
+    (path,) = tmp_path.iterdir()
+    content = bytearray(path.read_bytes())
+    content[-20_000:-10_000] = bytes(10_000)
+    path.write_bytes(content)
+    assert_allclose(make(named(), cache_dir=tmp_path)["sol"]["data"], expected)
 
 
 @needs_real_data("fsaverage")

@@ -250,7 +250,8 @@ def test_stretches_against_mne():
     found = mne.stats.permutation_cluster_1samp_test(
         waves.data[:, 0, 0] - waves.data[:, 1, 0], n_permutations="all"
     )
-    assert_allclose(test.p_values, np.sort(found[2]))
+    # MNE has 127 of the 128 ways to flip.
+    assert_allclose(128 * test.p_values, len(found[3]) * np.sort(found[2]))
 
 
 @pytest.mark.parametrize("design", ["zero", "groups"])
@@ -307,6 +308,44 @@ def test_tables_for_people():
     assert_allclose(np.array(numbers, float), [2 * draw(8).mean(), 10], rtol=0.005)
     assert units == ("nAm", "ms")
     assert text["From (ms)"].tolist() == ["80", "80"]
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda people: {"groups": "sex", "participants": people},
+        lambda people: {"groups": "sex", "participants": people.set_index("who")},
+        lambda people: {"groups": people.set_index("who").sex},
+        lambda people: {"groups": people.set_index(people.who.str[4:].astype(int)).sex},
+        lambda people: {"groups": dict(zip(people.who, people.sex, strict=True))},
+        lambda people: {"groups": people[["who", "sex"]]},
+    ],
+)
+def test_subjects_are_matched_by_name(hold):
+    """The first row is of somebody who was left out, and the table is sorted by age."""
+    sexes = ["F", "m", "M ", "M", "m", "f", "F", "F", "f"]
+    people = pd.DataFrame({"who": [f"sub-{k}" for k in range(100, 109)], "sex": sexes})
+    waves = make_waves(draw(8) * np.repeat([1, 2], 4)[:, None])
+    waves.subjects = people.who[1:].tolist()
+    options = hold(people.iloc[[3, 8, 1, 0, 5, 2, 7, 4, 6]].reset_index(drop=True))
+    row = estimate_effects(waves, **options, search=False).iloc[0]
+    assert row.effect == pytest.approx((2 * draw(8)[4:] - draw(8)[:4]).mean())
+    assert row.contrast.lower().endswith(("sex f minus sex m", "group f minus group m"))
+
+
+def test_tables_that_cannot_be_matched():
+    people = pd.DataFrame({"sex": ["M", "male", "F", "female"] * 2, "age": range(8)})
+    waves = make_waves(draw(8))
+    for groups in (people.sex, people.sort_values("sex").sex):
+        with pytest.raises(ValueError, match="no names for its rows"):
+            estimate_effects(waves, groups)
+    people["subject"] = waves.subjects
+    assert estimate_effects(waves, "sex", participants=people).ci_low.notna()[0]
+    people.loc[:1, "sex"] = "NA"
+    with pytest.raises(ValueError, match="missing value for sub-00, sub-01"):
+        estimate_effects(waves, "sex", participants=people)
+    with pytest.raises(ValueError, match="the limit is 1,000,000"):
+        estimate_effects(waves, n_permutations=10**9)
 
 
 def test_silent_waveforms():

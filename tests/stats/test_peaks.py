@@ -77,7 +77,8 @@ def test_scatter_widens_the_radius(data, wrap, twelve, points):
     spread = (1e3 * gaps[neighbor] / 2) ** 2 - 6**2
     assert spread > 0
     expected = 1.5**2 * chi2.ppf(0.95, 3) / 3 * spread / 12
-    assert after**2 - before**2 == pytest.approx(expected, 1e-6)
+    # The row's centre also lies a tenth of a mm from its place.
+    assert 0 <= after**2 - before**2 - expected < chi2.ppf(0.95, 3) / 3 * 0.1**2
 
 
 def test_other_times_and_other_units(data, wrap, twelve):

@@ -1,9 +1,11 @@
 """Tables of results: their rows are tested on the data."""
 
+import io
 from pathlib import Path
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import make_inv
 from pandas.testing import assert_frame_equal
@@ -117,7 +119,8 @@ def test_tests_know_the_table(study, result):
     test = mgi.stats.permutation_test(result, study[1], HAS, conditions=0)
     assert test.table.peak[0] == 0
     table = find_peaks(result, study[1], condition=1, n_splits=1)
-    assert mgi.extract_waveforms(result, study[1], table[:1]).favours_a_condition
+    table = pd.read_csv(io.StringIO(table[:1].to_csv()), index_col="peak")
+    assert mgi.extract_waveforms(result, study[1], table).favours_a_condition
 
 
 def test_the_order_of_conditions_does_not_matter(study, result):

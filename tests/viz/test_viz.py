@@ -97,6 +97,13 @@ def test_time_courses(small, own_inv):
     )
 
 
+def test_estimates_remember_their_unit(small, own_inv):
+    stcs = mgi.apply_group_inverse(small.evokeds, own_inv, "dSPM")
+    assert "(dSPM)" in viz.plot_time_courses(stcs, own_inv).axes[0].get_ylabel()
+    mean = mgi.average_source_estimates(stcs, own_inv)
+    assert "(dSPM)" in viz.plot_group_map(mean, own_inv).axes[-1].get_ylabel()
+
+
 def test_fit_and_tuning(small, own_inv, fitted):
     ax = viz.plot_fit(fitted, small.evokeds, own_inv).axes[0]
     data, _, residual = (line.get_ydata() for line in ax.lines)

@@ -46,7 +46,7 @@ def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Ch
     group = replace(data.group, subjects=list(mended))
     misfits = map_in_batches(backend, measure_misfit, zip(mended, arrays, strict=True))
     for own, found in zip(
-        findings, find_unexplainable(list(misfits), peers), strict=True
+        findings, find_unexplainable(list(misfits), data.is_power, peers), strict=True
     ):
         own += found
     corrected, of_group = check_outside(
@@ -101,8 +101,7 @@ def correct_data(
         if is_wanted and new.outside is not None:
             patterns = np.hstack([patterns, new.outside])
         if patterns.size:
-            model = model.without(patterns)
-            model = given.group.rewhiten(model, model.sensors.compute_whitener())
+            model = given.group.rewhiten(model.without(patterns), None)
         models.append(model)
     group = replace(given.group, subjects=models)
     return replace(given, group=group, subjects=subjects), findings

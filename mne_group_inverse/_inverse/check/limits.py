@@ -28,14 +28,17 @@ COMMON_MODE = 0.15
 UNLIKE_NEIGHBOURS = 3.0**2
 
 # Data that no brain gives. All are chosen.
-#: Their main patterns are judged if those have so many times the power that chance
-#: gives.
-SHARED_PATTERNS = 1.4
-#: What sources may leave of them in a group's median, where the real groups have up to
-#: 0.014 and a Laplacian 0.04; in a subject, always; and in a subject, at most.
-MISFIT = (0.025, 0.04, 0.12)
+#: What sources may leave of their main patterns in a group's median, where the real
+#: groups have up to 0.004 and a Laplacian 0.01; in a subject, always, where real ones
+#: have up to 0.009; and in a subject, at most.
+MISFIT = (0.008, 0.02, 0.05)
 #: Between those two, so many times the group's median.
 UNUSUAL_MISFIT = 8.0
+#: Real EEG has 10 to 20 times the power in its smoothest fields that it has in the
+#: next, and a Laplacian 1.4 to 5. Below this, a quarter of the group's limit will do.
+LEAST_SMOOTHNESS = 6.0
+#: A covariance has no halves to compare, and no times at which to leave out muscles.
+MISFIT_OF_POWER = 0.1
 
 # Types of channels.
 #: Chosen: their noise is balanced again beyond this ratio.
@@ -64,8 +67,9 @@ OFFSET = 10.0
 PULSE = (10.0**2, 2.0**2)
 #: Seconds at half of its height: what a low-pass filter at 30 Hz makes of an instant.
 BRIEF_PULSE = 0.015
-#: What the best dipoles leave of its field, at least.
-UNEXPLAINED = 0.3
+#: What the best dipoles leave of its field, at least. Of four sources they leave 0.05,
+#: and of a random field on 32 electrodes 0.3 to 0.5.
+UNEXPLAINED = 0.15
 #: What takes up more of an epoch is no pulse.
 MOST_PULSE = 0.2
 

@@ -303,8 +303,8 @@ def _drop_channels(
 
 def _is_predicted(model: SubjectModel, values: np.ndarray, is_flat: np.ndarray) -> bool:
     """Tell whether the other electrodes put a flat one at zero, as a reference is."""
-    fields = SmoothFields(model, "eeg")
-    if not is_flat[fields.picks].any():
+    fields = SmoothFields.of(model, "eeg")
+    if fields is None or not is_flat[fields.picks].any():
         return True
     errors = fields.prediction_errors(values)
     typical = np.median(errors)

@@ -26,7 +26,7 @@ from ..request import Request
 from .estimates import Stc, TimeAxis, axes_of, is_sparse, make_stc, whole_window
 from .power import change_in_decibels, power_misfit, source_powers
 
-_WORKING_COPIES = 3
+_WORKING_COPIES = 4  # as measured
 
 
 @dataclass

@@ -25,7 +25,7 @@ LAMBDA2 = 1 / 9
 _FLOOR = 1e-9
 # The axes that a fit does not use get so many times the noise. The filter then ignores
 # them, but MNE still predicts the fields on them, as its residuals need.
-_UNUSED = 1e5
+_UNUSED = 1e7
 
 
 @dataclass
