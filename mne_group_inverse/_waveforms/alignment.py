@@ -96,7 +96,7 @@ def align(
     Only the part of the template under the ``taper`` is matched.
     """
     if prior is None:
-        prior = _widen(1.0 * (shifts == 0), 2.0)
+        prior = widen_prior(1.0 * (shifts == 0), 2.0)
     filtered = band_pass(waves)
     norms = np.linalg.norm(filtered, axis=1, keepdims=True) + 1e-100
     units, samples = filtered / norms, np.arange(len(template))
@@ -126,7 +126,7 @@ def align(
             prior,
         )
         posterior = found.posterior
-        prior = _widen(posterior.mean(axis=0), 0.7)
+        prior = widen_prior(posterior.mean(axis=0), 0.7)
         # Large responses count for more, but one subject must not decide the shape.
         weights = posterior * correlations / lengths
         total = (weights * norms * correlations / lengths).sum()
@@ -135,7 +135,8 @@ def align(
     return found
 
 
-def _widen(chances: np.ndarray, deviation: float) -> np.ndarray:
+def widen_prior(chances: np.ndarray, deviation: float) -> np.ndarray:
+    """Smooth the shifts' chances, and leave some to every shift."""
     smooth = ndimage.gaussian_filter1d(chances, deviation)
     return (1 - _OUTLIERS) * smooth + _OUTLIERS / len(chances)
 

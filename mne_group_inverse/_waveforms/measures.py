@@ -19,6 +19,7 @@ from .alignment import (
     align,
     band_pass,
     shifted,
+    widen_prior,
 )
 
 #: A waveform has a latency if its response is so many times its standard error.
@@ -28,6 +29,8 @@ _LEAST_Z = 2.5
 _LEAST_T, _LEAST_SHARE = 3.0, 0.75
 #: Chosen: with less of the largest amplitude, it holds only what other sources leak.
 _LEAK = 0.25
+#: Chosen: a fit that explains this share of what a delay does needs no delay.
+_AS_WELL = 0.93
 #: The shoulders of a Gaussian have 0.86 of its top's height, and those of a plateau 1.
 _PLATEAU = 0.93
 
@@ -174,15 +177,30 @@ def _align_response(
         whole = other
     peak = np.abs(whole.template * inside).argmax()
     parts = _split(whole.template / whole.template[peak], int(peak))
-    # The responses before and after have amplitudes of their own, and are taken away.
-    moved = shifted(parts * whole.template, shifts[whole.posterior.argmax(axis=1)])
-    moved = moved.swapaxes(0, 1)
-    fitting = np.linalg.pinv(band_pass(moved), rtol=0.1)
-    sizes = np.einsum("wt,wtp->wp", band_pass(waves), fitting) * [1, 0, 1]
-    alone = waves - np.einsum("wp,wpt->wt", sizes, moved)
-    fit = align(alone, whole.template, shifts, parts[1], whole.prior)
+    best = whole.posterior.argmax(axis=1)
+    rest, explained = _fit_parts(waves, parts * whole.template, shifts[best])
+    # Waveforms that have only another of the responses have not moved.
+    unmoved, in_place = _fit_parts(waves, parts * whole.template, 0 * best)
+    is_unmoved = np.abs(shifts[best]) > SAMPLES_PER_WIDTH
+    is_unmoved &= in_place[is_unmoved].sum() > _AS_WELL * explained[is_unmoved].sum()
+    rest[is_unmoved] = unmoved[is_unmoved]
+    chances = np.where(is_unmoved[:, None], shifts == 0, whole.posterior).mean(axis=0)
+    fit = align(
+        waves - rest, whole.template, shifts, parts[1], widen_prior(chances, 0.7)
+    )
     near = np.abs(np.arange(len(guess)) - peak) <= SAMPLES_PER_WIDTH / 2
     return fit, int(np.abs(fit.template * near).argmax())
+
+
+def _fit_parts(
+    waves: np.ndarray, parts: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit three parts at each waveform's shift; give the outer ones, and the energy."""
+    moved, filtered = shifted(parts, shifts).swapaxes(0, 1), band_pass(waves)
+    regressors = band_pass(moved)
+    sizes = np.einsum("wt,wtp->wp", filtered, np.linalg.pinv(regressors, rtol=0.1))
+    energies = np.einsum("wp,wpt,wt->w", sizes, regressors, filtered)
+    return np.einsum("wp,wpt->wt", sizes * [1, 0, 1], moved), energies
 
 
 def _split(shape: np.ndarray, peak: int) -> np.ndarray:

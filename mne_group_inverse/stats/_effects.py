@@ -26,6 +26,7 @@ from ._linear import (
     estimate_effect,
     in_batches,
     relabel,
+    step_down,
     without_nuisance,
 )
 from ._reliability import LEVEL, MIN_SUBJECTS
@@ -150,7 +151,9 @@ def estimate_effects(
     logger.info("Estimating %s, in %d subjects", design.description, len(waves.data))
     seed = check_seed(random_state)
     relabelled = relabel(design, n_permutations, seed)
-    rows, nulls = [], [np.zeros(len(relabelled))]
+    rows, nulls, least = [], [], np.zeros(len(relabelled))
+    if design.is_against_zero and waves._has_searched_times:
+        least = _null_of_peaks(waves, design, relabelled)
     for source, measure, span, values, weights in measure_contrasts(
         waves, design, named
     ):
@@ -159,21 +162,18 @@ def estimate_effects(
             test = _WeightedTest(design, relabelled, values, weights)
             rows[-1] |= test.describe() | test.interval(confidence)
             rows[-1] |= {"p_uncorrected": test.p_value()}
-            nulls.append(test.null())
-    sizes = np.array([row.get("statistic", np.nan) for row in rows])
-    n_measured, kinds = np.isfinite(sizes).sum(), [np.max(nulls, axis=0)]
-    if design.is_against_zero and waves._has_searched_times:
-        kinds[0] = np.maximum(kinds[0], _null_of_peaks(waves, design, relabelled))
+            nulls.append(np.maximum(test.null(), least))
+    sizes = [abs(row["statistic"]) for row in rows if "statistic" in row]
+    n_measured, tests = len(sizes), list(range(len(sizes)))
     if is_searched := search and len(waves.times) > 1:
         clusters, masses, null = _search(waves, design, relabelled)
-        factors, null = balance([*kinds, null])
-        rows, sizes = rows + clusters, np.r_[sizes, factors[1] * masses]
-    else:
-        null = kinds[0]
+        factor = balance([np.max(nulls, axis=0), null.max(axis=1)])[0][1]
+        tests += [n_measured + waves.sources.index(row["source"]) for row in clusters]
+        rows, sizes = rows + clusters, [*sizes, *(factor * masses)]
+        nulls += list(factor * null.T)
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    table["p_value"] = np.where(
-        np.isnan(sizes), np.nan, count_p_values(sizes, null, design)
-    )
+    corrected = step_down(np.array(sizes), np.array(tests), np.array(nulls), design)
+    table.loc[table["statistic"].notna(), "p_value"] = corrected
     if design.n_effects > 1:
         table = table.astype({"ci_low": "Float64", "ci_high": "Float64"})
     measures = [name for name in table["measure"].unique() if name in _MEASURES[:3]]
@@ -194,7 +194,7 @@ def estimate_effects(
         "Two-sided p-values came from "
         f"{design.describe_relabelling(len(relabelled))}, and were corrected over all "
         f"{n_measured} effects{' and the searches' if is_searched else ''} by their "
-        "largest statistic"
+        "largest statistic, stepping down"
     )
     if design.n_effects == 1:
         text += (
@@ -290,7 +290,7 @@ def measure_contrasts(
 def _search(
     waves: Waveforms, design: Design, relabelled: np.ndarray
 ) -> tuple[list[dict[str, Any]], np.ndarray, np.ndarray]:
-    """Get each waveform's clusters, their masses, and each relabelling's largest."""
+    """Get each waveform's clusters, their masses, and the (relabelling, source)."""
     values, rows, masses = searched_values(waves, design), [], []
     found = find_stretches(values, design, Search(LEVEL, relabelled))
     clusters = zip(found.cells, found.masses, strict=True)
@@ -305,7 +305,7 @@ def _search(
             row = _name_row(waves, sources[0], "cluster", design, span)
             rows.append(row | test.describe() | {"p_uncorrected": p_value})
             masses.append(mass)
-    return rows, np.array(masses), found.null.max(axis=1)
+    return rows, np.array(masses), found.null
 
 
 def _null_of_peaks(

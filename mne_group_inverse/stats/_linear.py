@@ -59,6 +59,24 @@ def count_p_values(
     return np.maximum((len(null) - below) / len(null), least)
 
 
+def step_down(
+    sizes: np.ndarray, tests: np.ndarray, nulls: np.ndarray, design: Design
+) -> np.ndarray:
+    """Correct some statistics together, after Westfall and Young (1993).
+
+    Each is of one of the tests in (test, relabelling), and is compared with the largest
+    of its own and of those that gave less. So a strong effect hides no other.
+    """
+    observed, p_values = np.zeros(len(nulls)), np.ones(len(sizes))
+    np.maximum.at(observed, tests, sizes)
+    for row, (size, test) in enumerate(zip(sizes, tests, strict=True)):
+        null = np.maximum(nulls[observed <= size].max(axis=0, initial=0), nulls[test])
+        p_values[row] = count_p_values(size, null, design)
+    order = np.argsort(-sizes, kind="stable")
+    p_values[order] = np.maximum.accumulate(p_values[order])
+    return p_values
+
+
 def balance(nulls: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Join several kinds of statistics, given each one's largest in each relabelling.
 

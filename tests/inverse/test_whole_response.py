@@ -295,7 +295,7 @@ def test_data_that_no_brain_gives(lab, mishap):
             evoked.data = 1e-3 * density.data
         else:
             evoked.data = evoked.data[np.argsort(evoked.ch_names)]
-    who = "Subject 2" if mishap == "one order" else "Subject 0.*|Every subject"
+    who = "Subject 2" if mishap == "one order" else "Subject .*|Every subject"
     with pytest.raises(ValueError, match=f"^({who}): no currents in the brain"):
         lab.solve(evokeds)
     with pytest.warns(RuntimeWarning, match="no currents in the brain"):

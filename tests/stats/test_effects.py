@@ -197,6 +197,14 @@ def test_noise_does_not_raise_amplitudes():
     assert_allclose(measures.groupby("condition").amplitude.mean(), 1, atol=0.05)
 
 
+def test_an_earlier_response_is_not_the_one_that_is_missing():
+    waves = make_waves(draw(10, 2) * [1, 0], 0.15)
+    waves.data += make_waves(draw(10, 2) / 2, 0.04).data
+    waves.spans[:] = 0.13, 0.17
+    size, latency = estimate_effects(add_noise(waves, 0.5), search=False).itertuples()
+    assert size.effect == pytest.approx(10, abs=0.7) and np.isnan(latency.effect)
+
+
 def test_a_reversed_response_is_no_delay():
     waves = add_noise(make_waves(draw(10, 1) * [1, -0.8]), 0.5)
     size, latency = estimate_effects(waves, search=False).itertuples()

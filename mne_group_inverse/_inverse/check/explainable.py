@@ -81,7 +81,7 @@ class SmoothFields:
         return ((precision @ values) ** 2).sum(axis=1) / np.diag(precision)
 
     def smoothness(self, values: np.ndarray) -> float:
-        """Compare cleaned data's power in the smoothest fields with that in the next."""
+        """Compare cleaned data's power in the smoothest fields and in the next."""
         keep = np.eye(len(values)) - self._free @ self._free.T
         axes = np.linalg.eigh(keep @ self._covariance @ keep)[1][
             :, :-_LEAST_CHANNELS:-1
