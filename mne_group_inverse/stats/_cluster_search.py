@@ -96,7 +96,7 @@ def find_stretches(
 def _prepare(values: np.ndarray, design: Design) -> np.ndarray:
     """Get (subject, contrast, cell) of a size near 1, without the nuisance."""
     values = values.reshape(*values.shape[:2], -1) / (np.abs(values).max() or 1.0)
-    return without_nuisance(values, design.nuisance)
+    return without_nuisance(values, design.nuisance, design.precisions)
 
 
 def _threshold(design: Design, n_contrasts: float, p_threshold: float) -> float:

@@ -26,7 +26,14 @@ class Design:
     is_within: bool = False  # the mean is tested, by flipping signs
     labels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # of groups
     n_symmetries: int = 1  # relabellings that only rename groups of equal sizes
-    has_unequal_noise: bool = False  # the groups have, so they cannot be shuffled
+    #: Each subject's, if its noise goes with what is tested, so that none can be
+    #: shuffled.
+    precisions: np.ndarray | None = None
+
+    @property
+    def has_unequal_noise(self) -> bool:
+        """Whether signs must be flipped, where labels would be permuted."""
+        return self.precisions is not None
 
     @property
     def matrix(self) -> np.ndarray:

@@ -359,7 +359,9 @@ class _WeightedTest:
         self.scales = np.sqrt(np.maximum(weights, 1e-6))[:, None]
         self.effect = estimate_effect(design, values[..., None], self.scales).item()
         self.values, self.tested = (
-            without_nuisance(self.scales * part, self.scales * design.nuisance)
+            without_nuisance(
+                self.scales * part, self.scales * design.nuisance, design.precisions
+            )
             for part in (values, design.tested)
         )
         floor = ROUNDING * np.mean(self.values**2) or 1.0
@@ -402,8 +404,10 @@ class _WeightedTest:
 
     def _squares(self) -> tuple[float, float]:
         """Give the sums of squares of the residuals, and of the values."""
-        total = (self.values**2).sum()
-        left = (without_nuisance(self.values, self.tested) ** 2).sum()
+        total, left = (
+            (without_nuisance(self.values, self.scales * regressors) ** 2).sum()
+            for regressors in (self.design.nuisance, self.design.matrix)
+        )
         return max(left, 1e-18 * total) or 1.0, total
 
     def _less(self, effect: float) -> np.ndarray:

@@ -90,10 +90,19 @@ def balance(nulls: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return factors, (factors[:, None] * nulls).max(axis=0)
 
 
-def without_nuisance(values: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
-    """Keep what some regressors leave of (subject, ...)."""
-    basis = np.linalg.qr(nuisance)[0]
-    return values - np.tensordot(basis, np.tensordot(basis.T, values, 1), 1)
+def without_nuisance(
+    values: np.ndarray, nuisance: np.ndarray, precisions: np.ndarray | None = None
+) -> np.ndarray:
+    """Keep what some regressors leave of (subject, ...).
+
+    With precisions, the noisy subjects' errors stay out of the others' residuals.
+    """
+    roots = (
+        np.ones((len(values), 1)) if precisions is None else precisions[:, None] ** 0.5
+    )
+    basis = np.linalg.qr(roots * nuisance)[0]
+    fitted = np.tensordot((roots * basis).T, values, 1)
+    return values - np.tensordot(basis / roots, fitted, 1)
 
 
 class Statistic:

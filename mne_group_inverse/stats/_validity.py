@@ -96,8 +96,10 @@ def allow_for_noise(
     of_trials = np.log(nave[:, design.conditions]).mean(axis=1)
     precisions = of_trials, of_trials + 2 * np.log(sensitivities)
     alone = replace(design, contrasts=np.ones((1, 1)))
-    is_unequal = any(_is_predicted(logs[:, None], alone) for logs in precisions)
-    return replace(design, has_unequal_noise=is_unequal)
+    for logs in precisions:
+        if _is_predicted(logs[:, None], alone):
+            return replace(design, precisions=np.exp(logs - logs.mean()))
+    return design
 
 
 def _is_predicted(logs: np.ndarray, design: Design) -> bool:

@@ -98,7 +98,8 @@ def test_three_against_three(wrap, opm_heads):
 def test_a_noisier_group_has_its_signs_flipped():
     waves, groups = make_waves(draw(8, 2)), list("aaabbbbb")
     waves.nave[:3] /= 4
-    left = (differences := draw(8, 2) @ [1, -1]) - differences.mean()
+    differences = draw(8, 2) @ [1, -1]
+    left = differences - np.average(differences, weights=waves.nave[:, 0])
     flipped = left * np.array(list(product([1, -1], repeat=8)))
     t = stats.ttest_ind(
         flipped[:, :3], flipped[:, 3:], axis=1, equal_var=False
