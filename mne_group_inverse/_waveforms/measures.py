@@ -137,11 +137,12 @@ def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarr
     width = np.ptp(half_height(guess, times, peak)) + times[1] - times[0]
     waves, grid = _resample(waves / unit, times, times[peak], width)
     inside = samples_in(grid, span + (times[1] - times[0]) * np.array([-0.5, 0.5]))
-    fit, peak = _align_response(waves, weights @ waves, inside, np.abs(sizes).argmax())
+    largest = np.abs(sizes).argmax()
+    fit, peak, alone = _align_response(waves, weights @ waves, inside, largest)
     shape = fit.template / fit.template[peak]
     top = samples_in(grid, half_height(shape, grid, peak))
     shapes = shifted(np.pad(shape * top, 1), fit.shifts)[:, 1:-1]
-    amplitudes = waves @ shapes.T / np.maximum((shapes**2).sum(axis=1), 1)
+    amplitudes = alone @ shapes.T / np.maximum((shapes**2).sum(axis=1), 1)
     found[0] = unit * (fit.posterior * amplitudes).sum(axis=1)
     if _is_peak(shape, top):
         shifts, found[2], z_scores = fit.best_matches()
@@ -164,11 +165,12 @@ def _resample(
 
 def _align_response(
     waves: np.ndarray, guess: np.ndarray, inside: np.ndarray, largest: np.intp
-) -> tuple[Alignment, int]:
-    """Align the whole waveforms, and then the response alone; give its peak too.
+) -> tuple[Alignment, int, np.ndarray]:
+    """Align the whole waveforms, and then the response alone.
 
     The first tells a late response from the next one, which may have the other sign.
-    Their mean is no good guess then, so the largest waveform is tried as well.
+    Their mean is no good guess then, so the largest waveform is tried as well. This
+    also gives the response's peak, and the waveforms without their other responses.
     """
     peak = np.abs(guess * inside).argmax()
     shifts = np.arange(max(-MOST_SHIFT, -peak), min(MOST_SHIFT + 1, len(guess) - peak))
@@ -189,7 +191,7 @@ def _align_response(
         waves - rest, whole.template, shifts, parts[1], widen_prior(chances, 0.7)
     )
     near = np.abs(np.arange(len(guess)) - peak) <= SAMPLES_PER_WIDTH / 2
-    return fit, int(np.abs(fit.template * near).argmax())
+    return fit, int(np.abs(fit.template * near).argmax()), waves - rest
 
 
 def _fit_parts(

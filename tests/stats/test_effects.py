@@ -203,7 +203,8 @@ def test_an_earlier_response_is_not_the_one_that_is_missing():
     waves.data += make_waves(draw(10, 2) / 2, 0.04).data
     waves.spans[:] = 0.13, 0.17
     size, latency = estimate_effects(add_noise(waves, 0.5), search=False).itertuples()
-    assert size.effect == pytest.approx(10, abs=0.7) and np.isnan(latency.effect)
+    assert size.effect == pytest.approx(draw(10, 2)[:, 0].mean(), abs=0.5)
+    assert np.isnan(latency.effect)
 
 
 def test_a_reversed_response_is_no_delay():
