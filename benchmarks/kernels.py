@@ -17,9 +17,11 @@ from studies import parse_arguments
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends import NumbaBackend, _numba_kernels
+from mne_group_inverse._backends import _numba_kernels
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._operator import template
-from mne_group_inverse._solvers.champagne import SourcePrior, blobs
+from mne_group_inverse._solvers.champagne import blobs
+from mne_group_inverse._solvers.champagne.blobs import SourcePrior
 
 
 def _outers(prior: SourcePrior) -> None:

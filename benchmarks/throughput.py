@@ -13,7 +13,8 @@ from studies import parse_arguments
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends import NumbaBackend, Tiles
+from mne_group_inverse._backends._interface import Tiles
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._operator import subject
 
 Work = tuple[float, float]  # operations in double precision, and bytes read

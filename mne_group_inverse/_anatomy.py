@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from . import _fsaverage
 from ._caching import cached_property
 from ._head import FSAVERAGES, usual_subjects_dirs
-from ._operator import Template
+from ._operator.template import Template
 
 MNI_COLUMNS = ["mni_x", "mni_y", "mni_z"]
 _VOLUME_ATLAS = "mri/aparc+aseg.mgz"

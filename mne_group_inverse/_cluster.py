@@ -22,7 +22,7 @@ from typing import Any
 import mne
 from joblib.parallel import get_active_backend
 
-from ._backends import limit_blas
+from ._backends._numba import limit_blas
 from ._parallel import wait_for_workers
 from ._resources import limit_process
 from ._solvers.peers import NO_PEERS, Peers, Reduction

@@ -12,7 +12,8 @@ import mne
 from joblib.parallel import get_active_backend
 from mne.utils import ProgressBar, logger
 
-from ._backends import Cancellation, NumbaBackend, as_job, in_job, limit_blas
+from ._backends._job import Cancellation, as_job, in_job
+from ._backends._numba import NumbaBackend, limit_blas
 from ._utils import check_type
 
 T = TypeVar("T")

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
-from mne_group_inverse._backends import CudaBackend, NoGpuError
+from mne_group_inverse._backends._cuda import CudaBackend, NoGpuError
 from mne_group_inverse._operator import template
 
 mne.set_log_level("warning")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mne_group_inverse import _resources
-from mne_group_inverse._backends import kernel
+from mne_group_inverse._backends._numba_kernels import kernel
 
 
 @pytest.mark.parametrize(

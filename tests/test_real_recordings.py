@@ -16,7 +16,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 
 pytestmark = needs_real_data("sample_meg", "other_meg", "subjects", "words_eeg")
 

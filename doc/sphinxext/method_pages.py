@@ -7,7 +7,8 @@ from typing import Any
 from numpydoc.docscrape_sphinx import SphinxDocString
 
 from mne_group_inverse._inverse.use.describe import format_call, list_traits
-from mne_group_inverse._methods import METHODS, Method
+from mne_group_inverse._methods import METHODS
+from mne_group_inverse._methods.base.method import Method
 
 
 def format_page(method: Method) -> str:

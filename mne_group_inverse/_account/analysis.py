@@ -5,11 +5,16 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from .._inverse import GroupInverseResult
-from .._inverse.join.result import check_result, provenance_of, saved_steps
-from .._operator import Group, GroupInverse, metadata_of
+from .._inverse.join.result import (
+    GroupInverseResult,
+    check_result,
+    provenance_of,
+    saved_steps,
+)
+from .._operator.group import Group
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._steps import Step
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ..stats import ClusterTest
 from . import paragraphs
 from .bibliography import cite

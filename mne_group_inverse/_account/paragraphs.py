@@ -8,14 +8,15 @@ import numpy as np
 
 from .._findings import NO_ACTION
 from .._head import TemplateHead
-from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import TimeAxis
 from .._inverse.join.origin import Provenance
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import has_baseline
 from .._methods import find_method
-from .._operator import AD_HOC, Group
-from .._prepare import FROM_BASELINES
+from .._operator.group import Group
+from .._operator.sensors import AD_HOC
+from .._prepare.baseline import FROM_BASELINES
 
 _CHANNELS = {"eeg": "EEG electrodes", "mag": "magnetometers", "grad": "gradiometers"}
 _NOISE = {

@@ -14,10 +14,12 @@ from mne.utils import logger
 
 from .. import __version__, _fsaverage, stats
 from .._head import CONDUCTIVITY
-from .._inverse import fit_group_inverse
+from .._inverse.apply import fit_group_inverse
 from .._methods import find_method
-from .._prepare import HEADS, Derivatives, read_bids_derivatives
-from .._waveforms import try_waveforms
+from .._prepare.bids import read_bids_derivatives
+from .._prepare.bids_files import Derivatives
+from .._prepare.template_head import HEADS
+from .._waveforms.extract import try_waveforms
 from ..stats._effects import compare_conditions
 from .design import read_design
 from .folder import Analysis, OutputFolder

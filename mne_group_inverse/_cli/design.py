@@ -5,7 +5,8 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-from .._prepare import BidsStudy, read_participants
+from .._prepare.bids import BidsStudy
+from .._prepare.participants import read_participants
 from ..stats._designs import make_design
 from ..stats._variables import Subjects
 

@@ -10,13 +10,13 @@ from urllib.parse import quote
 import mne
 
 from .. import __version__, stats, viz
-from .._account import describe_analysis
-from .._inverse import GroupInverseResult
-from .._operator import GroupInverse, metadata_of
-from .._prepare import BidsStudy
+from .._account.analysis import describe_analysis
+from .._inverse.join.result import GroupInverseResult
+from .._operator.group_inverse import GroupInverse, metadata_of
+from .._prepare.bids import BidsStudy
 from .._units import for_display
 from .._utils import draft_folder, html_table, list_names
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ..stats._format import units_of_rows
 
 #: It lists what a run wrote, and so all that another may delete.

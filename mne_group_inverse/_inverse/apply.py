@@ -4,7 +4,7 @@ from typing import Any
 
 import mne
 
-from .._operator import GroupInverse
+from .._operator.group_inverse import GroupInverse
 from .join.result import GroupInverseResult
 from .read.inputs import Evokeds, holds_covariances
 from .request import make_request

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._operator import GroupInverse, metadata_of
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._utils import check_number, check_type
 from .apply import fit_group_inverse
 from .join.result import GroupInverseResult

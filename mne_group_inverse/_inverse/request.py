@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._findings import Finding
-from .._methods import Method, find_method, is_listed
+from .._methods import find_method
+from .._methods.base.method import Method
+from .._methods.base.windows import is_listed
 from .._parallel import check_n_jobs
 from .._utils import check_flag, check_option
 from .fit.device import check_device

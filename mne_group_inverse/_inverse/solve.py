@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from mne.utils import logger
 
-from .._backends import Backend
+from .._backends._interface import Backend
 from .._findings import Finding
-from .._operator import Group, GroupInverse, metadata_of
+from .._operator.group import Group
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._solvers.peers import Peers
 from .check.group import (
     Checked,

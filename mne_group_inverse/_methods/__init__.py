@@ -19,18 +19,11 @@ from . import (
     roi_lasso,
     wasserstein,
 )
-from .base import (
-    Convergence,
-    Fit,
-    Method,
-    Moments,
-    Problem,
-    Recording,
-    Schedule,
-    SubjectFit,
-    make_recording,
-)
+from .base.fit import Convergence, Fit, SubjectFit
+from .base.method import Method, Schedule
+from .base.observations import Moments, Recording, make_recording
 from .base.priors import GroupPrior, SubjectPriors, WindowPrior, overlaps
+from .base.problem import Problem
 from .base.run import SubjectValues, join_subjects, run_method
 from .base.windowed import NotShardableError
 from .base.windows import is_listed

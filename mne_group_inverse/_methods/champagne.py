@@ -9,35 +9,22 @@ from mne.utils import ProgressBar
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._backends import map_in_batches
+from .._backends._job import map_in_batches
 from .._resources import check_memory
-from .._solvers.champagne import (
-    GroupFit,
-    SourcePrior,
-    SubjectVariances,
-    SubjectWindows,
-    blob_radius,
-    constants,
-    fit_group,
-    fit_scales,
-    make_blobs,
-)
+from .._solvers.champagne import constants
+from .._solvers.champagne.blobs import SourcePrior, blob_radius, make_blobs
+from .._solvers.champagne.group import GroupFit, fit_group, fit_scales
+from .._solvers.champagne.subject import SubjectVariances, SubjectWindows
 from .._solvers.estimator import GaussianEstimator
 from .._solvers.mesh import scale_rows
 from .._solvers.posterior import Posterior
 from .._solvers.temporal import each_taper
 from .._utils import check_flag, check_type
-from .base import (
-    Convergence,
-    Fit,
-    Method,
-    Params,
-    Problem,
-    Schedule,
-    Subject,
-    SubjectFit,
-)
+from .base.fit import Convergence, Fit, SubjectFit
+from .base.method import Method, Params, Schedule
 from .base.priors import GroupPrior, overlaps
+from .base.problem import Problem
+from .base.subject import Subject
 from .common.samples import second_moments
 from .common.widespread import Widespread, fit_widespread
 

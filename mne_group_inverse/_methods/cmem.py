@@ -3,7 +3,11 @@
 import numpy as np
 
 from .._solvers.mem import coherent_mem
-from .base import LEAST_NOISE, WINDOW_LENGTH, Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import LEAST_NOISE
+from .base.windows import WINDOW_LENGTH
 from .common.gaussian import finish_reml, temporal_modes
 
 

@@ -1,6 +1,8 @@
 """Coherent sources: "coh"."""
 
-from .base import Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
 from .common.gaussian import weigh_roots, white_root
 
 

@@ -3,7 +3,10 @@
 import numpy as np
 
 from .._solvers.scan import scan_dipoles
-from .base import Fit, Method, Problem, Schedule, Subject, SubjectFit
+from .base.fit import Fit, SubjectFit
+from .base.method import Method, Schedule
+from .base.problem import Problem
+from .base.subject import Subject
 from .common.scanning import with_peak_dipole
 
 

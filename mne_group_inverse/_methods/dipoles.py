@@ -8,20 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._resources import check_memory
-from .._solvers.dipoles import (
-    MAX_SCATTER,
-    DipoleModel,
-    Draws,
-    find_disagreement,
-    find_modes,
-    make_model,
-    resume_chain,
-    run_chain,
-)
+from .._solvers.dipoles.chain import Draws, resume_chain, run_chain
+from .._solvers.dipoles.model import MAX_SCATTER, DipoleModel, make_model
+from .._solvers.dipoles.modes import find_disagreement, find_modes
 from .._solvers.posterior import mixture_posterior
 from .._solvers.temporal import split_window
 from .._utils import check_option
-from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, SubjectFit
+from .base.fit import Convergence, Fit, SubjectFit
+from .base.method import Method
+from .base.problem import Problem
+from .base.windows import WINDOW_LENGTH
 from .common.sampling import chain_seeds, check_sampling, r_hat
 
 # A share of the subjects. Modes are told apart by the sources that more than it have.

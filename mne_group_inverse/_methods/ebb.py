@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from .base import Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
 from .common.gaussian import temporal_modes, weigh_roots
 
 

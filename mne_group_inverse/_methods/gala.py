@@ -6,7 +6,10 @@ from .._resources import check_memory
 from .._solvers.gala import Gala
 from .._solvers.temporal import compress, temporal_basis
 from .._utils import check_count
-from .base import LEAST_NOISE, Fit, Method, Problem, Subject
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import LEAST_NOISE, Subject
 from .common.gaussian import MAX_MODES, reml_convergence
 
 # The cost is cubic in the number of stacked channels.

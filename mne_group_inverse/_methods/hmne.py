@@ -6,8 +6,10 @@ import mne
 import numpy as np
 from scipy import sparse
 
-from .._solvers.evidence import GammaPrior, Optimum, RowModel, maximise
-from .._solvers.samplers import GibbsChain
+from .._operator.template import Template
+from .._solvers.evidence.ascent import GammaPrior, Optimum, maximise
+from .._solvers.evidence.rows import RowModel
+from .._solvers.samplers.gibbs import GibbsChain
 from .._utils import (
     check_auto,
     check_flag,
@@ -16,15 +18,11 @@ from .._utils import (
     check_type,
     has_vertices,
 )
-from .base import (
-    LEAST_NOISE,
-    WINDOW_LENGTH,
-    Convergence,
-    Fit,
-    Method,
-    Problem,
-    Template,
-)
+from .base.fit import Convergence, Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import LEAST_NOISE
+from .base.windows import WINDOW_LENGTH
 from .common.gaussian import ADVICE, adapt_to_sharing, posterior_fits, temporal_modes
 from .common.sampling import chain_seeds, check_sampling, sample_densely
 

@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.coordinate import (
-    CoordinateSolver,
+from .._solvers.coordinate.groups import (
     Groups,
     individual_groups,
     join_groups,
     site_groups,
 )
+from .._solvers.coordinate.solver import CoordinateSolver
 from .._utils import check_auto
-from .base import WINDOW_LENGTH, Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.windows import WINDOW_LENGTH
 from .common.sparse import SparseModel, adapt_to_count, sparse_gpu_bytes, window_fits
 from .common.tuning import PenaltyTuning, check_sparsity, tune
 

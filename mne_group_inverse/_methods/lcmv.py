@@ -8,8 +8,10 @@ from mne.beamformer import apply_lcmv, make_lcmv
 
 from .._solvers.scan import SILENT
 from .._utils import check_number
-from .base import Fit, Method, Params, Problem, Schedule, Subject, SubjectFit
-from .base.method import Restriction
+from .base.fit import Fit, SubjectFit
+from .base.method import Method, Params, Restriction, Schedule
+from .base.problem import Problem
+from .base.subject import Subject
 from .common.scanning import with_peak_dipole
 
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from .._solvers.champagne.constants import MAX_AXES
 from .._solvers.posterior import Posterior, gaussian_posterior
-from .._solvers.samplers import LpChain, source_covariances
+from .._solvers.samplers.lp import LpChain, source_covariances
 from .._solvers.temporal import split_window
-from .base import LEAST_NOISE, Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import LEAST_NOISE
 from .common.gaussian import temporal_modes, white_root
 from .common.sampling import chain_seeds, check_sampling, sample_densely
 

@@ -8,9 +8,12 @@ import mne
 import numpy as np
 from mne.minimum_norm import InverseOperator, apply_inverse, make_inverse_operator
 
-from .._backends import stop_if_cancelled
+from .._backends._job import stop_if_cancelled
 from .._utils import check_number
-from .base import Fit, Method, Problem, Schedule, Subject, SubjectFit
+from .base.fit import Fit, SubjectFit
+from .base.method import Method, Schedule
+from .base.problem import Problem
+from .base.subject import Subject
 
 _UNITLESS = ("dSPM", "sLORETA")
 

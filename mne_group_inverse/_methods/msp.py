@@ -3,11 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from .._solvers.evidence import LogNormalPrior, Optimum, RowModel, maximise
+from .._solvers.evidence.ascent import LogNormalPrior, Optimum, maximise
+from .._solvers.evidence.rows import RowModel
 from .._solvers.mesh import bilateral_patches
 from .._solvers.posterior import root_fields
 from .._utils import check_count, check_flag
-from .base import LEAST_NOISE, WINDOW_LENGTH, Fit, Method, Problem
+from .base.fit import Fit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import LEAST_NOISE
+from .base.windows import WINDOW_LENGTH
 from .common.gaussian import adapt_to_sharing, temporal_modes, weigh_roots
 
 # Automatic relevance determination: a patch is off unless the data call for it.

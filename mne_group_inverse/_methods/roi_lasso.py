@@ -13,7 +13,11 @@ from .._solvers.region_weights import RegionData, RegionWeights, learn_weights
 from .._solvers.regions import Region, RegionLasso, join_regions, make_region
 from .._solvers.temporal import temporal_basis
 from .._utils import check_auto, check_count, check_number, check_option, check_type
-from .base import WINDOW_LENGTH, Convergence, Fit, Method, Problem, Subject, SubjectFit
+from .base.fit import Convergence, Fit, SubjectFit
+from .base.method import Method
+from .base.problem import Problem
+from .base.subject import Subject
+from .base.windows import WINDOW_LENGTH
 from .common.constants import MOST_NOISE
 from .common.sparse import TOL, sparse_gpu_bytes
 from .common.tuning import PenaltyTuning, check_alpha

@@ -6,23 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .._solvers.wasserstein import (
-    DEFAULT_SPREAD,
-    LONGEST_TRANSPORT,
-    Transport,
-    WassersteinSolver,
-)
+from .._solvers.wasserstein.dual import DEFAULT_SPREAD, LONGEST_TRANSPORT, Transport
+from .._solvers.wasserstein.solver import WassersteinSolver
 from .._utils import check_flag, check_length
-from .base import (
-    WINDOW_LENGTH,
-    Convergence,
-    Fit,
-    Method,
-    Params,
-    Problem,
-    Schedule,
-    SubjectFit,
-)
+from .base.fit import Convergence, Fit, SubjectFit
+from .base.method import Method, Params, Schedule
+from .base.problem import Problem
+from .base.windows import WINDOW_LENGTH
 from .common import constants
 from .common.sparse import (
     Estimate,

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
-from .._backends import Tiles
+from .._backends._interface import Tiles
 from .._caching import cached_property
 from .._head import TemplateHead
 from .._resources import check_memory

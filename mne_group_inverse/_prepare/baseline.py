@@ -16,7 +16,8 @@ from .._containers import (
     read_averages,
     read_conditions,
 )
-from .._operator import CSD_REFUSAL, projector_of, spelling_key
+from .._operator.channels import spelling_key
+from .._operator.sensors import CSD_REFUSAL, projector_of
 from .._solvers import shrinkage
 from .._solvers.subspace import find_null_space
 from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn

@@ -11,7 +11,8 @@ from mne.utils import logger
 
 from .._containers import read_comment
 from .._head import CONDUCTIVITY
-from .._operator import GroupInverse, make_group_inverse
+from .._operator.group_inverse import GroupInverse
+from .._operator.make import make_group_inverse
 from .._utils import list_names, warn
 from .baseline import compute_baseline_covariances
 from .bids_conditions import choose_conditions, match_conditions

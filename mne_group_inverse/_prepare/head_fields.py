@@ -11,7 +11,7 @@ from mne.utils import ProgressBar
 from .. import _fsaverage
 from .._caching import cached_property
 from .._head import TemplateHead
-from .._operator import replace_gain
+from .._operator.for_mne import replace_gain
 from .forward_cache import cached_forward
 from .head_fit import HeadFit
 from .layouts import Cap, stack

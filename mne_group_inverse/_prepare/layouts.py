@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.linalg import orthogonal_procrustes
 
-from .._operator import match_channels
+from .._operator.channels import match_channels
 from .scalp import on_scalp, project
 
 #: The position of each electrode, by its name.

@@ -11,7 +11,7 @@ from mne.utils import ProgressBar, logger
 
 from .._containers import open_container, read_info
 from .._head import CONDUCTIVITY, FittedHead
-from .._operator import CSD_REFUSAL
+from .._operator.sensors import CSD_REFUSAL
 from .._utils import blame, check_option, list_names, name_subject, warn
 from .electrodes import Electrodes, read_electrodes
 from .head_fields import HeadFields

@@ -8,7 +8,7 @@ strength 1: to multiply it by ``lam``, divide the data by ``lam``. ``v`` is call
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .._backends import Array
+from .._backends._interface import Array
 
 
 @dataclass

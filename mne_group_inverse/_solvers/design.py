@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends._interface import Array, Backend
 from .peers import NO_PEERS, Peers
 
 

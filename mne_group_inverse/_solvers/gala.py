@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from .estimator import GaussianEstimator
-from .evidence import Reml, reml
+from .evidence import reml
+from .evidence.reml import Reml
 from .evidence.rows import weighted_gram
 from .posterior import Posterior, root_fields
 

@@ -5,8 +5,9 @@ from scipy import ndimage, sparse
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
-from .._backends import stop_if_cancelled
-from .evidence import Reml, reml
+from .._backends._job import stop_if_cancelled
+from .evidence import reml
+from .evidence.reml import Reml
 from .evidence.rows import weighted_gram
 from .mesh import grow_parcels
 from .posterior import root_fields

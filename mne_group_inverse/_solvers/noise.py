@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from .._backends import Array
+from .._backends._interface import Array
 
 WHITE = np.ones(1)
 NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's rounding

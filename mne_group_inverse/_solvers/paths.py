@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._backends import kernel
+from .._backends._numba_kernels import kernel
 
 
 def paths_from_neighbors(

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
-from .._backends import Backend
+from .._backends._interface import Backend
 from .._caching import cached_property
 from .convex import Solution
-from .coordinate import CoordinateSolver, Groups
+from .coordinate.groups import Groups
+from .coordinate.solver import CoordinateSolver
 from .design import Design
 from .estimator import GaussianEstimator, cross_validation_error
 from .region_weights import RegionWeights

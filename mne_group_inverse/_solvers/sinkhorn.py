@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends._interface import Array, Backend
 from .tiling import Block
 
 _MAX_ITER = 3000  # per blur

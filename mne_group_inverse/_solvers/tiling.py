@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Tiles
+from .._backends._interface import Tiles
 
 # Large enough to amortise gathering a tile's neighbours, small enough that its rows
 # share most of them.

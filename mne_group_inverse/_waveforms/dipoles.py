@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Backend, map_in_batches
+from .._backends._interface import Backend
+from .._backends._job import map_in_batches
 from .._inverse.convert.estimates import interpolate
 from .._inverse.fit.prepared import Prepared
 from .._inverse.read.data import SubjectData
-from .._methods import Moments
-from .._operator import SubjectModel, Template
+from .._methods.base.observations import Moments
+from .._operator.subject import SubjectModel
+from .._operator.template import Template
 from .._solvers.champagne import constants
 from .._solvers.peers import Peers
 from .._solvers.presence import blob_covariance, fit_variances

@@ -8,14 +8,15 @@ import mne
 import numpy as np
 
 from .._anatomy import Anatomy
-from .._backends import Backend
-from .._inverse import GroupInverseResult
+from .._backends._interface import Backend
 from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
 from .._inverse.fit.prepared import Prepared
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.nesting import unnest
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import read_back, request_again, run_on_data
-from .._operator import Group, GroupInverse, metadata_of
+from .._operator.group import Group
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._solvers.peers import Peers
 from .._steps import Step, keeps_warnings, make_step
 from .._units import check_units

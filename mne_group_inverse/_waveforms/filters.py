@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends._interface import Backend
 from .._inverse.fit.prepared import Prepared
-from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
+from .._methods.base.problem import Problem
+from .._methods.common.presence import Rows, weigh_rows
+from .._methods.common.widespread import SmoothCurrents
 from .._solvers.champagne import constants
 from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present

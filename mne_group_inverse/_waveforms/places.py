@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._anatomy import MNI_COLUMNS, Anatomy
-from .._operator import rows_in_label
+from .._operator.labels import rows_in_label
 from .._solvers.mesh import cover, within
 
 #: Chosen, in metres: the deviation of the Gaussian around a point in which a person's

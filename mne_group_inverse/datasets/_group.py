@@ -8,8 +8,9 @@ import numpy as np
 from mne.utils import logger
 
 from .. import _fsaverage
-from .._operator import spelling_key
-from .._prepare import compute_baseline_covariances, make_template_forward
+from .._operator.channels import spelling_key
+from .._prepare.baseline import compute_baseline_covariances
+from .._prepare.template_forward import make_template_forward
 
 
 @dataclass(repr=False)

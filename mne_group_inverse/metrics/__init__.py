@@ -1,6 +1,6 @@
 """How good an estimate is, with known sources and without."""
 
-from .._inverse import compare_methods
+from .._inverse.use.compare import compare_methods
 from ._detection import (
     close_far_auc,
     mean_squared_error,

@@ -9,7 +9,7 @@ import numpy as np
 from mne.simulation.metrics import roc_auc_score, source_estimate_quantification
 
 from .._inverse.convert.estimates import Stc, kinds_of
-from .._operator import rows_in_label
+from .._operator.labels import rows_in_label
 from ._maps import amplitudes, as_template, checked_amplitude, distances
 
 

@@ -9,7 +9,7 @@ from .._inverse.check.group import check_order
 from .._inverse.convert.estimates import Stc
 from .._inverse.read.inputs import Evokeds, read_evokeds
 from .._inverse.use.compare import free_energies, prepare_for_scores, source_powers
-from .._operator import GroupInverse, group_of
+from .._operator.group_inverse import GroupInverse, group_of
 
 
 @mne.verbose

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._inverse.convert.estimates import Stc
-from .._operator import rows_in_label
+from .._operator.labels import rows_in_label
 from ._maps import amplitudes, as_template, checked_amplitude, distances
 
 

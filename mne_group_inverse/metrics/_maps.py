@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
-from .._operator import Template, template_of
+from .._operator.template import Template, template_of
 from .._utils import check_type, has_vertices
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._operator import template_of
+from .._operator.template import template_of
 from .._utils import check_count, check_number, check_type
 from ._cohort import Cohort
 from ._patches import choose_centres, draw_patches

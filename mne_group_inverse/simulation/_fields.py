@@ -6,7 +6,7 @@ from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
 from .. import _fsaverage
-from .._operator import replace_gain
+from .._operator.for_mne import replace_gain
 from ._sensors import is_eeg
 
 _ERROR_RADIUS = 0.01

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import expit
 
-from .._operator import template_of
+from .._operator.template import template_of
 from .._utils import check_count, check_flag, check_number, check_type
 from ._cohort import Cohort
 from ._noise import estimate_covariance

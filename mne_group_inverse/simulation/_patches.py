@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._operator import Template
+from .._operator.template import Template
 from ._cohort import Cohort
 
 _SEPARATION = 0.035  # between the centres of two sources, in a straight line

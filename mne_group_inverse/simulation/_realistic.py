@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from .. import _fsaverage
-from .._operator import template_of
+from .._operator.template import template_of
 from .._utils import check_number, check_type
 from ._cohort import Cohort
 from ._noise import LOWPASS, estimate_covariance

@@ -3,7 +3,8 @@
 import mne
 import numpy as np
 
-from .._operator import Template, rows_in_label
+from .._operator.labels import rows_in_label
+from .._operator.template import Template
 
 _SEPARATION = 0.04  # between the centres of two sources
 _AMPLITUDES = (20e-9, 30e-9)

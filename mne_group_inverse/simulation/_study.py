@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from .._operator import Template, template_of
+from .._operator.template import Template, template_of
 from .._utils import check_count, check_number, check_type
 from ._fields import noise_covariance, normal_gain, wrong_gain
 from ._heads import Heads

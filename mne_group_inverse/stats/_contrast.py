@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._inverse.use.mirror import can_be_mirrored, solve_compact, solve_mirrored
 from .._inverse.use.resample import has_data, is_power
-from .._operator import GroupInverse
+from .._operator.group_inverse import GroupInverse
 from .._units import check_units
 from ._designs import Design, make_design
 from ._fields import Fields, read_fields

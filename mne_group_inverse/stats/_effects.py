@@ -11,12 +11,8 @@ from mne.utils import logger
 
 from .._steps import keeps_warnings, make_step
 from .._utils import check_flag, check_number, check_resamples, check_seed, check_type
-from .._waveforms import (
-    Waveforms,
-    measure_responses,
-    samples_in,
-    to_decibels,
-)
+from .._waveforms.measures import measure_responses, samples_in, to_decibels
+from .._waveforms.waveforms import Waveforms
 from ._cluster_search import ROUNDING, Search, find_stretches
 from ._designs import Design, make_design
 from ._linear import (

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends._interface import Backend
 from .._inverse.fit.prepared import Prepared
 from .._inverse.use.resample import read_back, request_again, run_on_data
-from .._methods import SmoothCurrents
-from .._operator import GroupInverse
+from .._methods.common.widespread import SmoothCurrents
+from .._operator.group_inverse import GroupInverse
 from .._solvers.champagne import constants
 from .._solvers.peers import Peers
 from ._cluster_search import Clusters, Search, find_stretches

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import (
     Stc,
     TimeAxis,
@@ -16,10 +15,11 @@ from .._inverse.convert.estimates import (
     shared_axis,
 )
 from .._inverse.join.origin import Origin, origin_of
-from .._inverse.join.result import origins_of
+from .._inverse.join.result import GroupInverseResult, origins_of
 from .._inverse.read.nesting import Nested, flatten
 from .._inverse.use.morph import check_estimates, morph_checked
-from .._operator import Group, GroupInverse, metadata_of
+from .._operator.group import Group
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._resources import check_memory
 from .._units import has_other_units, unit_of
 from .._utils import check_number

@@ -20,7 +20,7 @@ from .._inverse.use.resample import (
     request_again,
     run_on_data,
 )
-from .._operator import GroupInverse
+from .._operator.group_inverse import GroupInverse
 from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.prevalence import CHANCE_PREVALENCE
 from .._steps import keeps_warnings, make_step
@@ -33,7 +33,8 @@ from .._utils import (
     check_seed,
     warn,
 )
-from .._waveforms import compute_waveforms, read_places
+from .._waveforms.extract import compute_waveforms
+from .._waveforms.places import read_places
 from ._maps import Maps, read_maps
 from ._reliability import (
     LEVEL,

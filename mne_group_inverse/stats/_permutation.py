@@ -10,11 +10,13 @@ from mne.utils import logger
 from .._anatomy import Anatomy
 from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
 from .._inverse.use.resample import has_data
-from .._operator import GroupInverse, Template, rows_in_label
+from .._operator.group_inverse import GroupInverse
+from .._operator.labels import rows_in_label
+from .._operator.template import Template
 from .._steps import keeps_warnings, make_step
 from .._units import CURRENT, record_unit
 from .._utils import check_length, check_number, check_resamples, check_seed
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ._cluster_search import Clusters, Search, find_clusters, find_stretches
 from ._clusters import ClusterTest, find_rows, tabulate_clusters
 from ._contrast import SMOOTHING, Contrast, read_contrast

@@ -6,15 +6,19 @@ import numpy as np
 from scipy import ndimage
 from scipy.stats import chi2
 
-from .._backends import Backend, map_in_batches
+from .._backends._interface import Backend
+from .._backends._job import map_in_batches
 from .._inverse.fit.prepared import Prepared
-from .._methods import Problem, Rows, SmoothCurrents, weigh_rows
-from .._operator import Group
+from .._methods.base.problem import Problem
+from .._methods.common.presence import Rows, weigh_rows
+from .._methods.common.widespread import SmoothCurrents
+from .._operator.group import Group
 from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
 from .._solvers.widespread import MeanField
-from .._waveforms import SubjectPlaces, around, model_places
+from .._waveforms.dipoles import SubjectPlaces, model_places
+from .._waveforms.places import around
 from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 
 #: Fewer subjects cannot show that a source is more common than chance makes it.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from .._utils import list_names, warn
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ._designs import Design
 from ._linear import Statistic, estimate_effect
 from ._maps import Maps

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._containers import open_container
-from .._prepare import ID, read_labels, read_participants
+from .._prepare.participants import ID, read_labels, read_participants
 from .._utils import check_type, list_names
 
 if TYPE_CHECKING:

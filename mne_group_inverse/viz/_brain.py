@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import _fsaverage
-from .._operator import Template
+from .._operator.template import Template
 from ._figure import LABEL, LETTER, Axes, make_axes, merge_labels
 
 _HEMIS = {"lh": "left", "rh": "right"}

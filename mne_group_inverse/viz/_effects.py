@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 from .._inverse.convert.estimates import TimeAxis, make_stc
-from .._operator import GroupInverse
+from .._operator.group_inverse import GroupInverse
 from .._units import CURRENT, for_display, unit_of
 from .._utils import check_number, check_type
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ..stats._contrast import SMOOTHING, read_contrast
 from ..stats._effects import (
     check_windows,

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._containers import open_container
-from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.use.morph import align_estimates
-from .._operator import GroupInverse, Template, metadata_of
+from .._operator.group_inverse import GroupInverse, metadata_of
+from .._operator.template import Template
 from .._utils import check_count, check_number, check_type, has_vertices
 from ._brain import Cortex, Projections, Surface, find_surface, make_brain
 from ._figure import (

@@ -9,13 +9,12 @@ from typing import Any
 import mne
 from mne.utils import logger
 
-from .._inverse import GroupInverseResult
-from .._inverse.join.result import check_result
+from .._inverse.join.result import GroupInverseResult, check_result
 from .._inverse.read.inputs import Evokeds
-from .._operator import GroupInverse, metadata_of
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._steps import keeps_warnings, kept_warnings
 from .._utils import check_type
-from .._waveforms import Waveforms
+from .._waveforms.waveforms import Waveforms
 from ..stats import ClusterTest
 from . import _tables
 from ._story import TITLES, Entry, Story, tell_of_powers, tell_of_tests

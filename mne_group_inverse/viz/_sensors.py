@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from .._inverse import GroupInverseResult
 from .._inverse.convert.estimates import axes_of, shared_axis
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.inputs import Evokeds, read_evokeds
 from .._inverse.read.nesting import unnest
-from .._operator import Group, spelling_key
-from .._prepare import look_up, standard_cap
+from .._operator.channels import spelling_key
+from .._operator.group import Group
+from .._prepare.layouts import look_up, standard_cap
 from ._figure import Figure, literal, make_axes, title_condition
 
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "µV")}

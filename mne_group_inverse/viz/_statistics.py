@@ -6,7 +6,7 @@ import numpy as np
 
 from .._anatomy import MNI_COLUMNS
 from .._inverse.convert.estimates import STC_CLASSES
-from .._operator import GroupInverse, metadata_of
+from .._operator.group_inverse import GroupInverse, metadata_of
 from .._units import CURRENT, for_display, unit_of
 from .._utils import check_type
 from ..stats import ClusterTest

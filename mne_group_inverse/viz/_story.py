@@ -9,17 +9,18 @@ import mne
 import numpy as np
 from scipy import signal
 
-from .._account import describe_steps, gather_steps
+from .._account.analysis import describe_steps, gather_steps
 from .._anatomy import Anatomy
 from .._containers import open_container
-from .._inverse import GroupInverseResult, average_source_estimates
 from .._inverse.convert.estimates import Stc, TimeAxis, shared_axis
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.inputs import read_evokeds
 from .._inverse.read.nesting import flatten
+from .._inverse.use.average import average_source_estimates
 from .._inverse.use.morph import check_estimates
 from .._inverse.use.resample import has_data
-from .._operator import GroupInverse, metadata_of
-from .._waveforms import try_waveforms
+from .._operator.group_inverse import GroupInverse, metadata_of
+from .._waveforms.extract import try_waveforms
 from ..stats import ClusterTest, find_peaks
 from ..stats._effects import can_compare, compare_conditions, design_for_waveforms
 from . import _tables

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._utils import check_number, check_type
-from .._waveforms import Waveforms, to_decibels
+from .._waveforms.measures import to_decibels
+from .._waveforms.waveforms import Waveforms
 from ..stats import ClusterTest, permutation_test
 from ..stats._effects import can_compare
 from ..stats._variables import Subjects

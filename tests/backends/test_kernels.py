@@ -4,7 +4,8 @@ from helpers import point_tiles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
-from mne_group_inverse._backends import Blocks, NumbaBackend
+from mne_group_inverse._backends._interface import Blocks
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._solvers.design import Design
 
 

@@ -18,7 +18,7 @@ from helpers import QUICK, assert_same, make_inv, solve_in_jobs
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _cluster
-from mne_group_inverse._operator import metadata_of, shards_of
+from mne_group_inverse._operator.group_inverse import metadata_of, shards_of
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")

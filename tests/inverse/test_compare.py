@@ -5,8 +5,8 @@ from helpers import make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import group_of
 from mne_group_inverse._operator.folds import make_fold
+from mne_group_inverse._operator.group_inverse import group_of
 from mne_group_inverse._solvers.evidence import reml
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import mne_group_inverse as mgi
 from mne_group_inverse._inverse.check.disagreement import find_outliers
 from mne_group_inverse._methods import METHODS
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 
 CORRECTED = [name for name, method in METHODS.items() if not method.uses_given_noise]
 short_chains = pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")

@@ -9,11 +9,11 @@ from helpers import assert_same
 from scipy.ndimage import gaussian_filter1d
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._inverse.fit.prepared import prepare
 from mne_group_inverse._inverse.read.inputs import read_evokeds
 from mne_group_inverse._methods.base.windows import Extent, choose_windows
-from mne_group_inverse._operator import metadata_of
+from mne_group_inverse._operator.group_inverse import metadata_of
 from mne_group_inverse._solvers.peers import NO_PEERS
 
 MNI = ["mni_x", "mni_y", "mni_z"]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
 from mne_group_inverse._inverse.read.inputs import read_data
-from mne_group_inverse._operator import metadata_of
+from mne_group_inverse._operator.group_inverse import metadata_of
 from mne_group_inverse._solvers.contrast import find_changes
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)

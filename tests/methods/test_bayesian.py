@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
 from mne_group_inverse._methods import dipoles
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 from mne_group_inverse._solvers.dipoles.chain import Chain
 
 SHORT = {"n_samples": 8, "random_state": 0}

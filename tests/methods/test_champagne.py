@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers.champagne import (
+from mne_group_inverse._solvers.champagne import constants
+from mne_group_inverse._solvers.champagne.blobs import (
     SourcePrior,
     blob_radius,
-    constants,
     make_blobs,
 )
 

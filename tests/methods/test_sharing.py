@@ -11,11 +11,12 @@ from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._inverse.fit.prepared import prepare
 from mne_group_inverse._inverse.read.inputs import read_evokeds
-from mne_group_inverse._methods import METHODS, run_method
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._methods import METHODS
+from mne_group_inverse._methods.base.run import run_method
+from mne_group_inverse._operator.group_inverse import group_of
 from mne_group_inverse._solvers.peers import Peers
 
 JOINT = [name for name, method in METHODS.items() if method.in_common]

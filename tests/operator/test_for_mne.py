@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 
 
 @pytest.mark.parametrize("options", [{"surf_ori": True}, {"force_fixed": True}])

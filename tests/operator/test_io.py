@@ -15,7 +15,7 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -20,7 +20,8 @@ from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
-from mne_group_inverse._operator import group_of, template
+from mne_group_inverse._operator import template
+from mne_group_inverse._operator.group_inverse import group_of
 
 
 def restrict(forward, kept):

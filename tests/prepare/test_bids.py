@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 import mne_group_inverse as mgi
-from mne_group_inverse._cli import main
-from mne_group_inverse._cli.command import make_parser
+from mne_group_inverse._cli.command import main, make_parser
 from mne_group_inverse._cli.design import read_design
 
 ODD = "=1+2 <b>/../x"

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage
 from mne_group_inverse._anatomy import Anatomy
-from mne_group_inverse._operator import metadata_of
+from mne_group_inverse._operator.group_inverse import metadata_of
 from mne_group_inverse._prepare.electrodes import read_electrodes
 from mne_group_inverse._prepare.layouts import stack, standard_cap
 

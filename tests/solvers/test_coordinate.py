@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mne_group_inverse._backends import NumbaBackend
-from mne_group_inverse._solvers.coordinate import (
-    CoordinateSolver,
+from mne_group_inverse._backends._numba import NumbaBackend
+from mne_group_inverse._solvers.coordinate import solver
+from mne_group_inverse._solvers.coordinate.groups import (
     Groups,
     individual_groups,
     join_groups,
     site_groups,
-    solver,
 )
+from mne_group_inverse._solvers.coordinate.solver import CoordinateSolver
 from mne_group_inverse._solvers.design import Design
 
 ANCHORS = [np.arange(14), np.arange(2, 13), np.arange(14) // 2 * 2]

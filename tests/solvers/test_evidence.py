@@ -5,7 +5,7 @@ from scipy import optimize, sparse, stats
 from scipy.linalg import block_diag, expm
 from scipy.special import digamma, logsumexp
 
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._solvers import evidence, mem, mesh
 from mne_group_inverse._solvers.gala import Gala
 from mne_group_inverse._solvers.posterior import gaussian_posterior

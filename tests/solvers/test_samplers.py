@@ -6,24 +6,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.special import gammaln, softmax
 
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._methods.common.sampling import r_hat
-from mne_group_inverse._solvers.dipoles import (
-    chain,
-    find_modes,
-    likelihood,
-    make_model,
-    model,
-)
-from mne_group_inverse._solvers.evidence import GammaPrior, RowModel
+from mne_group_inverse._solvers.dipoles import chain, likelihood, model
+from mne_group_inverse._solvers.dipoles.model import make_model
+from mne_group_inverse._solvers.dipoles.modes import find_modes
+from mne_group_inverse._solvers.evidence.ascent import GammaPrior
+from mne_group_inverse._solvers.evidence.rows import RowModel
 from mne_group_inverse._solvers.posterior import mixture_posterior
-from mne_group_inverse._solvers.samplers import (
-    GibbsChain,
+from mne_group_inverse._solvers.samplers.gibbs import GibbsChain
+from mne_group_inverse._solvers.samplers.lp import (
     LpChain,
-    pool_posteriors,
     source_covariances,
+    variance_factors,
 )
-from mne_group_inverse._solvers.samplers.lp import variance_factors
+from mne_group_inverse._solvers.samplers.record import pool_posteriors
 from mne_group_inverse._solvers.temporal import split_window
 
 SEED = np.random.SeedSequence(0)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._solvers.sinkhorn import sinkhorn_barycenter
 from mne_group_inverse._solvers.tiling import nearby_blocks
 

@@ -6,16 +6,13 @@ import pytest
 from helpers import point_tiles
 from numpy.testing import assert_allclose
 
-from mne_group_inverse._backends import NumbaBackend
+from mne_group_inverse._backends._numba import NumbaBackend
 from mne_group_inverse._methods.common.sparse import SparseModel
 from mne_group_inverse._solvers.design import Design
-from mne_group_inverse._solvers.wasserstein import (
-    Transport,
-    WassersteinSolver,
-    newton,
-    screening,
-)
+from mne_group_inverse._solvers.wasserstein import newton, screening
+from mne_group_inverse._solvers.wasserstein.dual import Transport
 from mne_group_inverse._solvers.wasserstein.line_search import Line
+from mne_group_inverse._solvers.wasserstein.solver import WassersteinSolver
 
 SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
 N_SITES = 7

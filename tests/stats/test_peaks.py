@@ -7,7 +7,7 @@ from scipy.stats import chi2
 
 import mne_group_inverse as mgi
 from mne_group_inverse._anatomy import Anatomy
-from mne_group_inverse._operator import template_of
+from mne_group_inverse._operator.template import template_of
 from mne_group_inverse.stats import find_peaks
 
 MNI = ["mni_x", "mni_y", "mni_z"]

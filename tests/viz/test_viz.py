@@ -14,7 +14,7 @@ from PIL import Image
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _fsaverage, viz
-from mne_group_inverse._operator import group_of
+from mne_group_inverse._operator.group_inverse import group_of
 
 plt.switch_backend("agg")
 

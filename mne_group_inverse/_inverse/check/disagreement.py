@@ -5,8 +5,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from ..._findings import Finding
-from ..._methods import SubjectFit
-from ..._operator import Sources, Template
+from ..._methods.base.fit import SubjectFit
+from ..._operator.sources import Sources
+from ..._operator.template import Template
 from ..._solvers.mesh import PEAK_SMOOTHING
 from . import limits
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..._findings import Finding
-from ..._operator import SubjectModel
+from ..._operator.subject import SubjectModel
 from ..._solvers.peers import Peers
 from ..read.data import SubjectData
 from . import limits

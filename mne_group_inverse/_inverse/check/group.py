@@ -8,10 +8,13 @@ from itertools import chain
 import mne
 import numpy as np
 
-from ..._backends import Backend, map_in_batches
+from ..._backends._interface import Backend
+from ..._backends._job import map_in_batches
 from ..._findings import NO_ACTION, Finding
-from ..._methods import Method
-from ..._operator import Group, SubjectModel, find_swap, identify
+from ..._methods.base.method import Method
+from ..._operator.group import Group, find_swap
+from ..._operator.sensors import identify
+from ..._operator.subject import SubjectModel
 from ..._solvers.noise import count_strong
 from ..._solvers.peers import NO_PEERS, Peers
 from ..read.data import GroupData, Levels, SubjectData

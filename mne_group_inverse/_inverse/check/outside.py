@@ -16,7 +16,7 @@ from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
 from ..._findings import Finding
-from ..._operator import SubjectModel
+from ..._operator.subject import SubjectModel
 from ..._solvers.champagne import constants
 from ..._solvers.peers import Peers
 from ..read.data import GroupData, SubjectData

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._findings import Finding
-from ..._operator import Group, SubjectModel
+from ..._operator.group import Group
+from ..._operator.subject import SubjectModel
 from ..._solvers.subspace import find_null_space
 from ..._utils import list_names
 from ..read.data import SubjectData

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..._operator import Sources
+from ..._operator.sources import Sources
 from ..read.data import SubjectData
 
 _CLASSES = {

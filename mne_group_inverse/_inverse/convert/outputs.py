@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..._backends import Backend, NumbaBackend, map_in_batches
-from ..._methods import (
-    Fit,
-    SubjectFit,
-    SubjectPriors,
-    estimate_free_energy,
-    join_subjects,
-)
-from ..._operator import Group, Sources
+from ..._backends._interface import Backend
+from ..._backends._job import map_in_batches
+from ..._backends._numba import NumbaBackend
+from ..._methods.base.fit import Fit, SubjectFit
+from ..._methods.base.priors import SubjectPriors
+from ..._methods.base.run import join_subjects
+from ..._methods.common.gaussian import estimate_free_energy
+from ..._operator.group import Group
+from ..._operator.sources import Sources
 from ..._parallel import count_cores
 from ..._resources import check_memory
 from ..._solvers.peers import Peers

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._methods import SubjectFit
-from ..._operator import SubjectModel
+from ..._methods.base.fit import SubjectFit
+from ..._operator.subject import SubjectModel
 from ..fit.prepared import even_axes
 from ..read.data import GroupData, SubjectData
 

@@ -6,7 +6,8 @@ from typing import TypeVar
 
 from mne.utils import logger
 
-from ..._backends import Backend, BrokenGpuError, CudaBackend, NoGpuError
+from ..._backends._cuda import BrokenGpuError, CudaBackend, NoGpuError
+from ..._backends._interface import Backend
 from ..._utils import check_option, warn
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space

@@ -6,17 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..._backends import Backend, map_in_batches
-from ..._methods import (
-    Fit,
-    Method,
-    Moments,
-    Problem,
-    Recording,
-    make_recording,
-    run_method,
-)
-from ..._operator import AD_HOC, SubjectModel
+from ..._backends._interface import Backend
+from ..._backends._job import map_in_batches
+from ..._methods.base.fit import Fit
+from ..._methods.base.method import Method
+from ..._methods.base.observations import Moments, Recording, make_recording
+from ..._methods.base.problem import Problem
+from ..._methods.base.run import run_method
+from ..._operator.sensors import AD_HOC
+from ..._operator.subject import SubjectModel
 from ..._solvers.champagne import constants
 from ..._solvers.contrast import Changes, find_changes, match_noise
 from ..._solvers.peers import NO_PEERS, Peers

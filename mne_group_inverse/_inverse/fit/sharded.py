@@ -7,10 +7,12 @@ from typing import Any
 
 from mne.utils import ProgressBar, logger
 
-from ..._backends import Backend, NumbaBackend
+from ..._backends._interface import Backend
+from ..._backends._numba import NumbaBackend
 from ..._cluster import LOSS_ADVICE, LostWorkerError, Place
-from ..._methods import NotShardableError
-from ..._operator import GroupInverse, Shards, group_of, shards_of
+from ..._methods.base.windowed import NotShardableError
+from ..._operator.group_inverse import GroupInverse, group_of, shards_of
+from ..._operator.shards import Shards
 from ..._parallel import count_cores
 from ..._solvers.peers import NO_PEERS, Peers
 from ..._utils import warn

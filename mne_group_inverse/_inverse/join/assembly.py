@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._findings import Finding
-from ..._methods import Fit
-from ..._operator import Group, Template
+from ..._methods.base.fit import Fit
+from ..._operator.group import Group
+from ..._operator.template import Template
 from ..check.disagreement import Disagreement, find_outliers
 from ..convert.estimates import (
     Stc,

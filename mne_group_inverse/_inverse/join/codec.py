@@ -17,7 +17,8 @@ from scipy import sparse
 
 from ..._findings import Finding
 from ..._hdf5 import to_keys
-from ..._methods import GroupPrior, SubjectPriors, SubjectValues, WindowPrior
+from ..._methods.base.priors import GroupPrior, SubjectPriors, WindowPrior
+from ..._methods.base.run import SubjectValues
 from ..._steps import Step
 from ..convert.estimates import STC_CLASSES
 from ..read.data import SubjectData

@@ -9,7 +9,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..._methods import Method
+from ..._methods.base.method import Method
 from ..._version import __version__
 from ..convert.estimates import Stc
 from ..read.data import Levels

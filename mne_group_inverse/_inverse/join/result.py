@@ -11,8 +11,9 @@ import numpy as np
 from ..._containers import open_container
 from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
-from ..._methods import GroupPrior, SubjectPriors, find_method
-from ..._operator import Group
+from ..._methods import find_method
+from ..._methods.base.priors import GroupPrior, SubjectPriors
+from ..._operator.group import Group
 from ..._steps import Step
 from ..._units import CURRENT, DECIBELS, OTHER_UNITS, POWER, record_unit
 from ..._utils import check_type

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._operator import Group
+from ..._operator.group import Group
 
 
 class Levels(NamedTuple):

@@ -14,7 +14,8 @@ from ..._containers import (
     open_container,
     read_averages,
 )
-from ..._operator import Group, SubjectModel
+from ..._operator.group import Group
+from ..._operator.subject import SubjectModel
 from ..._solvers.contrast import matrix_power
 from ..._utils import blame_condition
 from .data import GroupData, SubjectData

@@ -8,7 +8,7 @@ from typing import Any
 import mne
 
 from ..._containers import check_n_conditions, find_order, open_container, read_comment
-from ..._operator import Group
+from ..._operator.group import Group
 from ..._utils import check_type
 
 #: Where an estimate remembers the name of its condition.

@@ -8,13 +8,20 @@ import mne
 import numpy as np
 from mne.utils import ProgressBar
 
-from ..._backends import Backend, NumbaBackend
-from ..._operator import GroupInverse, Template, metadata_of
+from ..._backends._interface import Backend
+from ..._backends._numba import NumbaBackend
+from ..._operator.group_inverse import GroupInverse, metadata_of
+from ..._operator.template import Template
 from ..._parallel import count_cores
 from ..._resources import check_memory
 from ..._solvers.sinkhorn import sinkhorn_barycenter
 from ..._solvers.tiling import nearby_blocks
-from ..._solvers.wasserstein import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS
+from ..._solvers.wasserstein.dual import (
+    DEFAULT_SPREAD,
+    KAPPA,
+    LONGEST_TRANSPORT,
+    SHARPNESS,
+)
 from ..._units import check_units, record_unit, unit_of
 from ..._utils import check_length, check_option, warn
 from ..convert.estimates import Stc, TimeAxis, common_axis, make_stc

@@ -9,9 +9,12 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..._backends import NumbaBackend
-from ..._methods import SubjectFit, estimate_free_energy
-from ..._operator import Fold, Group, GroupInverse, group_of, make_fold
+from ..._backends._numba import NumbaBackend
+from ..._methods.base.fit import SubjectFit
+from ..._methods.common.gaussian import estimate_free_energy
+from ..._operator.folds import Fold, make_fold
+from ..._operator.group import Group
+from ..._operator.group_inverse import GroupInverse, group_of
 from ..._parallel import count_cores, run_jobs
 from ..._utils import check_count, check_type
 from ..check.group import Checked, check_data

@@ -2,7 +2,8 @@
 
 import re
 
-from ..._methods import METHODS, Method, Schedule, find_method
+from ..._methods import METHODS, find_method
+from ..._methods.base.method import Method, Schedule
 
 
 def describe_method(method: str | None = None) -> str:

@@ -11,8 +11,10 @@ from mne.minimum_norm import InverseOperator
 from scipy import sparse
 
 from ..._findings import Finding
-from ..._methods import SubjectPriors, overlaps
-from ..._operator import GroupInverse, SubjectModel, group_of, match_channels
+from ..._methods.base.priors import SubjectPriors, overlaps
+from ..._operator.channels import match_channels
+from ..._operator.group_inverse import GroupInverse, group_of
+from ..._operator.subject import SubjectModel
 from ..._solvers.estimator import GaussianEstimator
 from ..._utils import check_number, check_type
 from ..join.result import GroupInverseResult, check_operator

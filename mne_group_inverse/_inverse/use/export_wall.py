@@ -8,7 +8,8 @@ from mne.minimum_norm import InverseOperator
 from scipy.spatial import KDTree
 
 from ..._fsaverage import is_medial_wall
-from ..._operator import Sources, Template
+from ..._operator.sources import Sources
+from ..._operator.template import Template
 
 #: Of its neighbour's variance. With none at all, dSPM would divide by zero.
 _SILENT = 1e-24

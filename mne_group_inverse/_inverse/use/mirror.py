@@ -12,7 +12,7 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from ..._operator import GroupInverse
+from ..._operator.group_inverse import GroupInverse
 from ..join.result import GroupInverseResult
 from ..read.data import GroupData
 from ..read.nesting import flatten, unnest

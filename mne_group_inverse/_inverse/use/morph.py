@@ -7,7 +7,10 @@ import mne
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._operator import Group, GroupInverse, Sources, SubjectModel, metadata_of
+from ..._operator.group import Group
+from ..._operator.group_inverse import GroupInverse, metadata_of
+from ..._operator.sources import Sources
+from ..._operator.subject import SubjectModel
 from ..._units import record_unit, unit_of
 from ..._utils import check_option, has_vertices
 from ..convert.estimates import STC_CLASSES, Stc, TimeAxis, is_sparse, make_stc

@@ -5,8 +5,8 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from ..._backends import Backend
-from ..._operator import GroupInverse, metadata_of
+from ..._backends._interface import Backend
+from ..._operator.group_inverse import GroupInverse, metadata_of
 from ..._solvers.peers import Peers
 from ..check.group import check_data, correct_data
 from ..fit.prepared import Prepared, prepare

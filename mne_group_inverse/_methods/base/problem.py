@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..._backends import Backend
+from ..._backends._interface import Backend
 from ..._caching import cached_property
 from ..._containers import open_container, per_subject
-from ..._operator import Group, Template, rows_in_label
+from ..._operator.group import Group
+from ..._operator.labels import rows_in_label
+from ..._operator.template import Template
 from ..._parallel import run_jobs
 from ..._solvers.design import Design
 from ..._solvers.noise import WHITE, fit_spectrum

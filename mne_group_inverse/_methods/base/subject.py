@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._caching import cached_property
-from ..._operator import MneModel, SubjectModel, rows_in_label
+from ..._operator.for_mne import MneModel
+from ..._operator.labels import rows_in_label
+from ..._operator.subject import SubjectModel
 from ..._solvers.contrast import Changes
 from ..._solvers.mesh import scale_rows
 from ..._solvers.posterior import Posterior

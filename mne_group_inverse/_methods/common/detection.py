@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._solvers.convex import ConvexSolver
-from ..base import Problem
+from ..base.problem import Problem
 from . import constants
 from .sparse import SparseModel
 

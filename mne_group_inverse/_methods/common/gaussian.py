@@ -9,10 +9,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..._solvers.evidence import Reml, reml
+from ..._solvers.evidence import reml
+from ..._solvers.evidence.reml import Reml
 from ..._solvers.posterior import gaussian_posterior, root_fields
 from ..._solvers.temporal import split_window
-from ..base import LEAST_NOISE, Convergence, Fit, Params, Problem, Subject, SubjectFit
+from ..base.fit import Convergence, Fit, SubjectFit
+from ..base.method import Params
+from ..base.problem import Problem
+from ..base.subject import LEAST_NOISE, Subject
 
 MAX_MODES = 16
 ADVICE = "The evidence still rose slowly after the last step."

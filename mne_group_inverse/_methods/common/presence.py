@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..._backends import map_in_batches
+from ..._backends._job import map_in_batches
 from ..._solvers.champagne import constants
 from ..._solvers.mesh import cover, within
 from ..._solvers.presence import field_length, presence_gains
-from ..base import Moments, Problem, Recording
+from ..base.observations import Moments, Recording
+from ..base.problem import Problem
 from .samples import second_moments
 
 #: Metres. A person's source scatters about the population's by about this much along

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from ..._solvers.champagne import second_moment_roots
+from ..._solvers.champagne.subject import second_moment_roots
 from ..._solvers.temporal import each_taper
-from ..base import Moments, Recording, Subject
+from ..base.observations import Moments, Recording
+from ..base.subject import Subject
 
 
 def second_moments(

@@ -9,10 +9,13 @@ import numpy as np
 from mne.utils import ProgressBar
 
 from ..._solvers.posterior import Posterior
-from ..._solvers.samplers import DenseChain, pool_posteriors
+from ..._solvers.samplers.record import DenseChain, pool_posteriors
 from ..._solvers.temporal import temporal_basis
 from ..._utils import check_count, check_seed
-from ..base import Convergence, Fit, Params, Problem, Subject, SubjectFit
+from ..base.fit import Convergence, Fit, SubjectFit
+from ..base.method import Params
+from ..base.problem import Problem
+from ..base.subject import Subject
 from .gaussian import temporal_modes
 
 _MAX_R_HAT = 1.2

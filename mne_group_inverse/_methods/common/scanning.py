@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._solvers.scan import scan_dipoles
-from ..base import Subject, SubjectFit
+from ..base.fit import SubjectFit
+from ..base.subject import Subject
 
 
 def with_peak_dipole(subject: Subject, statistics: np.ndarray) -> SubjectFit:

@@ -8,12 +8,15 @@ import numpy as np
 from mne.utils import logger
 from scipy.stats import gmean
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..._solvers.convex import ConvexSolver, Solution
 from ..._solvers.debias import Refit, refit
 from ..._solvers.design import Design
 from ..._solvers.temporal import MAX_COMPONENTS
-from ..base import NOISE_FLOOR, Convergence, Params, Problem, SubjectFit
+from ..base.fit import Convergence, SubjectFit
+from ..base.method import Params
+from ..base.problem import Problem
+from ..base.subject import NOISE_FLOOR
 from . import constants
 
 TOL = 1e-6  # the relative duality gap of the solve that is returned

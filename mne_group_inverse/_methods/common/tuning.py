@@ -11,7 +11,11 @@ from ..._findings import Finding
 from ..._solvers.debias import Refit
 from ..._solvers.temporal import noise_edge
 from ..._utils import check_auto, check_number, check_option
-from ..base import NOISE_FLOOR, Fit, Params, Problem, WindowTuning
+from ..base.fit import Fit
+from ..base.method import Params
+from ..base.problem import Problem
+from ..base.subject import NOISE_FLOOR
+from ..base.windowed import WindowTuning
 from . import constants
 from .detection import is_like_noise, noise_threshold
 from .sparse import Estimate, SparseModel

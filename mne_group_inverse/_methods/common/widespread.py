@@ -9,7 +9,8 @@ from scipy import sparse
 
 from ..._solvers.champagne import constants
 from ..._solvers.widespread import CommonSpace, MeanField, smooth_basis
-from ..base import Extent, Problem
+from ..base.problem import Problem
+from ..base.windows import Extent
 
 #: Chosen: compact sources may leave this share of a response's power. It is what
 #: an error of the head model makes that is twice its usual 20% of the field.

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from ..._backends import kernel
+from ..._backends._numba_kernels import kernel
 from ..mesh import cover, scale_rows, within
 from . import constants
 

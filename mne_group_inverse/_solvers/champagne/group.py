@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from ..._backends import Array, Backend
+from ..._backends._interface import Array, Backend
 from ..noise import NOISE_ALLOWANCE
 from ..peers import NO_PEERS, Peers
 from . import constants

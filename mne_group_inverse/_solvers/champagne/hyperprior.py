@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from . import constants
 from .subject import TINY
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._backends import Array, Backend
+from ..._backends._interface import Array, Backend
 from ..noise import count_strong, step_noise
 from ..temporal import each_taper
 from . import constants

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from .groups import Groups
 
 

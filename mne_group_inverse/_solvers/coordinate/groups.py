@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array
+from ..._backends._interface import Array
 
 
 class Groups(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..convex import Solution
 from ..design import Design, dot_blocks
 from .certificate import (

@@ -1,6 +1,6 @@
 """Descent on a few groups, with Anderson extrapolation."""
 
-from ..._backends import Array, Blocks
+from ..._backends._interface import Array, Blocks
 from ..design import Design
 from .certificate import duality_gaps, penalties, segment_sums, squares, violations
 from .groups import Groups

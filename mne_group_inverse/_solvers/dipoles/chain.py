@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backends import stop_if_cancelled
+from ..._backends._job import stop_if_cancelled
 from .likelihood import Candidates, log_evidences, weigh_sources
 from .model import (
     CLUSTER_ODDS,

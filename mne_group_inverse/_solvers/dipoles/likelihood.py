@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import kernel
+from ..._backends._numba_kernels import kernel
 
 # Sources are weighed a block at a time, in the cache. They are the last axis and the
 # innermost loop, which then fills the SIMD registers however few the channels are.

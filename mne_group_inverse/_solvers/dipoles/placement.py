@@ -6,7 +6,7 @@ scattered with each width.
 
 import numpy as np
 
-from ..._backends import kernel
+from ..._backends._numba_kernels import kernel
 from .likelihood import Candidates
 from .model import Scatter
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from ..._backends import stop_if_cancelled
+from ..._backends._job import stop_if_cancelled
 
 _MAX_ITER = 1000
 _STEPS_PER_SET = 6  # before the weights that move are chosen again

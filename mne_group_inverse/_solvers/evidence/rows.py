@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._backends import Backend
+from ..._backends._interface import Backend
 from .ascent import Slopes
 
 _CHUNK = 1024

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv
 
 from ..estimator import GaussianEstimator
-from ..evidence import GammaPrior, RowModel
-from ..evidence.rows import weighted_gram
+from ..evidence.ascent import GammaPrior
+from ..evidence.rows import RowModel, weighted_gram
 from .record import DenseChain
 
 

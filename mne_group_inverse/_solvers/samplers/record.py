@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._backends import stop_if_cancelled
+from ..._backends._job import stop_if_cancelled
 from ..posterior import Posterior
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backends import Array, Backend, Tiles
+from ..._backends._interface import Array, Backend, Tiles
 from ..peers import NO_PEERS, Peers
 from ..tiling import restrict_tiles
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..design import Design
 from .dual import DELTA, Penalty, Potentials
 

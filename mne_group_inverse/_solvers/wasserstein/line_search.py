@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..design import dot_blocks
 from .dual import Penalty, Potentials
 

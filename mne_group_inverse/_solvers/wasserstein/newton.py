@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..convex import Solution
 from ..design import Design, dot_blocks
 from ..peers import Peers

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..._backends import Array
+from ..._backends._interface import Array
 from ..convex import Solution
 from ..design import Design
 from . import screening
