@@ -48,9 +48,11 @@ def _read_thickness() -> tuple[KDTree, np.ndarray]:
 
 
 def _read_gifti(name: str, hemi: str) -> Any:
+    from nilearn.datasets import fetch_surf_fsaverage
+
     side = {"lh": "left", "rh": "right"}[hemi]
-    path = files("nilearn") / "datasets" / "data" / SUBJECT / f"{name}_{side}.gii.gz"
-    return nibabel.GiftiImage.from_filename(str(path)).agg_data()
+    path = fetch_surf_fsaverage(SUBJECT)[f"{name}_{side}"]
+    return nibabel.GiftiImage.from_filename(path).agg_data()
 
 
 def make_source_space(spacing: str) -> mne.SourceSpaces:

@@ -22,7 +22,8 @@ jobs:
           pip install ".[datasets]"
           python -c "
           from mne_group_inverse import datasets
-          datasets.fetch_auditory_eeg()
+          datasets.load_auditory_eeg(spacing='ico2')
+          datasets.load_auditory_eeg(spacing='ico2', condition='novel')
           datasets.load_errors_eeg(spacing='ico2')
           datasets.load_sentences_eeg(spacing='ico2')
           datasets.load_words_eeg(spacing='ico2')"

@@ -19,6 +19,7 @@ class Cited(NamedTuple):
 def cite(text: str) -> Cited:
     """Turn each ``[@Key; @Other]`` into authors and years, and list the works."""
     from pybtex.database import BibliographyData
+    from pybtex.style.formatting.unsrt import Style
 
     known, used = _read_entries(), {}
 
@@ -32,7 +33,9 @@ def cite(text: str) -> Cited:
     text = _CITATION.sub(spell, text)
     entries = dict(sorted(used.items()))
     bibtex = BibliographyData(entries).to_string("bibtex")
-    return Cited(text, list(map(_reference, entries.values())), bibtex)
+    style = Style(name_style="lastfirst", abbreviate_names=True)
+    works = style.format_entries(entries.values())
+    return Cited(text, [work.text.render_as("text") for work in works], bibtex)
 
 
 @cache
@@ -51,18 +54,3 @@ def _author_and_year(entry: Any) -> str:
     names = list(map(_surname, entry.persons["author"]))
     who = " & ".join(names) if len(names) <= 2 else f"{names[0]} et al."
     return f"{who}, {entry.fields['year']}"
-
-
-def _reference(entry: Any) -> str:
-    names = []
-    for person in entry.persons["author"]:
-        given = person.first_names + person.middle_names
-        initials = " ".join(re.sub(r"(\w)\w*\.?", r"\1.", name) for name in given)
-        names.append(f"{_surname(person)}, {initials}" if given else "et al.")
-    fields = entry.fields
-    where = [fields.get(key) for key in ("journal", "booktitle", "volume", "pages")]
-    text = f"{', '.join(names)} ({fields['year']}). {fields['title']}. "
-    text += ", ".join(filter(None, where)).replace("--", "\N{EN DASH}") + "."
-    if "doi" in fields:
-        text += f" https://doi.org/{fields['doi']}"
-    return re.sub(r"[{}]", "", text)

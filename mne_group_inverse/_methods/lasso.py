@@ -33,8 +33,8 @@ def fit_lasso(
     This is the minimum current estimate of Uutela et al. (1999)
     :footcite:`UutelaEtAl1999`, and over a window the mixed-norm estimate of Gramfort et
     al. (2012) :footcite:`GramfortEtAl2012`. Each subject has its own penalty. The
-    result's ``params["alpha"]`` is their median; its ``per_subject`` has them all if
-    they differ, and passing it back repeats the solve. See :doc:`/lasso`.
+    result's ``params["alpha"]`` lists them if they differ, and passing it back repeats
+    the solve. See :doc:`/lasso`.
 
     Parameters
     ----------

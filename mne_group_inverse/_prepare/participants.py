@@ -1,8 +1,6 @@
-"""Reading participants.tsv, however a spreadsheet saved it."""
+"""Reading participants.tsv, and the labels and numbers in it."""
 
-import codecs
 import csv
-import io
 import os
 import re
 import unicodedata
@@ -14,7 +12,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ID = "participant_id"
-_SEPARATORS = "\t;,| "
+_FORMAT = (
+    "Save it as UTF-8 text, with the header in its first line and tabs between the "
+    "columns."
+)
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "-", "\N{EM DASH}", "?"}
 _MISSING |= {"<na>", "nat"}  # pandas' own
 #: BIDS allows these letters for the words.
@@ -23,8 +24,6 @@ _HANDS = {"l": "left", "r": "right", "a": "ambidextrous"}
 _SYNONYMS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS, "hand": _HANDS}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 
 def read_participants(
@@ -38,70 +37,36 @@ def read_participants(
     import pandas as pd
 
     path = Path(path).expanduser()
-    separator, header, lines = _read_lines(path)
-    keys = list(map(_key, header))
-    table: dict[str, list[Any]] = {}
+    try:
+        lines = pd.read_csv(
+            path,
+            sep=None,
+            engine="python",
+            header=None,
+            dtype=str,
+            encoding="utf-8-sig",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path} cannot be read ({error}). {_FORMAT}") from error
+    lines = lines.fillna("").map(str.strip).set_axis(lines.index + 1)
+    header = lines.iloc[0].tolist()
+    keys, cells = list(map(_key, header)), {}
     for name in dict.fromkeys([ID, *columns]):
         if keys.count(_key(name)) != 1:
             raise ValueError(
                 f"{path.name} must have one column {name!r}. Its columns are "
-                f"{[title for title in header if title]}."
+                f"{[title for title in header if title]}. {_FORMAT}"
             )
-        place = keys.index(_key(name))
-        cells = {number: row[place] for number, row in lines}
-        where = f"{path.name}, column {header[place]!r}"
-        table[name] = (
-            [*cells.values()] if name == ID else _read_column(cells, separator, where)
-        )
-    return pd.DataFrame(table)
-
-
-def _read_lines(path: Path) -> tuple[str, list[str], list[Line]]:
-    """Find the header, which tells the separator, and the subjects' lines below it."""
-    text = unicodedata.normalize("NFKC", _decode(path.read_bytes()))
-    for separator in _SEPARATORS:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
-        )
-        try:
-            lines = [
-                (reader.line_num, [cell.strip() for cell in row]) for row in reader
-            ]
-        except csv.Error:
-            continue
-        for start, (_, header) in enumerate(lines):
-            if len(header) > 1 and ID in (keys := list(map(_key, header))):
-                rest = _subject_lines(path, header, keys.index(ID), lines[start + 1 :])
-                return separator, header, rest
-    raise ValueError(
-        f"{path} has no header with {ID} and another column. Save it as text, with "
-        "tabs between the columns."
-    )
-
-
-def _subject_lines(
-    path: Path, header: list[str], place: int, lines: list[Line]
-) -> list[Line]:
-    kept, width = [], max(k + 1 for k, title in enumerate(header) if title)
-    for number, row in lines:
-        if any(row[width:]):
-            raise ValueError(
-                f"{path.name}, line {number}: there are more values than columns. If "
-                "commas are both separators and decimal signs, save it with tabs."
-            )
-        row = row + [""] * (width - len(row))
-        if row[place] and _key(row[place]) != ID:
-            kept.append((number, row))
-    return kept
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Excel's, on Windows in the West
-        return raw.decode("cp1252", errors="replace")
+        cells[name] = lines[keys.index(_key(name))]
+    table = pd.DataFrame(cells)
+    table = table[~table[ID].map(_key).isin(["", ID])]
+    for name in table.columns[1:]:
+        where = f"{path.name}, column {name!r}"
+        table[name] = _read_column(table[name].to_dict(), where)
+    return table.reset_index(drop=True)
 
 
 def _key(title: str) -> str:
@@ -124,7 +89,7 @@ def read_labels(cells: Collection[Any], column: Any) -> list[str | None]:
     return labels
 
 
-def _read_column(cells: dict[int, str], separator: str, where: str) -> list[Any]:
+def _read_column(cells: dict[int, str], where: str) -> list[Any]:
     labels = zip(cells, read_labels(cells.values(), ""), strict=True)
     given = {
         number: cell.replace("\N{MINUS SIGN}", "-") for number, cell in labels if cell
@@ -138,7 +103,7 @@ def _read_column(cells: dict[int, str], separator: str, where: str) -> list[Any]
     elif texts:
         raise _not_a_number(where, texts[0], given[texts[0]])
     else:
-        _check_commas(given, separator, where)
+        _check_commas(given, where)
         values = {n: float(cell.replace(",", ".")) for n, cell in given.items()}
         if all(value.is_integer() for value in values.values()):
             values = {number: int(value) for number, value in values.items()}
@@ -152,12 +117,12 @@ def _not_a_number(where: str, number: int, cell: str) -> ValueError:
     )
 
 
-def _check_commas(given: dict[int, str], separator: str, where: str) -> None:
+def _check_commas(given: dict[int, str], where: str) -> None:
     """Refuse 1,234, unless something shows that its comma is a decimal sign."""
     commas = {number: cell for number, cell in given.items() if "," in cell}
     doubtful = {n: cell for n, cell in commas.items() if _THOUSANDS.fullmatch(cell)}
     has_points = any("." in cell for cell in given.values())
-    is_decimal = not has_points and (separator == ";" or len(doubtful) < len(commas))
+    is_decimal = not has_points and len(doubtful) < len(commas)
     if commas and has_points and not doubtful:
         doubtful = {
             n: c for n, c in given.items() if _THOUSANDS.fullmatch(c.replace(".", ","))

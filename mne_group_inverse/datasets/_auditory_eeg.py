@@ -1,8 +1,6 @@
 """Auditory evoked potentials of 32 adults."""
 
 import os
-from dataclasses import dataclass
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -27,21 +25,16 @@ SOURCE = Source(
 )
 
 
-@dataclass(repr=False)
-class AuditoryEEG(GroupEEG):
-    """The :class:`GroupEEG` of :func:`load_auditory_eeg`, from -200 to 798 ms."""
-
-    credit: str = SOURCE.credit
-
-
 @mne.verbose
-def fetch_auditory_eeg(
+def load_auditory_eeg(
     path: str | os.PathLike | None = None,
     *,
+    condition: str = "standard",
+    spacing: str = "ico4",
     download: bool = True,
     verbose: bool | str | int | None = None,
-) -> Path:
-    """Find or download the files of the auditory oddball study (8 MB).
+) -> GroupEEG:
+    """Load the auditory responses of 32 adults (28 EEG channels), ready to localise.
 
     The data are by Scharf, Widmann, Bonmassar & Wetzel (2022) and Bonmassar et al.
     (2020), and are licensed under the GPL, version 3.
@@ -51,41 +44,6 @@ def fetch_auditory_eeg(
     path : path-like | None
         The folder that holds the files, or one that holds (or is to hold) them in
         ``auditory_eeg``. None is MNE's ``MNE_DATA`` setting, or else ``~/mne_data``.
-    download : bool
-        Whether to download files that are missing.
-    verbose : bool | str | int | None
-        The logging level, as in :func:`mne.verbose`.
-
-    Returns
-    -------
-    folder : pathlib.Path
-        The folder with ``ad-sta.set`` and ``ad-nov.set``, whose hashes were checked.
-
-    Examples
-    --------
-    >>> folder = mgi.datasets.fetch_auditory_eeg()  # doctest: +SKIP
-    """
-    files = [SOURCE.fetch(path, name, download) for name in SOURCE.sha256]
-    return files[0].parent
-
-
-@mne.verbose
-def load_auditory_eeg(
-    path: str | os.PathLike | None = None,
-    *,
-    condition: str = "standard",
-    spacing: str = "ico4",
-    download: bool = True,
-    verbose: bool | str | int | None = None,
-) -> AuditoryEEG:
-    """Load the auditory responses of 32 adults (28 EEG channels), ready to localise.
-
-    See :func:`fetch_auditory_eeg` for the credit and licence.
-
-    Parameters
-    ----------
-    path : path-like | None
-        Where the data are, as in :func:`fetch_auditory_eeg`.
     condition : "standard" | "novel"
         The responses to the standard tones, or to the novel sounds.
     spacing : str
@@ -97,7 +55,7 @@ def load_auditory_eeg(
 
     Returns
     -------
-    study : AuditoryEEG
+    study : GroupEEG
         The Evokeds, noise covariances and forward.
 
     Examples
@@ -117,4 +75,4 @@ def load_auditory_eeg(
         condition,
         [int(event["trials"]) for event in content["event"]],
     )
-    return AuditoryEEG(*complete(evokeds, 0, spacing, SOURCE.credit))
+    return complete(evokeds, 0, spacing, SOURCE.credit)

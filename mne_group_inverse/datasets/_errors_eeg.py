@@ -75,4 +75,4 @@ def load_errors_eeg(
     names = [table["elecnames"][number - 1].strip() for number in electrodes]
     sfreq = float(table["samplerate"])
     evokeds = make_evokeds(data, names, sfreq, (1 - table["tbin"]) / sfreq, condition)
-    return GroupEEG(*complete(evokeds, _BASELINE_END, spacing, SOURCE.credit))
+    return complete(evokeds, _BASELINE_END, spacing, SOURCE.credit)

@@ -3,7 +3,6 @@
 import os
 import shutil
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +10,6 @@ import mne
 import pooch
 from mne.utils import logger
 from requests import RequestException
-
-_PAUSES = (1.0, 4.0, 10.0)  # seconds before each further attempt
 
 
 @dataclass
@@ -48,18 +45,14 @@ class Source:
         return file
 
     def _download(self, file: Path) -> None:
-        url, known = self.origin + file.name, f"sha256:{self.sha256[file.name]}"
-        for pause in (*_PAUSES, None):
-            try:
-                pooch.retrieve(url, known, file.name, file.parent)
-                break
-            except RequestException as error:
-                if pause is None:
-                    raise ConnectionError(
-                        f"{url} cannot be downloaded ({error}). Try again later, or "
-                        f"fetch it elsewhere and save it as {file}."
-                    ) from error
-                time.sleep(pause)
+        store = pooch.Pooch(file.parent, self.origin, self.sha256, retry_if_failed=3)
+        try:
+            store.fetch(file.name)
+        except RequestException as error:
+            raise ConnectionError(
+                f"{store.get_url(file.name)} cannot be downloaded ({error}). Try again "
+                f"later, or fetch it elsewhere and save it as {file}."
+            ) from error
         # pooch leaves the file private. A new one shows what the umask allows.
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
             (ordinary := Path(folder) / "file").touch()

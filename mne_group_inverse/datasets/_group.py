@@ -40,8 +40,7 @@ class GroupEEG:
         return [evoked.info for evoked in self.evokeds]
 
     def __repr__(self) -> str:
-        name = type(self).__name__
-        return f"<{name} | {len(self.evokeds)} subjects | {self.credit}>"
+        return f"<GroupEEG | {len(self.evokeds)} subjects | {self.credit}>"
 
 
 def make_evokeds(
@@ -72,11 +71,11 @@ def make_evokeds(
 
 def complete(
     evokeds: list[mne.Evoked], baseline_end: float, spacing: str, credit: str
-) -> tuple[list[mne.Evoked], list[mne.Covariance], mne.Forward, str]:
-    """Add the covariances and the forward, as the fields of a ``GroupEEG``."""
+) -> GroupEEG:
+    """Add the covariances and the forward."""
     logger.info(credit)
     forward = make_template_forward(
         evokeds, spacing=spacing, head="builtin", cache_dir=False
     )
     covs = compute_baseline_covariances(evokeds, tmax=baseline_end)
-    return evokeds, covs, forward, credit
+    return GroupEEG(evokeds, covs, forward, credit)

@@ -94,4 +94,4 @@ def load_sentences_eeg(
         evoked = mne.read_evokeds(file, condition.title(), (None, 0), verbose=False)
         evoked.comment = condition
         evokeds.append(evoked.set_eeg_reference(projection=True, verbose=False))
-    return GroupEEG(*complete(evokeds, 0, spacing, SOURCE.credit))
+    return complete(evokeds, 0, spacing, SOURCE.credit)

@@ -73,4 +73,4 @@ def load_words_eeg(
     ]
     names = [str(name) for name in data[0][0].index]
     evokeds = make_evokeds(np.mean(data, axis=1), names, _SFREQ, _TMIN, condition)
-    return GroupEEG(*complete(evokeds, 0, spacing, SOURCE.credit))
+    return complete(evokeds, 0, spacing, SOURCE.credit)

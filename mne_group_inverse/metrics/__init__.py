@@ -1,6 +1,5 @@
 """How good an estimate is, with known sources and without."""
 
-from .._inverse.use.compare import compare_methods
 from ._detection import (
     close_far_auc,
     mean_squared_error,
@@ -19,7 +18,6 @@ from ._study import score_study
 
 __all__ = [
     "close_far_auc",
-    "compare_methods",
     "dipole_localization_error",
     "earth_movers_distance",
     "free_energy",

@@ -10,7 +10,7 @@ import pytest
 from helpers import REAL_DATA, needs_real_data, rms
 
 import mne_group_inverse as mgi
-from mne_group_inverse.datasets import _auditory_eeg, fetch_auditory_eeg
+from mne_group_inverse.datasets import _auditory_eeg
 
 
 @pytest.fixture
@@ -29,26 +29,32 @@ def origin(tmp_path, monkeypatch):
         monkeypatch.setattr(
             _auditory_eeg.SOURCE, "origin", f"http://127.0.0.1:{server.server_port}/"
         )
+        monkeypatch.setattr("time.sleep", lambda seconds: None)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield folder
         server.shutdown()
 
 
+def fetch(path=None, download=True):
+    source = _auditory_eeg.SOURCE
+    (folder,) = {source.fetch(path, name, download).parent for name in source.sha256}
+    return folder
+
+
 def test_download_once(origin, tmp_path, monkeypatch):
     monkeypatch.setenv("MNE_DATA", str(tmp_path / "data"))
     with pytest.raises(FileNotFoundError, match="download=True"):
-        fetch_auditory_eeg(download=False)
-    folder = fetch_auditory_eeg()
+        fetch(download=False)
+    folder = fetch()
     assert folder == tmp_path / "data" / "auditory_eeg"
     assert (folder / "ad-nov.set").read_text() == "ad-nov.set"
     for file in origin.iterdir():
         file.unlink()
-    assert fetch_auditory_eeg() == fetch_auditory_eeg(folder) == folder
+    assert fetch() == fetch(folder) == folder
 
 
 def test_a_download_is_retried_and_readable(origin, tmp_path, monkeypatch, request):
     request.addfinalizer(partial(os.umask, os.umask(0o027)))
-    monkeypatch.setattr("mne_group_inverse.datasets._files._PAUSES", (0, 0))
     serve, failures = SimpleHTTPRequestHandler.do_GET, [503] * 5
 
     def flaky(handler):
@@ -56,18 +62,18 @@ def test_a_download_is_retried_and_readable(origin, tmp_path, monkeypatch, reque
 
     monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", flaky)
     with pytest.raises(ConnectionError, match=r"503.*Try again"):
-        fetch_auditory_eeg(tmp_path / "data")
-    for file in fetch_auditory_eeg(tmp_path / "data").iterdir():
+        fetch(tmp_path / "data")
+    for file in fetch(tmp_path / "data").iterdir():
         assert file.stat().st_mode & 0o777 == 0o640
 
 
 def test_wrong_content_is_refused(origin, tmp_path):
     (origin / "ad-sta.set").write_text("tampered")
     with pytest.raises(ValueError, match="hash"):
-        fetch_auditory_eeg(tmp_path / "data")
+        fetch(tmp_path / "data")
     assert not list((tmp_path / "data" / "auditory_eeg").iterdir())
     with pytest.raises(ValueError, match="hash is wrong"):
-        fetch_auditory_eeg(origin)
+        fetch(origin)
     assert (origin / "ad-sta.set").read_text() == "tampered"
 
 

@@ -12,7 +12,7 @@ def read(tmp_path, text, encoding="utf-8", columns=("age", "group")):
     return read_participants(path, columns)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -22,7 +22,7 @@ def read(tmp_path, text, encoding="utf-8", columns=("age", "group")):
         PLAIN.replace("\t", "  "),
         PLAIN.replace("\t", ";").replace(".", ",") + ";;\n",
         PLAIN.replace("\t", ",").replace("21.5", '"21,5"'),
-        "sep=;\nÉtude 1\n" + PLAIN.replace("\t", " ; ").replace("\n", ";\n"),
+        PLAIN.replace("\t", " ; ").replace("\n", ";\n"),
         PLAIN.replace("participant_id\tage", "Participant ID\tAGE"),
     ],
 )
@@ -51,12 +51,19 @@ def test_labels_and_missing_values(tmp_path):
         (PLAIN.replace("30", "30y"), "line 3: '30y' is no plain number"),
         (PLAIN.replace("30", "1,234"), "line 3: '1,234' may be thousands"),
         (PLAIN.replace("30", "3.000,5").replace("21.5", "1 200"), "no plain number"),
-        (PLAIN.replace("\t", ",").replace(".", ","), "line 2: there are more values"),
+        (PLAIN.replace("\t", ",").replace(".", ","), "Expected 3 fields in line 2"),
         (PLAIN.replace("group", "Age"), "one column 'age'"),
-        (PLAIN.replace("participant_id", "who"), "no header"),
-        ("", "no header"),
+        (PLAIN.replace("participant_id", "who"), "one column 'participant_id'"),
+        ("Study 1\n" + PLAIN, "header in its first line"),
+        ("", "header in its first line"),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_other_encodings_are_refused(tmp_path, encoding):
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read(tmp_path, PLAIN.replace("control", "témoin"), encoding)
