@@ -2,12 +2,8 @@
 
 from . import datasets, metrics, simulation, stats, viz
 from ._account.analysis import AnalysisDescription, describe_analysis
-from ._inverse.apply import (
-    apply_group_inverse,
-    apply_group_inverse_cov,
-    fit_group_inverse,
-)
-from ._inverse.bands import fit_group_power
+from ._inverse.apply import apply_group_inverse, fit_group_inverse
+from ._inverse.bands import apply_group_inverse_cov, fit_group_power
 from ._inverse.join.result import GroupInverseResult, read_group_result
 from ._inverse.use.average import average_source_estimates
 from ._inverse.use.compare import compare_methods

@@ -2,7 +2,8 @@
 
 The function runs in a thread of the worker, beside its part. The caller collects what
 the threads give to ``Peers.exchange``, and sends each the combined value. So no worker
-waits on another, or on a free slot, and one that is lost shows at once.
+waits on another, or on a free slot, and one that is lost shows at once. Dask's actors
+would need the same: a scheduler counts their calls as idle time, and shuts down.
 """
 
 import asyncio
@@ -14,18 +15,21 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable
+from collections import ChainMap
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import mne
 from joblib.parallel import get_active_backend
 
-from ._backends._numba import limit_blas
+from ._backends._job import NO_PEERS, Peers, Reduction
+from ._backends._numba import NumbaBackend
 from ._parallel import wait_for_workers
 from ._resources import limit_process
-from ._solvers.peers import NO_PEERS, Peers, Reduction
+
+T = TypeVar("T")
 
 _HEARTBEAT = 1.0  # a busy worker answers after so many seconds
 _PATIENCE = 300.0  # and one that has not answered after so many is lost
@@ -51,8 +55,7 @@ class Place:
 
     index: int  # of its part
     held: dict[int, Any]  # the owner's parts on this worker
-    peers: Peers
-    n_threads: int
+    backend: NumbaBackend
 
     @property
     def part(self) -> Any:
@@ -92,17 +95,17 @@ def drop_parts(client: Any, owner: str) -> None:
 def run_on_parts(
     client: Any,
     owner: str,
-    function: Callable[..., Iterable[Any]],
+    function: Callable[..., T],
     jobs: dict[int, tuple[str, tuple]],
-) -> Generator[tuple[int, Any], None, None]:
-    """Yield each part's index with the items of ``function(place, *arguments)``.
+) -> list[T]:
+    """Give ``function(place, *arguments)`` of each part, in the order of their indices.
 
-    ``jobs`` has the worker and the arguments of each part. Close this if you stop
-    early.
+    ``jobs`` has the worker and the arguments of each part.
     """
     from distributed import fire_and_forget
 
-    call, running = uuid.uuid4().hex, set(jobs)
+    call = uuid.uuid4().hex
+    results: dict[int, T] = {}
     try:
         for index, (worker, arguments) in jobs.items():
             start = call, owner, index, len(jobs), function, arguments
@@ -110,39 +113,33 @@ def run_on_parts(
         waiting: dict[int, tuple[Reduction, Any]] = {}
         reply: tuple = ()
         last_task = -math.inf
-        while running:
+        while due := sorted(jobs.keys() - results.keys() - waiting.keys()):
             # A scheduler that sees no tasks is idle, and may shut down for that.
             if time.monotonic() > last_task + _HEARTBEAT / 2:
                 last_task = time.monotonic()
                 fire_and_forget(client.submit(int, pure=False))
-            due = sorted(running - waiting.keys())
             workers = list({jobs[index][0] for index in due})
             answers = _ask(client, _advance, call, due, reply, workers=workers)
             reply = ()
-            for index, (kind, content) in sorted(
-                message for sent in answers.values() for message in sent.items()
-            ):
+            for index, (kind, content) in sorted(ChainMap(*answers.values()).items()):
                 if kind == "error":
                     raise content
-                if kind == "item":
-                    yield index, content
+                if kind == "result":
+                    results[index] = content
                 elif kind == "exchange":
                     waiting[index] = content
-                elif kind == "done":
-                    running.remove(index)
-            if waiting and waiting.keys() == running:
-                reductions, values = zip(
-                    *map(waiting.pop, sorted(waiting)), strict=True
-                )
-                if len(values) < len(jobs) or len(set(reductions)) > 1:
-                    raise RuntimeError(
-                        "The cluster's workers have fallen out of step. Check that "
-                        "they have the same versions of all packages."
-                    )
-                reply = (reductions[0](list(values)),)
+            reductions = {reduction for reduction, _ in waiting.values()}
+            if len(waiting) == len(jobs) and len(reductions) == 1:
+                reply = (reductions.pop()([waiting.pop(k)[1] for k in sorted(jobs)]),)
     finally:
         with suppress(LostWorkerError):
             _ask(client, _stop, call, on_error="ignore")
+    if waiting:
+        raise RuntimeError(
+            "The cluster's workers have fallen out of step. Check that they have the "
+            "same versions of all packages."
+        )
+    return [results[index] for index in sorted(jobs)]
 
 
 def _ask(client: Any, function: Callable, *arguments: Any, **options: Any) -> dict:
@@ -163,26 +160,24 @@ class _Thread(Peers):
     """One part's share of a call."""
 
     def __init__(self, index: int, size: int) -> None:
-        self.index, self.size, self.is_stopped = index, size, False
+        self.index, self.size = index, size
         self.inbox: queue.Queue = queue.Queue()
-        self.outbox: queue.Queue = queue.Queue(1)  # items may be large
+        self.outbox: queue.Queue = queue.Queue()
 
     def exchange(self, reduction: Reduction, value: Any) -> Any:
         """Hand a value to the caller, and wait for the combined one."""
-        self._send("exchange", (reduction, value))
+        self.outbox.put(("exchange", (reduction, value)))
         if not (reply := self.inbox.get()):
             raise InterruptedError
         return reply[0]
 
-    def run(self, function: Callable[..., Iterable[Any]], arguments: tuple) -> None:
-        """Send all that a function yields, or its error."""
-        with suppress(InterruptedError), limit_blas(), mne.use_log_level("warning"):
-            try:
-                for item in function(*arguments):
-                    self._send("item", item)
-                self._send("done", None)
-            except Exception as error:
-                self._send("error", error)
+    def run(self, function: Callable[..., Any], place: Place, arguments: tuple) -> None:
+        """Send what a function returns, or its error."""
+        try:
+            with place.backend, mne.use_log_level("warning"):
+                self.outbox.put(("result", function(place, *arguments)))
+        except Exception as error:
+            self.outbox.put(("error", error))
 
     def receive(self) -> tuple[str, Any]:
         """Get the next message, if it comes soon."""
@@ -191,27 +186,21 @@ class _Thread(Peers):
         except queue.Empty:
             return "busy", None
 
-    def _send(self, kind: str, content: Any) -> None:
-        while not self.is_stopped:
-            with suppress(queue.Full):
-                return self.outbox.put((kind, content), timeout=_HEARTBEAT)
-        raise InterruptedError
-
 
 def _start(
     call: str,
     owner: str,
     index: int,
     size: int,
-    function: Callable[..., Iterable[Any]],
+    function: Callable[..., Any],
     arguments: tuple,
     dask_worker: Any,
 ) -> None:
     thread = _threads.setdefault(call, {})[index] = _Thread(index, size)
     held, peers = _parts.setdefault(owner, {}), thread if size > 1 else NO_PEERS
     limit_process(dask_worker.memory_manager.memory_limit)
-    place = Place(index, held, peers, dask_worker.state.nthreads)
-    task = function, (place, *arguments)
+    place = Place(index, held, NumbaBackend(dask_worker.state.nthreads, peers))
+    task = function, place, arguments
     threading.Thread(target=thread.run, args=task, daemon=True).start()
 
 
@@ -226,7 +215,6 @@ async def _advance(call: str, due: list[int], reply: tuple) -> dict[int, tuple]:
 
 def _stop(call: str) -> None:
     for thread in _threads.pop(call, {}).values():
-        thread.is_stopped = True
         thread.inbox.put(())
 
 

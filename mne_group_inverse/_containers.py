@@ -127,7 +127,7 @@ def find_condition(conditions: Sequence[Hashable], condition: Any, name: str) ->
     if isinstance(condition, Integral) and 0 <= int(condition) < len(conditions):
         return int(condition)
     raise ValueError(
-        f"{name} must be among {conditions}, or a place in that list; got "
+        f"{name} must be among {list(conditions)}, or a place in that list; got "
         f"{condition!r}."
     )
 

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from .._inverse.join.result import (
-    GroupInverseResult,
-    check_result,
-    provenance_of,
-    saved_steps,
-)
+from .._inverse.join.result import GroupInverseResult, check_result
 from .._operator.group import Group
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._steps import Step
@@ -109,18 +104,17 @@ def describe_steps(
     result: GroupInverseResult, group: Group, steps: list[Step]
 ) -> AnalysisDescription:
     """Describe a solve, and then some steps."""
-    provenance = provenance_of(result)
     steps = sorted(steps, key=lambda step: _ORDER.index(step.kind))
     parts = [
         paragraphs.describe_data(result, group),
         paragraphs.describe_head(result, group),
         paragraphs.describe_findings(result),
-        paragraphs.describe_solve(result, provenance),
+        paragraphs.describe_solve(result),
         *(
             " ".join(s.text for s in steps if s.kind in kinds)
             for kinds in (_ORDER[:1], _ORDER[1:])
         ),
-        paragraphs.describe_versions(provenance),
+        paragraphs.describe_versions(result._provenance.get("versions", {})),
     ]
     text, references, bibtex = cite("\0".join(filter(None, parts)))
     return AnalysisDescription(text.split("\0"), references, bibtex)
@@ -132,7 +126,7 @@ def gather_steps(result: GroupInverseResult, *outputs: Any) -> list[Step]:
     for given in outputs:
         for output in given if isinstance(given, list | tuple) else [given]:
             steps += _read_steps(output)
-    return list(dict.fromkeys(steps or saved_steps(result)))
+    return list(dict.fromkeys(steps or result._steps))
 
 
 def _read_steps(output: Any) -> list[Step]:

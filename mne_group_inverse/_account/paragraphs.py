@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ import numpy as np
 from .._findings import NO_ACTION
 from .._head import TemplateHead
 from .._inverse.convert.estimates import TimeAxis
-from .._inverse.join.origin import Provenance
 from .._inverse.join.result import GroupInverseResult
-from .._inverse.use.morph import check_estimates
-from .._inverse.use.resample import has_baseline
+from .._inverse.read.nesting import flatten
+from .._inverse.use.resample import has_baseline, nesting_of
 from .._methods import find_method
 from .._operator.group import Group
 from .._operator.sensors import AD_HOC
@@ -30,8 +30,8 @@ _NOISE = {
 
 def describe_data(result: GroupInverseResult, group: Group) -> str:
     """Tell of the subjects, conditions, times and channels."""
-    nested = check_estimates(result.stcs, group)
-    names, count = nested.name_conditions(), nested.n_conditions
+    nested = nesting_of(result, group)
+    names, count = nested.condition_names, nested.n_conditions
     what = "covariances" if result.residuals is None else "evoked responses"
     text = f"We analysed the {what} of {_count(len(group), 'subject')}"
     if count > 1 or isinstance(names[0], str):
@@ -40,7 +40,7 @@ def describe_data(result: GroupInverseResult, group: Group) -> str:
         text += f" ({_join(names)})"
     text += ", each against a baseline." if has_baseline(result) else "."
     if result.residuals is not None:
-        axes = [TimeAxis.of(stc) for own in nested.items for stc in own]
+        axes = list(map(TimeAxis.of, chain(*flatten(result.stcs))))
         first, last = 1e3 * np.transpose([axis.times[[0, -1]] for axis in axes])
         rates = _range([1 / axis.tstep for axis in axes], ".4g")
         text += f" They ran from {_either(first)} to {_either(last)} ms, at {rates} Hz."
@@ -150,7 +150,7 @@ def describe_findings(result: GroupInverseResult) -> str:
     return text
 
 
-def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
+def describe_solve(result: GroupInverseResult) -> str:
     """Tell of the method, its parameters and its windows."""
     method = find_method(result.method).with_params(result.params)
     works = "; ".join(f"@{key}" for key in method.references)
@@ -168,11 +168,16 @@ def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
         if np.isscalar(value) and name != "window"
     ]
     params += [
+        f"{name} = {_range(value, '.3g')} across subjects"
+        for name, value in result.params.items()
+        if name in ("alpha", "alpha0") and isinstance(value, list)
+    ]
+    params += [
         f"{name} as given"
         for name in ("labels", "prior")
         if result.params.get(name) is not None
     ]
-    sentences = [text, *provenance.remarks]
+    sentences = [text, *result._provenance.get("remarks", ())]
     if params:
         what = "The parameters"
         if len(result.windows) > 1 and result.tuning_curve is not None:
@@ -196,9 +201,9 @@ def describe_solve(result: GroupInverseResult, provenance: Provenance) -> str:
     return " ".join(sentences)
 
 
-def describe_versions(provenance: Provenance) -> str:
+def describe_versions(versions: dict[str, str]) -> str:
     """Tell what the solve ran on."""
-    if not provenance.versions:
+    if not versions:
         return (
             "We used mne-group-inverse and MNE-Python [@GramfortEtAl2013]; the "
             "result's file has no record of their versions."
@@ -206,7 +211,7 @@ def describe_versions(provenance: Provenance) -> str:
     citations = {"MNE-Python": " [@GramfortEtAl2013]"}
     parts = [
         f"{name} {version}{citations.get(name, '')}"
-        for name, version in provenance.versions.items()
+        for name, version in versions.items()
     ]
     return f"The estimates were computed with {_join(parts)}."
 

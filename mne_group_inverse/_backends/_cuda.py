@@ -1,14 +1,16 @@
 """The GPU backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from importlib import import_module
 from importlib.resources import files
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from ._interface import Array, Blocks, T, Tiles
+from ._job import NO_PEERS
+from ._numba import NumbaBackend
 from ._trial import try_out
 
 _THREADS = 128
@@ -36,9 +38,10 @@ class CudaBackend:
     Making one compiles the kernels and tries the GPU, or raises ``NoGpuError``.
     """
 
-    n_threads = 1
+    n_threads, peers = 1, NO_PEERS
 
-    def __init__(self) -> None:
+    def __init__(self, host: NumbaBackend | None = None) -> None:
+        self.host = host or NumbaBackend(1)
         self._triangles: dict[int, Any] = {}
         try:
             self.xp = import_module("cupy")
@@ -55,12 +58,6 @@ class CudaBackend:
         except Exception as error:  # each of CUDA's libraries fails in its own way
             raise BrokenGpuError(f"the GPU fails a trial run ({error!r})") from error
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
     def free_bytes(self) -> int:
         """Tell how much memory can still be had, CuPy's idle pool included."""
         pooled = self.xp.get_default_memory_pool().free_bytes()
@@ -72,6 +69,9 @@ class CudaBackend:
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
+
+    def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
+        return map(function, *iterables)
 
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
         return [function(slice(0, n_items))]

@@ -1,9 +1,11 @@
 """What a solver may ask of a device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+
+from ._job import Peers
 
 #: An array of ``Backend.xp``. Double precision unless stated.
 Array = Any
@@ -54,6 +56,14 @@ class Backend(Protocol):
 
     xp: Any
     n_threads: int
+    peers: Peers
+
+    @property
+    def host(self) -> "Backend":
+        """The CPU's threads, for work on NumPy's arrays."""
+
+    def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
+        """Do as the built-in does, with a few items at once if that is useful."""
 
     def upload_gain(self, gain: np.ndarray) -> Array:
         """Put a contiguous single-precision gain on the device."""

@@ -1,13 +1,14 @@
 """What a solver must know of the parallel job that it runs in, if any."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from itertools import chain, islice, starmap
+from functools import reduce
+from operator import add
+from typing import Any
 
-from ._interface import Backend, T
+import numpy as np
 
 _current = threading.local()
 
@@ -40,15 +41,55 @@ def stop_if_cancelled() -> None:
         raise InterruptedError("The solve was cancelled.")
 
 
-def map_in_batches(
-    backend: Backend, function: Callable[..., T], jobs: Iterable[tuple]
-) -> Iterator[T]:
-    """Yield ``function(*job)`` in order, with only a few large results at a time."""
-    jobs = iter(jobs)
-    while batch := list(islice(jobs, backend.n_threads)):
-        parts = backend.map_slices(partial(_run_some, function, batch), len(batch))
-        yield from chain(*parts)
+#: Combines the values of all processes, which come in the order of their subjects.
+Reduction = Callable[[list[Any]], Any]
 
 
-def _run_some(function: Callable[..., T], jobs: list[tuple], part: slice) -> list[T]:
-    return list(starmap(function, jobs[part]))
+class Peers:
+    """The processes that hold a solve's other subjects; this class stands for none.
+
+    A solver works on the subjects at hand, and learns of the others only through these
+    calls. So several processes can each run the same code on their own subjects. They
+    get the same answers, take the same branches, and make the same calls in one order.
+    """
+
+    index = 0  # of this process
+    size = 1  # the number of processes
+
+    def exchange(self, reduction: Reduction, value: Any) -> Any:
+        """Wait for every process's value, and combine them."""
+        return reduction([value])
+
+    def sum(self, value: Any) -> Any:
+        """Add up a number or an array; or each item of a tuple of them."""
+        return self.exchange(_add, tuple(value) if isinstance(value, tuple) else value)
+
+    def max(self, value: Any) -> Any:
+        """Find the largest number, or the largest of each entry; NaN if any is."""
+        return self.exchange(_largest, value)
+
+    def gather(self, values: Sequence[Any] | np.ndarray) -> np.ndarray:
+        """Join a number for each subject at hand into an array for the whole group."""
+        return self.exchange(np.concatenate, np.asarray(values))
+
+    def concatenate(self, items: list[Any]) -> list[Any]:
+        """Join every process's list."""
+        return self.exchange(_add, items)
+
+    def locate(self, n_subjects: int) -> slice:
+        """Find the subjects at hand in what ``gather`` returns."""
+        start = int(self.gather([n_subjects])[: self.index].sum())
+        return slice(start, start + n_subjects)
+
+
+NO_PEERS = Peers()
+
+
+def _add(values: list[Any]) -> Any:
+    if isinstance(values[0], tuple):
+        return tuple(reduce(add, terms) for terms in zip(*values, strict=True))
+    return reduce(add, values)
+
+
+def _largest(values: list[Any]) -> Any:
+    return np.max(values, axis=0).tolist()

@@ -1,10 +1,10 @@
 """The CPU backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from functools import cache
-from itertools import pairwise
+from itertools import chain, islice, pairwise, starmap
 from typing import Any, Self
 
 import joblib
@@ -17,7 +17,7 @@ from . import _numba_descent as descent
 from . import _numba_gaussians as gaussians
 from . import _numba_kernels as kernels
 from ._interface import Blocks, T, Tiles
-from ._job import in_job, stop_if_cancelled
+from ._job import NO_PEERS, Peers, in_job, stop_if_cancelled
 
 _DENSE = 0.65  # above this share of weights that are not zero, BLAS is faster
 _blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
@@ -38,9 +38,10 @@ class NumbaBackend:
 
     xp: Any = np
 
-    def __init__(self, n_threads: int | None = None) -> None:
+    def __init__(self, n_threads: int | None = None, peers: Peers = NO_PEERS) -> None:
         limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         self.n_threads = n_threads or min(joblib.cpu_count(), limit)
+        self.peers = peers
         self._pool: ThreadPoolExecutor | None = None
         self._resources = ExitStack()
 
@@ -59,6 +60,18 @@ class NumbaBackend:
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         return NumbaBackend, (1,)  # for a worker process
+
+    @property
+    def host(self) -> Self:
+        return self
+
+    def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
+        def run(part: slice) -> list[T]:
+            return list(starmap(function, batch[part]))
+
+        jobs = zip(*iterables, strict=True)
+        while batch := list(islice(jobs, self.n_threads)):  # results may be large
+            yield from chain(*self.map_slices(run, len(batch)))
 
     def upload_gain(self, gain: np.ndarray) -> np.ndarray:
         return gain

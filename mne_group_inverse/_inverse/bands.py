@@ -10,7 +10,10 @@ from .._operator.group_inverse import GroupInverse, metadata_of
 from .._utils import check_number, check_type
 from .apply import fit_group_inverse
 from .join.result import GroupInverseResult
+from .read.inputs import read_covariances
 from .read.nesting import unnest
+from .request import make_request
+from .solve import check_inputs, solve
 
 Span = tuple[float, float]
 
@@ -73,7 +76,7 @@ def fit_group_power(
     nested = unnest(epochs, group, mne.BaseEpochs, "epochs", "Epochs")
     bands, times = _check_spans(bands, "bands", 0), _check_spans(times, "times")
     rest = None if baseline is None else _check_span(baseline, "baseline")
-    prefixes = [f"{name}/" for name in nested.name_conditions()]
+    prefixes = [f"{name}/" for name in nested.condition_names]
     prefixes = prefixes if len(prefixes) > 1 else [""]
     covs: dict[Hashable, list] = {band: [] for band in bands}
     rests: dict[Hashable, list] = {band: [] for band in bands}
@@ -140,3 +143,87 @@ def _covariance(conditions: list[mne.BaseEpochs], span: Span) -> mne.Covariance:
     data = np.hstack(samples)
     count, parts = data.shape[1], (info.ch_names, info["bads"], info["projs"])
     return mne.Covariance(data @ data.T / count, *parts, count, verbose=False)
+
+
+@mne.verbose
+def apply_group_inverse_cov(
+    covs: Any,
+    inv: GroupInverse,
+    method: str = "champagne",
+    *,
+    baseline: Any = None,
+    relative: bool = False,
+    pick_ori: str | None = None,
+    correct: bool = True,
+    device: str = "auto",
+    n_jobs: int | None = None,
+    verbose: bool | str | int | None = None,
+    **method_params: Any,
+) -> Any:
+    """Estimate the power of a group's induced or resting activity.
+
+    Parameters
+    ----------
+    covs : list of (mne.Covariance | mne.time_frequency.CrossSpectralDensity)
+        For each subject, the covariance of band-passed single trials or of raw data, or
+        a list of conditions; or dicts or paths, as for :func:`apply_group_inverse`. A
+        cross-spectral density is averaged over its frequencies.
+    inv : GroupInverse
+        The operator.
+    method : str
+        ``"champagne"``, or for comparison ``"MNE"``, ``"dSPM"``, ``"sLORETA"``,
+        ``"eLORETA"`` or ``"lcmv"``.
+    baseline : list | None
+        For each subject, the same at rest. Power that rises from it and power that
+        falls are both found. Without one, sources are what stands out of even activity
+        all over the brain.
+    relative : bool
+        Whether to give the change from the baseline in decibels. Deep and shallow
+        sources then look alike, but their peaks are broader. See :doc:`/power`.
+    pick_ori : None | "normal"
+        None adds up the power of all orientations.
+    correct : bool
+        Whether to correct the faults that the checks find.
+    device : "auto" | "cpu" | "cuda"
+        Where to compute.
+    n_jobs : int | None
+        The number of cores.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+    **method_params
+        The method's parameters.
+
+    Returns
+    -------
+    powers : list
+        Source estimates with one sample, nested like ``covs``. They are in (A m)², per
+        Hz for cross-spectral densities, except for the methods that have no unit. The
+        baseline's power is taken off, so a fall is negative. One filter serves all of a
+        subject's conditions and its baseline.
+
+    See Also
+    --------
+    fit_group_inverse
+    fit_group_power
+    make_inverse_operators
+    mne.minimum_norm.apply_inverse_cov
+
+    Examples
+    --------
+    >>> active = [mne.compute_covariance(epochs, tmin=0.1) for epochs in induced]
+    >>> rest = [mne.compute_covariance(epochs, tmax=-0.1) for epochs in induced]
+    >>> changes = mgi.apply_group_inverse_cov(active, inv, baseline=rest)
+    >>> changes[0].data.shape
+    (324, 1)
+    """
+    request = make_request(
+        method,
+        method_params,
+        pick_ori=pick_ori,
+        correct=correct,
+        device=device,
+        n_jobs=n_jobs,
+        relative=relative,
+    )
+    nested, data = read_covariances(covs, baseline, metadata_of(inv))
+    return solve(check_inputs(nested, data, inv, request), inv, request).stcs

@@ -1,12 +1,10 @@
 """What a user asks of one solve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from .._findings import Finding
 from .._methods import find_method
 from .._methods.base.method import Method
-from .._methods.base.windows import is_listed
 from .._parallel import check_n_jobs
 from .._utils import check_flag, check_option
 from .fit.device import check_device
@@ -21,7 +19,6 @@ class Request:
 
     method: Method
     params: dict[str, Any]
-    is_power: bool = False  # whether the inputs are covariances
     window: Any = "auto"
     pick_ori: str | None = None
     correct: bool = True
@@ -30,8 +27,6 @@ class Request:
     n_jobs: int | None = None
     wants_residuals: bool = False
     is_detailed: bool = False  # whether the group's map and uncertainties are wanted
-    #: What the user has been told. Several solves of one call share it.
-    reported: set[Finding] = field(default_factory=set)
 
     @property
     def traits(self) -> Method:
@@ -52,16 +47,7 @@ def make_request(name: str, params: dict[str, Any], **options: Any) -> Request:
     check_n_jobs(request.n_jobs)
     check_flag(request.correct, "correct")
     check_flag(request.relative, "relative")
-    if not request.is_power:
-        check_option(request.pick_ori, (None, "normal", "vector"), "pick_ori")
-        return request
-    check_option(request.pick_ori, (None, "normal"), "pick_ori")
-    if is_listed(request.window):
-        raise ValueError("Covariances have no times, so window does not apply to them.")
-    if method.fit_power is None:
-        raise ValueError(
-            f'Method {method.name!r} needs Evokeds. For covariances, use "champagne".'
-        )
+    check_option(request.pick_ori, (None, "normal", "vector"), "pick_ori")
     return request
 
 

@@ -24,7 +24,7 @@ from .base.method import Method, Schedule
 from .base.observations import Moments, Recording, make_recording
 from .base.priors import GroupPrior, SubjectPriors, WindowPrior, overlaps
 from .base.problem import Problem
-from .base.run import SubjectValues, join_subjects, run_method
+from .base.run import join_subjects, run_method
 from .base.windowed import NotShardableError
 from .base.windows import is_listed
 from .common.gaussian import estimate_free_energy

@@ -1,7 +1,6 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from mne.utils import ProgressBar
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._backends._job import map_in_batches
+from .._backends._interface import Array
+from .._inverse.read.data import GroupData
 from .._resources import check_memory
 from .._solvers.champagne import constants
 from .._solvers.champagne.blobs import SourcePrior, blob_radius, make_blobs
@@ -57,10 +57,16 @@ def fit_champagne(
     check_flag(widespread, "widespread")
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
     model = _GroupModel(problem, prior)
-    fit, variances, odds = model.fit_subjects()
+    models = model.subject_models()
+    if prior is None:
+        group = fit_group(problem.backend, models, model.centres, model.report)
+    else:
+        group = fit_scales(models, model.read_prior())
+    fit, variances = model.fit_subjects(models, group)
+    del models  # they are large
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
-        broad = model.fit_widespread(variances, odds)
+        broad = model.fit_widespread(variances, group.odds)
         if count := int(
             problem.peers.max(max(len(b.fields) if b else 0 for b in broad))
         ):
@@ -76,7 +82,7 @@ def fit_champagne(
         parts = model.subjects[s], model.source_prior(s), variances[s], tapers[s]
         return _subject_fit(*parts, broad[s], problem.is_detailed)
 
-    fit.subjects = map_in_batches(problem.backend, estimate, zip(range(len(tapers))))
+    fit.subjects = problem.backend.host.map(estimate, range(len(tapers)))
     free_energy = 0.0
     for s, (recording, fitted) in enumerate(zip(recordings, variances, strict=True)):
         # A sample's part of the independent ones does not depend on the windows.
@@ -93,7 +99,13 @@ def fit_champagne(
 def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
     """Learn one filter from what changes between a subject's covariances."""
     model = _GroupModel(problem, prior)
-    fit, variances, _ = model.fit_subjects()
+    models = model.subject_models()
+    if prior is None:
+        group = fit_group(problem.backend, models, model.centres, model.report)
+    else:
+        group = fit_scales(models, model.read_prior())
+    fit, variances = model.fit_subjects(models, group)
+    del models  # they are large
 
     def estimate(s: int) -> SubjectFit:
         subject, fitted = model.subjects[s], variances[s]
@@ -104,7 +116,7 @@ def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
         found.background_power = subject.to_power(found.sources, fitted.background[0])
         return found
 
-    fit.subjects = map_in_batches(problem.backend, estimate, zip(range(len(variances))))
+    fit.subjects = problem.backend.host.map(estimate, range(len(variances)))
     return fit
 
 
@@ -127,6 +139,8 @@ class _GroupModel:
             self.weights = problem.tapers  # each subject's (window, sample)
             self.problem = problem.by_sample()
         self.subjects = self.problem.subjects
+        self.indices = range(len(self.subjects))
+        self.report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
         distances = template.distance_matrix(blob_radius())
         self.blobs = make_blobs(distances, template.positions)
         self.pooling = problem.backend.xp.asarray(self.blobs.pooling)
@@ -162,29 +176,21 @@ class _GroupModel:
             normals * is_oriented[:, None],
         )
 
-    def fit_group(self) -> tuple[list[SubjectWindows], GroupFit]:
-        """Fit the group's variances, or only the subjects' sizes under given ones."""
-        problem, backend = self.problem, self.problem.backend
-        models = self._map(self._subject_model)
-        if self.prior is not None:
-            given = backend.xp.asarray(self._read_prior() / problem.unit**2)
-            return models, fit_scales(models, given, problem.peers)
-        report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
-        return models, fit_group(backend, models, self.centres, report, problem.peers)
+    def subject_models(self) -> list[SubjectWindows]:
+        """Give the solver each subject's components and second moments."""
+        return list(self.problem.backend.map(self._subject_model, self.indices))
 
-    def fit_subjects(self) -> tuple[Fit, list[SubjectVariances], np.ndarray]:
-        """Fit the group's variances, then each subject's; also give the blobs' odds.
-
-        The fit has no estimates.
-        """
+    def fit_subjects(
+        self, models: list[SubjectWindows], group: GroupFit
+    ) -> tuple[Fit, list[SubjectVariances]]:
+        """Fit each subject's variances, given the group's. The fit has no estimates."""
         problem, backend = self.problem, self.problem.backend
-        models, group = self.fit_group()
 
         def finish(s: int) -> SubjectVariances:
             overlaps = 1.0 * (self.weights[s] @ self.weights[s].T > 0)
             return models[s].finish(group.variances, self.blobs.neighbors, overlaps)
 
-        variances = self._map(finish)
+        variances = list(backend.map(finish, self.indices))
         learned = backend.to_host(group.variances) * problem.unit**2
         advice = "The variances of some windows still moved in the last step."
         fit = Fit(
@@ -198,7 +204,7 @@ class _GroupModel:
             ),
             remarks=self._describe(),
         )
-        return fit, variances, group.odds
+        return fit, variances
 
     def fit_widespread(
         self, variances: list[SubjectVariances], odds: np.ndarray
@@ -219,7 +225,8 @@ class _GroupModel:
                 left[samples] += weights[:, None] * solved.T * resting[window]
             return left
 
-        problem, left = self.problem, self._map(leave)
+        problem = self.problem
+        left = list(problem.backend.host.map(leave, self.indices))
         if self.prior is None:
             return fit_widespread(
                 problem,
@@ -277,13 +284,11 @@ class _GroupModel:
             self.pooling,
         )
 
-    def _map(self, function: Any) -> list[Any]:
-        def run(part: slice) -> list[Any]:
-            return list(map(function, range(part.start, part.stop)))
+    def read_prior(self) -> Array:
+        """Get the given variances in these windows, in model units on the device."""
+        return self.problem.backend.xp.asarray(self._given() / self.problem.unit**2)
 
-        return list(chain(*self.problem.backend.map_slices(run, len(self.subjects))))
-
-    def _read_prior(self) -> np.ndarray:
+    def _given(self) -> np.ndarray:
         """Get the given variances in these windows, as (window, blob) in (A m)^2."""
         prior = self.prior
         # With or without the medial wall, a template is covered by other blobs.
@@ -383,10 +388,13 @@ def _subject_fit(
     return estimate
 
 
-def _gpu_bytes(problem: Problem, params: Params) -> float:
+def _gpu_bytes(data: GroupData, params: Params) -> float:
     """Count each blob's triangle of axes."""
-    n_blobs, n_axes = min(len(problem.template.sites), _MOST_BLOBS), constants.MAX_AXES
-    return 8 * len(problem.subjects) * n_blobs * n_axes * (n_axes + 1) / 2
+    n_blobs, n_axes = (
+        min(len(data.group.template.sites), _MOST_BLOBS),
+        constants.MAX_AXES,
+    )
+    return 8 * len(data.subjects) * n_blobs * n_axes * (n_axes + 1) / 2
 
 
 METHOD = Method(

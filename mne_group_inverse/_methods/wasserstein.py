@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from .._inverse.read.data import GroupData
 from .._solvers.wasserstein.dual import DEFAULT_SPREAD, LONGEST_TRANSPORT, Transport
 from .._solvers.wasserstein.solver import WassersteinSolver
 from .._utils import check_flag, check_length
@@ -83,12 +84,12 @@ def _adapt(params: Params) -> Params:
     return adapt_to_count(params)
 
 
-def _gpu_bytes(problem: Problem, params: Params) -> float:
+def _gpu_bytes(data: GroupData, params: Params) -> float:
     """Estimate the GPU memory of a solve."""
     spread = check_length(params["spread"], "spread", 0.001, 0.1)
-    tiles = problem.template.neighborhoods(LONGEST_TRANSPORT * spread)
+    tiles = data.group.template.neighborhoods(LONGEST_TRANSPORT * spread)
     # The distances and the kernel are both there for a moment.
-    return sparse_gpu_bytes(problem, params) + 2 * sum(part.nbytes for part in tiles)
+    return sparse_gpu_bytes(data, params) + 2 * sum(part.nbytes for part in tiles)
 
 
 def _fit(
@@ -152,7 +153,7 @@ def _fit(
 def _make_transport(problem: Problem, spread: float) -> Transport:
     distances = problem.template.neighborhoods(LONGEST_TRANSPORT * spread)
     sites = problem.source_sites
-    return Transport(problem.backend, distances, sites, spread, problem.peers)
+    return Transport(problem.backend, distances, sites, spread)
 
 
 def _check_signed(problem: Problem) -> None:

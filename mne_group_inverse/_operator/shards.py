@@ -5,8 +5,7 @@ The caller holds the same ``Group``, with empty gains.
 
 import uuid
 import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -24,6 +23,7 @@ from .._cluster import (
     run_on_parts,
 )
 from .._resources import check_memory
+from .._utils import warn
 from .group import Group
 from .lead_field import LeadField
 from .subject import SubjectModel
@@ -69,25 +69,37 @@ class Shards:
             ) from error
         return [model for index in sorted(built) for model in built[index]]
 
-    def run(
-        self, function: Callable[..., Iterable[Any]], arguments: list[tuple]
-    ) -> Generator[tuple[int, Any], None, None]:
-        """Run a function beside each shard's models; see ``run_on_parts``."""
-        workers = self._place()[0]
-        jobs = {index: (workers[index], job) for index, job in enumerate(arguments)}
-        return run_on_parts(self._client, self._owner, function, jobs)
+    def map(self, function: Callable[..., Any], arguments: list[tuple]) -> list[Any]:
+        """Run a function beside each shard's models; once more if a worker is lost."""
 
-    def gains(self) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
-        """Yield each subject, its gain, and its lead field's if that is a new one."""
+        def run() -> list[Any]:
+            workers = self._place()[0]
+            jobs = {index: (workers[index], job) for index, job in enumerate(arguments)}
+            return run_on_parts(self._client, self._owner, function, jobs)
+
+        try:
+            return run()
+        except LostWorkerError as error:
+            warn(f"{error}, so the solve starts again.")
+        try:
+            return run()
+        except LostWorkerError as error:
+            message = f"{error}, for the second time. {LOSS_ADVICE}"
+            raise LostWorkerError(message) from error
+
+    def gains(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield each subject, its gain, and its lead field's, one at a time."""
         if self.find_client() is None:
             logger.info("The cluster has closed, so the operator is made again here")
             for index, members in enumerate(self.members):
                 models = _make_again(self._recipes[index], self._sensitivities[index])
-                yield from _list_gains(members, models)
+                for subject, model in zip(members, models, strict=True):
+                    yield subject, model.gain, model.lead_field.gain
             return
-        arguments = [(members,) for members in self.members]
-        with closing(self.run(_send_gains, arguments)) as items:
-            yield from (item for _, item in items)
+        for index, worker in sorted(self._place()[0].items()):
+            for position, subject in enumerate(self.members[index]):
+                job = {index: (worker, (position,))}
+                yield subject, *run_on_parts(self._client, self._owner, _gains, job)[0]
 
     def fill(self, group: Group) -> Group:
         """Fetch all gains, for work that needs them in one process."""
@@ -114,14 +126,15 @@ class Shards:
             logger.info("Making %d shards of the operator again", len(jobs))
         built = {}
         if jobs:
-            built = dict(run_on_parts(self._client, self._owner, _build, jobs))
+            found = run_on_parts(self._client, self._owner, _build, jobs)
+            built = dict(zip(jobs, found, strict=True))
         for index, models in built.items():
             self._sensitivities.setdefault(index, [m.sensitivity for m in models])
         return workers, built
 
 
 def fill_gains(empty: list[SubjectModel], gains: Iterable[tuple]) -> list[SubjectModel]:
-    """Fill empty models, given each with its gain, and its lead field's if new."""
+    """Fill empty models, given each with its gain, and its lead field's."""
     leads: dict[LeadField, LeadField] = {}
     models: dict[SubjectModel, SubjectModel] = {}
     for model, gain, raw in gains:
@@ -146,10 +159,10 @@ def _make_again(
 
 def _build(
     place: Place, recipe: Recipe, sensitivities: list[float] | None
-) -> Iterator[list[SubjectModel]]:
+) -> list[SubjectModel]:
     place.held[place.index] = models = _make_again(recipe, sensitivities)
     leads = {model.lead_field: model.lead_field.without_gain() for model in models}
-    yield [
+    return [
         replace(
             model, gain=model.gain[:, :0].copy(), lead_field=leads[model.lead_field]
         )
@@ -157,14 +170,5 @@ def _build(
     ]
 
 
-def _send_gains(place: Place, members: range) -> Iterator[tuple]:
-    return _list_gains(members, place.part)
-
-
-def _list_gains(members: range, models: list[SubjectModel]) -> Iterator[tuple]:
-    seen: set[Any] = set()
-    for subject, model in zip(members, models, strict=True):
-        if model not in seen:
-            lead = model.lead_field
-            yield subject, model.gain, None if lead in seen else lead.gain
-            seen |= {model, lead}
+def _gains(place: Place, position: int) -> tuple[np.ndarray, np.ndarray]:
+    return place.part[position].gain, place.part[position].lead_field.gain

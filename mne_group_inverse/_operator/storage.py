@@ -21,10 +21,11 @@ def write_group(
     """Write a group. Gains that are on a cluster are fetched one at a time."""
 
     def gains() -> Iterator[tuple[str, np.ndarray]]:
-        names = name_gains(group)
+        names, written = name_gains(group), set()
         for subject, *arrays in shards.gains() if shards else ():
             for name, array in zip(names[subject], arrays, strict=True):
-                if array is not None:
+                if name not in written:  # subjects may share them
+                    written.add(name)
                     yield name, array
 
     OPERATOR_FILE.write(fname, encode_group(group), overwrite, gains())

@@ -10,6 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2, semicircular
 
+from .._inverse.read.data import SubjectData
+from .._operator.sensors import AD_HOC
+from .._operator.subject import SubjectModel
+from .champagne.constants import MAX_AXES
 from .noise import fit_spectrum
 
 # Every constant that decides a map of power, beside those of its method. *Chosen* ones
@@ -118,3 +122,35 @@ def _whiten_background(matrix: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix / np.outer(even, even))
     most = np.quantile(values, _BACKGROUND_SHARE)
     return (vectors / np.sqrt(np.clip(values, _LEAST_SHARE * most, most))).T / even
+
+
+def even_axes(model: SubjectModel) -> np.ndarray:
+    """Span the whitener's (axis, channel), weighting a type's channels alike."""
+    scale = model.noise_deviations
+    return np.linalg.svd(model.whitener * scale, full_matrices=False)[2] / scale
+
+
+def learn_changes(
+    model: SubjectModel, data: SubjectData, keeps_steady: bool
+) -> tuple[np.ndarray, Changes]:
+    """Whiten what is no source, and find what to learn the sources from.
+
+    The operator's whitener is not used: a noise covariance from a baseline may hold the
+    very rhythms that are sought. But if the data are that noise and something more, it
+    stands in for a baseline that is missing.
+    """
+    axes, strongest = even_axes(model), np.s_[:MAX_AXES]
+    gain = model.plain_gain(axes)
+    spectrum, rotation = np.linalg.eigh(gain.T @ gain)
+    # Fewer axes need fewer samples, and the strong ones hold the sources.
+    spectrum, axes = spectrum[::-1][strongest], (rotation.T @ axes)[::-1][strongest]
+    matrices = [root @ root.T / root.shape[1] for root in data.whiten(axes)]
+    counts, (method, n_free) = list(data.counts or data.nave), model.noise_origin
+    if keeps_steady and method != AD_HOC:
+        mean = np.average(matrices, axis=0, weights=counts)
+        if (noise := match_noise(mean, axes @ model.noise_cov @ axes.T)) is not None:
+            matrices, keeps_steady = [*matrices, noise], False
+            counts.append(n_free if n_free > 1 else sum(counts))
+    changes = find_changes(matrices, counts, spectrum, keeps_steady)
+    to_channels = model.noise_deviations[:, None] ** 2 * axes.T
+    return changes.whitener @ axes, changes._replace(root=to_channels @ changes.root)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._backends._interface import Array, Backend
-from .peers import NO_PEERS, Peers
 
 
 def dot_blocks(xp: Any, left: Array, right: Array) -> Array:
@@ -31,8 +30,6 @@ class Design:
         Orientations per source.
     gain_scales : ndarray, shape (n_subjects,) | None
         A number that multiplies each gain.
-    peers : Peers
-        Who holds the group's other subjects.
     """
 
     def __init__(
@@ -41,10 +38,9 @@ class Design:
         gains: Sequence[np.ndarray],
         n_orient: int,
         gain_scales: np.ndarray | None = None,
-        peers: Peers = NO_PEERS,
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
-        self.peers = peers
+        self.peers = backend.peers
         uploaded = {
             key: backend.upload_gain(np.ascontiguousarray(gain, np.float32))
             for key, gain in {id(gain): gain for gain in gains}.items()

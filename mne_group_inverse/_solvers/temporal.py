@@ -1,13 +1,11 @@
 """Reducing a time window to its few components, and what becomes of the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-
-from .peers import NO_PEERS, Peers
 
 MAX_COMPONENTS = 32
 _EXPLAINED = 0.99
@@ -31,14 +29,15 @@ def noise_edge(shape: tuple[float, int]) -> float:
 def compress(
     windows: Sequence[np.ndarray],
     n_independent: Sequence[float] | None = None,
-    peers: Peers = NO_PEERS,
+    gather: Callable[[list[int]], np.ndarray] = np.array,
 ) -> list[np.ndarray]:
     """Project each whitened (time, channel) array on its leading temporal components.
 
     A subject needs enough of them for 99% of the variance that stands out of the
     noise. Subjects that are solved together keep as many as three quarters of them
     need, so that their residuals can be compared. ``n_independent`` is the number of
-    white samples that each array stands for, by default its length.
+    white samples that each array stands for, by default its length. ``gather`` adds
+    the subjects that are held elsewhere.
     """
     components, counts = [], []
     for data, n_times in zip(windows, n_independent or map(len, windows), strict=True):
@@ -48,7 +47,7 @@ def compress(
         level = max(_bulk_level(singular[: round(n_times)], shape), 1)
         signal = np.cumsum(singular[singular > level * noise_edge(shape)] ** 2)
         counts.append(1 + (signal < _EXPLAINED * signal.max(initial=0)).sum())
-    count = int(np.quantile(peers.gather(counts), 0.75, method="higher"))
+    count = int(np.quantile(gather(counts), 0.75, method="higher"))
     return [ordered[: min(count, MAX_COMPONENTS)] for ordered in components]
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage, sparse, stats
 from scipy.spatial.distance import cdist
 
+from .._backends._interface import Backend
 from .mesh import cover, within
 from .noise import NOISE_ALLOWANCE
-from .peers import Peers
 
 #: Metres between the centres of the smooth currents. EEG resolves nothing finer.
 _SPACING = 0.02
@@ -84,23 +84,23 @@ class CommonSpace:
     colourers : list of ndarray, shape (n_axes, n_channels)
         What turns a whitened field back into the sensors'. Errors of a head model are
         small there, whereas whitening magnifies them.
-    peers : Peers
-        Those that hold the other subjects.
+    backend : Backend
+        Its peers hold the other subjects.
     """
 
     def __init__(
         self,
         fields: Sequence[np.ndarray],
         colourers: Sequence[np.ndarray],
-        peers: Peers,
+        backend: Backend,
     ) -> None:
-        self._peers = peers
+        self._peers = backend.peers
         # Every subject counts alike, however many sensors it has.
         weighted = [
             own @ colourer @ colourer.T / ((own @ colourer) ** 2).sum()
             for own, colourer in zip(fields, colourers, strict=True)
         ]
-        gram = peers.sum(np.hstack(weighted) @ np.hstack(fields).T)
+        gram = self._peers.sum(np.hstack(weighted) @ np.hstack(fields).T)
         powers, axes = np.linalg.eigh(gram)
         least = _REGULARISATION * powers[-1]
         axes, powers = axes[:, powers > least / 10], powers[powers > least / 10]

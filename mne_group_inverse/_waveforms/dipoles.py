@@ -11,16 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends._interface import Backend
-from .._backends._job import map_in_batches
 from .._inverse.convert.estimates import interpolate
-from .._inverse.fit.prepared import Prepared
 from .._inverse.read.data import SubjectData
 from .._methods.base.observations import Moments
+from .._methods.base.problem import Problem
 from .._operator.subject import SubjectModel
 from .._operator.template import Template
 from .._solvers.champagne import constants
-from .._solvers.peers import Peers
 from .._solvers.presence import blob_covariance, fit_variances
 from .places import rest_of_brain
 
@@ -76,24 +73,20 @@ class _Gain(NamedTuple):
 
 
 def model_places(
-    prepared: Prepared,
-    weights: np.ndarray,
-    times: np.ndarray | None,
-    cpu: Backend,
-    peers: Peers,
+    problem: Problem, weights: np.ndarray, times: np.ndarray | None
 ) -> list[SubjectPlaces]:
     """Fit the group's variances, given each (place, site).
 
     The data are interpolated to ``times``, if there are any.
     """
-    group, n_asked = prepared.data.group, len(weights)
+    group, n_asked = problem.group, len(weights)
     rest, is_inside = rest_of_brain(weights, group.template.positions)
     weights, owned = np.vstack([weights, rest]), np.c_[np.eye(n_asked), is_inside]
     changes = [
         own.changes.root if isinstance(own, Moments) and own.changes else None
-        for own in prepared.observations
+        for own in problem.observations
     ]
-    jobs = list(zip(group.subjects, prepared.data.subjects, changes, strict=True))
+    jobs = group.subjects, problem.data.subjects, changes
 
     def fit(model: SubjectModel, data: SubjectData, root: np.ndarray) -> np.ndarray:
         gain = _pick_gain(model, weights, group.template)
@@ -106,7 +99,7 @@ def model_places(
         size = model.sensitivity * data.unit_factor
         return variances / np.mean(data.nave) / size**2
 
-    fitted = peers.gather(list(map_in_batches(cpu, fit, jobs)))
+    fitted = problem.peers.gather(list(problem.backend.map(fit, *jobs)))
     noise, background = np.median(fitted[:, :2], axis=0)
     variances = fitted[:, 2:].mean(axis=0)
 
@@ -116,7 +109,7 @@ def model_places(
         gain = _pick_gain(model, weights, group.template)
         whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
         white = whitener @ _on_times(data, times)
-        trials = np.array([level.nave for level in data.levels])
+        trials = np.array(data.trials)
         resting = noise + background * gain.spectrum
         nets = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
         sources = blob_covariance(gain.fields, variances @ gain.weights)
@@ -134,7 +127,7 @@ def model_places(
             parts=np.reshape(parts, (n_asked, *sources.shape)),
         )
 
-    return list(map_in_batches(cpu, finish, jobs))
+    return list(problem.backend.map(finish, *jobs))
 
 
 def _pick_gain(model: SubjectModel, weights: np.ndarray, template: Template) -> _Gain:

@@ -1,27 +1,23 @@
 """Passing each subject's data through one filter for each source."""
 
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import mne
 import numpy as np
 
 from .._anatomy import Anatomy
-from .._backends._interface import Backend
 from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
-from .._inverse.fit.prepared import Prepared
 from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.nesting import unnest
-from .._inverse.use.morph import check_estimates
-from .._inverse.use.resample import read_back, request_again, run_on_data
+from .._inverse.use.resample import nesting_of, read_back, run_on_data
+from .._methods.base.problem import Problem
 from .._operator.group import Group
 from .._operator.group_inverse import GroupInverse, metadata_of
-from .._solvers.peers import Peers
 from .._steps import Step, keeps_warnings, make_step
 from .._units import check_units
 from .._utils import check_number, warn
-from .filters import filter_subjects
+from .filters import Filtered, filter_subjects
 from .measures import find_span, pool_conditions, samples_in
 from .places import Places, are_labels, read_places
 from .waveforms import MomentEpochs, Waveforms
@@ -94,8 +90,8 @@ def extract_waveforms(
     read_back(result, inv)
     group = metadata_of(inv)
     places = read_places(sources, Anatomy(group.template, subjects_dir))
-    nested = check_estimates(result.stcs, group)
-    check_units(nested.items, nested.name_subjects(group))
+    nested = nesting_of(result, group)
+    check_units(nested.subjects.arrange(result.stcs), nested.subject_names)
     waves, filters = compute_waveforms(result, inv, places, tmin, tmax, n_jobs)
     _warn_if_alike(waves, places.place_of)
     if epochs is not None:
@@ -133,25 +129,23 @@ def compute_waveforms(
     times, spans = axis.times, _choose_spans(places, axis, tmin, tmax)
     is_common = common_axis(axes) is not None
 
-    def work(prepared: Prepared, _: Any, cpu: Backend, peers: Peers) -> Iterator[Any]:
-        own = prepared.data.subjects
-        nave = [s.counts or [level.nave for level in s.levels] for s in own]
-        found = filter_subjects(prepared, places, spans, times, is_common, cpu, peers)
+    def work(problem: Problem) -> list[Filtered]:
+        found = filter_subjects(problem, places, spans, times, is_common)
         for one in found if data.is_power else ():
             one.values = np.sqrt(np.mean(one.values**2, axis=-1, keepdims=True))
             one.along_group = one.values
-        yield peers.concatenate(found), peers.gather(nave)
+        return problem.peers.concatenate(found)
 
-    request = request_again(result, n_jobs=n_jobs)
-    ((filtered, nave),) = run_on_data(work, data, inv, request)
+    filtered = run_on_data(work, result, inv, n_jobs)
+    nave = np.array([subject.counts or subject.trials for subject in data.subjects])
     values = np.array([own.values for own in filtered])
     along_group = np.array([own.along_group for own in filtered])
     if not np.isfinite(values).all():
         raise FloatingPointError("The waveforms are not finite.")
     pooled = np.array(list(map(pool_conditions, values, nave)))
     signs, spans = _turn_upright(pooled, times, spans, places.spans is None)
-    layout = check_estimates(result.stcs, data.group)
-    conditions = layout.name_conditions()
+    layout = nesting_of(result, data.group)
+    conditions = layout.condition_names
     if data.has_baseline:
         name = "baseline_" if "baseline" in conditions else "baseline"
         conditions = [*conditions, name]
@@ -159,7 +153,7 @@ def compute_waveforms(
         data=values * signs[:, None],
         times=times,
         sfreq=1 / axis.tstep,
-        subjects=layout.name_subjects(data.group),
+        subjects=layout.subject_names,
         conditions=conditions,
         sources=places.index,
         names=places.names,
@@ -167,7 +161,7 @@ def compute_waveforms(
         nave=nave,
         likeness=np.median([own.likeness for own in filtered], axis=0),
         favours_a_condition=places.favours_a_condition,
-        has_keys=bool(data.group.keys or layout.subjects.keys),
+        has_keys=layout.has_keys,
         is_power=data.is_power,
         positions=places.locate(data.group.template.positions),
         _has_searched_times=places.spans is not None,

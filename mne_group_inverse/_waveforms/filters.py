@@ -4,13 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends._interface import Backend
-from .._inverse.fit.prepared import Prepared
 from .._methods.base.problem import Problem
 from .._methods.common.presence import Rows, weigh_rows
 from .._methods.common.widespread import SmoothCurrents
 from .._solvers.champagne import constants
-from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
 from .dipoles import SubjectPlaces, model_places
 from .measures import samples_in, widen
@@ -30,23 +27,19 @@ class Filtered:
 
 
 def filter_subjects(
-    prepared: Prepared,
+    problem: Problem,
     places: Places,
     spans: np.ndarray,
     times: np.ndarray,
     is_common: bool,
-    cpu: Backend,
-    peers: Peers,
 ) -> list[Filtered]:
     """Make and apply the filters of the subjects at hand.
 
     ``spans`` are the times that decide each source's direction. Unless all data have
     the ``times`` in common, they are interpolated.
     """
-    group, problem = prepared.data.group, prepared.pose(cpu, peers=peers)
-    subjects = model_places(
-        prepared, places.weights, None if is_common else times, cpu, peers
-    )
+    group = problem.group
+    subjects = model_places(problem, places.weights, None if is_common else times)
     compact = np.flatnonzero(places.place_of >= 0)
     place_of = places.place_of[compact]
     for index, subject in enumerate(subjects):

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import mne
 import numpy as np
 
-from .._inverse.check.group import check_order
 from .._inverse.convert.estimates import Stc
 from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.use.compare import free_energies, prepare_for_scores, source_powers
+from .._inverse.use.compare import free_energies, pose_for_scores, source_powers
 from .._operator.group_inverse import GroupInverse, group_of
 
 
@@ -53,7 +52,5 @@ def free_energy(
     (3,)
     """
     group = group_of(inv)
-    nested, data = read_evokeds(evokeds, group)
-    prepared, checked = prepare_for_scores(data, None)
-    group.report(check_order(group, nested.items) + checked.findings)
-    return free_energies([source_powers(stcs, group)], prepared, None)[0]
+    problem = pose_for_scores(*read_evokeds(evokeds, group), None)[0]
+    return free_energies([source_powers(stcs, group)], problem)[0]

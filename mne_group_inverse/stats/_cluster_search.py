@@ -8,6 +8,7 @@ from mne.utils import ProgressBar
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
+from .._parallel import count_cores, run_jobs
 from ._designs import Design
 from ._linear import Statistic, in_batches, without_nuisance
 
@@ -54,12 +55,11 @@ def find_clusters(
     links = sparse.coo_array(sparse.triu(links, 1))
     members, numbers, masses = _label(statistic[cells], threshold, links)
     found = [divmod(cells[members[numbers == k]], shape[1]) for k in range(len(masses))]
-    run, job, n_jobs = mne.parallel.parallel_func(_largest_masses, search.n_jobs)
+    n_jobs = count_cores(search.n_jobs)
     shared = np.ascontiguousarray(values[..., cells]), options, threshold, links
     parts = np.array_split(search.relabelled, min(n_jobs, len(search.relabelled)))
-    null = np.concatenate(
-        run(job(part, *shared, k == 0) for k, part in enumerate(parts))
-    )
+    jobs = [(part, *shared, k == 0) for k, part in enumerate(parts)]
+    null = np.concatenate(list(run_jobs(_largest_masses, jobs, n_jobs)))
     return Clusters(statistic.reshape(shape), found, masses, null[:, None])
 
 

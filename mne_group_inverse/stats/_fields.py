@@ -4,19 +4,16 @@ They are linear in the data, so noise and numbers of trials do not bias them. Th
 hold what no compact source explains.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._backends._interface import Backend
-from .._inverse.fit.prepared import Prepared
-from .._inverse.use.resample import read_back, request_again, run_on_data
+from .._inverse.use.resample import run_on_data
+from .._methods.base.problem import Problem
 from .._methods.common.widespread import SmoothCurrents
 from .._operator.group_inverse import GroupInverse
 from .._solvers.champagne import constants
-from .._solvers.peers import Peers
 from ._cluster_search import Clusters, Search, find_stretches
 from ._designs import Design
 from ._linear import fit_slopes, without_nuisance
@@ -64,10 +61,8 @@ def read_fields(
     odds = odds / (odds.max() or 1) + _LEAST_ODDS
     conditions, contrasts = design.conditions, design.contrasts[:, design.conditions]
 
-    def work(
-        prepared: Prepared, _: Any, cpu: Backend, peers: Peers
-    ) -> Iterator[Fields]:
-        problem = prepared.pose(cpu, peers=peers).by_sample()
+    def work(whole: Problem) -> Fields:
+        problem = whole.by_sample()
         n_axes = [
             min(len(subject.strong_axis_powers), constants.MAX_AXES)
             for subject in problem.subjects
@@ -75,7 +70,6 @@ def read_fields(
         smooth = SmoothCurrents(problem, n_axes)
         values = [smooth.read(maps.times, condition) for condition in conditions]
         values = np.einsum("qc,cskt->sqkt", contrasts, np.array(values))
-        yield Fields(values, smooth.map_coordinates(odds))
+        return Fields(values, smooth.map_coordinates(odds))
 
-    request = request_again(result, n_jobs=n_jobs)
-    return run_on_data(work, read_back(result, inv), inv, request)[0]
+    return run_on_data(work, result, inv, n_jobs)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,7 @@ from .._inverse.convert.estimates import (
     shared_axis,
 )
 from .._inverse.join.origin import Origin, origin_of
-from .._inverse.join.result import GroupInverseResult, origins_of
-from .._inverse.read.nesting import Nested, flatten
+from .._inverse.join.result import GroupInverseResult
 from .._inverse.use.morph import check_estimates, morph_checked
 from .._operator.group import Group
 from .._operator.group_inverse import GroupInverse, metadata_of
@@ -47,7 +45,7 @@ class Maps:
         return np.array(
             [
                 [
-                    origin is not None and origin.locate(stc) is not None
+                    origin is not None and origin.describes(stc)
                     for origin, stc in zip(*pair, strict=True)
                 ]
                 for pair in zip(self.origins, self.stcs, strict=True)
@@ -65,20 +63,6 @@ class Maps:
     def sensitivities(self) -> np.ndarray:
         """The field of 1 A m in each subject, over a trial's noise."""
         return np.array([model.sensitivity for model in self.group.subjects])
-
-    @property
-    def loudness(self) -> np.ndarray | None:
-        """The data's typical power at each time, over the noise; if it is known."""
-        curves = []
-        for origin, stc in zip(chain(*self.origins), chain(*self.stcs), strict=True):
-            samples = origin.locate(stc) if origin else None
-            if origin is None or origin.loudness is None or samples is None:
-                return None
-            if origin.nave:
-                curves.append(
-                    np.interp(self.times, stc.times, origin.loudness[samples])
-                )
-        return np.median(curves, axis=0)
 
     @property
     def times(self) -> np.ndarray:
@@ -102,7 +86,7 @@ def read_maps(
     group, is_result = metadata_of(inv), isinstance(estimates, GroupInverseResult)
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
-    origins = _find_origins(estimates, given)
+    origins = [list(map(origin_of, conditions)) for conditions in given.items]
     originals = [list(own) for own in given.items]  # morphing replaces them
     axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
     common = common_axis(axes)
@@ -128,22 +112,14 @@ def read_maps(
         data=data,
         axis=TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3]),
         group=group,
-        subjects=given.name_subjects(group),
-        has_keys=bool(group.keys or given.subjects.keys),
-        conditions=given.name_conditions(),
+        subjects=given.subject_names,
+        has_keys=given.has_keys,
+        conditions=given.condition_names,
         origins=origins,
         stcs=originals,
         unit=unit_of([own for own in originals if not has_other_units(own)]),
         is_odd=np.array(list(map(has_other_units, originals))),
     )
-
-
-def _find_origins(estimates: Any, given: Nested) -> list[list[Any]]:
-    """Get a result's record of its solve, or else what its estimates remember."""
-    kept = origins_of(estimates) if isinstance(estimates, GroupInverseResult) else None
-    if kept and len(flatten(kept)[0]) == given.n_conditions:
-        return given.align(kept)
-    return [list(map(origin_of, conditions)) for conditions in given.items]
 
 
 def crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:

@@ -1,7 +1,7 @@
 """The table of a group's sources."""
 
 import os
-from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -11,13 +11,13 @@ from mne.utils import logger
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._containers import find_condition
 from .._inverse.convert.estimates import TimeAxis, common_axis
+from .._inverse.read.data import GroupData
 from .._inverse.use.resample import (
     has_baseline,
     has_data,
     is_power,
     read_back,
     remember,
-    request_again,
     run_on_data,
 )
 from .._operator.group_inverse import GroupInverse
@@ -204,7 +204,8 @@ def find_peaks(
         maps.data = np.sqrt(np.abs(maps.data))  # or one source would dwarf the others
         maps.unit = CURRENT if maps.unit == POWER else maps.unit
     magnitudes = maps.magnitudes(condition)
-    is_quiet = find_quiet(maps.loudness, maps.times)
+    snr = _typical_snr(read_back(result, inv), maps.times) if has_data(result) else None
+    is_quiet = find_quiet(snr, maps.times)
     group_map = GroupMap(magnitudes, is_quiet, template.positions, anatomy.is_cortex)
     if has_data(result):
         rows = _test_on_data(result, inv, maps, group_map, condition, n_jobs)
@@ -264,17 +265,28 @@ def _test_on_data(
     condition: int | None,
     n_jobs: int | None,
 ) -> list[Row]:
-    data, times = read_back(result, inv), maps.times
     is_common = common_axis([TimeAxis.of(s) for own in maps.stcs for s in own])
 
-    def work(prepared: Any, _: Any, cpu: Any, peers: Any) -> Iterator[list[Row]]:
-        parts = group_map, times, is_common is not None, condition
-        yield judge_rows(prepared, *parts, cpu, peers)
+    work = partial(
+        judge_rows,
+        group_map=group_map,
+        times=maps.times,
+        is_common=is_common is not None,
+        condition=condition,
+    )
+    key = "rows", condition, group_map.activity.tobytes()
+    return remember(result, key, partial(run_on_data, work, result, inv, n_jobs))
 
-    def compute() -> list[Row]:
-        return run_on_data(work, data, inv, request_again(result, n_jobs=n_jobs))[0]
 
-    return remember(result, ("rows", condition, group_map.activity.tobytes()), compute)
+def _typical_snr(data: GroupData, times: np.ndarray) -> np.ndarray | None:
+    """Find the data's power over the noise at some times, in the median subject."""
+    curves = [
+        np.interp(times, sampled, subject.snr[condition])
+        for subject in data.subjects
+        for condition, sampled in enumerate(subject.times or ())
+        if subject.trials[condition]
+    ]
+    return np.median(curves, axis=0) if curves else None
 
 
 def _read_off_maps(magnitudes: np.ndarray, group_map: GroupMap) -> list[Row]:

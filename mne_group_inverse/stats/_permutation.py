@@ -111,7 +111,7 @@ def permutation_test(
     random_state : int | numpy.random.Generator | None
         The seed.
     n_jobs : int | None
-        The number of cores, as in :mod:`mne.stats`.
+        The number of cores.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 

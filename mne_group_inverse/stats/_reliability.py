@@ -7,14 +7,11 @@ from scipy import ndimage
 from scipy.stats import chi2
 
 from .._backends._interface import Backend
-from .._backends._job import map_in_batches
-from .._inverse.fit.prepared import Prepared
 from .._methods.base.problem import Problem
 from .._methods.common.presence import Rows, weigh_rows
 from .._methods.common.widespread import SmoothCurrents
 from .._operator.group import Group
 from .._solvers.mesh import PEAK_SMOOTHING
-from .._solvers.peers import Peers
 from .._solvers.prevalence import exceeds_prevalence, find_present
 from .._solvers.widespread import MeanField
 from .._waveforms.dipoles import SubjectPlaces, model_places
@@ -74,28 +71,23 @@ class Row:
 
 
 def judge_rows(
-    prepared: Prepared,
+    problem: Problem,
     group_map: GroupMap,
     times: np.ndarray,
     is_common: bool,
     condition: int | None,
-    cpu: Backend,
-    peers: Peers,
 ) -> list[Row]:
     """List every place's responses with their evidence, and the widespread ones."""
-    problem, weights = (
-        prepared.pose(cpu, peers=peers),
-        around(group_map.centres, group_map.points),
-    )
-    subjects = model_places(prepared, weights, None if is_common else times, cpu, peers)
+    weights = around(group_map.centres, group_map.points)
+    subjects = model_places(problem, weights, None if is_common else times)
     if problem.is_power:  # it has neither times nor signs
         responses = group_map.find_responses(list(group_map.activity[:, None]))
-        moments = [np.zeros((peers.sum(len(subjects)), 3))] * len(responses)
+        moments = [np.zeros((problem.peers.sum(len(subjects)), 3))] * len(responses)
         rows = _weigh_places(problem, group_map, responses, moments, times, condition)
         return _add_p_values(rows, 1.0)
     for subject in subjects if condition is not None else ():
         subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
-    responses, moments = _read_responses(subjects, group_map, cpu, peers)
+    responses, moments = _read_responses(subjects, group_map, problem.backend)
     rows = _weigh_places(problem, group_map, responses, moments, times, condition)
     n_axes = [len(subject.resting) for subject in subjects]
     smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
@@ -151,15 +143,15 @@ def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
 
 
 def _read_responses(
-    subjects: list[SubjectPlaces], group_map: GroupMap, cpu: Backend, peers: Peers
+    subjects: list[SubjectPlaces], group_map: GroupMap, backend: Backend
 ) -> tuple[list[Response], list[np.ndarray]]:
     """Find the peaks of the places' signed time courses, and their (subject, 3)."""
     if not len(group_map.centres):
         return [], []
     activity = np.sqrt(ndimage.uniform_filter1d(group_map.activity**2, 3).clip(0))
-    jobs = ((subject, activity) for subject in subjects)
-    moments = peers.gather(list(map_in_batches(cpu, SubjectPlaces.posterior, jobs)))
-    shares = peers.gather([subject.shares for subject in subjects])
+    posteriors = backend.map(lambda subject: subject.posterior(activity), subjects)
+    moments = backend.peers.gather(list(posteriors))
+    shares = backend.peers.gather([subject.shares for subject in subjects])
     pooled, courses = np.einsum("sc,scpkt->pskt", shares, moments), []
     for place, mean in enumerate(pooled.mean(axis=1)):
         departures = (moments[:, :, place] - mean) * np.sqrt(shares / len(shares))[

@@ -1,6 +1,7 @@
 """Plots against time, against the penalty, and across methods."""
 
 from collections.abc import Sequence
+from statistics import median_low
 from typing import Any
 
 import mne
@@ -74,7 +75,7 @@ def plot_time_courses(
         rows := rows_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
-    names = nested.name_conditions()
+    names = nested.condition_names
     figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
     for index, ax in enumerate(panels):
         condition, courses = [conditions[index] for conditions in nested.items], []
@@ -234,7 +235,7 @@ def plot_tuning_curve(
             'The result has no tuning curve. Use a sparse method with alpha="auto".'
         )
     figure, (ax,) = make_axes(axes, 1, 1, (5.5, 3.4))
-    is_error, alpha = "gcv" in curve, result.params["alpha"]
+    is_error, alpha = "gcv" in curve, median_low(np.atleast_1d(result.params["alpha"]))
     ax.semilogx(curve["alpha"], curve["gcv" if is_error else "n_sources"], "o-", ms=4)
     ax.axvline(alpha, color="k", linestyle="--", label=f"Chosen: {alpha:.3g}")
     ax.set_xlabel("alpha (fraction of the silencing penalty)")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._containers import open_container
+from .._containers import find_condition, open_container
 from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
 from .._inverse.join.result import GroupInverseResult
 from .._inverse.use.morph import align_estimates
@@ -79,11 +79,7 @@ def plot_group_map(
     threshold = check_number(threshold, "threshold", 0, 1)
     if isinstance(group, GroupInverseResult):
         keys, maps = open_container(group.group_stc) or (None, [group.group_stc])
-        condition = keys.index(condition) if keys and condition in keys else condition
-        check_number(
-            check_count(condition, "condition", 0), "condition", 0, len(maps) - 1
-        )
-        stc = maps[condition]
+        stc = maps[find_condition(keys or range(len(maps)), condition, "condition")]
     _, factor, unit = unpack(stc, unit)
     check_type(stc, STC_CLASSES, "group", "a result or one source estimate")
     if not has_vertices(stc, template.vertices):

@@ -9,7 +9,7 @@ import numpy as np
 from .._inverse.convert.estimates import axes_of, shared_axis
 from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.read.nesting import unnest
+from .._inverse.use.resample import nesting_of
 from .._operator.channels import spelling_key
 from .._operator.group import Group
 from .._prepare.layouts import look_up, standard_cap
@@ -37,9 +37,7 @@ def average_sensors(
     axis = shared_axis([one for subject in data.subjects for one in axes_of(subject)])
     if axis is None:
         return None
-    residuals = unnest(
-        result.residuals, group, mne.Evoked, "residuals", "an Evoked"
-    ).items
+    residuals = nesting_of(result, group).align(result.residuals)
     info = _choose_sensors([own[0].info for own in residuals])
     keys = list(map(spelling_key, info.ch_names))
     sums = np.zeros((2, nested.n_conditions, len(keys), axis.n_times))

@@ -17,8 +17,7 @@ from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.inputs import read_evokeds
 from .._inverse.read.nesting import flatten
 from .._inverse.use.average import average_source_estimates
-from .._inverse.use.morph import check_estimates
-from .._inverse.use.resample import has_data
+from .._inverse.use.resample import has_data, nesting_of
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._waveforms.extract import try_waveforms
 from ..stats import ClusterTest, find_peaks
@@ -71,8 +70,7 @@ class Story:
         if self.has_times:
             self.given = read_evokeds(self.evokeds or [], self.group)[0].items
             self.means = average_sensors(result, self.evokeds, self.group)
-        nested = check_estimates(result.stcs, self.group)
-        self.conditions = nested.name_conditions()
+        self.conditions = nesting_of(result, self.group).condition_names
         if self.peaks is None and self._can_tabulate():
             self.peaks = find_peaks(result, self.inv, subjects_dir=self.subjects_dir)
         self.has_rows = self.peaks is not None and len(self.peaks) > 0

@@ -174,16 +174,10 @@ def test_a_worker_restarts_at_its_old_address(client, small, monkeypatch):
             client.run(forget, workers=options["workers"][:1])
         return ask(client, function, *arguments, **options)
 
-    inv, ask, calls, shown = on_cluster(make_inv, small), _cluster._ask, [], []
+    inv, ask, calls = on_cluster(make_inv, small), _cluster._ask, []
     monkeypatch.setattr(_cluster, "_ask", restart_once)
-    monkeypatch.setattr(
-        mne.utils.ProgressBar,
-        "update_with_increment_value",
-        lambda bar, step: shown.append(step) if bar.max_value == 3 else None,
-    )
     with pytest.warns(RuntimeWarning, match="has restarted.*starts again"):
         assert len(mgi.apply_group_inverse(small.evokeds, inv, "champagne")) == 3
-    assert min(shown) == 0 and sum(shown) == 3  # the progress only rises
 
 
 def test_a_workers_folder_and_memory(client, small, tmp_path, monkeypatch):

@@ -9,12 +9,6 @@ from helpers import assert_same
 from scipy.ndimage import gaussian_filter1d
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._inverse.fit.prepared import prepare
-from mne_group_inverse._inverse.read.inputs import read_evokeds
-from mne_group_inverse._methods.base.windows import Extent, choose_windows
-from mne_group_inverse._operator.group_inverse import metadata_of
-from mne_group_inverse._solvers.peers import NO_PEERS
 
 MNI = ["mni_x", "mni_y", "mni_z"]
 PLACES = {"hand": [-40, -22, 55], "ear": [55, -20, 5], "eye": [-20, -92, 10]}
@@ -157,9 +151,8 @@ def test_one_subjects_slow_wave_does_not_set_the_pace(lab):
     evokeds[0].data += np.outer(
         lab.fields["eye"], bump(0.3, 0.2, 4e-7)(evokeds[0].times)
     )
-    data = read_evokeds(evokeds, metadata_of(lab.inv))[1]
-    extent = Extent(prepare(data, None, NumbaBackend(1)).observations, NO_PEERS)
-    assert len(choose_windows("auto", extent, 0.03)) == 20
+    result = mgi.fit_group_inverse(evokeds, lab.inv, correct=False, verbose="error")
+    assert len(result.windows) == 20
 
 
 @pytest.mark.parametrize("n_kept", [10, 30])

@@ -5,8 +5,6 @@ from helpers import assert_same, make_inv
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._inverse.read.inputs import read_data
-from mne_group_inverse._operator.group_inverse import metadata_of
 from mne_group_inverse._solvers.contrast import find_changes
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)
@@ -85,8 +83,7 @@ def test_cross_spectral_densities(study, inv):
     first, second, *_, last = active[0].frequencies
     bands = [csd.mean([first, second], [first, last]) for csd in active]
     found, expected = (
-        read_data(own, None, True, metadata_of(inv))[1].subjects[0].arrays[0]
-        for own in (bands, active)
+        mgi.apply_group_inverse_cov(own, inv, "MNE")[0].data for own in (bands, active)
     )
     np.testing.assert_allclose(found, expected, atol=1e-6 * expected.max())
 

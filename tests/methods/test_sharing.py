@@ -11,13 +11,13 @@ from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._backends._job import Peers
 from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._inverse.fit.prepared import prepare
 from mne_group_inverse._inverse.read.inputs import read_evokeds
 from mne_group_inverse._methods import METHODS
+from mne_group_inverse._methods.base.problem import pose_problem
 from mne_group_inverse._methods.base.run import run_method
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.peers import Peers
 
 JOINT = [name for name, method in METHODS.items() if method.in_common]
 SHORT = {"n_samples": 4, "random_state": 0}
@@ -101,8 +101,7 @@ def test_each_subjects_alpha_is_reported(unlike):
     result = mgi.fit_group_inverse(study.evokeds, inv, "lasso")
     alpha = copy.deepcopy(result.params["alpha"])
     first = mgi.fit_group_inverse(study.evokeds[:1], alone, "lasso").params["alpha"]
-    assert alpha.per_subject[0] == first and len(set(alpha.per_subject)) > 1
-    assert isinstance(alpha, float) and alpha == sorted(alpha.per_subject)[1]
+    assert alpha[0] == first and len(set(alpha)) > 1
     again = mgi.apply_group_inverse(study.evokeds, inv, "lasso", alpha=alpha)
     assert_same(again, result.stcs, 1e-9)
 
@@ -129,7 +128,7 @@ def test_subjects_do_not_share_random_numbers(small):
 def test_a_subset_of_a_problem_is_solved_as_if_alone(unlike, method):
     (study, inv, _), subset = unlike, [0, 2]
     problem = pose(study, inv).pick(subset)
-    (fit,) = run_method(METHODS[method], problem, "auto", {})
+    fit = run_method(METHODS[method], problem, "auto", {})
     infos, forwards, covs, evokeds = (
         [items[k] for k in subset]
         for items in (study.infos, study.forwards, study.noise_covs, study.evokeds)
@@ -143,7 +142,7 @@ def test_a_subset_of_a_problem_is_solved_as_if_alone(unlike, method):
 
 def pose(study, inv):
     data = read_evokeds(study.evokeds, group_of(inv))[1]
-    return prepare(data, None, NumbaBackend(1)).pose(NumbaBackend(1))
+    return pose_problem(data, NumbaBackend(1))
 
 
 class ThreadPeers(Peers):
@@ -163,16 +162,12 @@ class ThreadPeers(Peers):
 @pytest.mark.parametrize(("method", "tol"), [("champagne", 1e-9), ("mwe", 1e-2)])
 def test_only_sums_pass_between_subjects(small, method, tol):
     group = group_of(make_inv(small))
-    prepared = prepare(read_evokeds(small.evokeds, group)[1], None, NumbaBackend(1))
+    data = read_evokeds(small.evokeds, group)[1]
 
     def solve(subjects, peers):
-        problem = prepared.pose(NumbaBackend(1), False, peers).pick(subjects)
-        fits = run_method(METHODS[method], problem, 0.004, {})
-        return [
-            (estimate.currents**2).sum(axis=(0, 1))
-            for fit in fits
-            for estimate in fit.subjects
-        ]
+        problem = pose_problem(data.pick(subjects), NumbaBackend(1, peers))
+        fit = run_method(METHODS[method], problem, 0.004, {})
+        return [(estimate.currents**2).sum(axis=(0, 1)) for estimate in fit.subjects]
 
     shared = Barrier(2, timeout=60), [None, None]
     with ThreadPoolExecutor(2) as pool:

@@ -1,7 +1,6 @@
 """Tables of results: their rows are tested on the data."""
 
 import io
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -94,7 +93,7 @@ def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkey
     assert_frame_equal(
         find_peaks(read, study[1], min_stability=0), table, rtol=1e-7, atol=0
     )
-    monkeypatch.delattr(resample, "run_beside_gains")
+    monkeypatch.delattr("mne_group_inverse._inverse.use.resample.map_subjects")
     find_peaks(result, study[1], by_subject=True, min_stability=0)
 
 
@@ -171,8 +170,6 @@ def test_untested_tables_say_so(study, result, small):
     few = mgi.fit_group_inverse(small.evokeds, inv, "mwe")
     with pytest.warns(RuntimeWarning, match="untested.*6 subjects"):
         assert len(find_peaks(few, inv))
-    old = mgi.read_group_result(Path(__file__).parents[1] / "data/version-1-result.h5")
-    assert not resample.has_data(old)
 
 
 def test_another_operator_is_refused(study, result, opm_heads):

@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import eigh
 
+from ..._backends._interface import Backend
 from ..._findings import Finding
 from ..._operator.subject import SubjectModel
-from ..._solvers.peers import Peers
 from ..read.data import SubjectData
 from . import limits
 
@@ -182,13 +182,11 @@ def _split(values: np.ndarray, length: int) -> list[np.ndarray]:
 
 
 def find_unexplainable(
-    measured: list[tuple[float, float]], is_power: bool, peers: Peers
+    measured: list[tuple[float, float]], is_power: bool, backend: Backend
 ) -> list[list[Finding]]:
     """Give each subject at hand its finding, from all subjects' ``measure_misfit``."""
-    (of_group, smoothness), (for_group, least, most) = (
-        peers.gather(measured).T,
-        limits.MISFIT,
-    )
+    of_group, smoothness = backend.peers.gather(measured).T
+    for_group, least, most = limits.MISFIT
     known, limit = of_group[np.isfinite(of_group)], most
     if np.mean(smoothness < limits.LEAST_SMOOTHNESS) > 0.5:
         for_group /= 4

@@ -1,7 +1,6 @@
 """Checking all subjects, also against each other, and choosing what to correct."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -9,15 +8,13 @@ import mne
 import numpy as np
 
 from ..._backends._interface import Backend
-from ..._backends._job import map_in_batches
 from ..._findings import NO_ACTION, Finding
-from ..._methods.base.method import Method
 from ..._operator.group import Group, find_swap
+from ..._operator.group_inverse import GroupInverse
 from ..._operator.sensors import identify
 from ..._operator.subject import SubjectModel
 from ..._solvers.noise import count_strong
-from ..._solvers.peers import NO_PEERS, Peers
-from ..read.data import GroupData, Levels, SubjectData
+from ..read.data import GroupData, SubjectData, map_subjects
 from . import limits
 from .explainable import find_unexplainable, measure_misfit
 from .outside import check_outside
@@ -32,89 +29,66 @@ _OF_THE_NOISE = (
 )
 
 
-@dataclass
-class Checked:
-    """What the checks found in the subjects at hand."""
-
-    given: GroupData
-    corrected: GroupData
-    findings: list[Finding]  # with the actions that lead from one to the other
-
-
-def check_data(data: GroupData, backend: Backend, peers: Peers = NO_PEERS) -> Checked:
-    """Check each subject, and then compare its size with the others'."""
-    jobs = zip(data.group.subjects, data.subjects, strict=True)
-    check = partial(check_subject, data.group)
-    mended, arrays, findings = zip(*map_in_batches(backend, check, jobs), strict=True)
-    group = replace(data.group, subjects=list(mended))
-    misfits = map_in_batches(backend, measure_misfit, zip(mended, arrays, strict=True))
-    for own, found in zip(
-        findings, find_unexplainable(list(misfits), data.is_power, peers), strict=True
-    ):
-        own += found
-    corrected, of_group = check_outside(
-        GroupData(group, list(arrays), data.has_baseline), peers
-    )
-    models, subjects = corrected.group.subjects, corrected.subjects
-    currents = [
-        np.sqrt(np.mean((model.whitener @ np.hstack(subject.arrays)) ** 2, 1).sum())
-        / model.sensitivity
-        for model, subject in zip(models, subjects, strict=True)
-    ]
-    factors = _find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
-    levels, scaled = _measure_levels(data, models, subjects, peers), []
-    for subject, found, factor, own in zip(
-        subjects, findings, factors, levels, strict=True
-    ):
-        scaled.append(replace(subject, unit_factor=factor, levels=own))
-        if factor != 1:
-            found.append(_describe_size(factor))
-    # Findings are gathered from all peers, and only one may tell of the group.
-    found = data.group.assign(findings) + (of_group if peers.index == 0 else [])
-    return Checked(data, replace(corrected, subjects=scaled), found)
-
-
-def correct_data(
-    checked: Checked, method: Method, is_wanted: bool
+def check_data(
+    data: GroupData, inv: GroupInverse, correct: bool, n_jobs: int | None
 ) -> tuple[GroupData, list[Finding]]:
-    """Choose the data that a method gets, and give the findings the true actions."""
-    given, corrected = checked.given, checked.corrected
-    if is_wanted and not method.uses_given_noise:
-        return corrected, checked.findings
-    # MNE's methods keep the covariance as it is, so that clean data give MNE's results.
-    findings, models, subjects = [], [], []
-    for finding in checked.findings:
-        is_done = finding.kind == "empty_condition"
-        is_done |= is_wanted and finding.kind not in _OF_THE_NOISE
-        findings.append(finding if is_done else replace(finding, action=NO_ACTION))
-    parts = (
-        given.group.numbers,
-        given.group.subjects,
-        given.subjects,
-        corrected.subjects,
-    )
-    for number, model, old, new in zip(*parts, strict=True):
-        own = replace(new, nave=old.nave, noise_scale=1.0)
-        subjects.append(own if is_wanted else replace(old, levels=new.levels))
-        dropped = [
-            f for f in findings if f.subject == number and f.action == "left out"
+    """Find the faults, and correct them if that is wanted."""
+    parts = map_subjects(_check_subjects, data, inv, n_jobs)
+    subjects = [subject for corrected, _ in parts for subject in corrected]
+    findings = list(dict.fromkeys(chain(*(found for _, found in parts))))
+    if not correct:
+        subjects = [
+            replace(given, trials=checked.trials, snr=checked.snr)
+            for given, checked in zip(data.subjects, subjects, strict=True)
         ]
-        is_dropped = np.isin(model.ch_names, [*chain(*(f.channels for f in dropped))])
-        patterns = np.eye(len(is_dropped))[:, is_dropped]
-        if is_wanted and new.outside is not None:
-            patterns = np.hstack([patterns, new.outside])
-        if patterns.size:
-            model = given.group.rewhiten(model.without(patterns), None)
-        models.append(model)
-    group = replace(given.group, subjects=models)
-    return replace(given, group=group, subjects=subjects), findings
+        findings = [
+            found
+            if found.kind == "empty_condition"
+            else replace(found, action=NO_ACTION)
+            for found in findings
+        ]
+    elif refused := [found for found in findings if found.kind == "unexplainable_data"]:
+        who = data.group.label_all([found.subject or 0 for found in refused])
+        raise ValueError(f"{who}: {refused[0].message}")
+    return replace(data, subjects=subjects), findings
 
 
-def refuse_unexplainable(group: Group, findings: list[Finding]) -> None:
-    """Stop before the solve, if no brain could give some subjects' data."""
-    if found := [one for one in findings if one.kind == "unexplainable_data"]:
-        who = group.label_all([one.subject or 0 for one in found])
-        raise ValueError(f"{who}: {found[0].message}")
+def with_given_noise(findings: list[Finding]) -> list[Finding]:
+    """Take back the actions that a method does without, if it keeps the given noise."""
+    return [
+        replace(found, action=NO_ACTION) if found.kind in _OF_THE_NOISE else found
+        for found in findings
+    ]
+
+
+def _check_subjects(
+    given: GroupData, backend: Backend
+) -> tuple[list[SubjectData], list[Finding]]:
+    """Check each subject at hand, and then compare it with the whole group."""
+    group, peers = given.group, backend.peers
+    checked = backend.map(partial(check_subject, group), group.subjects, given.subjects)
+    models, subjects, findings = map(list, zip(*checked, strict=True))
+    misfits = list(backend.map(measure_misfit, models, subjects))
+    unexplainable = find_unexplainable(misfits, given.is_power, backend)
+    data = replace(given, group=replace(group, subjects=models), subjects=subjects)
+    data, of_group = check_outside(data, backend)
+    currents = list(map(_measure_current, data.group.subjects, data.subjects))
+    factors = _find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
+    trial_factors, corrected = _scale_lost_trials(given, data, backend), []
+    for s, model in enumerate(data.group.subjects):
+        left_out = (found for found in findings[s] if found.action == "left out")
+        subject = replace(
+            data.subjects[s],
+            whitener=None if model is group.subjects[s] else model.whitener,
+            bads=tuple(name for found in left_out for name in found.channels),
+            given_nave=given.subjects[s].nave,
+            unit_factor=factors[s],
+        )
+        corrected.append(_measure_noise(model, subject, trial_factors[s]))
+        findings[s] += unexplainable[s]
+        if factors[s] != 1:
+            findings[s].append(_describe_size(factors[s]))
+    return corrected, group.assign(findings) + of_group
 
 
 def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
@@ -140,35 +114,33 @@ def is_in_other_units(factor: float) -> bool:
     return not 1 / limits.OTHER_UNITS <= factor <= limits.OTHER_UNITS
 
 
-def _measure_levels(
-    given: GroupData,
-    models: Sequence[SubjectModel],
-    subjects: Sequence[SubjectData],
-    peers: Peers,
-) -> list[list[Levels]]:
-    """Describe each condition of corrected data, for the statistics.
+def _scale_lost_trials(
+    given: GroupData, data: GroupData, backend: Backend
+) -> np.ndarray:
+    """If all counts are lost, make the trials relative to the typical subject's."""
+    are_lost = [set(subject.nave) == {1} for subject in given.subjects]
+    if given.is_power or not backend.peers.gather(are_lost).all():
+        return np.ones(len(are_lost))
+    factors = np.array([model.sensitivity for model in data.group.subjects]) ** 2
+    trials = factors * [np.mean(subject.nave) for subject in data.subjects]
+    return factors / np.median(backend.peers.gather(trials))
 
-    If all counts are lost, the trials are relative to those of the typical subject.
-    """
-    if given.is_power:
-        return [list(map(Levels, data.nave)) for data in subjects]
-    factors = np.ones(len(models))
-    if peers.gather([set(subject.nave) == {1} for subject in given.subjects]).all():
-        factors = np.array([model.sensitivity for model in models]) ** 2
-        factors /= np.median(
-            peers.gather(factors * [np.mean(s.nave) for s in subjects])
-        )
-    levels = []
-    for model, data, factor in zip(models, subjects, factors.tolist(), strict=True):
-        white = data.whiten(model.whitener[: count_strong(model.axis_powers)])
-        is_silent = not any(own.any() for own in white)
-        levels.append(
-            [
-                Levels(factor * nave * bool(own.any() or is_silent), np.mean(own**2, 0))
-                for nave, own in zip(data.nave, white, strict=True)
-            ]
-        )
-    return levels
+
+def _measure_noise(
+    model: SubjectModel, data: SubjectData, factor: float
+) -> SubjectData:
+    """Note each condition's trials and signal-to-noise ratio, for the statistics."""
+    white = data.whiten(model.whitener[: count_strong(model.axis_powers)])
+    has_data = np.array([values.any() for values in white])
+    trials = np.where(has_data | ~has_data.any(), np.multiply(factor, data.nave), 0.0)
+    snr = [np.mean(values**2, axis=0) for values in white]
+    return replace(data, trials=trials.tolist(), snr=snr)
+
+
+def _measure_current(model: SubjectModel, data: SubjectData) -> float:
+    """Find the current, in A m, that would give data of this size."""
+    powers = np.mean((model.whitener @ np.hstack(data.arrays)) ** 2, axis=1)
+    return np.sqrt(powers.sum()) / model.sensitivity
 
 
 def _find_unit_factors(currents: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ samples at which it explains most. If it wins, its field becomes a part of each
 subject's model whose amplitude is free, which comes to projecting it out.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -15,11 +14,11 @@ from scipy.linalg import orth
 from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
+from ..._backends._interface import Backend
 from ..._findings import Finding
 from ..._operator.subject import SubjectModel
 from ..._solvers.champagne import constants
-from ..._solvers.peers import Peers
-from ..read.data import GroupData, SubjectData
+from ..read.data import Extent, GroupData, SubjectData
 from . import dimensions, limits
 
 #: Metres between the brain's dipoles: in a first, quick search, and in the final one.
@@ -138,15 +137,15 @@ class _Subject:
         self.found = np.column_stack([self.found, field / np.linalg.norm(field)])
 
 
-def check_outside(data: GroupData, peers: Peers) -> tuple[GroupData, list[Finding]]:
+def check_outside(data: GroupData, backend: Backend) -> tuple[GroupData, list[Finding]]:
     """Find the organs that show in the data, and take their fields into the models."""
     group = data.group
     subjects = list(map(_Subject, group.subjects, data.subjects))
-    times = _common_times(data.subjects, peers)
+    times = np.zeros(1) if data.is_power else Extent(data.subjects, backend).times
     findings: dict[str, Finding] = {}
-    least = limits.OUTSIDE[0] + limits.OUTSIDE[1] * peers.sum(len(subjects))
+    least = limits.OUTSIDE[0] + limits.OUTSIDE[1] * backend.peers.sum(len(subjects))
     for _ in range(_MOST_PATTERNS):
-        if (found := _find_organ(subjects, times, least, peers)) is None:
+        if (found := _find_organ(subjects, times, least, backend)) is None:
             break
         for subject in subjects:
             subject.add(*found)
@@ -167,9 +166,10 @@ def check_outside(data: GroupData, peers: Peers) -> tuple[GroupData, list[Findin
 
 
 def _find_organ(
-    subjects: list[_Subject], times: np.ndarray, least: float, peers: Peers
+    subjects: list[_Subject], times: np.ndarray, least: float, backend: Backend
 ) -> tuple[str, float, int | None] | None:
     """Find the organ that beats the brain by most; when; and beside what dipole."""
+    peers = backend.peers
 
     def gains(*arguments: Any) -> np.ndarray:
         return peers.sum(sum(subject.gains(*arguments) for subject in subjects))
@@ -204,13 +204,3 @@ def _explain(fields: np.ndarray, samples: np.ndarray) -> np.ndarray:
     products = fields @ samples
     moments = np.linalg.solve(gram + ridge * np.eye(fields.shape[1]), products)
     return (moments * products).sum(axis=(1, 2))
-
-
-def _common_times(subjects: Sequence[SubjectData], peers: Peers) -> np.ndarray:
-    if subjects[0].times is None:
-        return np.zeros(1)
-    times = [own for subject in subjects for own in subject.times or []]
-    steps = [step for subject in subjects for step in subject.tsteps or []]
-    ends = max(-own[0] for own in times), max(own[-1] for own in times)
-    before, last, step = peers.max_each([*ends, max(steps)])
-    return np.linspace(-before, last, round((last + before) / step) + 1)

@@ -35,7 +35,7 @@ def check_subject(
     findings: list[Finding] = []
     if len(model.whitener) < 4 or not _whiten(model, data).any():
         return model, data, findings
-    for check in CHECKS:
+    for check in CHECKS if data.times is None else CHECKS + CHECKS_IN_TIME:
         if correction := check(model, data):
             findings.append(correction.finding)
             data = correction.data or data
@@ -178,8 +178,7 @@ def check_empty_conditions(_: SubjectModel, data: SubjectData) -> Correction | N
 
 def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find a stimulator's artefact, and bridge it with a straight line."""
-    if data.times is None:
-        return None
+    assert data.times is not None
     pairs = zip(data.whiten(model.whitener), data.times, strict=True)
     pulses = [find_pulses(*pair, model.gain, model.n_orient) for pair in pairs]
     if not (when := np.concatenate(data.times)[np.concatenate(pulses)]).size:
@@ -201,8 +200,7 @@ def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
 
 def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find constants that no sources explain."""
-    if data.times is None:
-        return None
+    assert data.times is not None
     ratios = map(noise.offset_ratio, data.whiten(model.whitener), data.times)
     if max(ratios) <= limits.OFFSET:
         return None
@@ -220,8 +218,7 @@ def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
 
 def check_noise_shape(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find whether the covariance is an empty room's."""
-    if data.times is None:
-        return None
+    assert data.times is not None
     whitened = data.whiten(model.whitener)
     shape = noise.noise_shape(whitened, data.times, data.in_baseline, model.axis_powers)
     if shape is None:
@@ -233,8 +230,7 @@ def check_noise_shape(model: SubjectModel, data: SubjectData) -> Correction | No
 
 def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find whether the numbers of trials are wrong."""
-    if data.times is None:
-        return None
+    assert data.times is not None
     parts = zip(data.whiten(model.whitener), data.times, data.in_baseline, strict=True)
     found = [noise.noise_level(*part, model.axis_powers) for part in parts]
     if not any(is_wrong for _, is_wrong in found):
@@ -250,8 +246,7 @@ def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | No
 
 def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find whether some conditions are noisier than others, beside their trials."""
-    if data.times is None:
-        return None
+    assert data.times is not None
     levels = list(map(noise.typical_noise, data.whiten(model.whitener), data.times))
     known = [level for level in levels if level] or [1.0]
     are_lost = set(data.nave) == {1} or data.noise_scale != 1
@@ -270,13 +265,18 @@ def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | 
     return Correction(finding, data=replace(data, nave=nave))
 
 
+Check = Callable[[SubjectModel, SubjectData], Correction | None]
+
 #: For Evokeds and covariances alike, in the order that they run in.
-CHECKS: list[Callable[[SubjectModel, SubjectData], Correction | None]] = [
+CHECKS: list[Check] = [
     check_empty_conditions,
     check_rank,
     check_flat_channels,
     check_types,
     check_noisy_channels,
+]
+#: Then these, for Evokeds.
+CHECKS_IN_TIME: list[Check] = [
     check_pulses,
     check_offsets,
     check_noise_shape,

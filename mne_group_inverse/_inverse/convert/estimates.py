@@ -105,3 +105,17 @@ def make_stc(data: np.ndarray, space: Any, axis: TimeAxis) -> Stc:
         tstep=axis.tstep,
         subject=space.subject,
     )
+
+
+def fill_stc(
+    sources: Sources, picks: np.ndarray, values: np.ndarray, axis: TimeAxis
+) -> Stc:
+    """Make a subject's estimate from the values of some of its sources."""
+    full = np.zeros((sources.n_rows, *values.shape[1:]))
+    full[sources.rows[picks]] = values
+    return make_stc(full, sources, axis)
+
+
+def magnitudes_of(values: np.ndarray) -> np.ndarray:
+    """Get the (row, time) of an estimate's data, which may be vectors."""
+    return np.abs(values) if values.ndim == 2 else np.linalg.norm(values, axis=1)

@@ -5,13 +5,31 @@ from scipy.linalg import null_space
 
 from ..._methods.base.fit import SubjectFit
 from ..._operator.subject import SubjectModel
-from ..fit.prepared import even_axes
-from ..read.data import GroupData, SubjectData
+from ..._solvers.contrast import even_axes
+from ..read.data import GroupData
+from .estimates import axes_of, fill_stc
+from .outputs import Solved, SubjectOutput
 
 
-def source_powers(data: SubjectData, values: np.ndarray) -> list[np.ndarray]:
-    """Turn (source, orient, column) into each covariance's power at the sources."""
-    return [(part**2).sum(axis=1).mean(axis=1) for part in data.split(values)]
+def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
+    """Turn a subject's (source, orient, column) into each covariance's power."""
+    data, values = solved.problem.data, fit.values
+    sources, subject = data.group.subjects[index].sources, data.subjects[index]
+    if solved.request.pick_ori == "normal" and values.shape[1] == 3:
+        values = sources.normals[fit.sources, None] @ values
+    powers = [(part**2).sum(axis=1).mean(axis=1) for part in subject.split(values)]
+    maps, axis = data.contrast(powers), axes_of(subject)[0]
+    if solved.request.relative:
+        maps = change_in_decibels(powers, fit.background_power)
+    left, total = power_misfit(solved.operator.subjects[index], data, index, fit)
+    return SubjectOutput(
+        stcs=[fill_stc(sources, fit.sources, one[:, None], axis) for one in maps],
+        explained=1 - left / total,
+        power=total,
+        n_active=len(fit.sources),
+        is_empty=not values.any(),
+        noise_scale=solved.fit.noise_scale[index],
+    )
 
 
 def change_in_decibels(

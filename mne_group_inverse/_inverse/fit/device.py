@@ -8,6 +8,7 @@ from mne.utils import logger
 
 from ..._backends._cuda import BrokenGpuError, CudaBackend, NoGpuError
 from ..._backends._interface import Backend
+from ..._backends._numba import NumbaBackend
 from ..._utils import check_option, warn
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
@@ -23,6 +24,7 @@ def check_device(device: str) -> None:
 
 def try_on_gpu(
     work: Callable[[Backend], T],
+    cpu: NumbaBackend,
     device: str,
     task: str,
     gpu_bytes: Callable[[], float] | None,
@@ -32,7 +34,7 @@ def try_on_gpu(
         return None
     # One solve at a time, or each would count on the same free memory.
     with _GPU_LOCK:
-        if gpu := _find_gpu(device, task, gpu_bytes):
+        if gpu := _find_gpu(cpu, device, task, gpu_bytes):
             try:
                 return work(gpu)
             except Exception as error:  # CuPy's have no common class
@@ -45,10 +47,10 @@ def try_on_gpu(
 
 
 def _find_gpu(
-    device: str, task: str, gpu_bytes: Callable[[], float] | None
+    cpu: NumbaBackend, device: str, task: str, gpu_bytes: Callable[[], float] | None
 ) -> CudaBackend | None:
     try:
-        backend = _open_gpu(task, gpu_bytes)
+        backend = _open_gpu(cpu, task, gpu_bytes)
     except NoGpuError as error:
         if device == "cuda":
             raise RuntimeError(
@@ -63,10 +65,12 @@ def _find_gpu(
     return backend
 
 
-def _open_gpu(task: str, gpu_bytes: Callable[[], float] | None) -> CudaBackend:
+def _open_gpu(
+    cpu: NumbaBackend, task: str, gpu_bytes: Callable[[], float] | None
+) -> CudaBackend:
     if gpu_bytes is None:
         raise NoGpuError(f"{task} has no GPU path")
-    backend = CudaBackend()
+    backend = CudaBackend(cpu)
     needed, free = gpu_bytes() + _CUDA_OVERHEAD, backend.free_bytes()
     if needed > free:
         raise NoGpuError(

@@ -1,6 +1,8 @@
 """Collecting the subjects' outputs into a result."""
 
-from collections.abc import Iterable
+import platform
+from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -8,45 +10,35 @@ import numpy as np
 from ..._findings import Finding
 from ..._methods.base.fit import Fit
 from ..._operator.group import Group
-from ..._operator.template import Template
+from ..._version import __version__
 from ..check.disagreement import Disagreement, find_outliers
+from ..check.group import is_in_other_units, with_given_noise
 from ..convert.estimates import (
     Stc,
     TimeAxis,
-    axes_of,
     common_axis,
+    is_sparse,
+    magnitudes_of,
     make_stc,
     whole_window,
 )
 from ..convert.outputs import SubjectOutput
-from ..read.data import GroupData, Levels
+from ..read.data import GroupData
 from ..read.nesting import Nested
 from ..request import Request
-from .origin import Provenance, list_versions, make_origins
-from .result import GroupInverseResult
+from .result import GroupInverseResult, mark_estimates
 
 
-def join_outputs(
-    outputs: Iterable[SubjectOutput | Fit],
+def make_result(
+    fit: Fit,
+    subjects: list[SubjectOutput],
     nested: Nested,
     data: GroupData,
+    checked: list[Finding],
     request: Request,
-    findings: list[Finding],
 ) -> GroupInverseResult:
-    """Make the result from the subjects, in any order, and the group's ``Fit``."""
-    group, subjects, group_map = data.group, [], None
-    for item in outputs:
-        if isinstance(item, Fit):
-            fit = item
-            continue
-        if item.on_template is not None:  # too large to keep for all subjects
-            if group_map is None:
-                axes = [axes_of(s)[: nested.n_conditions] for s in data.subjects]
-                group_map = GroupMap(axes, group.template, item.has_timeless_map)
-            group_map.add(item.number, item.on_template, item.levels)
-            item.on_template = None
-        subjects.append(item)
-    subjects.sort(key=lambda subject: subject.number)
+    """Join the subjects' outputs. What is amiss is added to the fit's findings."""
+    group, group_map = data.group, None
 
     def each(name: str) -> list[Any]:
         values = (getattr(subject, name) for subject in subjects)
@@ -65,12 +57,24 @@ def join_outputs(
         )
     ]
     energies, chances = each("free_energy"), each("probability")
-    findings = group.findings + findings + _judge_fit(fit, subjects, request, group)
+    judged = fit.convergence.findings
+    judged += _judge_fit(fit, subjects, request, group)
+    if request.method.uses_given_noise:
+        checked = with_given_noise(checked)
+    if request.is_detailed and group.has_template:
+        group_map = nested.restore_group(_map_group(subjects, data, fit))
+    mark_estimates(
+        each("stcs"),
+        data.subjects,
+        request.traits,
+        data.has_baseline,
+        fit.has_widespread,
+    )
     head = group.template.head if group.has_template else None
     return GroupInverseResult(
         method=request.method.name,
         stcs=nest(each("stcs")),
-        group_stc=group_map and nested.restore_group(group_map.to_stcs()),
+        group_stc=group_map,
         residuals=nest(residuals),
         explained_variance=np.array(each("explained")),
         noise_scale=np.array(each("noise_scale")),
@@ -88,21 +92,13 @@ def join_outputs(
         head=head.to_dict() if head else None,
         _priors=each("priors"),
         _group_prior=fit.group_prior,
-        _findings=list(dict.fromkeys(findings)),
+        _findings=list(dict.fromkeys(group.findings + checked + judged)),
         _titles=group.distinct_titles,
-        _origins=nest(
-            make_origins(
-                each("stcs"),
-                request.traits,
-                each("levels"),
-                data.has_baseline,
-                fit.has_widespread,
-            )
-        ),
+        _nested=replace(nested, items=[]),
         _data=data.subjects,
         _has_baseline=data.has_baseline,
         _sensitivities=[model.sensitivity for model in group.subjects],
-        _provenance=Provenance(list_versions(), fit.remarks),
+        _provenance={"versions": list_versions(), "remarks": fit.remarks},
         _asked=_keep_asked(request.params, fit.params),
     )
 
@@ -123,15 +119,14 @@ def _judge_fit(
     fit: Fit, subjects: list[SubjectOutput], request: Request, group: Group
 ) -> list[Finding]:
     """Find what is amiss with the estimates."""
-    convergence = fit.convergence
-    findings = list(convergence.findings)
+    convergence, findings = fit.convergence, []
     if not convergence.converged:
         message = f"The {request.method.name} solver did not converge"
         if convergence.gap is not None:
             message += f" (the last duality gap is {convergence.gap:.1e})"
         message += f", so the estimate may be wrong. {convergence.advice}"
         findings.append(Finding("not_converged", message))
-    if empty := [subject.number for subject in subjects if subject.is_empty]:
+    if empty := [s for s, subject in enumerate(subjects) if subject.is_empty]:
         who = "every subject" if len(empty) == len(subjects) else f"subjects {empty}"
         message = f"The estimate is empty for {who}: no source stands out of the noise."
         message += request.method.window_tuning.advice_if_empty
@@ -146,37 +141,50 @@ def _judge_fit(
     return findings
 
 
-class GroupMap:
-    """The mean of the subjects' maps on the template, taken as they arrive.
+def _map_group(subjects: list[SubjectOutput], data: GroupData, fit: Fit) -> list[Stc]:
+    """Average each condition on the template, without those in other units."""
+    template, maps = data.group.template, []
+    for condition, stcs in enumerate(zip(*(s.stcs for s in subjects), strict=True)):
+        axes = list(map(TimeAxis.of, stcs))
+        axis = None if fit.has_timeless_map else common_axis(axes)
+        total, count = np.zeros((template.n_rows, axis.n_times if axis else 1)), 0
+        for output, given, model in zip(
+            subjects, data.subjects, data.group.subjects, strict=True
+        ):
+            if not given.trials[condition] or is_in_other_units(given.unit_factor):
+                continue
+            if output.on_template is None:
+                is_dense = not is_sparse(output.n_active, model.sources)
+                values = output.stcs[condition].data
+                values = values if data.is_power else magnitudes_of(values)
+                moved = model.sources.morph_matrix(template, is_dense) @ values
+            elif fit.has_timeless_map:
+                moved = output.on_template.toarray()
+            else:
+                moved = given.split(output.on_template.toarray())[condition]
+            total += (
+                moved if axis else np.sqrt(np.mean(moved**2, axis=1, keepdims=True))
+            )
+            count += 1
+        maps.append(
+            make_stc(total / (count or 1), template, axis or whole_window(axes))
+        )
+    return maps
 
-    ``axes`` has the samples of each subject's conditions.
-    """
 
-    def __init__(
-        self, axes: list[list[TimeAxis]], template: Template, timeless: bool
-    ) -> None:
-        self.axes, self.template, self.counts = axes, template, np.zeros(len(axes[0]))
-        self.common = [
-            None if timeless else common_axis(of_condition)
-            for of_condition in zip(*axes, strict=True)
-        ]
-        self.sums = [
-            np.zeros((template.n_rows, 1 if axis is None else axis.n_times))
-            for axis in self.common
-        ]
-
-    def add(self, index: int, moved: np.ndarray, levels: list[Levels]) -> None:
-        """Add a subject's (row, time), with its conditions joined."""
-        self.counts += [level.nave > 0 for level in levels[: len(self.counts)]]
-        ends = np.cumsum([axis.n_times for axis in self.axes[index]])
-        parts = np.split(moved, ends[:-1], axis=1)
-        for total, part, axis in zip(self.sums, parts, self.common, strict=True):
-            total += part if axis else np.sqrt(np.mean(part**2, axis=1, keepdims=True))
-
-    def to_stcs(self) -> list[Stc]:
-        """Get the mean of each condition."""
-        parts = self.sums, self.counts, self.common, zip(*self.axes, strict=True)
-        return [
-            make_stc(total / (count or 1), self.template, axis or whole_window(axes))
-            for total, count, axis, axes in zip(*parts, strict=True)
-        ]
+def list_versions() -> dict[str, str]:
+    """Name the software that a solve runs on."""
+    packages = {
+        "MNE-Python": "mne",
+        "NumPy": "numpy",
+        "SciPy": "scipy",
+        "Numba": "numba",
+    }
+    versions = {
+        title: import_module(name).__version__ for title, name in packages.items()
+    }
+    return {
+        "mne-group-inverse": __version__,
+        **versions,
+        "Python": platform.python_version(),
+    }

@@ -18,11 +18,11 @@ from scipy import sparse
 from ..._findings import Finding
 from ..._hdf5 import to_keys
 from ..._methods.base.priors import GroupPrior, SubjectPriors, WindowPrior
-from ..._methods.base.run import SubjectValues
 from ..._steps import Step
 from ..convert.estimates import STC_CLASSES
 from ..read.data import SubjectData
-from .origin import Origin, Provenance
+from ..read.nesting import Layout, Nested
+from .origin import Origin
 
 
 def _same(*names: str) -> dict[str, str]:
@@ -40,7 +40,9 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "group_prior": (GroupPrior, _same("windows", "variances", "centres", "has_folds")),
     "subject_data": (
         SubjectData,
-        _same("arrays", "nave", "times", "tsteps", "baselines", "counts"),
+        _same("arrays", "nave", "times", "tsteps", "baselines", "counts", "names")
+        | _same("trials", "snr", "whitener", "bads", "given_nave", "noise_scale")
+        | _same("unit_factor", "outside"),
     ),
     "finding": (
         Finding,
@@ -49,9 +51,14 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
     "origin": (
         Origin,
         _same("solve", "method", "is_joint", "is_separable", "uses_polarity")
-        | _same("nave", "checksums", "loudness", "is_change", "has_widespread"),
+        | _same("nave", "checksums", "is_change", "has_widespread", "condition"),
     ),
-    "provenance": (Provenance, _same("versions", "remarks")),
+    "layout": (Layout, _same("is_container", "keys", "given_order")),
+    "nested": (
+        Nested,
+        _same("items", "subjects", "conditions", "subject_names", "has_keys")
+        | _same("condition_names"),
+    ),
     "step": (Step, _same("kind", "text", "warnings")),
     "label": (
         mne.Label,
@@ -72,8 +79,6 @@ class Encoder:
 
     def __call__(self, value: Any) -> Any:
         """Encode a value as a plain one, or as ``[tag, content]``."""
-        if isinstance(value, SubjectValues):
-            return ["per_subject", value.per_subject]
         if isinstance(value, np.generic):
             return value.item()
         if value is None or isinstance(value, bool | int | float | str):
@@ -137,13 +142,15 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         array = np.zeros(content[2], arrays[content[0]].dtype)
         array.ravel()[np.cumsum(arrays[content[1]], dtype=int)] = arrays[content[0]]
         return array
-    if tag in ("list", "tuple"):
+    if tag in ("list", "tuple", "per_subject"):
         items = [decode(item, arrays) for item in content]
-        return items if tag == "list" else tuple(items)
+        return tuple(items) if tag == "tuple" else items
     if tag == "dict":
         return {decode(key, arrays): decode(item, arrays) for key, item in content}
-    if tag in ("path", "per_subject"):
-        return Path(content) if tag == "path" else SubjectValues.of(content)
+    if tag == "path":
+        return Path(content)
+    if tag == "provenance":  # this tag, and per_subject, are of version 2
+        return decode(content, arrays)
     if tag in _RECORDS:
         kind, keys = _RECORDS[tag]
         stored = decode(content, arrays)  # older versions lack keys that have defaults

@@ -1,33 +1,38 @@
 """A solve's estimates and diagnostics."""
 
+import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
-from ..._containers import open_container
+from ..._containers import open_container, read_comment
 from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
 from ..._methods import find_method
+from ..._methods.base.method import Method
 from ..._methods.base.priors import GroupPrior, SubjectPriors
 from ..._operator.group import Group
 from ..._steps import Step
 from ..._units import CURRENT, DECIBELS, OTHER_UNITS, POWER, record_unit
 from ..._utils import check_type
-from ..read.data import Levels, SubjectData
-from ..read.nesting import CONDITION, flatten, name_of
+from ..convert.estimates import Stc
+from ..read.data import SubjectData
+from ..read.nesting import Nested, flatten
 from .codec import Encoder, decode
-from .origin import Provenance, make_origins, mark_estimates
+from .origin import Origin, origin_of, sum_samples
 
 if TYPE_CHECKING:
     import pandas as pd
 
 RESULT_FILE = FileFormat(
     title="mne_group_inverse_result",
-    version=3,
+    version=4,
     what="a group inverse result",
     writer="GroupInverseResult.save",
     remedy="Copy it again, or solve again with fit_group_inverse.",
@@ -43,7 +48,7 @@ _KEYS = {key: key for key in _PUBLIC.split()} | {
     "group_prior": "_group_prior",
     "findings": "_findings",
     "subject_titles": "_titles",
-    "origins": "_origins",
+    "nested": "_nested",
     "data": "_data",
     "has_baseline": "_has_baseline",
     "sensitivities": "_sensitivities",
@@ -151,28 +156,24 @@ class GroupInverseResult:
     _group_prior: GroupPrior | None = None
     _findings: list[Finding] = field(default_factory=list)
     _titles: list[str] = field(default_factory=list)  # of the subjects
-    _origins: Any = None  # an ``Origin`` for each of ``stcs``, nested like them
-    # What it was fitted to and with, for the table and the waveforms.
+    # What it was fitted to, as corrected, for the table and the waveforms.
+    _nested: Nested | None = None  # without its items
     _data: list[SubjectData] = field(default_factory=list)
     _has_baseline: bool = False
     _sensitivities: list[float] = field(default_factory=list)  # mark the operator
     _asked: dict[str, Any] = field(default_factory=dict)  # the user's parameters
     head: dict[str, Any] | None = None
-    _provenance: Provenance = field(default_factory=Provenance)
-    _steps: list[Step] = field(default_factory=list)  # see ``saved_steps``
+    #: The software's versions and the method's remarks, as they were at the solve.
+    _provenance: dict[str, Any] = field(default_factory=dict)
+    _steps: list[Step] = field(default_factory=list)  # that a file of version 2 holds
     _computed: dict[Any, Any] = field(default_factory=dict)  # see ``remember``
 
     def __post_init__(self) -> None:
         record_unit([self.stcs, self.posterior_std], self.unit)
-        estimates, kinds = flatten(self.stcs), {found.kind for found in self._findings}
+        estimates = flatten(self.stcs)
         for found in self._findings:
             if found.kind == "subject_units":
                 record_unit(estimates[self._find_entry(found.subject)], OTHER_UNITS)
-        # Earlier versions solved such conditions in the order that they were given in.
-        if self.residuals is not None and "condition_order" not in kinds:
-            for pair in zip(estimates, flatten(self.residuals), strict=True):
-                for stc, evoked in zip(*pair, strict=True):
-                    setattr(stc, CONDITION, name_of(evoked))
         has_dipoles = self.probability is not None
         record_unit(self.probability, "probability")
         record_unit(self.group_stc, "share of subjects" if has_dipoles else self.unit)
@@ -242,7 +243,8 @@ class GroupInverseResult:
         read_group_result
         """
         encode = Encoder()
-        content = json.dumps(encode(to_keys(self, _KEYS)))
+        origins = [list(map(origin_of, stcs)) for stcs in flatten(self.stcs)]
+        content = json.dumps(encode(to_keys(self, _KEYS) | {"origins": origins}))
         RESULT_FILE.write(
             fname, {"content": content, "arrays": encode.arrays}, overwrite
         )
@@ -269,21 +271,6 @@ def check_result(result: Any, group: Group) -> None:
     check_type(result, GroupInverseResult, "result", "the result of fit_group_inverse")
     if result._sensitivities:
         check_operator(result._sensitivities, group)
-
-
-def provenance_of(result: GroupInverseResult) -> Provenance:
-    """Get what the solve said of itself."""
-    return result._provenance
-
-
-def saved_steps(result: GroupInverseResult) -> list[Step]:
-    """Get the analyses that a file of version 2 has on record."""
-    return result._steps
-
-
-def origins_of(result: GroupInverseResult) -> Any:
-    """Get what a test must know of the solve, nested like the estimates; or None."""
-    return result._origins
 
 
 @mne.verbose
@@ -314,21 +301,62 @@ def read_group_result(
     content = decode(json.loads(stored["content"]), stored["arrays"])
     if "findings" not in content:
         content |= _complete_version_1(content)
-    result = GroupInverseResult(**from_keys(content, _KEYS))
-    if result._origins is not None:
-        mark_estimates(flatten(result.stcs), flatten(result._origins))
-    return result
+    if "nested" not in content:
+        content |= _complete_version_2(content)
+    for pair in zip(flatten(content["stcs"]), content["origins"], strict=True):
+        for stc, origin in zip(*pair, strict=True):
+            if origin is not None:
+                origin.mark(stc)
+    return GroupInverseResult(**from_keys(content, _KEYS))
+
+
+def mark_estimates(
+    stcs: list[list[Stc]],
+    subjects: Sequence[SubjectData],
+    method: Method,
+    is_change: bool = False,
+    has_widespread: bool = False,
+) -> None:
+    """Give each subject's conditions their origin. The traits suit the parameters."""
+    checksums = [list(map(sum_samples, conditions)) for conditions in stcs]
+    solve = hashlib.sha256(np.hstack([*chain(*checksums)]).tobytes()).hexdigest()[:16]
+    is_joint = method.is_joint and len(stcs) > 1
+    traits = solve, method.name, is_joint, method.has_fixed_filter, method.uses_polarity
+    for conditions, sums, data in zip(stcs, checksums, subjects, strict=True):
+        for k, stc in enumerate(conditions):
+            name = data.names[k] if data.names else ""
+            facts = data.trials[k], sums[k], is_change, has_widespread, name
+            Origin(*traits, *facts).mark(stc)
 
 
 def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Mark its estimates, and say that what was corrected is not known."""
-    levels = [[Levels(e.nave) for e in own] for own in flatten(content["residuals"])]
+    """Find its estimates' origins, and say that what was corrected is not known."""
+    stcs, residuals = flatten(content["stcs"]), flatten(content["residuals"])
+    subjects = [SubjectData([], [], trials=[e.nave for e in x]) for x in residuals]
     traits = find_method(content["method"]).with_params(content["params"])
-    make_origins(flatten(content["stcs"]), traits, levels)
+    mark_estimates(stcs, subjects, traits)
     message = "The file has no record of corrections. Solve again to get one."
-    findings = [Finding("not_recorded", message, "unknown", is_warning=False)]
-    missing: dict[str, Any] = {
-        key: [] for key in ("subject_titles", "data", "sensitivities")
+    return {
+        "origins": [list(map(origin_of, conditions)) for conditions in stcs],
+        "findings": [Finding("not_recorded", message, "unknown", is_warning=False)],
+        "subject_titles": [],
+        "data": [],
+        "sensitivities": [],
+        "steps": [],
+        "asked": {},
+        "provenance": {},
+        "has_baseline": False,
+        "head": None,
     }
-    missing |= {"origins": None, "asked": {}, "has_baseline": False, "head": None}
-    return missing | {"findings": findings, "provenance": Provenance(), "steps": []}
+
+
+def _complete_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Name its conditions. Its data are as given, so ``read_back`` checks them."""
+    origins = flatten(content["origins"])
+    # Such conditions were solved in the order that they were given in.
+    is_mixed = any(found.kind == "condition_order" for found in content["findings"])
+    if content["residuals"] is not None and not is_mixed:
+        for marks, evokeds in zip(origins, flatten(content["residuals"]), strict=True):
+            for k, evoked in enumerate(evokeds):
+                marks[k] = replace(marks[k], condition=read_comment(evoked))
+    return {"origins": origins, "nested": None}

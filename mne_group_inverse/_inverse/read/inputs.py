@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -13,6 +14,7 @@ from ..._containers import (
     declared_baseline,
     open_container,
     read_averages,
+    read_comment,
 )
 from ..._operator.group import Group
 from ..._operator.subject import SubjectModel
@@ -27,12 +29,10 @@ KINDS = (mne.Covariance, CrossSpectralDensity)
 _WHAT = "a Covariance or a CrossSpectralDensity"
 
 
-def read_data(
-    inputs: Any, baseline: Any, is_power: bool, group: Group
-) -> tuple[Nested, GroupData]:
+def read_data(inputs: Any, baseline: Any, group: Group) -> tuple[Nested, GroupData]:
     """Read either kind. The first result holds the user's objects, and their layout."""
-    if is_power:
-        return _read_covariances(inputs, baseline, group)
+    if baseline is not None or _holds_covariances(inputs):
+        return read_covariances(inputs, baseline, group)
     return read_evokeds(inputs, group)
 
 
@@ -40,7 +40,7 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> tuple[Nested, GroupData]:
     """Check that there is a fitting Evoked for each subject and condition."""
     what = "an Evoked (such as epochs.average())"
     nested = unnest(evokeds, group, mne.Evoked, "evokeds", what, _read_averages)
-    subjects, names = [], nested.name_conditions()
+    subjects, names = [], nested.condition_names
     for index, conditions in enumerate(nested.items):
         arrays, nave = [], []
         for name, evoked in zip(names, conditions, strict=True):
@@ -51,7 +51,8 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> tuple[Nested, GroupData]:
         times = [evoked.times for evoked in conditions]
         tsteps = [1 / evoked.info["sfreq"] for evoked in conditions]
         baselines = list(map(declared_baseline, conditions))
-        subjects.append(SubjectData(arrays, nave, times, tsteps, baselines))
+        data = SubjectData(arrays, nave, times, tsteps, baselines)
+        subjects.append(replace(data, names=list(map(read_comment, conditions))))
     return nested, GroupData(group, subjects)
 
 
@@ -63,7 +64,7 @@ def _read_averages(entry: Any) -> Any:
     return averages[0] if len(averages) == 1 else averages
 
 
-def holds_covariances(entries: Any) -> bool:
+def _holds_covariances(entries: Any) -> bool:
     """Tell whether the first of some nested entries is one, without using them up."""
     while isinstance(entries, list | tuple | dict) and not isinstance(entries, KINDS):
         if (opened := open_container(entries)) is None or not opened[1]:
@@ -72,7 +73,7 @@ def holds_covariances(entries: Any) -> bool:
     return isinstance(entries, KINDS)
 
 
-def _read_covariances(
+def read_covariances(
     covs: Any, baseline: Any, group: Group
 ) -> tuple[Nested, GroupData]:
     """Check that there is a fitting one for each subject and condition."""

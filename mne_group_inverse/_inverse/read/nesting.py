@@ -1,7 +1,7 @@
 """An item, or several conditions, for each subject; in lists, dicts or files."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import multimode
 from typing import Any
 
@@ -10,9 +10,7 @@ import mne
 from ..._containers import check_n_conditions, find_order, open_container, read_comment
 from ..._operator.group import Group
 from ..._utils import check_type
-
-#: Where an estimate remembers the name of its condition.
-CONDITION = "_group_inverse_condition"
+from ..join.origin import origin_of
 
 
 @dataclass
@@ -46,30 +44,15 @@ class Nested:
     items: list[list[Any]]
     subjects: Layout
     conditions: list[Layout]
+    subject_names: list[str]  # the user's keys, or else the operator's names
+    has_keys: bool  # whether the user named the subjects, here or in the operator
+    #: Their keys; or the comments, if all subjects agree; or their places.
+    condition_names: list[Hashable] = field(default_factory=list)
 
     @property
     def n_conditions(self) -> int:
         """The number of conditions, which is the same for all subjects."""
-        return len(self.items[0])
-
-    @property
-    def condition_keys(self) -> list[Hashable] | None:
-        """The conditions' keys, if any subject's were in a dict."""
-        return next((layout.keys for layout in self.conditions if layout.keys), None)
-
-    def name_subjects(self, group: Group) -> list[str]:
-        """Get the subjects' keys, or else the operator's names for them."""
-        return list(map(str, self.subjects.keys or group.distinct_titles))
-
-    def name_conditions(self) -> list[Hashable]:
-        """Get their keys; or the comments, if all subjects agree; or their places."""
-        if self.condition_keys:
-            return self.condition_keys
-        comments = {tuple(map(name_of, own)) for own in self.items}
-        names: list[Any] = list(comments.pop()) if len(comments) == 1 else []
-        if all(names) and len(set(names)) == self.n_conditions:
-            return names
-        return list(range(self.n_conditions))
+        return len(self.condition_names)
 
     def align(self, entries: Any) -> list[list[Any]]:
         """List what is nested as the user's items were, in the order of ``items``."""
@@ -127,7 +110,8 @@ def unnest(
     keys = [layout.keys for layout, _ in opened if layout.keys]
     usual = max(multimode(frozenset(map(str, own)) for own in keys), key=len, default=0)
     expected = next((own for own in keys if {*map(str, own)} == usual), None)
-    nested = Nested([], subjects, [])
+    names = list(map(str, subjects.keys or group.distinct_titles))
+    nested = Nested([], subjects, [], names, bool(subjects.keys or group.keys))
     for index, (layout, items) in enumerate(opened):
         with group.blame(index):
             given = layout.restore(items)
@@ -144,6 +128,7 @@ def unnest(
                 check_type(item, kind, f"each item of {name}", what)
     if expected is None:
         _match_by_name(nested, group)
+    nested.condition_names = _name_conditions(nested)
     return nested
 
 
@@ -151,7 +136,17 @@ def name_of(item: Any) -> str:
     """Get the condition's name that an Evoked has, or its estimate."""
     if isinstance(item, mne.Evoked):
         return read_comment(item)
-    return getattr(item, CONDITION, "")
+    origin = origin_of(item)
+    return origin.condition if origin else ""
+
+
+def _name_conditions(nested: Nested) -> list[Hashable]:
+    if keys := next((layout.keys for layout in nested.conditions if layout.keys), None):
+        return keys
+    count = len(nested.items[0])
+    comments = {tuple(map(name_of, conditions)) for conditions in nested.items}
+    names: list[Any] = list(comments.pop()) if len(comments) == 1 else []
+    return names if all(names) and len(set(names)) == count else list(range(count))
 
 
 def _match_by_name(nested: Nested, group: Group) -> None:

@@ -97,7 +97,7 @@ def average_source_estimates(
     check_device(device)
     group = metadata_of(inv)
     nested, conditions, axes = align_estimates(stcs, group), [], []
-    check_units(nested.items, nested.name_subjects(group))
+    check_units(nested.items, nested.subject_names)
     for condition in zip(*nested.items, strict=True):
         axis = common_axis([TimeAxis.of(stc) for stc in condition])
         if axis is None:
@@ -150,10 +150,9 @@ def _barycenters(
             for maps, mask in zip(conditions, masks, strict=True)
         ]
 
-    if means := try_on_gpu(work, device, "the barycenter", lambda: n_bytes):
-        return means
     with NumbaBackend(count_cores(None)) as cpu:
-        return work(cpu)
+        on_gpu = try_on_gpu(work, cpu, device, "the barycenter", lambda: n_bytes)
+        return on_gpu or work(cpu)
 
 
 def _reach(n_active: int, spread: float) -> float:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import mne
@@ -11,20 +11,22 @@ import numpy as np
 
 from ..._backends._numba import NumbaBackend
 from ..._methods.base.fit import SubjectFit
+from ..._methods.base.problem import Problem, pose_problem
 from ..._methods.common.gaussian import estimate_free_energy
 from ..._operator.folds import Fold, make_fold
 from ..._operator.group import Group
 from ..._operator.group_inverse import GroupInverse, group_of
 from ..._parallel import count_cores, run_jobs
+from ..._solvers.contrast import even_axes
 from ..._utils import check_count, check_type
-from ..check.group import Checked, check_data
 from ..convert.estimates import amplitude
+from ..convert.outputs import Solved, check_output
 from ..convert.power import power_misfit
-from ..fit.prepared import Prepared, even_axes, fit_method, prepare
 from ..read.data import GroupData
-from ..read.inputs import Evokeds, holds_covariances, read_data
+from ..read.inputs import Evokeds, read_data
+from ..read.nesting import Nested
 from ..request import Request, make_request
-from ..solve import solve_data
+from ..solve import Inputs, check_inputs, fit_on_gpu, fit_subjects, solve
 from .comparison import MethodComparison
 from .morph import check_estimates
 
@@ -86,9 +88,7 @@ def compare_methods(
     'champagne'
     """
     n_cores, group = count_cores(n_jobs), group_of(inv)
-    is_power = baseline is not None or holds_covariances(evokeds)
-    options: Params = {"is_power": is_power, "device": device, "n_jobs": n_cores}
-    options["reported"] = set()  # so that a finding is told once
+    options: Params = {"device": device, "n_jobs": n_cores}
     names, requests = [], []
     for name, given in _read_methods(methods):
         params = dict(given)
@@ -98,21 +98,24 @@ def compare_methods(
     least = min(len(model.whitener) for model in group.subjects)
     if check_count(n_folds, "n_folds", 2) > least:
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
-    nested, data = read_data(evokeds, baseline, is_power, group)
-    prepared, checked = prepare_for_scores(data, n_cores)
-    results, seconds = [], []
+    nested, data = read_data(evokeds, baseline, group)
+    for request in requests:
+        check_output(data, request)
+    whole, inputs = pose_for_scores(nested, data, n_cores)
+    results, seconds, known = [], [], list(inputs.findings)
     for request in requests:
         start = time.perf_counter()
-        results.append(solve_data(nested, data, GroupInverse(group), request, checked))
+        results.append(solve(inputs, GroupInverse(group), request, known))
+        known += results[-1]._findings
         seconds.append(time.perf_counter() - start)
-    jobs = [(prepared, requests, index, n_folds) for index in range(n_folds)]
+    jobs = [(whole, requests, index, n_folds) for index in range(n_folds)]
     folds = run_jobs(_try_fold, jobs, n_cores, progress="Folds", share_inputs=True)
     misfits, converged = map(np.array, zip(*folds, strict=True))
     errors, totals = misfits.sum(axis=0).T
-    powers = [source_powers(result.stcs, group, is_power) for result in results]
+    powers = [source_powers(result.stcs, group, data.is_power) for result in results]
     return MethodComparison(
         methods=names,
-        free_energy=free_energies(powers, prepared, n_cores).sum(axis=1),
+        free_energy=free_energies(powers, whole).sum(axis=1),
         held_out_error=np.mean(errors / np.maximum(totals, 1e-300), axis=0),
         explained_variance=np.array([r.explained_variance.mean() for r in results]),
         n_sources=np.array([np.mean(list(map(_count_sources, p))) for p in powers]),
@@ -122,11 +125,15 @@ def compare_methods(
     )
 
 
-def prepare_for_scores(data: GroupData, n_jobs: int | None) -> tuple[Prepared, Checked]:
+def pose_for_scores(
+    nested: Nested, data: GroupData, n_jobs: int | None
+) -> tuple[Problem, Inputs]:
     """Correct the data, since all methods must be scored against the same noise."""
+    request = make_request("champagne", {}, n_jobs=n_jobs)
+    inputs = check_inputs(nested, data, GroupInverse(data.group), request)
     with NumbaBackend(count_cores(n_jobs)) as cpu:
-        checked = check_data(data, cpu)
-        return prepare(checked.corrected, None, cpu), checked
+        corrected = inputs.data.with_corrected_models(cpu)
+        return pose_problem(corrected, cpu, finds_changes=False), inputs
 
 
 def source_powers(stcs: Any, group: Group, is_power: bool = False) -> list[np.ndarray]:
@@ -138,11 +145,8 @@ def source_powers(stcs: Any, group: Group, is_power: bool = False) -> list[np.nd
     ]
 
 
-def free_energies(
-    powers: list[list[np.ndarray]], prepared: Prepared, n_jobs: int | None
-) -> np.ndarray:
+def free_energies(powers: list[list[np.ndarray]], problem: Problem) -> np.ndarray:
     """Compute the free energy of each (estimate, subject), from its source powers."""
-    problem = prepared.pose(NumbaBackend(count_cores(n_jobs)))
     jobs = [job for maps in powers for job in zip(problem.subjects, maps, strict=True)]
     energies = list(problem.run_jobs(estimate_free_energy, jobs))
     return np.reshape(energies, (len(powers), -1))
@@ -173,7 +177,7 @@ def _describe(name: str, params: Params) -> str:
 
 
 def _try_fold(
-    whole: Prepared, requests: list[Request], index: int, n_folds: int
+    whole: Problem, requests: list[Request], index: int, n_folds: int
 ) -> tuple[np.ndarray, list[bool]]:
     """Find (method, subject, 2): the held-out error, and the held-out data's energy."""
 
@@ -187,7 +191,7 @@ def _try_fold(
 
     outcomes = []
     for request in requests:
-        fold = get_fold(request.is_power and not request.method.uses_given_noise)
+        fold = get_fold(whole.is_power and not request.method.uses_given_noise)
         outcomes.append(_try_method(whole, request, fold))
     misfits, converged = zip(*outcomes, strict=True)
     if not np.isfinite(misfits).all():
@@ -196,32 +200,33 @@ def _try_fold(
 
 
 def _try_method(
-    whole: Prepared, request: Request, fold: Fold
+    whole: Problem, request: Request, fold: Fold
 ) -> tuple[list[tuple[float, float]], bool]:
     data = whole.data
     if adapt := request.method.fold:
-        params = adapt(
-            request.params, whole.pose(NumbaBackend()), fold.restrict_covariance
-        )
+        params = adapt(request.params, whole, fold.restrict_covariance)
         request = replace(request, params=params)
     subjects = [
-        replace(subject, arrays=[kept @ array for array in subject.arrays])
+        replace(
+            subject,
+            arrays=[kept @ array for array in subject.arrays],
+            whitener=None,  # the fold's sensors have the corrections
+            given_nave=None,
+        )
         for kept, subject in zip(fold.kept, data.subjects, strict=True)
     ]
-    misfits: list[tuple[float, float]] = []
-    has_converged = True
+    rest = replace(data, group=fold.group, subjects=subjects)
+    score = partial(_held_out_misfit, whole, fold)
     with NumbaBackend(request.n_jobs) as cpu:
-        rest = replace(data, group=fold.group, subjects=subjects)
-        for fit in fit_method(prepare(rest, request.method, cpu), request, cpu):
-            has_converged &= fit.convergence.converged
-            for s, estimate in enumerate(fit.subjects, start=len(misfits)):
-                misfits.append(_held_out_misfit(whole, fold, s, estimate))
-    return misfits, has_converged
+        on_gpu = fit_on_gpu(rest, cpu, request, score)
+        fit, misfits = on_gpu or fit_subjects(rest, cpu, request, score)
+    return misfits, fit.convergence.converged
 
 
 def _held_out_misfit(
-    whole: Prepared, fold: Fold, index: int, fit: SubjectFit
+    whole: Problem, fold: Fold, solved: Solved, place: int, fit: SubjectFit
 ) -> tuple[float, float]:
+    index = solved.operator.numbers[place]
     model, observed = whole.data.group.subjects[index], whole.observations[index]
     if whole.data.is_power:
         return power_misfit(model, whole.data, index, fit, fold.kept[index])

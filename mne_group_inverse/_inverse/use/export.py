@@ -18,8 +18,8 @@ from ..._operator.subject import SubjectModel
 from ..._solvers.estimator import GaussianEstimator
 from ..._utils import check_number, check_type
 from ..join.result import GroupInverseResult, check_operator
-from ..read.nesting import unnest
 from .export_wall import add_medial_wall
+from .resample import nesting_of
 
 LAMBDA2 = 1 / 9
 # All sources together get this share of the noise's variance, since MNE divides by each
@@ -115,7 +115,8 @@ def make_inverse_operators(
         edge if time is None else check_number(time, name, -np.inf)
         for time, edge, name in ((tmin, first, "tmin"), (tmax, last, "tmax"))
     )
-    residuals = unnest(result.residuals, group, mne.Evoked, "residuals", "an Evoked")
+    nested = nesting_of(result, group)
+    residuals = nested.align(result.residuals)
     operators, findings = [], []
     for index, (model, priors) in enumerate(zip(group.subjects, learned, strict=True)):
         weights = overlaps([prior.span for prior in priors.windows], (tmin, tmax))
@@ -127,7 +128,7 @@ def make_inverse_operators(
         fitted = _combine_priors(model, priors, weights / weights.sum())
         if not fitted.root.count_nonzero():
             findings.append(Finding("empty_operator", _EMPTY, subject=index))
-        info = residuals.items[index][0].info
+        info = residuals[index][0].info
         if "eeg" in model.ch_types and not _has_average_projector(info):
             findings.append(Finding("needs_projector", _NO_PROJECTOR, subject=index))
         operators.append(
@@ -136,7 +137,7 @@ def make_inverse_operators(
         if group.has_template and group.template.head:
             add_medial_wall(operators[-1], model.sources, group.template)
     group.report(findings)
-    return residuals.subjects.restore(operators)
+    return nested.subjects.restore(operators)
 
 
 _EMPTY = "there is no source at these times, so its operator gives next to nothing."

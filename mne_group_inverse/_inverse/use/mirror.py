@@ -8,16 +8,16 @@ symmetric about zero. For two conditions with equal trials, the image only swaps
 from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 from mne.utils import logger
 
 from ..._operator.group_inverse import GroupInverse
 from ..join.result import GroupInverseResult
 from ..read.data import GroupData
-from ..read.nesting import flatten, unnest
-from ..solve import solve_data
-from .resample import has_data, read_back, request_again
+from ..read.nesting import flatten
+from ..request import make_request
+from ..solve import Inputs, solve
+from .resample import has_data, nesting_of, read_back
 
 
 def can_be_mirrored(result: Any, conditions: np.ndarray) -> bool:
@@ -63,14 +63,13 @@ def _solve_again(
     n_jobs: int | None,
     **params: Any,
 ) -> Any:
-    nested = unnest(result.residuals, data.group, mne.Evoked, "residuals", "an Evoked")
     window = result.params.get("window", "auto")
     stcs, pick_ori = [stc for own in flatten(result.stcs) for stc in own], None
     if stcs[0].data.ndim == 3:
         pick_ori = "vector"
     elif any(stc.data.min() < 0 for stc in stcs):
         pick_ori = "normal"
-    request = request_again(result, window=window, pick_ori=pick_ori, n_jobs=n_jobs)
-    request.params |= params
-    request.reported.update(result._findings)
-    return solve_data(nested, data, inv, request).stcs
+    options = {"window": window, "pick_ori": pick_ori, "n_jobs": n_jobs}
+    request = make_request(result.method, result._asked | params, **options)
+    inputs = Inputs(nesting_of(result, data.group), data, [])
+    return solve(inputs, inv, request, result._findings).stcs

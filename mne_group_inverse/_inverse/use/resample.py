@@ -1,19 +1,17 @@
 """Going back to a result's data, to test a table or to filter them."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from ..._backends._interface import Backend
+from ..._methods.base.problem import Problem, pose_problem
+from ..._operator.group import Group
 from ..._operator.group_inverse import GroupInverse, metadata_of
-from ..._solvers.peers import Peers
-from ..check.group import check_data, correct_data
-from ..fit.prepared import Prepared, prepare
-from ..fit.sharded import run_beside_gains
+from ..check.group import check_data
 from ..join.result import GroupInverseResult, check_result
-from ..read.data import GroupData
-from ..request import Request, make_request
+from ..read.data import GroupData, map_subjects
+from ..read.nesting import Nested
+from .morph import check_estimates
 
 T = TypeVar("T")
 
@@ -34,39 +32,37 @@ def has_baseline(result: Any) -> bool:
 
 
 def read_back(result: GroupInverseResult, inv: GroupInverse) -> GroupData:
-    """Get the data that a result was fitted to."""
+    """Get the data that a result was fitted to, as they were corrected."""
     check_result(result, metadata_of(inv))
     if not has_data(result):
         raise ValueError("This result's file has no data. Run fit_group_inverse again.")
-    return GroupData(metadata_of(inv), result._data, result._has_baseline)
+    data = GroupData(metadata_of(inv), result._data, result._has_baseline)
+    if not data.subjects[0].trials:  # a file of version 2 has them as they were given
+        data = check_data(data, inv, result.params.get("correct", True), None)[0]
+        result._data = data.subjects
+    return data
 
 
-def request_again(result: GroupInverseResult, **options: Any) -> Request:
-    """Ask for the method, parameters and corrections of a result that has its data."""
-    correct = result.params.get("correct", True)
-    request = make_request(result.method, result._asked, correct=correct, **options)
-    request.is_power = is_power(result)
-    return request
+def nesting_of(result: GroupInverseResult, group: Group) -> Nested:
+    """Get the names and the containers of a result's subjects and conditions."""
+    return result._nested or check_estimates(result.stcs, group)
 
 
 def run_on_data(
-    work: Callable[[Prepared, Request, Backend, Peers], Iterator[Any]],
-    data: GroupData,
+    work: Callable[[Problem], T],
+    result: GroupInverseResult,
     inv: GroupInverse,
-    request: Request,
-) -> list[Any]:
-    """Correct and prepare a result's data again, and list what some work yields."""
+    n_jobs: int | None,
+) -> T:
+    """Do some work on a result's data, with the noise that they show.
 
-    def steps(
-        data: GroupData, request: Request, cpu: Backend, peers: Peers
-    ) -> Iterator[Any]:
-        # The work needs the noise that the data show, whatever the method took.
-        method = replace(request.method, uses_given_noise=False)
-        data = correct_data(check_data(data, cpu, peers), method, request.correct)[0]
-        yield from work(prepare(data, method, cpu), request, cpu, peers)
+    On a cluster it gets the subjects at hand, and must give what holds for all.
+    """
 
-    with closing(run_beside_gains(steps, data, inv, request)) as outputs:
-        return list(outputs)
+    def run(data: GroupData, backend: Backend) -> T:
+        return work(pose_problem(data.with_corrected_models(backend), backend))
+
+    return map_subjects(run, read_back(result, inv), inv, n_jobs)[0]
 
 
 def remember(result: GroupInverseResult, key: Hashable, compute: Callable[[], T]) -> T:

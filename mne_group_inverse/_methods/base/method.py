@@ -10,6 +10,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..._inverse.read.data import GroupData
 from .docs import fill_doc
 from .fit import Fit
 from .problem import Problem
@@ -72,7 +73,7 @@ class Method:
         Whether it learns of other subjects only through ``Problem.peers``, and so can
         be spread over a cluster.
     gpu_bytes : callable | None
-        Estimates the GPU memory for a ``Problem`` and parameters, if it can use one.
+        Estimates the GPU memory for some data and parameters, if it can use one.
     adapt : callable | None
         Gives the traits above that some parameters change, as a dict.
     fold : callable | None
@@ -94,7 +95,7 @@ class Method:
     has_fixed_filter: bool = False
     uses_polarity: bool = False
     is_shardable: bool = False
-    gpu_bytes: Callable[[Problem, Params], float] | None = None
+    gpu_bytes: Callable[[GroupData, Params], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None
 

@@ -1,14 +1,12 @@
 """Finding responses that are far briefer than a window, or far slower."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
 from scipy.stats import chi2
 
-from ..._solvers.peers import Peers
-from .observations import Recording
+from .problem import Problem
 
 # All are chosen. Lengths are in seconds, and ratios are of the group's power.
 _LEAST_SAMPLES = 32  # fewer do not show what surrounds a response
@@ -67,12 +65,11 @@ class Pace:
         return [(start, stop) for start, stop in spans if stop - start >= 2 * SLOW]
 
 
-def measure_pace(
-    recordings: Sequence[Recording], times: np.ndarray, peers: Peers
-) -> Pace:
+def measure_pace(problem: Problem) -> Pace:
     """Average over all subjects and conditions. Neither signs nor order count."""
+    times = problem.extent.times
     sums = np.zeros((4, len(times)))
-    for recording in recordings:
+    for recording in (subject.recording for subject in problem.subjects):
         # Or one subject's drift would pass for a slow response of all.
         weight = 1 / max(np.mean(recording.strong**2), 1)
         for condition in np.unique(recording.conditions):
@@ -84,6 +81,6 @@ def measure_pace(
             power, change = np.mean([now**2, (after - before) ** 2 / 2], axis=1)
             has = (times > own[0] - 1e-7) & (times < own[-1] + 1e-7)
             sums += has * np.array([weight * power, weight * change, weight * has, has])
-    power, change, weights, counts = peers.sum(sums)
+    power, change, weights, counts = problem.peers.sum(sums)
     weights = np.where(counts, weights, 1)
     return Pace(times, power / weights, change / weights, counts)

@@ -2,23 +2,28 @@
 
 from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from ..._backends._interface import Backend
+from ..._backends._job import Peers
+from ..._backends._numba import NumbaBackend
 from ..._caching import cached_property
 from ..._containers import open_container, per_subject
+from ..._inverse.read.data import Extent, GroupData, SubjectData
 from ..._operator.group import Group
 from ..._operator.labels import rows_in_label
+from ..._operator.subject import SubjectModel
 from ..._operator.template import Template
 from ..._parallel import run_jobs
+from ..._solvers.contrast import learn_changes
 from ..._solvers.design import Design
 from ..._solvers.noise import WHITE, fit_spectrum
-from ..._solvers.peers import NO_PEERS, Peers
 from ..._solvers.temporal import Taper, compress
-from .observations import Moments, Recording
+from .observations import Moments, Recording, make_recording
 from .subject import Subject
 
 T = TypeVar("T")
@@ -32,11 +37,10 @@ class Problem:
     processes learns of the others only through ``peers``.
     """
 
-    _group: Group
-    _observations: Sequence[Recording | Moments]
+    data: GroupData  # with the models that whiten them
+    observations: Sequence[Recording | Moments]
     backend: Backend
-    is_detailed: bool  # whether the group's map and uncertainties are wanted
-    peers: Peers = NO_PEERS
+    is_detailed: bool = False  # whether the group's map and uncertainties are wanted
     #: For a method that takes all windows at once, each subject's (window, time).
     tapers: list[sparse.csr_array] = field(default_factory=list)
     windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
@@ -47,10 +51,25 @@ class Problem:
     _epoch: "Problem | None" = None  # if this is one of its windows
     _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
 
+    @property
+    def group(self) -> Group:
+        """The subjects' models, and their template."""
+        return self.data.group
+
+    @property
+    def peers(self) -> Peers:
+        """The processes that hold the other subjects."""
+        return self.backend.peers
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The times of the whole group's epochs."""
+        return Extent(self.data.subjects, self.backend)
+
     @cached_property
     def subjects(self) -> list[Subject]:
         """Each subject's data and gain."""
-        parts = self._group.numbers, self._group.subjects, self._observations
+        parts = self.group.numbers, self.group.subjects, self.observations
         scales = self._sensitivities / self._median_sensitivity
         return [
             Subject(number, model, observed, scale, self.unit * observed.unit_factor)
@@ -60,27 +79,27 @@ class Problem:
     @property
     def is_power(self) -> bool:
         """Whether the data are covariances."""
-        return isinstance(self._observations[0], Moments)
+        return self.data.is_power
 
     @property
     def template(self) -> Template:
         """The common source space, and the distances on it."""
-        return self._group.template
+        return self.group.template
 
     @cached_property
     def source_sites(self) -> list[np.ndarray]:
         """For each subject, the template's site of each source."""
-        return [model.sources.sites(self.template) for model in self._group.subjects]
+        return [model.sources.sites(self.template) for model in self.group.subjects]
 
     @property
     def n_orient(self) -> int:
         """The number of orientations per source."""
-        return self._group.subjects[0].n_orient
+        return self.group.subjects[0].n_orient
 
     @property
     def weighting(self) -> tuple[dict[str, float], float]:
         """The operator's ``loose`` for each kind of source space, and its ``depth``."""
-        return self._group.loose, self._group.depth
+        return self.group.loose, self.group.depth
 
     @property
     def unit(self) -> float:
@@ -100,21 +119,21 @@ class Problem:
     @property
     def has_own_anatomies(self) -> bool:
         """Whether the forwards are of the subjects' own heads, not all of one."""
-        return len(set(self.peers.gather(list(map(str, self.epoch._group.names))))) > 1
+        return len(set(self.peers.gather(list(map(str, self.epoch.group.names))))) > 1
 
     @property
     def is_on_template(self) -> bool:
         """Whether every forward is of the template's own head."""
-        if not self._group.has_template:
+        if not self.group.has_template:
             return False
-        is_own = [name != self.template.subject for name in self._group.names]
+        is_own = [name != self.template.subject for name in self.group.names]
         return not self.peers.gather(is_own).any()
 
     @cached_property
     def components(self) -> list[np.ndarray]:
         """Each subject's leading temporal components, as (component, axis)."""
         data = [subject.data for subject in self.subjects]
-        return compress(data, self.n_independent, self.peers)
+        return compress(data, self.n_independent, self.peers.gather)
 
     @property
     def design(self) -> Design:
@@ -124,7 +143,7 @@ class Problem:
             subjects = self.on_strong_axes().subjects
             gains = [subject.gain for subject in subjects]
             scales = np.array([subject.gain_scale for subject in subjects])
-            return Design(self.backend, gains, self.n_orient, scales, self.peers)
+            return Design(self.backend, gains, self.n_orient, scales)
 
         return self.once(("design", self.is_window), upload)
 
@@ -141,11 +160,11 @@ class Problem:
     @property
     def members(self) -> list[int]:
         """The place of each subject in ``epoch.subjects``."""
-        return list(map(self.epoch._group.numbers.index, self._group.numbers))
+        return list(map(self.epoch.group.numbers.index, self.group.numbers))
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something for the first window with these subjects, and keep it."""
-        key = key, *self._group.numbers
+        key = key, *self.group.numbers
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]
@@ -153,25 +172,26 @@ class Problem:
     @property
     def n_in_operator(self) -> int:
         """The length of the user's lists, which ``Subject.number`` indexes."""
-        return self._group.n_in_operator
+        return self.group.n_in_operator
 
     def alone(self, index: int) -> "Problem":
         """Pose one subject's problem, as if the user had passed no other."""
-        return replace(self.pick([index]), peers=NO_PEERS)
+        backend = self.backend if self.peers.size == 1 else NumbaBackend(1)
+        return replace(self.pick([index]), backend=backend)
 
     def pick(self, indices: Sequence[int]) -> "Problem":
         """Keep some of the subjects at hand, while the peers keep some of theirs."""
-        observations = [self._observations[index] for index in indices]
-        parts = self._group.pick(indices), observations, self.backend
-        return Problem(*parts, self.is_detailed, self.peers)
+        observations = [self.observations[index] for index in indices]
+        data = self.data.pick(indices)
+        return Problem(data, observations, self.backend, self.is_detailed)
 
     def tapered(self, tapers: Sequence[Taper]) -> "Problem":
         """Keep the samples of a window, and the subjects that have any."""
         present = [index for index, taper in enumerate(tapers) if len(taper.samples)]
         return replace(
             self,
-            _group=self._group.pick(present),
-            _observations=[self._recordings[s].tapered(tapers[s]) for s in present],
+            data=self.data.pick(present),
+            observations=[self._recordings[s].tapered(tapers[s]) for s in present],
             _epoch=self,
         )
 
@@ -179,7 +199,8 @@ class Problem:
         """Leave out of a window the axes that sources hardly reach, to save time."""
         if not self.is_window:
             return self
-        return replace(self, _group=self.once("strong", self._group.on_strong_axes))
+        group = self.once("strong", self.group.on_strong_axes)
+        return replace(self, data=replace(self.data, group=group))
 
     def with_background(self, share: float, depth: float) -> "Problem":
         """Count weak sources everywhere as noise, and weight for depth anew.
@@ -188,7 +209,7 @@ class Problem:
         """
         models, recordings = [], []
         for model, recording, subject in zip(
-            self._group.subjects,
+            self.group.subjects,
             self._recordings,
             self.by_sample().subjects,
             strict=True,
@@ -197,18 +218,18 @@ class Problem:
             variances = 1 + share * (total - total[-1]) / max(total[-1], 1)
             models.append(model.reweight(variances, depth))
             recordings.append(replace(recording, axis_variances=variances))
-        group = replace(self._group, subjects=models)
-        return replace(self, _group=group, _observations=recordings)
+        data = replace(self.data, group=replace(self.group, subjects=models))
+        return replace(self, data=data, observations=recordings)
 
     def by_sample(self) -> "Problem":
         """Give every sample unit noise, for a method that looks at one at a time."""
         recordings = [replace(r, autocorrelation=WHITE) for r in self._recordings]
-        return replace(self, _observations=recordings)
+        return replace(self, observations=recordings)
 
     def per_subject(self, name: str, value: Any) -> list[Any]:
         """Read a parameter that has an item for each subject, or one for all."""
         opened = open_container(value)
-        keys = self.epoch._group.keys_for(opened[0]) if opened and opened[0] else None
+        keys = self.epoch.group.keys_for(opened[0]) if opened and opened[0] else None
         _, items = per_subject(keys, subjects=self.epoch.subjects, **{name: value})
         return [items[member][name] for member in self.members]
 
@@ -217,7 +238,7 @@ class Problem:
         rows = rows_in_label(label, self.template, name)
         return [
             np.flatnonzero(np.isin(model.sources.template_rows, rows))
-            for model in self._group.subjects
+            for model in self.group.subjects
         ]
 
     def excludes(self, label: Any) -> bool:
@@ -245,13 +266,42 @@ class Problem:
 
     @property
     def _recordings(self) -> list[Recording]:
-        return [item for item in self._observations if isinstance(item, Recording)]
+        return [item for item in self.observations if isinstance(item, Recording)]
 
     @cached_property
     def _sensitivities(self) -> np.ndarray:
-        single = np.array([model.sensitivity for model in self._group.subjects])
-        return single * [r.mean_nave**0.5 * r.unit_factor for r in self._observations]
+        single = np.array([model.sensitivity for model in self.group.subjects])
+        return single * [r.mean_nave**0.5 * r.unit_factor for r in self.observations]
 
     @cached_property
     def _median_sensitivity(self) -> float:
         return float(np.median(self.peers.gather(self._sensitivities)))
+
+
+def pose_problem(
+    data: GroupData, backend: Backend, finds_changes: bool = True
+) -> Problem:
+    """Join each subject's conditions, and measure how many samples they stand for.
+
+    With ``finds_changes``, covariances are whitened by their own background.
+    """
+    observe = partial(_observe, data, finds_changes)
+    found = backend.host.map(observe, data.group.subjects, data.subjects)
+    models, observations = zip(*found, strict=True)
+    group = replace(data.group, subjects=list(models))
+    return Problem(replace(data, group=group), observations, backend)
+
+
+def _observe(
+    whole: GroupData, finds_changes: bool, model: SubjectModel, data: SubjectData
+) -> tuple[SubjectModel, Recording | Moments]:
+    if data.times is not None and data.tsteps is not None:
+        parts = data.arrays, data.nave, data.times, data.tsteps, model.whitener
+        recording = make_recording(*parts, model.axis_powers)
+        return model, replace(recording, unit_factor=data.unit_factor)
+    conditions = np.repeat(np.arange(len(data.arrays)), data.arrays[0].shape[1])
+    moments = Moments(np.hstack(data.arrays), conditions, data.unit_factor)
+    if finds_changes:
+        whitener, moments.changes = learn_changes(model, data, not whole.has_baseline)
+        model = whole.group.rewhiten(model, whitener)
+    return model, moments

@@ -1,9 +1,8 @@
 """Running a method on the user's subjects and windows, together or one by one."""
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from mne.utils import logger
@@ -14,52 +13,24 @@ from .fit import Convergence, Fit
 from .method import Method, Params, Schedule
 from .problem import Problem
 from .windowed import fit_windows
-from .windows import Extent, choose_windows, is_listed, make_tapers
+from .windows import (
+    SHORT_CROP,
+    Window,
+    choose_windows,
+    follow_pace,
+    is_listed,
+    make_tapers,
+)
 
 
-def run_method(
-    method: Method, problem: Problem, window: Any, params: Params
-) -> Generator[Fit, None, None]:
-    """Yield one fit of all subjects, or one for each in turn; see ``join_subjects``."""
-    n_subjects = len(problem.subjects)
+def run_method(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
+    """Fit all of a problem's subjects together, in the user's windows."""
     if problem.is_power:
         assert method.fit_power is not None
-        yield method.fit_power(problem, **params)
-        return
-    if not method.with_params(params).is_separate or n_subjects == 1:
-        yield _fit(method, problem, window, params)
-        return
-    if is_listed(window):
-        window = choose_windows(window, _extent(problem), None)
-    jobs = [
-        (method, problem.alone(index), window, chosen)
-        for index, chosen in enumerate(split_params(method, params, n_subjects))
-    ]
-    with closing(problem.run_jobs(_fit_alone, jobs, progress="Subjects")) as fits:
-        yield from fits
-
-
-def _extent(problem: Problem) -> Extent:
-    return Extent([subject.recording for subject in problem.subjects], problem.peers)
-
-
-def _fit_alone(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
-    if is_listed(window):  # some may lie outside this subject's epoch
-        window = list(filter(_extent(problem).has_samples, window)) or window
-    fit = _fit(method, problem, window, params)
-    fit.subjects = list(fit.subjects)
-    number, convergence = problem.subjects[0].number, fit.convergence
-    convergence.findings = [replace(f, subject=number) for f in convergence.findings]
-    return fit
-
-
-def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
+        return method.fit_power(problem, **params)
     traits = method.with_params(params)
-    is_samplewise = traits.schedule is Schedule.EACH_SAMPLE
-    extent = _extent(problem)
-    length = None if is_samplewise else traits.window_length
-    windows = choose_windows(window, extent, length)
-    tapers = [make_tapers(windows, recording) for recording in extent.recordings]
+    windows, repeating = _find_windows(method, traits, problem, window)
+    tapers = [make_tapers(windows, subject.recording) for subject in problem.subjects]
     for subject, weights in zip(problem.subjects, tapers, strict=True):
         if not weights.nnz:
             raise ValueError(
@@ -71,34 +42,30 @@ def _fit(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     if traits.schedule is Schedule.ALL_WINDOWS:
         fit = method.fit(replace(problem, tapers=tapers, windows=windows), **params)
     else:
-        if is_samplewise:
-            tapers = [sparse.csr_array(own.sum(axis=0)[None].round()) for own in tapers]
+        if traits.schedule is Schedule.EACH_SAMPLE:
+            tapers = [sparse.csr_array(t.sum(axis=0)[None].round()) for t in tapers]
         params = method.defaults | params
         fit = fit_windows(method.fit, method.window_tuning, problem, tapers, params)
-    fit.windows = windows
-    if not isinstance(window, str):
-        fit.params["window"] = list(windows) if is_listed(window) else window
-    elif windows != choose_windows(length if extent.is_long else None, extent, None):
-        fit.params["window"] = "auto"  # which followed the responses' pace
-    elif method.window_length and not is_samplewise and extent.is_long:
-        fit.params["window"] = length
+    fit.windows, fit.params = windows, fit.params | repeating
     return fit
 
 
-class SubjectValues(float):
-    """A parameter that each subject chose for itself.
-
-    As a number it is their median. Passed back, it gives each subject's value again.
-    """
-
-    per_subject: tuple[float, ...]
-
-    @classmethod
-    def of(cls, values: Sequence[float]) -> Self:
-        """Collect the subjects' values."""
-        median = cls(values[_middle(values)])
-        median.per_subject = tuple(map(float, values))
-        return median
+def _find_windows(
+    method: Method, traits: Method, problem: Problem, window: Any
+) -> tuple[list[Window], Params]:
+    """Choose the windows, and the parameter that gives them again, if one is needed."""
+    extent = problem.extent
+    if not isinstance(window, str) or window != "auto":
+        windows = choose_windows(window, extent)
+        return windows, {"window": list(windows) if is_listed(window) else window}
+    if not method.window_length or traits.schedule is Schedule.EACH_SAMPLE:
+        return choose_windows(None, extent), {}
+    length = traits.window_length
+    if length and (windows := follow_pace(problem, length)):
+        return windows, {"window": "auto"}
+    if extent.longest > SHORT_CROP + 1e-6:
+        return choose_windows(length, extent), {"window": length}
+    return choose_windows(None, extent), {}
 
 
 def split_params(method: Method, params: Params, n_subjects: int) -> list[Params]:
@@ -106,9 +73,9 @@ def split_params(method: Method, params: Params, n_subjects: int) -> list[Params
     if "random_state" in method.defaults:  # one seed must repeat the whole call
         params = params | {"random_state": check_seed(params.get("random_state"))}
     personal = {
-        name: value.per_subject
+        name: value
         for name, value in params.items()
-        if isinstance(value, SubjectValues) and len(value.per_subject) == n_subjects
+        if _is_per_subject(value) and len(value) == n_subjects
     }
     return [
         params | {name: values[index] for name, values in personal.items()}
@@ -121,8 +88,6 @@ def join_subjects(fits: Sequence[Fit]) -> Fit:
 
     The tuning curve is that of the subject whose tuned parameter is the median.
     """
-    if len(fits) == 1:
-        return fits[0]
     convergence = Convergence()
     params: Params = {}
     for fit in fits:
@@ -132,11 +97,11 @@ def join_subjects(fits: Sequence[Fit]) -> Fit:
         if name == "window":
             params |= _join_windows(values)
         elif isinstance(first, float) and len(set(values)) > 1:
-            params[name] = SubjectValues.of(values)
+            params[name] = values
         else:
             params[name] = first
     energies = [fit.free_energy for fit in fits if fit.free_energy is not None]
-    tuned = [p.per_subject for p in params.values() if isinstance(p, SubjectValues)]
+    tuned = list(filter(_is_per_subject, params.values()))
     typical = fits[_middle(tuned[0] if tuned else [0] * len(fits))]
     return Fit(
         subjects=[],
@@ -152,6 +117,10 @@ def join_subjects(fits: Sequence[Fit]) -> Fit:
         windows=_union([fit.windows for fit in fits]),
         remarks=_union([fit.remarks for fit in fits]),
     )
+
+
+def _is_per_subject(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, float) for item in value)
 
 
 def _middle(values: Sequence[float]) -> int:

@@ -1,7 +1,6 @@
 """Time windows: where they lie, and how they fade into each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import chain, pairwise
 from numbers import Real
 from typing import Any
@@ -9,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._solvers.peers import Peers
+from ..._inverse.read.data import Extent
 from ..._utils import check_number
 from .observations import Recording
 from .pace import SLOW, measure_pace
+from .problem import Problem
 
 #: The first and last time of a window, in seconds.
 Window = tuple[float, float]
@@ -28,54 +28,14 @@ _FORMS = (
 )
 
 
-@dataclass
-class Extent:
-    """The times that a group's data cover."""
-
-    recordings: Sequence[Recording]
-    peers: Peers
-
-    def __post_init__(self) -> None:
-        largest, recordings = self.peers.max, self.recordings
-        self.first = -largest(-min(float(r.times.min()) for r in recordings))
-        self.last = largest(max(float(r.times.max()) for r in recordings))
-        self.longest_step = largest(max(float(r.tsteps.max()) for r in recordings))
-        durations = (
-            float(np.ptp(recording.times[recording.conditions == condition]))
-            for recording in recordings
-            for condition in np.unique(recording.conditions)
-        )
-        #: Whether some epoch has room for several responses.
-        self.is_long = largest(max(durations)) > SHORT_CROP + 1e-6
-
-    @property
-    def times(self) -> np.ndarray:
-        """Even times from the first to the last, at the lowest rate."""
-        count = round((self.last - self.first) / self.longest_step) + 1
-        return np.linspace(self.first, self.last, count)
-
-    def has_samples(self, window: Window) -> bool:
-        """Tell whether any subject has a sample in a window."""
-        return (
-            self.peers.sum(sum(_is_inside(window, r).any() for r in self.recordings))
-            > 0
-        )
-
-
-def choose_windows(
-    window: Any, extent: Extent, auto_length: float | None
-) -> list[Window]:
-    """Read the user's ``window``; "auto" stands for ``auto_length``, if there is one.
+def choose_windows(window: Any, extent: Extent) -> list[Window]:
+    """Read the user's ``window``, unless it is "auto".
 
     Windows that hold no sample of any subject are an error if the user listed them.
     """
     first, last = extent.first, extent.last
     if isinstance(window, str):
-        if window != "auto":
-            raise ValueError(f"{_FORMS}, got {window!r}.")
-        if auto_length and (windows := _follow_pace(extent, auto_length)):
-            return windows
-        window = auto_length if extent.is_long else None
+        raise ValueError(f"{_FORMS}, got {window!r}.")
     if window is None:
         return [(first, last)]
     if isinstance(window, Real):
@@ -143,10 +103,10 @@ def _tile(first: float, last: float, length: float) -> list[Window]:
     return list(pairwise(np.linspace(first, last, count + 1).tolist()))
 
 
-def _follow_pace(extent: Extent, length: float) -> list[Window]:
+def follow_pace(problem: Problem, length: float) -> list[Window]:
     """Give brief and slow responses their own windows. With neither, there are none."""
+    extent, pace = problem.extent, measure_pace(problem)
     first, last = extent.first, extent.last
-    pace = measure_pace(extent.recordings, extent.times, extent.peers)
     own = _around_brief(np.array(pace.find_brief()), first, last)
     for start, stop in pace.find_slow():
         if all(b + length < start or a - length > stop for a, b in own):
@@ -173,14 +133,6 @@ def _around_brief(spans: np.ndarray, first: float, last: float) -> list[Window]:
     stops[-1] = last if last - stops[-1] < lengths[-1] else stops[-1]
     pairs = zip(starts.tolist(), stops.tolist(), strict=True)
     return [(start, stop) for start, stop in pairs if start < stop]
-
-
-def _is_inside(window: Window, recording: Recording) -> np.ndarray:
-    """Select samples as :meth:`mne.Evoked.crop` does, up to the nearest to an edge."""
-    slack = 0.5 * recording.tsteps
-    return (window[0] - slack <= recording.times) & (
-        recording.times <= window[1] + slack
-    )
 
 
 def _read_list(window: Any) -> list[Any]:

@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..._backends._job import map_in_batches
 from ..._solvers.champagne import constants
 from ..._solvers.mesh import cover, within
 from ..._solvers.presence import field_length, presence_gains
@@ -82,7 +81,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
         lengths = [field_length(fields, own) for own in distances[wanted]]
         return gains[wanted], costs[wanted], np.array(lengths)
 
-    found = map_in_batches(problem.backend, weigh, zip(range(len(subjects))))
+    found = problem.backend.map(weigh, range(len(subjects)))
     found = ProgressBar(found, max_value=len(subjects), mesg="Subjects")
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
 

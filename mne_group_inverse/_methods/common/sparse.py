@@ -9,6 +9,7 @@ from mne.utils import logger
 from scipy.stats import gmean
 
 from ..._backends._interface import Array
+from ..._inverse.read.data import GroupData
 from ..._solvers.convex import ConvexSolver, Solution
 from ..._solvers.debias import Refit, refit
 from ..._solvers.design import Design
@@ -222,10 +223,10 @@ def adapt_to_count(params: Params) -> Params:
     return {} if params["n_sources"] is None else {"window_length": None}
 
 
-def sparse_gpu_bytes(problem: Problem, params: Params) -> float:
+def sparse_gpu_bytes(data: GroupData, params: Params) -> float:
     """Estimate the GPU memory for the gains and the work arrays of a sparse solve."""
-    gains = {id(subject.gain): subject.gain for subject in problem.subjects}.values()
-    n_rows = len(problem.subjects) * max(map(len, gains))
-    n_times = max(len(subject.recording.times) for subject in problem.subjects)
+    gains = {id(model.gain): model.gain for model in data.group.subjects}.values()
+    n_rows = len(data.subjects) * max(map(len, gains))
+    n_times = max(np.hstack(subject.arrays).shape[1] for subject in data.subjects)
     work = _N_WORK_ARRAYS * n_rows * min(n_times, MAX_COMPONENTS)
     return 8 * (sum(gain.size for gain in gains) + work)

@@ -10,7 +10,6 @@ from scipy import sparse
 from ..._solvers.champagne import constants
 from ..._solvers.widespread import CommonSpace, MeanField, smooth_basis
 from ..base.problem import Problem
-from ..base.windows import Extent
 
 #: Chosen: compact sources may leave this share of a response's power. It is what
 #: an error of the head model makes that is twice its usual 20% of the field.
@@ -41,7 +40,7 @@ def fit_widespread(
     ``odds`` tell how likely each site is to hold them.
     """
     subjects = problem.subjects
-    times = Extent([subject.recording for subject in subjects], problem.peers).times
+    times = problem.extent.times
     smooth = SmoothCurrents(problem, [own.shape[1] for own in residuals])
     response = smooth.average(smooth.data, times)
     left = smooth.average(residuals, times)
@@ -102,7 +101,7 @@ class SmoothCurrents:
         self._fields = [self._find_fields(s, count) for s, count in enumerate(n_axes)]
         pairs = list(zip(problem.subjects, n_axes, strict=True))
         self._colourers = [subject.colourer[:count] for subject, count in pairs]
-        self._space = CommonSpace(self._fields, self._colourers, problem.peers)
+        self._space = CommonSpace(self._fields, self._colourers, problem.backend)
         self._condition = condition
         #: Each subject's (sample, axis).
         self.data = [subject.data[:, :count] for subject, count in pairs]

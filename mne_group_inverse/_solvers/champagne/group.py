@@ -8,7 +8,6 @@ from scipy.stats import chi2
 
 from ..._backends._interface import Array, Backend
 from ..noise import NOISE_ALLOWANCE
-from ..peers import NO_PEERS, Peers
 from . import constants
 from .hyperprior import Hyperprior
 from .subject import TINY, Slopes, SubjectWindows
@@ -30,17 +29,16 @@ def fit_group(
     subjects: Sequence[SubjectWindows],
     centres: np.ndarray,
     report: Callable[[int], None],
-    peers: Peers = NO_PEERS,
 ) -> GroupFit:
     """Update g by MacKay's rule, until every window has settled or proved empty.
 
     ``centres`` are the blobs'. ``report`` is told after each step how many windows
     have ended.
     """
-    xp = backend.xp
+    xp, peers = backend.xp, backend.peers
     counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
     n_present = backend.to_host(n_present)
-    of_noise = _chance_of_noise(backend, subjects, n_present, peers)
+    of_noise = _chance_of_noise(backend, subjects, n_present)
     is_loud = xp.asarray(of_noise < constants.FURTHER_LEVEL)
     hyperprior = Hyperprior(xp, centres, len(counts))
     errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
@@ -92,16 +90,17 @@ def fit_group(
     return GroupFit(variances, evidence, step, not len(windows), odds)
 
 
-def fit_scales(
-    subjects: Sequence[SubjectWindows], variances: Array, peers: Peers = NO_PEERS
-) -> GroupFit:
+def fit_scales(subjects: Sequence[SubjectWindows], variances: Array) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
     backend, xp = subjects[0].backend, subjects[0].xp
     windows = xp.arange(len(variances))
     prices = xp.ones(variances.shape)
     for _ in range(constants.N_PARTIAL_STEPS):
         total = _sum_steps(backend, subjects, windows, variances, prices, True)
-    evidence, even = backend.to_host(peers.sum(total[0])), np.ones(variances.shape[1])
+    evidence, even = (
+        backend.to_host(backend.peers.sum(total[0])),
+        np.ones(variances.shape[1]),
+    )
     return GroupFit(variances, evidence, constants.N_PARTIAL_STEPS, True, even)
 
 
@@ -109,14 +108,13 @@ def _chance_of_noise(
     backend: Backend,
     subjects: Sequence[SubjectWindows],
     n_subjects: np.ndarray,
-    peers: Peers,
 ) -> np.ndarray:
     """Find the p-value of each window's power, on the axes that sources reach most.
 
     The mean over subjects is geometric, so that a few loud ones do not decide.
     """
     sums = sum(subject.loudness() for subject in subjects)
-    logs, n_free = backend.to_host(peers.sum(sums))
+    logs, n_free = backend.to_host(backend.peers.sum(sums))
     power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
     return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
 

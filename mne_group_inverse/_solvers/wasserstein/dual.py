@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backends._interface import Array, Backend, Tiles
-from ..peers import NO_PEERS, Peers
 from ..tiling import restrict_tiles
 
 DEFAULT_SPREAD = 0.02
@@ -38,8 +37,6 @@ class Transport:
         For each subject, the site of each source.
     spread : float
         The distance at which moving a source costs as much as creating it.
-    peers : Peers
-        Who holds the group's other subjects.
     """
 
     def __init__(
@@ -48,10 +45,9 @@ class Transport:
         distances: Tiles,
         source_sites: list[np.ndarray],
         spread: float,
-        peers: Peers = NO_PEERS,
     ) -> None:
-        self.backend, self.xp, self.peers = backend, backend.xp, peers
-        self.group_size = peers.sum(len(source_sites))
+        self.backend, self.xp, self.peers = backend, backend.xp, backend.peers
+        self.group_size = self.peers.sum(len(source_sites))
         self.n_sites = len(distances.rows)
         self.source_sites = self.xp.asarray(_pad(source_sites))
         tiles = Tiles(*map(self.xp.asarray, distances))

@@ -65,7 +65,7 @@ class NewtonSystem:
         # One count for all, so that no step depends on how the subjects are divided up.
         light = _LIGHT_SOURCE * penalty.tau * noise_levels[:, 0]
         most = float((self.masses > light).sum(axis=1).max())
-        most, least_noise = design.peers.max_each([most, -float(noise_levels.min())])
+        most, least_noise = design.peers.max([most, -float(noise_levels.min())])
         self.n_sources = min(max(int(most), 1), max_sources, self.masses.shape[1])
         barycenter = xp.exp(potentials.log_barycenter).ravel()
         light = _LIGHT_SITE * penalty.tau * -least_noise

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backends._interface import Array
+from ..._backends._interface import Array, Backend
 from ..convex import Solution
 from ..design import Design, dot_blocks
-from ..peers import Peers
 from .dual import Penalty, Potentials
 from .hessian import NewtonSystem
 from .line_search import Line, Trial
@@ -197,11 +196,11 @@ class Quadratic:
 
     data: Array
     noise_levels: Array
-    peers: Peers
+    backend: Backend
 
     def inner(self, fields: Array, others: Array) -> float:
         """Take the inner product over the whole group."""
-        return self.peers.sum(float((fields * others).sum()))
+        return self.backend.peers.sum(float((fields * others).sum()))
 
     def along(self, theta: Array, direction: Array) -> list[float]:
         """Expand it as a polynomial in the step, highest power first."""
@@ -210,4 +209,4 @@ class Quadratic:
             (self.noise_levels * theta - self.data) * direction,
             (self.noise_levels * theta / 2 - self.data) * theta,
         )
-        return list(self.peers.sum(tuple(float(term.sum()) for term in terms)))
+        return list(self.backend.peers.sum(tuple(float(term.sum()) for term in terms)))

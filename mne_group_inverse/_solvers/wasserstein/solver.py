@@ -71,7 +71,7 @@ class WassersteinSolver:
     ) -> Solution:
         """Solve one problem; see ``ConvexSolver``."""
         penalty = replace(self.penalty, weights=weights)
-        problem = Quadratic(data, noise_levels[:, None, None], self.peers)
+        problem = Quadratic(data, noise_levels[:, None, None], self.design.backend)
         is_screened, n_iter = screening.saves_time(self.design, penalty), 0
         if start is not None:
             point = start.state
