@@ -15,6 +15,7 @@ from . import _fsaverage
 from ._caching import cached_property
 from ._head import FSAVERAGES, usual_subjects_dirs
 from ._operator.template import Template
+from ._solvers.mesh import cut_gaussian
 
 MNI_COLUMNS = ["mni_x", "mni_y", "mni_z"]
 _VOLUME_ATLAS = "mri/aparc+aseg.mgz"
@@ -66,38 +67,37 @@ class Anatomy:
 
     def name_places(self, points: np.ndarray) -> list[str] | None:
         """Name the region that is nearest to each point, if there is an atlas."""
-        if (names := self._names) is None:
+        if self._names is None:
             return None
-        is_region = ~np.isin(names, _NO_CORTEX)
-        gaps = cdist(points, self.template.positions[is_region])
-        return names[is_region][gaps.argmin(axis=1)].tolist()
+        names, positions = self._regions()
+        return names[cdist(points, positions).argmin(axis=1)].tolist()
 
     def list_regions(self, points: np.ndarray, radii: np.ndarray) -> list[str]:
         """Name the regions within each radius, with their chance of the source."""
-        names, texts = self._names, []
-        assert names is not None
-        is_region = ~np.isin(names, _NO_CORTEX)
-        distances = cdist(points, self.template.positions[is_region])
-        for gaps, radius in zip(distances, radii, strict=True):
-            # A Gaussian of which the radius holds 95%.
-            squares = (gaps**2 - gaps.min() ** 2) / radius**2
-            weights = np.exp(-squares * chi2.ppf(0.95, 3) / 2) * (squares <= 1)
-            regions, numbers = np.unique(names[is_region], return_inverse=True)
-            chances = np.bincount(numbers, weights) / weights.sum()
-            order = [k for k in np.argsort(-chances) if chances[k] >= 0.005]
-            texts.append(", ".join(f"{regions[k]} {chances[k]:.0%}" for k in order))
+        names, positions = self._regions()
+        texts, cut = [], chi2.ppf(0.95, 3) ** 0.5  # the radius holds 95% of a Gaussian
+        for gaps, radius in zip(cdist(points, positions), radii, strict=True):
+            weights = cut_gaussian(
+                (gaps**2 - gaps.min() ** 2) * (cut / radius) ** 2, cut
+            )
+            likely = (pair for pair in _rank(names, weights) if pair[1] >= 0.005)
+            texts.append(", ".join(f"{name} {chance:.0%}" for name, chance in likely))
         return texts
 
     def share_regions(self, magnitudes: np.ndarray) -> list[tuple[str, float]]:
         """List the regions that hold the first half of a map, with their shares."""
+        names, values = self._regions(magnitudes)
+        ranked = _rank(names, values**2)
+        return ranked[: 1 + np.searchsorted(np.cumsum([s for _, s in ranked]), 0.5)]
+
+    def _regions(
+        self, values: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the names and some values, or the places, of the sites in any region."""
         assert self._names is not None
         is_region = ~np.isin(self._names, _NO_CORTEX)
-        regions, numbers = np.unique(self._names[is_region], return_inverse=True)
-        shares = np.bincount(numbers, magnitudes[is_region] ** 2)
-        shares = shares / shares.sum()
-        order = np.argsort(-shares)
-        count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.5)
-        return [(regions[k], shares[k]) for k in order[:count]]
+        values = self.template.positions if values is None else values
+        return self._names[is_region], values[is_region]
 
     @property
     def is_cortex(self) -> np.ndarray:
@@ -157,3 +157,10 @@ class Anatomy:
             folders += self.template.head.subjects_dirs if self.template.head else []
             homes += [folder / "fsaverage" for folder in folders]
         return next((home / name for home in homes if (home / name).is_file()), None)
+
+
+def _rank(names: np.ndarray, weights: np.ndarray) -> list[tuple[str, float]]:
+    """List each name's share of the weights, the largest first."""
+    regions, numbers = np.unique(names, return_inverse=True)
+    shares = np.bincount(numbers, weights) / weights.sum()
+    return [(regions[k], shares[k]) for k in np.argsort(-shares)]

@@ -3,7 +3,7 @@
 import html
 import os
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -160,3 +160,11 @@ def per_subject(
         arguments | {name: items[index] for name, items in lists.items()}
         for index in range(max(lengths.values(), default=1))
     ]
+
+
+def load(item: Any, kind: type, read: Callable[..., Any], name: str) -> Any:
+    """Read a file, or check an object's type."""
+    if isinstance(item, str | os.PathLike):
+        return read(item, verbose=False)
+    check_type(item, kind, name, f"an mne.{kind.__name__} or a path to one")
+    return item

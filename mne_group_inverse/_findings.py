@@ -1,6 +1,11 @@
 """The record of what was found in a user's data, and of what was done about it."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import mne
+
+from ._steps import note_warning
 
 NO_ACTION = "none"
 
@@ -22,3 +27,19 @@ class Finding:
         if self.action == NO_ACTION:
             return self.message
         return f"{self.message} Action taken: {self.action}."
+
+
+def warn(message: str) -> None:
+    """Warn as MNE does, pointing at the user's line."""
+    note_warning(message)
+    mne.utils.warn(
+        message, module=__package__, ignore_namespaces=("mne", str(__package__))
+    )
+
+
+def html_table(table: Any) -> str:
+    """Show a DataFrame, or a dict of columns, with all of its text escaped."""
+    import pandas as pd
+
+    options = {"index": False, "border": 0, "justify": "left"}
+    return pd.DataFrame(table).to_html(classes="table mne-repr-table", **options)

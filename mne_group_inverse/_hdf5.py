@@ -3,17 +3,23 @@
 import hashlib
 import io
 import os
-from collections.abc import Callable, Iterable
+import shutil
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any
 
 import h5io
 import h5py
 import numpy as np
 from mne.utils import logger
+from scipy import signal
 
-from ._utils import check_type, draft_folder
+from ._utils import check_type
 
 # h5io can rebuild arbitrary objects; a file that asks for more than these is not ours.
 _PLAIN_TYPES = {"dict", "list", "ndarray", "unicode", "int", "float", "None"}
@@ -200,12 +206,13 @@ def _checksum(file: h5py.File, title: str, is_typed: bool) -> str:
     def add(name: str, node: Any) -> None:
         if node.attrs["TITLE"] not in _PLAIN_TYPES:
             raise TypeError(f"{name} is not plain data")
-        digest.update((name + node.attrs["TITLE"] * is_typed).encode())
+        digest.update((name + node.attrs["TITLE"] if is_typed else name).encode())
         if isinstance(node, h5py.Dataset):
             is_swapped = node.dtype.str[0] == ">" and not name.startswith(_FROM_FIF)
             if node.is_virtual or node.external or is_swapped:
                 raise TypeError(f"{name} is stored as we never store it")
-            digest.update(f"{node.dtype.str}{node.shape}".encode() * is_typed)
+            if is_typed:
+                digest.update(f"{node.dtype.str}{node.shape}".encode())
             digest.update(np.ascontiguousarray(node[()]).tobytes())
 
     add("", file[title])
@@ -225,3 +232,33 @@ def _check_links(file: h5py.File) -> None:
             seen.add(node.id)
             if isinstance(node, h5py.Group):
                 waiting.append(node)
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """Make a folder for files that will be renamed into its parent.
+
+    On Windows, files from a ``TemporaryDirectory`` would stay private to their writer.
+    """
+    folder, previous = (
+        parent / f".saving-{uuid.uuid4().hex[:12]}",
+        signal.getsignal(SIGTERM),
+    )
+    # A scheduler ends a job with this signal, which would skip all cleaning up.
+    can_catch = threading.current_thread() is threading.main_thread()
+    can_catch &= previous is signal.SIG_DFL
+
+    def terminate(*_: Any) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        signal.signal(SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(SIGTERM)
+
+    try:
+        if can_catch:
+            signal.signal(SIGTERM, terminate)
+        folder.mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        if can_catch:
+            signal.signal(SIGTERM, previous)

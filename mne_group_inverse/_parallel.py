@@ -12,8 +12,7 @@ import mne
 from joblib.parallel import get_active_backend
 from mne.utils import ProgressBar, logger
 
-from ._backends._job import Cancellation, as_job, in_job
-from ._backends._numba import NumbaBackend, limit_blas
+from ._backends._job import Cancellation, all_cores, as_job, in_job, limit_blas
 from ._utils import check_type
 
 T = TypeVar("T")
@@ -30,7 +29,7 @@ def check_n_jobs(n_jobs: Any) -> None:
 def count_cores(n_jobs: int | None) -> int:
     """Count the cores of this machine to use; joblib would count a cluster's."""
     check_n_jobs(n_jobs)
-    n_jobs = n_jobs or get_active_backend()[1] or NumbaBackend().n_threads
+    n_jobs = n_jobs or get_active_backend()[1] or all_cores()
     return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 

@@ -1,30 +1,16 @@
 """Checks and messages that every layer above the solvers uses."""
 
 import re
-import shutil
-import signal
-import threading
-import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral, Real
-from pathlib import Path
-from signal import SIGTERM
-from typing import Any
+from typing import Any, TypeVar
 
-import mne
 import numpy as np
 
 from ._limits import MOST_RESAMPLES, check_limit
-from ._steps import note_warning
 
-
-def warn(message: str) -> None:
-    """Warn as MNE does, pointing at the user's line."""
-    note_warning(message)
-    mne.utils.warn(
-        message, module=__package__, ignore_namespaces=("mne", str(__package__))
-    )
+T = TypeVar("T")
 
 
 def name_subject(index: int, subject: str | None) -> str:
@@ -51,36 +37,6 @@ def _prefix_errors(prefix: str) -> Iterator[None]:
         if type(error) in (ValueError, TypeError):
             error.args = (f"{prefix}{error}",)
         raise
-
-
-@contextmanager
-def draft_folder(parent: Path) -> Iterator[Path]:
-    """Make a folder for files that will be renamed into its parent.
-
-    On Windows, files from a ``TemporaryDirectory`` would stay private to their writer.
-    """
-    folder, previous = (
-        parent / f".saving-{uuid.uuid4().hex[:12]}",
-        signal.getsignal(SIGTERM),
-    )
-    # A scheduler ends a job with this signal, which would skip all cleaning up.
-    can_catch = threading.current_thread() is threading.main_thread()
-    can_catch &= previous is signal.SIG_DFL
-
-    def terminate(*_: Any) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
-        signal.signal(SIGTERM, signal.SIG_DFL)
-        signal.raise_signal(SIGTERM)
-
-    try:
-        if can_catch:
-            signal.signal(SIGTERM, terminate)
-        folder.mkdir()
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        if can_catch:
-            signal.signal(SIGTERM, previous)
 
 
 def check_type(value: Any, kind: type | tuple[type, ...], name: str, what: str) -> None:
@@ -169,15 +125,15 @@ def has_vertices(stc: Any, vertices: list[np.ndarray]) -> bool:
     )
 
 
-def html_table(table: Any) -> str:
-    """Show a DataFrame, or a dict of columns, with all of its text escaped."""
-    import pandas as pd
-
-    options = {"index": False, "border": 0, "justify": "left"}
-    return pd.DataFrame(table).to_html(classes="table mne-repr-table", **options)
-
-
 def list_names(names: Collection[str]) -> str:
     """List the first few names for a message."""
     shown = ", ".join(sorted(names)[:5])
     return shown if len(names) <= 5 else f"{shown} and {len(names) - 5} more"
+
+
+def find_option(name: str, options: Mapping[str, T], what: str) -> T:
+    """Look a name up, in any letter case."""
+    check_type(name, str, what, "a string")
+    name = {known.lower(): known for known in options}.get(name.lower(), name)
+    check_option(name, options, what)
+    return options[name]

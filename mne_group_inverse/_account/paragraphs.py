@@ -13,7 +13,7 @@ from .._inverse.convert.estimates import TimeAxis
 from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.nesting import flatten
 from .._inverse.use.resample import has_baseline, nesting_of
-from .._methods import find_method
+from .._methods import METHODS
 from .._operator.group import Group
 from .._operator.sensors import AD_HOC
 from .._prepare.baseline import FROM_BASELINES
@@ -152,7 +152,7 @@ def describe_findings(result: GroupInverseResult) -> str:
 
 def describe_solve(result: GroupInverseResult) -> str:
     """Tell of the method, its parameters and its windows."""
-    method = find_method(result.method).with_params(result.params)
+    method = METHODS[result.method].with_params(result.params)
     works = "; ".join(f"@{key}" for key in method.references)
     text = f'Sources were estimated by the method "{method.name}", '
     text += method.title if method.title[1].isupper() else _lower_first(method.title)

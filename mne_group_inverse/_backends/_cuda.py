@@ -218,7 +218,11 @@ class CudaBackend:
             rows, columns = np.tril_indices(size)
             unpack = np.empty((size, size), int)
             unpack[rows, columns] = unpack[columns, rows] = np.arange(len(rows))
-            parts = unpack.ravel(), rows * size + columns, 2.0 - (rows == columns)
+            parts = (
+                unpack.ravel(),
+                rows * size + columns,
+                np.where(rows == columns, 1.0, 2.0),
+            )
             self._triangles[size] = tuple(map(self.xp.asarray, parts))
         return self._triangles[size]
 

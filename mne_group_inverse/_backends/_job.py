@@ -2,13 +2,17 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import Any
 
+import joblib
+import numba
 import numpy as np
+import scipy.linalg  # noqa: F401 - loads the BLAS that Numba calls, so that it is limited
+from threadpoolctl import ThreadpoolController
 
 _current = threading.local()
 
@@ -93,3 +97,17 @@ def _add(values: list[Any]) -> Any:
 
 def _largest(values: list[Any]) -> Any:
     return np.max(values, axis=0).tolist()
+
+
+_blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
+
+
+def limit_blas() -> AbstractContextManager:
+    """Keep BLAS on one thread: its idle threads would spin on our cores."""
+    return _blas_controller().limit(limits=1)
+
+
+def all_cores() -> int:
+    """Count this machine's, up to ``NUMBA_NUM_THREADS``."""
+    limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return min(joblib.cpu_count(), limit)

@@ -2,30 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
-from functools import cache
+from contextlib import ExitStack
 from itertools import chain, islice, pairwise, starmap
 from typing import Any, Self
 
-import joblib
-import numba
 import numpy as np
-import scipy.linalg  # noqa: F401 - loads the BLAS that Numba calls, to be limited below
-from threadpoolctl import ThreadpoolController
 
 from . import _numba_descent as descent
 from . import _numba_gaussians as gaussians
 from . import _numba_kernels as kernels
 from ._interface import Blocks, T, Tiles
-from ._job import NO_PEERS, Peers, in_job, stop_if_cancelled
+from ._job import NO_PEERS, Peers, all_cores, in_job, limit_blas, stop_if_cancelled
 
 _DENSE = 0.65  # above this share of weights that are not zero, BLAS is faster
-_blas_controller = cache(ThreadpoolController)  # finding the libraries is slow
-
-
-def limit_blas() -> AbstractContextManager:
-    """Keep BLAS on one thread: its idle threads would spin on our cores."""
-    return _blas_controller().limit(limits=1)
 
 
 class NumbaBackend:
@@ -39,8 +28,7 @@ class NumbaBackend:
     xp: Any = np
 
     def __init__(self, n_threads: int | None = None, peers: Peers = NO_PEERS) -> None:
-        limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-        self.n_threads = n_threads or min(joblib.cpu_count(), limit)
+        self.n_threads = n_threads or all_cores()
         self.peers = peers
         self._pool: ThreadPoolExecutor | None = None
         self._resources = ExitStack()

@@ -15,7 +15,7 @@ from mne.utils import logger
 from .. import __version__, _fsaverage, stats
 from .._head import CONDUCTIVITY
 from .._inverse.apply import fit_group_inverse
-from .._methods import find_method
+from .._methods import METHODS
 from .._prepare.bids import read_bids_derivatives
 from .._prepare.bids_files import Derivatives
 from .._prepare.template_head import HEADS
@@ -110,7 +110,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> None:
-    find_method(options.method)
+    METHODS[options.method]
     source = Derivatives(options.derivatives)
     recordings = source.select(
         task=options.task, datatype=options.datatype, session=options.session

@@ -11,11 +11,13 @@ import mne
 
 from .. import __version__, stats, viz
 from .._account.analysis import describe_analysis
+from .._findings import html_table
+from .._hdf5 import draft_folder
 from .._inverse.join.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._prepare.bids import BidsStudy
 from .._units import for_display
-from .._utils import draft_folder, html_table, list_names
+from .._utils import list_names
 from .._waveforms.waveforms import Waveforms
 from ..stats._format import units_of_rows
 

@@ -6,7 +6,8 @@ import mne
 
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .join.result import GroupInverseResult
-from .read.inputs import Evokeds, read_data, read_evokeds
+from .read.covariances import read_data
+from .read.inputs import Evokeds, read_evokeds
 from .request import make_request
 from .solve import check_inputs, solve
 

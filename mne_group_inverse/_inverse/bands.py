@@ -10,7 +10,7 @@ from .._operator.group_inverse import GroupInverse, metadata_of
 from .._utils import check_number, check_type
 from .apply import fit_group_inverse
 from .join.result import GroupInverseResult
-from .read.inputs import read_covariances
+from .read.covariances import read_covariances
 from .read.nesting import unnest
 from .request import make_request
 from .solve import check_inputs, solve

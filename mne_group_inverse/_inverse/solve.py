@@ -13,6 +13,7 @@ from .._backends._interface import Backend
 from .._backends._numba import NumbaBackend
 from .._findings import Finding
 from .._methods.base.fit import Fit, SubjectFit
+from .._methods.base.method import Request
 from .._methods.base.problem import pose_problem
 from .._methods.base.run import join_subjects, run_method, split_params
 from .._methods.base.windowed import NotShardableError
@@ -27,7 +28,6 @@ from .join.assembly import make_result
 from .join.result import GroupInverseResult
 from .read.data import Extent, GroupData, map_on_cluster
 from .read.nesting import Nested
-from .request import Request
 
 #: Makes what is kept of one subject's fit, given its place among those at hand.
 Convert = Callable[[Solved, int, SubjectFit], Any]

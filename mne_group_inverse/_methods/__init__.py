@@ -35,18 +35,10 @@ from .common.widespread import SmoothCurrents
 METHODS: dict[str, Method] = {
     record.name: record
     for record in (
-        *(champagne.METHOD, wasserstein.MWE, wasserstein.MTW),
-        *(lasso.GROUP_LASSO, lasso.DIRTY, roi_lasso.METHOD),
-        *(dipoles.METHOD, hmne.METHOD, msp.METHOD, gala.METHOD),
-        *(lasso.LASSO, lp.METHOD, iid.METHOD, coh.METHOD, ebb.METHOD, cmem.METHOD),
-        *(dipole_scan.METHOD, *minimum_norm.METHODS, lcmv.METHOD),
+        *(champagne.CHAMPAGNE, wasserstein.MWE, wasserstein.MTW),
+        *(lasso.GROUP_LASSO, lasso.DIRTY, roi_lasso.ROI_LASSO),
+        *(dipoles.DIPOLES, hmne.HMNE, msp.MSP, gala.GALA),
+        *(lasso.LASSO, lp.LP, iid.IID, coh.COH, ebb.EBB, cmem.CMEM),
+        *(dipole_scan.DIPOLE_SCAN, *minimum_norm.MINIMUM_NORMS, lcmv.LCMV),
     )
 }
-
-
-def find_method(name: str) -> Method:
-    """Look a method up, in any letter case."""
-    check_type(name, str, "method", "a string")
-    name = {known.lower(): known for known in METHODS}.get(name.lower(), name)
-    check_option(name, METHODS, "method")
-    return METHODS[name]

@@ -173,7 +173,7 @@ class _GroupModel:
             self.blobs,
             self.problem.source_sites[s],
             gain * scales[:, None, None],
-            normals * is_oriented[:, None],
+            np.where(is_oriented[:, None], normals, 0),
         )
 
     def subject_models(self) -> list[SubjectWindows]:
@@ -187,7 +187,7 @@ class _GroupModel:
         problem, backend = self.problem, self.problem.backend
 
         def finish(s: int) -> SubjectVariances:
-            overlaps = 1.0 * (self.weights[s] @ self.weights[s].T > 0)
+            overlaps = (self.weights[s] @ self.weights[s].T).sign()
             return models[s].finish(group.variances, self.blobs.neighbors, overlaps)
 
         variances = list(backend.map(finish, self.indices))
@@ -397,7 +397,7 @@ def _gpu_bytes(data: GroupData, params: Params) -> float:
     return 8 * len(data.subjects) * n_blobs * n_axes * (n_axes + 1) / 2
 
 
-METHOD = Method(
+CHAMPAGNE = Method(
     name="champagne",
     title="Group sparse Bayesian learning",
     fit=fit_champagne,

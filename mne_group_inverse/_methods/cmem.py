@@ -30,7 +30,7 @@ def fit_cmem(problem: Problem) -> Fit:
     return finish_reml(problem, [prior], [fit], {})
 
 
-METHOD = Method(
+CMEM = Method(
     name="cmem",
     title="Coherent maximum entropy on the mean",
     fit=fit_cmem,

@@ -18,4 +18,4 @@ def fit_coh(problem: Problem) -> Fit:
     return weigh_roots(problem, [roots], {})
 
 
-METHOD = Method(name="coh", title="Coherent sources", fit=fit_coh, is_separate=True)
+COH = Method(name="coh", title="Coherent sources", fit=fit_coh, is_separate=True)

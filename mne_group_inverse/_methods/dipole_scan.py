@@ -35,7 +35,7 @@ def _scan(subject: Subject) -> SubjectFit:
     return with_peak_dipole(subject, goodness)
 
 
-METHOD = Method(
+DIPOLE_SCAN = Method(
     name="dipole_scan",
     title="Dipole scan",
     fit=fit_dipole_scan,

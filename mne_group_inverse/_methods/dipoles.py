@@ -179,7 +179,7 @@ def _sites(model: DipoleModel, chains: Sequence[Draws]) -> list[np.ndarray]:
     ]
 
 
-METHOD = Method(
+DIPOLES = Method(
     name="dipoles",
     title="Hierarchical multi-dipole model",
     fit=fit_dipoles,

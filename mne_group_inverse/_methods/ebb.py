@@ -32,6 +32,6 @@ def _beamformer_power(gain: np.ndarray, n_orient: int, data: np.ndarray) -> np.n
     return plain / np.maximum(reduced, 1e-300)
 
 
-METHOD = Method(
+EBB = Method(
     name="ebb", title="Empirical Bayes beamformer", fit=fit_ebb, is_separate=True
 )

@@ -54,7 +54,7 @@ def fit_gala(problem: Problem, *, n_modes: int | None = None) -> Fit:
     )
 
 
-METHOD = Method(
+GALA = Method(
     name="gala",
     title="Group analysis leads to accuracy",
     fit=fit_gala,

@@ -167,7 +167,7 @@ def _variational(model: RowModel, prior: GammaPrior, start: np.ndarray) -> Optim
     return maximise(model, prior, np.r_[power * start, ones], floor, _TOL * len(ones))
 
 
-METHOD = Method(
+HMNE = Method(
     name="hmne",
     title="Hierarchical minimum norm",
     fit=fit_hmne,

@@ -15,7 +15,7 @@ def fit_iid(problem: Problem) -> Fit:
     return weigh_roots(problem, [[white_root(problem.subjects[0])]], {})
 
 
-METHOD = Method(
+IID = Method(
     name="iid",
     title="Independent and identically distributed sources",
     fit=fit_iid,

@@ -77,7 +77,7 @@ def _beamform(subject: Subject, covariance: np.ndarray, reg: float) -> SubjectFi
     return with_peak_dipole(subject, model.expand(stc.data, subject.n_orient))
 
 
-METHOD = Method(
+LCMV = Method(
     name="lcmv",
     title="Linearly constrained minimum variance beamformer",
     fit=fit_lcmv,

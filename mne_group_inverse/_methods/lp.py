@@ -58,4 +58,4 @@ def fit_lp(
     return fit
 
 
-METHOD = Method(name="lp", title="Norm of unknown order", fit=fit_lp, is_separate=True)
+LP = Method(name="lp", title="Norm of unknown order", fit=fit_lp, is_separate=True)

@@ -145,7 +145,7 @@ def _apply(
     return expand(stc.data, n_orient)
 
 
-METHODS = [
+MINIMUM_NORMS = [
     Method(
         name=name,
         title=title,

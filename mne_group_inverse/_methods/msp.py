@@ -75,7 +75,7 @@ def _choose_patches(problem: Problem, patches: list[sparse.csr_array]) -> Optimu
     return optimum
 
 
-METHOD = Method(
+MSP = Method(
     name="msp",
     title="Multiple sparse priors",
     fit=fit_msp,

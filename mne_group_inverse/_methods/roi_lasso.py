@@ -254,7 +254,7 @@ def _subject_fit(
     return SubjectFit(sources[active], currents[active], label_time_courses=courses)
 
 
-METHOD = Method(
+ROI_LASSO = Method(
     name="roi_lasso",
     title="Group lasso on regions of interest",
     fit=fit_roi_lasso,

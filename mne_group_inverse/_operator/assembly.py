@@ -8,11 +8,12 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from .._containers import load
 from .._fsaverage import is_medial_wall
 from .._head import FSAVERAGES
 from .alignment import share_vertices, spaces_in_mri, spaces_of
 from .labels import rows_in_label
-from .reading import Batch, identity, load
+from .reading import Batch, identity
 from .template import Template, template_of
 
 Label: TypeAlias = mne.Label | mne.BiHemiLabel

@@ -7,11 +7,11 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._containers import load
 from .._parallel import run_jobs
 from .._resources import check_memory
 from .._utils import blame
 from .lead_field import LeadField, make_lead_field
-from .reading import load
 from .sensors import Sensors
 from .shards import Shards, split_subjects
 from .subject import SubjectModel, make_subject_model

@@ -7,9 +7,11 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from .lead_field import LeadField
-from .sensors import Sensors
 from .sources import Sources
+from .subject import SubjectModel
 from .template import KIND_OF_TYPE
+
+_SILENT = 1e-7  # of the median gain, as at the centre of a sphere
 
 
 class MneModel(NamedTuple):
@@ -30,13 +32,12 @@ class MneModel(NamedTuple):
         return full
 
 
-def make_mne_model(
-    sensors: Sensors, lead_field: LeadField, audible: np.ndarray
-) -> MneModel:
+def make_mne_model(model: SubjectModel) -> MneModel:
     """Describe a subject to MNE."""
-    info, noise_cov = sensors.to_mne()
-    forward = _forward(lead_field.keep(audible), info)
-    return MneModel(info, forward, noise_cov, sensors.rank_for_mne, audible)
+    norms = np.linalg.norm(model.gain.reshape(len(model.sources), -1), axis=1)
+    audible, (info, noise_cov) = norms > _SILENT, model.sensors.to_mne()
+    forward = _forward(model.lead_field.keep(audible), info)
+    return MneModel(info, forward, noise_cov, model.sensors.rank_for_mne, audible)
 
 
 def make_source_spaces(sources: Sources) -> mne.SourceSpaces:

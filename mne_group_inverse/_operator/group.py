@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from mne.utils import logger
 
-from .._findings import Finding
-from .._utils import blame, name_subject, warn
+from .._findings import Finding, warn
+from .._utils import blame, name_subject
 from .subject import SubjectModel, make_subject_model
 from .template import Template
 

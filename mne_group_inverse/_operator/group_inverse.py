@@ -8,7 +8,8 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._utils import check_type, html_table
+from .._findings import html_table
+from .._utils import check_type
 from .group import Group
 from .shards import Shards
 from .storage import read_group, write_group

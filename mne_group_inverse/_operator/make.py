@@ -10,7 +10,7 @@ import mne
 from mne.utils import logger
 
 from .._cluster import active_client
-from .._containers import open_container, per_subject
+from .._containers import load, open_container, per_subject
 from .._parallel import count_cores, run_jobs
 from .._resources import check_memory
 from .._utils import check_number
@@ -19,7 +19,7 @@ from .building import ModelPlan, build_here, build_on_cluster
 from .group import Group, find_swap
 from .group_inverse import GroupInverse
 from .rank import Rank
-from .reading import Batch, identity, load, read_batch
+from .reading import Batch, identity, read_batch
 
 PathLike = str | os.PathLike
 

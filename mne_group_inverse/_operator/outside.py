@@ -65,7 +65,7 @@ def _fields(info: mne.Info, picks: list[int], places: np.ndarray) -> np.ndarray:
     planar = magnetic(_PLANAR / 2 * across) - magnetic(-_PLANAR / 2 * across)
     coils = [int(channel["coil_type"]) & 0xFFFF for channel in channels]
     is_axial = np.isin(coils, _AXIAL_COILS)[:, None]
-    others = magnetic(0.0) - is_axial * magnetic(_AXIAL * normals)
+    others = magnetic(0.0) - np.where(is_axial, magnetic(_AXIAL * normals), 0)
     return np.select(
         [types == "eeg", types == "grad"], [electric, planar / _PLANAR], others
     )

@@ -18,14 +18,16 @@ _CLIFF = 1e-2
 def resolve_rank(
     rank: Rank,
     noise_cov: np.ndarray,
+    scale: np.ndarray,
     projector: np.ndarray,
     channels: dict[str, int],
     info: mne.Info,
 ) -> tuple[dict[str, int], np.ndarray]:
     """Check a covariance, and find how many dimensions of "meg" and "eeg" to keep.
 
-    ``channels`` has each one's index in the info. The covariance is returned too, cut
-    down to what Maxwell filtering left if it does not show that by itself.
+    ``channels`` has each one's index in the info, and ``scale`` its type's noise. The
+    covariance is returned too, cut down to what Maxwell filtering left if it does not
+    show that by itself.
     """
     indices = list(channels.values())
     names, types = [info.ch_names[k] for k in indices], info.get_channel_types(indices)
@@ -35,7 +37,6 @@ def resolve_rank(
             check_option(key, ("meg", "mag", "grad", "eeg"), "each key of rank")
     else:
         check_option(rank, (None, "info", "full"), "rank, unless it is a dict,")
-    scale = type_scale(noise_cov, types)
     _check_covariance(noise_cov / np.outer(scale, scale))
     projected = projector @ noise_cov @ projector.T / np.outer(scale, scale)
     ranks = {}
@@ -88,20 +89,6 @@ def _count_real(spectrum: np.ndarray) -> int:
     return int(
         (spectrum > max(small, -10 * spectrum[-1], 1e-12 * spectrum[0], 1e-20)).sum()
     )
-
-
-def type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
-    """Give each channel the RMS noise of its type."""
-    scale = np.empty(len(types))
-    for ch_type in set(types):
-        picks = np.array(types) == ch_type
-        scale[picks] = np.sqrt(np.abs(np.diag(noise_cov)[picks]).mean())
-        if not scale[picks].all():
-            raise ValueError(
-                f"the noise covariance is zero for all {ch_type} channels. Compute it "
-                "again, or use mne.make_ad_hoc_cov."
-            )
-    return scale
 
 
 def _check_covariance(scaled: np.ndarray) -> None:

@@ -1,16 +1,15 @@
 """Reading and checking each subject's inputs."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import mne
 
-from .._containers import read_info
+from .._containers import load, read_info
 from .._head import TemplateHead, fitted_head_of
-from .._utils import blame, check_type
+from .._utils import blame
 from .alignment import align, spaces_of
 from .lead_field import LeadField, make_lead_field
 from .sensors import AD_HOC, Sensors, identify, make_sensors
@@ -35,14 +34,6 @@ class Batch:
 def identity(item: Any) -> Any:
     """Make a key that is equal for the same object or the same file."""
     return Path(item) if isinstance(item, str | os.PathLike) else id(item)
-
-
-def load(item: Any, kind: type, read: Callable[..., Any], name: str) -> Any:
-    """Read a file, or check an object's type."""
-    if isinstance(item, str | os.PathLike):
-        return read(item, verbose=False)
-    check_type(item, kind, name, f"an mne.{kind.__name__} or a path to one")
-    return item
 
 
 def read_batch(

@@ -89,7 +89,9 @@ class Sensors:
         """Project out some (channel, pattern) too. Each type has its part of them."""
         is_eeg, sensors = np.array(self.ch_types) == "eeg", replace(self)
         for kind, is_own in (("eeg", is_eeg), ("meg", ~is_eeg)):
-            vectors = orth(self.projector @ (patterns * is_own[:, None]), 1e-9).T
+            vectors = orth(
+                self.projector @ np.where(is_own[:, None], patterns, 0), 1e-9
+            ).T
             if len(vectors):
                 sensors.rank = sensors.rank | {kind: self.rank[kind] - len(vectors)}
                 sensors.noise_projections = np.vstack(
@@ -241,7 +243,7 @@ def make_sensors(
         outside=outside_fields(forward["info"], names),
     )
     sensors.rank, sensors.noise_cov = resolve_rank(
-        rank, matrix, sensors.projector, picks, info
+        rank, matrix, type_scale(matrix, types), sensors.projector, picks, info
     )
     sensors.findings += check_against_forward(info, forward, picks, matrix)
     if (eeg := np.flatnonzero(np.array(types) == "eeg")).size:
@@ -340,3 +342,17 @@ def _check_finite(rows: np.ndarray, names: list[str], what: str) -> None:
             f"{what} holds NaN or infinite values for {list_names(broken)}. Compute "
             "it again, or mark those channels bad."
         )
+
+
+def type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
+    """Give each channel the RMS noise of its type."""
+    scale = np.empty(len(types))
+    for ch_type in set(types):
+        picks = np.array(types) == ch_type
+        scale[picks] = np.sqrt(np.abs(np.diag(noise_cov)[picks]).mean())
+        if not scale[picks].all():
+            raise ValueError(
+                f"the noise covariance is zero for all {ch_type} channels. Compute it "
+                "again, or use mne.make_ad_hoc_cov."
+            )
+    return scale

@@ -22,8 +22,8 @@ from .._cluster import (
     find_parts,
     run_on_parts,
 )
+from .._findings import warn
 from .._resources import check_memory
-from .._utils import warn
 from .group import Group
 from .lead_field import LeadField
 from .subject import SubjectModel

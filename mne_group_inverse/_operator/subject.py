@@ -8,13 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
+from .._containers import load
 from .._findings import Finding
 from .channels import channel_indices
-from .for_mne import MneModel, make_mne_model
 from .lead_field import LeadField
-from .rank import type_scale
-from .reading import load
-from .sensors import Sensors, read_covariance
+from .sensors import Sensors, read_covariance, type_scale
 from .setup_checks import check_head_position
 from .sources import Sources
 
@@ -22,7 +20,6 @@ from .sources import Sources
 # otherwise nearly silent ones would explain noise with huge currents.
 _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
-_SILENT = 1e-7  # of the median gain, as at the centre of a sphere
 _STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
 # Sources at a time: whole temporary gains cost more to allocate than to fill.
 _CHUNK = 256
@@ -227,11 +224,6 @@ class SubjectModel:
         evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
         evoked.data = (self.sensors.projector @ data)[np.argsort(picks)]
         return evoked
-
-    def to_mne(self) -> MneModel:
-        """Describe the subject to MNE."""
-        norms = np.linalg.norm(self.gain.reshape(len(self.sources), -1), axis=1)
-        return make_mne_model(self.sensors, self.lead_field, norms > _SILENT)
 
 
 def make_subject_model(

@@ -16,11 +16,12 @@ from .._containers import (
     read_averages,
     read_conditions,
 )
+from .._findings import warn
 from .._operator.channels import spelling_key
 from .._operator.sensors import CSD_REFUSAL, projector_of
 from .._solvers import shrinkage
 from .._solvers.subspace import find_null_space
-from .._utils import blame, blame_condition, check_auto, check_type, list_names, warn
+from .._utils import blame, blame_condition, check_auto, check_type, list_names
 
 FROM_BASELINES = "baselines of a group"  # the method that its covariances name
 _POOR = 8.0**2  # times the variance of a typical channel

@@ -10,10 +10,11 @@ import mne
 from mne.utils import logger
 
 from .._containers import read_comment
+from .._findings import warn
 from .._head import CONDUCTIVITY
 from .._operator.group_inverse import GroupInverse
 from .._operator.make import make_group_inverse
-from .._utils import list_names, warn
+from .._utils import list_names
 from .baseline import compute_baseline_covariances
 from .bids_conditions import choose_conditions, match_conditions
 from .bids_files import Averages, Derivatives

@@ -13,7 +13,8 @@ from statistics import multimode
 import mne
 from mne.utils import logger
 
-from .._utils import list_names, warn
+from .._findings import warn
+from .._utils import list_names
 
 # MNE gives events two decimals, and the terms of a contrast three. Renaming a condition
 # such as "1", the pipeline replaces those digits too.

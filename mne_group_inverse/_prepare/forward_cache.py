@@ -9,8 +9,8 @@ import mne
 import pooch
 from mne.utils import logger
 
+from .._hdf5 import draft_folder
 from .._head import TemplateHead
-from .._utils import draft_folder
 
 _VERSION = 3  # raise it when the built-in head changes
 

@@ -10,9 +10,10 @@ import pooch
 from mne.utils import ProgressBar, logger
 
 from .._containers import open_container, read_info
+from .._findings import warn
 from .._head import CONDUCTIVITY, FittedHead
 from .._operator.sensors import CSD_REFUSAL
-from .._utils import blame, check_option, list_names, name_subject, warn
+from .._utils import blame, check_option, list_names, name_subject
 from .electrodes import Electrodes, read_electrodes
 from .head_fields import HeadFields
 from .head_fit import HeadFit, fit_head, why_not_among_sensors, why_not_fitted
@@ -164,7 +165,8 @@ def _read_sensors(
             "channel type."
         )
     if obstacle:
-        return electrodes, None, messages + [f"MEG is left out: {obstacle}."] * has_meg
+        left_out = [f"MEG is left out: {obstacle}."] if has_meg else []
+        return electrodes, None, messages + left_out
     if is_on_head:
         points = fit.to_template(stack(electrodes.measured))
         electrodes.measured = dict(zip(electrodes.measured, points, strict=True))

@@ -8,8 +8,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from .estimator import GaussianEstimator
-from .evidence import reml
-from .evidence.reml import Reml
+from .evidence.reml import Reml, reml
 from .evidence.rows import weighted_gram
 from .posterior import Posterior, root_fields
 
@@ -114,7 +113,7 @@ class Gala:
         return filters, covariance
 
     def _prior_root(self, subject: int, batch: int) -> sparse.csr_array:
-        inside = sparse.diags_array(1.0 * (self.batches[subject] == batch))
+        inside = sparse.diags_array((self.batches[subject] == batch).astype(float))
         return inside @ self.root[self.source_sites[subject]]
 
     def _fields(self, batch: int) -> Iterator[np.ndarray]:

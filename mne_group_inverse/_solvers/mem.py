@@ -6,8 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from .._backends._job import stop_if_cancelled
-from .evidence import reml
-from .evidence.reml import Reml
+from .evidence.reml import Reml, reml
 from .evidence.rows import weighted_gram
 from .mesh import grow_parcels
 from .posterior import root_fields

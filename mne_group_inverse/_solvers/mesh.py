@@ -108,3 +108,8 @@ def cover(neighborhoods: Sequence[Any]) -> list[int]:
             is_covered[near] = True
             chosen.append(index)
     return chosen
+
+
+def cut_gaussian(squares: np.ndarray, cut: float) -> np.ndarray:
+    """Weigh squared distances, in deviations, up to so many deviations."""
+    return np.where(squares <= cut**2, np.exp(-squares / 2), 0)

@@ -94,16 +94,35 @@ def _lagged_products(segments: Sequence[np.ndarray]) -> np.ndarray:
     return fft.irfft(power, size)[:n_lags]
 
 
-def fit_spectrum(powers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-    """Fit the variances ``n + b spectrum`` to each axis's power, by likelihood."""
-    total, relative = powers.mean(), spectrum / spectrum.mean()
-    powers = powers / total
-    white, brain = max(powers[len(powers) // 2 :].mean(), 1e-12), 0.5
+def fit_background(
+    powers: np.ndarray, spectrum: np.ndarray, least_noise: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit b and n of the variances ``n + b spectrum`` to (..., axis), by likelihood."""
+    background = powers.mean(axis=-1) / spectrum.mean() / 2
+    white = np.maximum(powers[..., len(spectrum) // 2 :].mean(axis=-1), least_noise)
     for _ in range(_N_STEPS):
-        inverse = 1 / (white + brain * relative)
-        brain, white = step_noise(brain, white, relative, powers * inverse**2, inverse)
-        white = max(white, 1e-12)
-    return total * (white + brain * relative)
+        inverse = 1 / (white[..., None] + background[..., None] * spectrum)
+        observed = powers * inverse**2
+        background, white = step_noise(background, white, spectrum, observed, inverse)
+        white = np.maximum(white, least_noise)
+    return background, white
+
+
+def fit_spectrum(powers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Give the variances that it fits to each axis's power."""
+    background, white = fit_background(powers, spectrum, 1e-12 * powers.mean())
+    return white + background * spectrum
+
+
+def log_likelihood(powers: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Compute that of one sample of (..., axis), without its constant."""
+    return -0.5 * (np.log(variances) + powers / variances).sum(axis=-1)
+
+
+def count_dimensions(scatter: np.ndarray) -> float:
+    """Find how many a covariance has in effect, after Greenhouse and Geisser."""
+    scaled = scatter / np.abs(scatter).max()
+    return float(np.trace(scaled) ** 2 / (scaled**2).sum())
 
 
 def step_noise(

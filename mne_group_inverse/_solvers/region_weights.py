@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from .champagne import constants
-from .noise import step_noise
+from .noise import fit_background, log_likelihood, step_noise
 
 _N_STEPS = 40  # of MacKay's rule, after which the weights hardly move
 _FALSE_ALARM = 0.01 / 20  # in a window: 1% of epochs with 20 of them
@@ -57,18 +57,18 @@ def _learn(
     count = sum(len(subject.data) for subject in subjects)
     price = 1 + constants.SPARSITY / np.sqrt(count)
     fits = [_SubjectFit(subject, n_regions, has_background) for subject in subjects]
-    resting = sum(fit.fit_background() for fit in fits)
+    resting = sum(fit.resting_evidence() for fit in fits)
     # All regions begin with the same power at the sensors: half of the data's.
     traces = np.sum([fit.sum_regions(fit.given.features**2) for fit in fits], axis=0)
     power = sum((subject.data**2).sum() / len(subject.data) for subject in subjects)
-    variances = (traces > 0) * power / (2 * n_regions * np.maximum(traces, 1e-100))
+    variances = power / (2 * n_regions * np.where(traces > 0, traces, np.inf))
     for step in range(_N_STEPS):
         observed, expected = np.sum([f.step(variances, variances > 0) for f in fits], 0)
         ratios = observed / np.maximum(expected, 1e-100)
         is_gentle = step < constants.N_GENTLE_STEPS
         variances *= np.sqrt(ratios) if is_gentle else ratios / price
         explained = variances * expected
-        variances *= explained > constants.NEGLIGIBLE_SHARE * explained.max()
+        variances[explained <= constants.NEGLIGIBLE_SHARE * explained.max()] = 0
     expected = np.sum([fit.step(variances, traces > 0)[1] for fit in fits], axis=0)
     gain = sum(fit.log_evidence for fit in fits) - resting
     least = chi2.isf(_FALSE_ALARM / n_regions, 1) / 2
@@ -81,7 +81,7 @@ class _SubjectFit:
         self.given, self.n_regions, self.log_evidence = given, n_regions, -np.inf
         power = max(np.mean(given.data**2), 1)
         self.white = 1.0
-        self.background = has_background * power / given.spectrum.mean() / 2
+        self.background = power / given.spectrum.mean() / 2 if has_background else 0.0
 
     @property
     def noise(self) -> np.ndarray:
@@ -92,14 +92,14 @@ class _SubjectFit:
     ) -> np.ndarray:
         return np.bincount(self.given.owners[picks], rows.sum(axis=1), self.n_regions)
 
-    def fit_background(self) -> float:
-        """Find the log evidence with no region, but leave the noise as it was."""
-        start, powers = (self.white, self.background), np.mean(self.given.data**2, 0)
-        for _ in range(_N_STEPS):
-            self._move_noise(powers / self.noise**2, 1 / self.noise)
-        terms = np.log(self.noise) + powers / self.noise
-        self.white, self.background = start
-        return -len(self.given.data) * terms.sum() / 2
+    def resting_evidence(self) -> float:
+        """Find the log evidence with no region."""
+        powers, spectrum = np.mean(self.given.data**2, axis=0), self.given.spectrum
+        background, white = fit_background(powers, spectrum, 1.0)
+        variances = white + background * spectrum
+        if not self.background:
+            variances = np.maximum(powers.mean(), 1)
+        return len(self.given.data) * float(log_likelihood(powers, variances))
 
     def step(self, variances: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         """Move the noise on, and get the two terms of some regions' gradient."""

@@ -196,7 +196,7 @@ class RegionLasso:
         """Count the degrees of freedom as Lim et al. do, beside a ridge estimate."""
         coefficients = self.coefficients(alpha, solution)
         norms = np.sqrt(self._per_region(coefficients))
-        n_free = self._per_region([1.0 * (values != 0) for values in coefficients])
+        n_free = self._per_region([np.abs(np.sign(values)) for values in coefficients])
         # A region that is on costs 1, and the rest as far as it is unshrunk.
         ratios = np.minimum(norms / np.maximum(self._ridge_norms, 1e-300), 1)
         return float(((norms > 0) * (1 + (n_free - 1) * ratios)).sum())

@@ -184,4 +184,5 @@ class _Sinkhorn:
 
     def _flushed_exp(self, logs: Array) -> Array:
         floor = -2 * _HEADROOM
-        return self.xp.exp(self.xp.maximum(logs, floor) + _HEADROOM) * (logs > floor)
+        values = self.xp.exp(self.xp.maximum(logs, floor) + _HEADROOM)
+        return self.xp.where(logs > floor, values, 0)

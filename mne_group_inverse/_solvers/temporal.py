@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.signal import find_peaks
 
 MAX_COMPONENTS = 32
 _EXPLAINED = 0.99
@@ -99,3 +100,9 @@ def each_taper(tapers: sparse.csr_array) -> list[Taper]:
         np.split(own, tapers.indptr[1:-1]) for own in (tapers.indices, tapers.data)
     )
     return list(map(Taper, *parts))
+
+
+def highest_peaks(course: np.ndarray, most: int, least_height: float = 0) -> np.ndarray:
+    """Find the samples of the most prominent peaks, which may lie at the ends."""
+    peaks, facts = find_peaks(np.pad(course, 1), prominence=least_height)
+    return peaks[np.argsort(-facts["prominences"])[:most]] - 1

@@ -13,8 +13,8 @@ from scipy import ndimage, sparse, stats
 from scipy.spatial.distance import cdist
 
 from .._backends._interface import Backend
-from .mesh import cover, within
-from .noise import NOISE_ALLOWANCE
+from .mesh import cover, cut_gaussian, within
+from .noise import NOISE_ALLOWANCE, count_dimensions
 
 #: Metres between the centres of the smooth currents. EEG resolves nothing finer.
 _SPACING = 0.02
@@ -30,7 +30,7 @@ def smooth_basis(positions: np.ndarray) -> sparse.csr_array:
     """Cover the sites with Gaussians that add up to 1, as (region, site)."""
     centres = positions[cover(within(positions, _SPACING))]
     squares = cdist(centres, positions, "sqeuclidean") / (0.75 * _SPACING) ** 2
-    weights = np.exp(-squares / 2) * (squares < 2.5**2)
+    weights = cut_gaussian(squares, 2.5)
     return sparse.csr_array(weights / weights.sum(axis=0))
 
 
@@ -146,7 +146,7 @@ class CommonSpace:
         scatter = scatter - total / counts @ total.T
         n_dimensions = _DIPOLE_DIMENSIONS
         if (squares > 1e-9 * expected).any():
-            n_dimensions = np.trace(scatter) ** 2 / (scatter**2).sum()
+            n_dimensions = count_dimensions(scatter)
         variance = squares + expected / counts
         # After Satterthwaite: only the scatter's part is uncertain.
         uncertain = np.maximum(squares / np.maximum(variance, 1e-300), 1e-3)

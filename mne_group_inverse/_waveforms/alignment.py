@@ -66,7 +66,7 @@ class Alignment:
         variances = (self.posterior * (self.shifts - shifts[:, None]) ** 2).sum(axis=1)
         # The bound of Cramér and Rao for a Gaussian, which no prior lowers.
         variances += (0.6 * SAMPLES_PER_WIDTH / np.maximum(z_scores, 1e-9)) ** 2
-        return shifts, variances, z_scores * is_peak.any(axis=1)
+        return shifts, variances, np.where(is_peak.any(axis=1), z_scores, 0)
 
 
 def shifted(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def align(
     Only the part of the template under the ``taper`` is matched.
     """
     if prior is None:
-        prior = widen_prior(1.0 * (shifts == 0), 2.0)
+        prior = widen_prior(np.where(shifts == 0, 1.0, 0.0), 2.0)
     filtered = band_pass(waves)
     norms = np.linalg.norm(filtered, axis=1, keepdims=True) + 1e-100
     units, samples = filtered / norms, np.arange(len(template))

@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from .._anatomy import Anatomy
+from .._findings import warn
 from .._inverse.convert.estimates import TimeAxis, axes_of, common_axis, shared_axis
 from .._inverse.join.result import GroupInverseResult
 from .._inverse.read.nesting import unnest
@@ -16,7 +17,7 @@ from .._operator.group import Group
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._steps import Step, keeps_warnings, make_step
 from .._units import check_units
-from .._utils import check_number, warn
+from .._utils import check_number
 from .filters import Filtered, filter_subjects
 from .measures import find_span, pool_conditions, samples_in
 from .places import Places, are_labels, read_places

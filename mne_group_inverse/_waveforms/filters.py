@@ -146,7 +146,7 @@ def _dipole_filters(
 ) -> np.ndarray:
     """Pass each (source, axis) in full, and as little as possible of all else."""
     # Responses at one place are one source's, and must not cancel each other.
-    others = variances * (place_of[:, None] != place_of)
+    others = np.where(place_of[:, None] != place_of, variances, 0)
     covariances = subject.covariance + fields.T * others[:, None] @ fields
     covariances -= subject.parts[place_of]
     solved = np.linalg.solve(covariances, fields[..., None])[..., 0]

@@ -52,8 +52,9 @@ class Measures(NamedTuple):
         has_all = np.isfinite(self.latencies).all(axis=1)
         variances = self.variances.sum(axis=1) + 1e-9
         logs = np.log(np.abs(self.amplitudes) + 1e-100).mean(axis=1)
-        is_large = expit(2 * (logs - np.median(logs, axis=0)))
-        return has_all * is_large**2 / (1 + variances / np.median(variances, axis=0))
+        largeness = expit(2 * (logs - np.median(logs, axis=0)))
+        weights = largeness**2 / (1 + variances / np.median(variances, axis=0))
+        return np.where(has_all, weights, 0)
 
     def lack_response(self, cells: Iterable[np.ndarray]) -> np.ndarray:
         """Mark each (cell, source) with no response. A cell masks the waveforms."""
@@ -133,7 +134,7 @@ def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarr
     sizes = waves[:, inside] @ _main_shape(waves[:, inside]) / unit
     weights = sizes / (np.linalg.norm(waves[:, inside], axis=1) / unit + 1e-100)
     guess = weights @ waves
-    peak = int(np.abs(guess * inside).argmax())
+    peak = _highest(guess, inside)
     width = np.ptp(half_height(guess, times, peak)) + times[1] - times[0]
     waves, grid = _resample(waves / unit, times, times[peak], width)
     inside = samples_in(grid, span + (times[1] - times[0]) * np.array([-0.5, 0.5]))
@@ -141,7 +142,7 @@ def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarr
     fit, peak, alone = _align_response(waves, weights @ waves, inside, largest)
     shape = fit.template / fit.template[peak]
     top = samples_in(grid, half_height(shape, grid, peak))
-    shapes = shifted(np.pad(shape * top, 1), fit.shifts)[:, 1:-1]
+    shapes = shifted(np.pad(np.where(top, shape, 0), 1), fit.shifts)[:, 1:-1]
     amplitudes = alone @ shapes.T / np.maximum((shapes**2).sum(axis=1), 1)
     found[0] = unit * (fit.posterior * amplitudes).sum(axis=1)
     if _is_peak(shape, top):
@@ -149,6 +150,10 @@ def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarr
         latencies = grid[peak] + shifts * (grid[1] - grid[0])
         found[1] = np.where(z_scores > _LEAST_Z, latencies, np.nan)
     return found
+
+
+def _highest(wave: np.ndarray, inside: np.ndarray) -> int:
+    return int(np.where(inside, np.abs(wave), 0).argmax())
 
 
 def _resample(
@@ -172,13 +177,13 @@ def _align_response(
     Their mean is no good guess then, so the largest waveform is tried as well. This
     also gives the response's peak, and the waveforms without their other responses.
     """
-    peak = np.abs(guess * inside).argmax()
+    peak = _highest(guess, inside)
     shifts = np.arange(max(-MOST_SHIFT, -peak), min(MOST_SHIFT + 1, len(guess) - peak))
     whole, other = (align(waves, first, shifts) for first in (guess, waves[largest]))
     if other.evidence > whole.evidence + len(waves) / 2:
         whole = other
-    peak = np.abs(whole.template * inside).argmax()
-    parts = _split(whole.template / whole.template[peak], int(peak))
+    peak = _highest(whole.template, inside)
+    parts = _split(whole.template / whole.template[peak], peak)
     best = whole.posterior.argmax(axis=1)
     rest, explained = _fit_parts(waves, parts * whole.template, shifts[best])
     # Waveforms that have only another of the responses have not moved.
@@ -191,7 +196,7 @@ def _align_response(
         waves - rest, whole.template, shifts, parts[1], widen_prior(chances, 0.7)
     )
     near = np.abs(np.arange(len(guess)) - peak) <= SAMPLES_PER_WIDTH / 2
-    return fit, int(np.abs(fit.template * near).argmax()), waves - rest
+    return fit, _highest(fit.template, near), waves - rest
 
 
 def _fit_parts(
@@ -214,7 +219,7 @@ def _split(shape: np.ndarray, peak: int) -> np.ndarray:
         ends.append(peak + step * (is_over.argmax() if is_over.any() else len(flank)))
     samples = np.arange(len(shape))
     before, after = samples < ends[0], samples > ends[1]
-    parts = 1.0 * np.array([before, ~(before | after), after])
+    parts = np.array([before, ~(before | after), after], float)
     return ndimage.gaussian_filter1d(parts, 1)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._solvers.noise import count_dimensions
 from .measures import half_height
 
 #: The group's mean gives the direction if noise reaches it this seldom. Otherwise signs
@@ -63,8 +64,7 @@ def mean_p_value(vectors: np.ndarray) -> float:
     scatter = departures.T @ departures
     if not scatter.any():
         return 1.0 if count < 2 or not vectors.any() else 0.0
-    scatter /= np.abs(scatter).max()
-    n_dimensions = np.trace(scatter) ** 2 / (scatter**2).sum()
+    n_dimensions = count_dimensions(scatter)
     ratio = (
         count * (count - 1) * (vectors.mean(axis=0) ** 2).sum() / (departures**2).sum()
     )

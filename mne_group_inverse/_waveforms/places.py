@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._operator.labels import rows_in_label
-from .._solvers.mesh import cover, within
+from .._solvers.mesh import cover, cut_gaussian, within
 
 #: Chosen, in metres: the deviation of the Gaussian around a point in which a person's
 #: source may lie. It holds the scatter between people, and the error of the point.
@@ -63,7 +63,8 @@ def rest_of_brain(
     is_kept = are_labels(weights) | (gaps > _REST).all(axis=0)
     # A sample of the sites will do.
     is_sampled = np.isin(np.arange(len(points)), cover(within(points, 0.75 * _WIDTH)))
-    return around(centres[is_kept], points) * is_sampled, gaps[:, is_kept] < _WIDTH
+    weights = np.where(is_sampled, around(centres[is_kept], points), 0)
+    return weights, gaps[:, is_kept] < _WIDTH
 
 
 def read_places(sources: Any, anatomy: Anatomy) -> Places:
@@ -166,4 +167,4 @@ def around(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Make the (place, site) in which a person's source may lie."""
     squares = cdist(centres, points, "sqeuclidean") / _WIDTH**2
     squares -= squares.min(axis=1, keepdims=True)
-    return np.exp(-squares / 2) * (squares < 8)
+    return cut_gaussian(squares, 8**0.5)

@@ -89,7 +89,7 @@ def score_study(
         for found, true in zip(near[has], sizes[has], strict=True)
     ]
     at_peaks = near[:, np.arange(len(samples)), samples]
-    typical = (at_peaks * has).sum(axis=0) / np.maximum(has.sum(axis=0), 1)
+    typical = at_peaks.sum(axis=0, where=has) / np.maximum(has.sum(axis=0), 1)
     invented = (at_peaks / np.where(typical > 0, typical, np.inf))[~has]
     scores = {
         "group_peak_error": group,

@@ -169,4 +169,4 @@ def _true_gain(
     kept = [np.isin(_TRUE_VERTICES, space["vertno"]) for space in forward["src"]]
     gain = np.zeros((forward["nchan"], 2 * len(_TRUE_VERTICES)), np.float32)
     gain[:, np.concatenate(kept)] = normal_gain(forward)
-    return gain - gain.mean(axis=0) * is_eeg(info)
+    return gain - gain.mean(axis=0) if is_eeg(info) else gain

@@ -122,9 +122,8 @@ def simulate_crowded_study(
             shapes.append(
                 draw_patches(template, site, n_subjects, radius, _JITTER, rng)
             )
-            sizes = rng.lognormal(0, 0.4, n_subjects) * (
-                rng.random(n_subjects) < prevalence
-            )
+            sizes = rng.lognormal(0, 0.4, n_subjects)
+            sizes[rng.random(n_subjects) >= prevalence] = 0
             waves.append(moment * sizes[:, None] * wave)
     patches = np.stack(shapes, axis=1)
     courses = np.repeat(np.stack(waves, axis=1)[:, None], shares.shape[1], axis=1)

@@ -21,7 +21,9 @@ def compute_forward(
     """Compute a forward in the template's head."""
     others = _fsaverage.read_trans(), src, conductor
     if info["chs"][0]["coil_type"] != FIFF.FIFFV_COIL_QUSPIN_ZFOPM_MAG2:
-        return mne.make_forward_solution(info, *others, mindist=2.0 * is_eeg(info))
+        return mne.make_forward_solution(
+            info, *others, mindist=2 if is_eeg(info) else 0
+        )
     points = mne.create_info(
         [*info.ch_names, *(f"{name}'" for name in info.ch_names)], info["sfreq"], "mag"
     )

@@ -27,7 +27,7 @@ class NoiseModel:
         """Draw (trial, channel, time)."""
         size = fft.next_fast_len(max(n_times, round(sfreq / HIGHPASS)), real=True)
         freqs = fft.rfftfreq(size, 1 / sfreq)
-        band = 1 / (1 + (freqs / LOWPASS) ** 16) * (freqs >= HIGHPASS)
+        band = np.where(freqs >= HIGHPASS, 1 / (1 + (freqs / LOWPASS) ** 16), 0)
         centre, width, height = _ALPHA
         peak = height * np.exp(-0.5 * ((freqs - centre) / width) ** 2)
         brain, sensors = (

@@ -132,9 +132,8 @@ def simulate_realistic_study(
             size = rng.uniform(low, high)
             shapes.append(draw_patches(template, site, n_subjects, size, jitter, rng))
             heights = rng.lognormal(0, 0.3, n_subjects) * moment
-            waves.append(
-                wave * (heights * (rng.random(n_subjects) < prevalence))[:, None]
-            )
+            heights[rng.random(n_subjects) >= prevalence] = 0
+            waves.append(wave * heights[:, None])
     patches, courses = np.stack(shapes, axis=1), np.stack(waves, axis=1)
 
     evokeds, covs, true_stcs = [], [], []

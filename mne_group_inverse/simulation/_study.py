@@ -159,7 +159,7 @@ def simulate_study(
         columns = np.flatnonzero(patches.any(axis=0))
         gain = wrong_gain(forward, columns, noise[index], head_error, options_rng)
         signal = gain @ currents[columns]
-        signals.append(signal - signal.mean(axis=0) * is_eeg(info))
+        signals.append(signal - signal.mean(axis=0) if is_eeg(info) else signal)
         vertices = [space["vertno"].copy() for space in forward["src"]]
         subject = forward["src"][0]["subject_his_id"]
         study.true_stcs.append(

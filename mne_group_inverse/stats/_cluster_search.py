@@ -79,7 +79,7 @@ def find_stretches(
     for sign in (1, -1):
         sums = np.pad(_running_masses(sign * statistic, threshold), [(1, 1), (0, 0)])
         starts, stops = (
-            np.argwhere(np.diff(1 * (sums.T > 0)) == change) for change in (1, -1)
+            np.argwhere(np.diff(np.sign(sums.T)) == change) for change in (1, -1)
         )
         for (place, start), (_, stop) in zip(starts, stops, strict=True):
             cells.append((np.arange(start, stop), np.full(stop - start, place)))
@@ -108,15 +108,15 @@ def _threshold(design: Design, n_contrasts: float, p_threshold: float) -> float:
 def _running_masses(statistic: np.ndarray, threshold: float) -> np.ndarray:
     """Add up (..., time, place) since it last was below the threshold."""
     is_above = statistic > threshold
-    sums = np.cumsum(statistic * is_above, axis=-2)
-    return sums - np.maximum.accumulate(sums * ~is_above, axis=-2)
+    sums = np.cumsum(np.where(is_above, statistic, 0), axis=-2)
+    return sums - np.maximum.accumulate(np.where(is_above, 0, sums), axis=-2)
 
 
 def _label(
     statistic: np.ndarray, threshold: float, links: sparse.coo_array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """List the cells beyond the threshold, their clusters, and each one's mass."""
-    signs = (statistic > threshold).view(np.int8) - (statistic < -threshold)
+    signs = np.where(np.abs(statistic) > threshold, np.sign(statistic), 0)
     members = np.flatnonzero(signs)
     if not len(members):
         return members, members, np.zeros(0)

@@ -89,7 +89,7 @@ class Design:
         if self.has_unequal_noise and not self.is_within:
             return f"{count} sign flips of the residuals [@WinklerEtAl2014]"
         kind = "sign flips" if self.is_within else "permutations"
-        if self.nuisance.shape[1] > (not self.is_within):
+        if self.nuisance.shape[1] > (0 if self.is_within else 1):
             return f"{count} {kind} of the residuals [@FreedmanLane1983]"
         return f"{count} {kind} of the subjects"
 

@@ -14,6 +14,7 @@ from .._methods.base.problem import Problem
 from .._methods.common.widespread import SmoothCurrents
 from .._operator.group_inverse import GroupInverse
 from .._solvers.champagne import constants
+from .._solvers.noise import count_dimensions
 from ._cluster_search import Clusters, Search, find_stretches
 from ._designs import Design
 from ._linear import fit_slopes, without_nuisance
@@ -42,7 +43,7 @@ class Fields:
         powers, axes = np.linalg.eigh(np.tensordot(left, left, ([0, 2], [0, 2])))
         shrunk = powers + powers.mean() + 1e-12
         white, powers = (axes / np.sqrt(shrunk)).T @ values, powers / shrunk + 1e-12
-        n_dimensions = powers.sum() ** 2 / (powers**2).sum()  # Greenhouse and Geisser
+        n_dimensions = count_dimensions(np.diag(powers))
         return find_stretches(white[..., None], design, search, max(n_dimensions, 1.01))
 
     def map_effect(self, design: Design, is_mean: bool = False) -> np.ndarray:

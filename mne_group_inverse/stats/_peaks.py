@@ -10,6 +10,7 @@ from mne.utils import logger
 
 from .._anatomy import MNI_COLUMNS, Anatomy
 from .._containers import find_condition
+from .._findings import warn
 from .._inverse.convert.estimates import TimeAxis, common_axis
 from .._inverse.read.data import GroupData
 from .._inverse.use.resample import (
@@ -25,14 +26,7 @@ from .._solvers.mesh import PEAK_SMOOTHING
 from .._solvers.prevalence import CHANCE_PREVALENCE
 from .._steps import keeps_warnings, make_step
 from .._units import CURRENT, POWER
-from .._utils import (
-    check_count,
-    check_flag,
-    check_number,
-    check_resamples,
-    check_seed,
-    warn,
-)
+from .._utils import check_count, check_flag, check_number, check_resamples, check_seed
 from .._waveforms.extract import compute_waveforms
 from .._waveforms.places import read_places
 from ._maps import Maps, read_maps
@@ -327,7 +321,7 @@ def _add_peaks(
     """Fill in the latency and the amplitude: the waveforms', or else the maps'."""
     points, trials = maps.group.template.positions, maps.nave
     if condition is not None:
-        trials = trials * (np.arange(trials.shape[1]) == condition)
+        trials = trials * np.eye(trials.shape[1])[condition]
     has_trials = trials.any(axis=1) & ~maps.is_odd
     for index, row in enumerate(rows):
         span = row.response.span

@@ -86,7 +86,7 @@ def judge_rows(
         rows = _weigh_places(problem, group_map, responses, moments, times, condition)
         return _add_p_values(rows, 1.0)
     for subject in subjects if condition is not None else ():
-        subject.shares = 1.0 * (np.arange(len(subject.shares)) == condition)
+        subject.shares = np.eye(len(subject.shares))[condition]
     responses, moments = _read_responses(subjects, group_map, problem.backend)
     rows = _weigh_places(problem, group_map, responses, moments, times, condition)
     n_axes = [len(subject.resting) for subject in subjects]

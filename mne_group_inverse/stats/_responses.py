@@ -96,7 +96,8 @@ class GroupMap:
         sizes = maps.sum(axis=(1, 2), dtype=float)
         limit = _LOUDEST * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         weights = (limit / np.maximum(sizes, limit) / len(maps)).astype(maps.dtype)
-        self.mean = np.tensordot(weights, maps, 1).astype(float) * is_cortex[:, None]
+        self.mean = np.tensordot(weights, maps, 1).astype(float)
+        self.mean[~is_cortex] = 0
         self.points, tree = points, KDTree(points)
         smooth = peak_smoother(tree, PEAK_SMOOTHING) @ self.mean
         floor = _noise_floor(smooth[:, is_quiet], len(maps))
@@ -113,7 +114,7 @@ class GroupMap:
         reach = np.maximum(REGION, distances.min(axis=1, keepdims=True))
         regions = distances <= np.minimum(reach, distances.min(axis=0, initial=np.inf))
         #: (place, time): the map's sum around each, where it is more than noise.
-        self.activity = regions @ self.mean * (regions @ (smooth > floor))
+        self.activity = np.where(regions @ (smooth > floor), regions @ self.mean, 0)
 
     def find_responses(self, courses: list[np.ndarray]) -> list[Response]:
         """List those of each place's (any, time) in which the map has it active."""

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from .._utils import list_names, warn
+from .._findings import warn
+from .._utils import list_names
 from .._waveforms.waveforms import Waveforms
 from ._designs import Design
 from ._linear import Statistic, estimate_effect

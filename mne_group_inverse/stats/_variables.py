@@ -167,7 +167,7 @@ def code_levels(column: "pd.Series") -> tuple[list[str], np.ndarray]:
     """
     levels = column.cat.remove_unused_categories().cat.categories.tolist()
     texts = column.to_numpy(str)
-    members = 1.0 * (texts[:, None] == levels)
+    members = np.equal(texts[:, None], levels).astype(float)
     return levels, (members[:, :-1] - members[:, -1:]) / 2
 
 

@@ -79,12 +79,12 @@ class Surface:
         spacing = np.median(sources.query(sources.data, [2])[0])
         gaps, near = sources.query(points, range(1, min(len(of_hemi), 24) + 1))
         radii = np.maximum(np.minimum(gaps[:, :1], 2 * spacing), _SPOT_RADIUS)
-        around = of_hemi[near] * (gaps <= radii)
+        around = np.where(gaps <= radii, of_hemi[near], 0)
         return around[np.arange(len(around)), np.abs(around).argmax(axis=1)]
 
 
 def _sulci(hemi: str) -> np.ndarray:
-    return 0.2 + 0.15 * (_fsaverage.read_sulci(hemi) > 0)
+    return np.where(_fsaverage.read_sulci(hemi) > 0, 0.35, 0.2)
 
 
 class Cortex:

@@ -105,7 +105,8 @@ def plot_time_courses(
         for edge in np.unique(getattr(estimates, "windows", []))[1:-1]:
             ax.axvline(1e3 * edge, color="0.9", lw=0.8, zorder=0)
         ax.set(xlabel="Time (ms)", ylabel=f"Summed magnitude ({unit})")
-        ax.set_title(literal(title_condition(names[index])) * (len(panels) > 1))
+        if len(panels) > 1:
+            ax.set_title(literal(title_condition(names[index])))
     if axes is None:
         for ax in panels:
             ax.set_ylim(0, max(other.get_ylim()[1] for other in panels))

@@ -251,7 +251,9 @@ def plot_foci(
         ]
         sizes /= sizes.max() or 1
         blocked, found = np.zeros(len(sizes), bool), 0
-        while found < n_foci and (left := sizes * ~blocked).max() > threshold:
+        while (
+            found < n_foci and (left := np.where(blocked, 0, sizes)).max() > threshold
+        ):
             site = left.argmax()
             near = np.isfinite(template.distances(np.array([site]), _SEPARATION)[0])
             blocked |= near
@@ -269,7 +271,7 @@ def plot_foci(
             [Line2D([], [], marker="o", linestyle="", color=color) for color in colors],
             [literal(name) for name in metadata_of(inv).distinct_titles],
             loc="outside right center",
-            ncols=1 + (len(inv) > 16),
+            ncols=2 if len(inv) > 16 else 1,
             fontsize="small",
             frameon=False,
         )

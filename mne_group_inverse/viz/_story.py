@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import mne
 import numpy as np
-from scipy import signal
 
 from .._account.analysis import describe_steps, gather_steps
 from .._anatomy import Anatomy
@@ -19,6 +18,7 @@ from .._inverse.read.nesting import flatten
 from .._inverse.use.average import average_source_estimates
 from .._inverse.use.resample import has_data, nesting_of
 from .._operator.group_inverse import GroupInverse, metadata_of
+from .._solvers.temporal import highest_peaks
 from .._waveforms.extract import try_waveforms
 from ..stats import ClusterTest, find_peaks
 from ..stats._effects import can_compare, compare_conditions, design_for_waveforms
@@ -267,8 +267,7 @@ def _response_times(maps: list[Stc], most: int) -> np.ndarray:
     total = np.sum(
         [np.interp(axis.times, stc.times, np.abs(stc.data).sum(0)) for stc in maps], 0
     )
-    peaks, facts = signal.find_peaks(np.pad(total, 1), prominence=0.1 * total.max())
-    return axis.times[np.sort(peaks[np.argsort(-facts["prominences"])[:most]] - 1)]
+    return axis.times[np.sort(highest_peaks(total, most, 0.1 * total.max()))]
 
 
 def _tell_of_foci(estimates: Any, inv: GroupInverse) -> Entry:

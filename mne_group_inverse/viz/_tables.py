@@ -6,8 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from .._findings import html_table
 from .._inverse.join.result import GroupInverseResult
-from .._utils import html_table
 from ..stats import format_table
 from ..stats._reliability import LEVEL
 

@@ -11,7 +11,6 @@ from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._inverse.use import resample
 from mne_group_inverse.stats import find_peaks
 
 MNI = ["mni_x", "mni_y", "mni_z"]

@@ -142,7 +142,7 @@ def _share_left(
     for (_, patterns), other in zip(mains, moments[::-1], strict=True):
         fields = other @ patterns - noise * patterns
         powers = (patterns * fields).sum(axis=0)
-        rough = leave @ (leave @ patterns) * (powers > _DOMINANT * noise)
+        rough = np.where(powers > _DOMINANT * noise, leave @ (leave @ patterns), 0)
         left += (rough * fields).sum()
         variance += noise * (rough**2).sum(axis=0) @ powers / n_samples
         total += powers[powers > _DOMINANT * noise].sum()

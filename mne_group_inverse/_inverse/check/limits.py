@@ -86,9 +86,10 @@ LEVEL_TOLERANCE = (1 / 4, 4.0)
 #: or so many if no quiet stretch shows it, since the response then leaks in.
 BLIND_LEVEL_TOLERANCE = (1 / 10, 30.0)
 #: Chosen: conditions may differ by so much, beside their numbers of trials. In a whole
-#: epoch on 32 electrodes, that is about five standard errors. Lost counts get no such
-#: benefit of the doubt.
-BALANCE_TOLERANCE = (2.0, 1.01)
+#: epoch on 32 electrodes, that is about five standard errors.
+BALANCE_TOLERANCE = 2.0
+#: Lost counts get no such benefit of the doubt.
+LOST_BALANCE_TOLERANCE = 1.01
 #: Chosen: no lowering of the noise makes the data's power greater than this.
 MAX_POWER = 1e3
 #: Chosen: the components of a quiet stretch that may still be responses, and how much

@@ -23,32 +23,51 @@ def noise_level(
     power = float(np.mean(data**2))
     if not power:
         return 1.0, False
-    weak, (low, high) = data[len(data) // 2 :], limits.LEVEL_TOLERANCE
-    quiet = data[:, in_baseline]
-    if not (quiet.any() and quiet.shape[1] >= limits.MIN_QUIET) and _is_white(weak):
-        quiet = _drop_components(data, min(data.shape) // 3)
-    elif quiet.shape[1] < limits.MIN_QUIET:
-        quiet = quiet[:, :0]
-    if quiet.any():
-        level = _quiet_level(quiet, spectrum)
-        if level > high:  # if a few time courses make most of it, they are responses
-            bulk = _drop_components(quiet, limits.IN_BASELINE[0])
-            if bulk.any() and (less := _quiet_level(bulk, spectrum)) < level / high:
-                level = max(less, 1)
+    if (quiet := _find_quiet(data, in_baseline)).any():
+        low, high = limits.LEVEL_TOLERANCE
+        measured = _level_without_responses(quiet, spectrum)
     else:
-        (low, high), level = limits.BLIND_LEVEL_TOLERANCE, float(np.mean(weak**2))
-        if level > 1:
-            floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
-            level = max(min(floor, level), level / high, 1)
+        low, high = limits.BLIND_LEVEL_TOLERANCE
+        measured = _blind_level(data, spectrum)
+    least = min(power / limits.MAX_POWER, 1)
     rest, later = data[:, ~in_baseline], times[~in_baseline]
-    if level < 1 and len(later) and np.ptp(later) >= limits.LONG:
+    if measured < 1 and len(later) and np.ptp(later) >= limits.LONG:
         # A baseline seems too quiet if the covariance was fitted to it. Without one,
         # noise that is only nearly white loses too much with its leading components.
         elsewhere = min(typical_noise(rest, later) or 0, 1)
         if elsewhere > low or not in_baseline.any():
-            level = max(level, elsewhere)
-    level = max(level, min(power / limits.MAX_POWER, 1))
+            least = max(least, elsewhere)
+    level = max(measured, least)
     return level, not low <= level <= high
+
+
+def _find_quiet(data: np.ndarray, in_baseline: np.ndarray) -> np.ndarray:
+    """Take the baseline; or else what white noise leaves beside the responses."""
+    baseline = data[:, in_baseline]
+    if baseline.any() and baseline.shape[1] >= limits.MIN_QUIET:
+        return baseline
+    if _is_white(data[len(data) // 2 :]):
+        return _drop_components(data, min(data.shape) // 3)
+    return baseline[:, :0]
+
+
+def _level_without_responses(quiet: np.ndarray, spectrum: np.ndarray) -> float:
+    """If a few time courses make most of a high level, they are responses."""
+    level, high = _quiet_level(quiet, spectrum), limits.LEVEL_TOLERANCE[1]
+    if level > high:
+        bulk = _drop_components(quiet, limits.IN_BASELINE[0])
+        if bulk.any() and (less := _quiet_level(bulk, spectrum)) < level / high:
+            return max(less, 1)
+    return level
+
+
+def _blind_level(data: np.ndarray, spectrum: np.ndarray) -> float:
+    """Read it on the weak axes, allowing for what the response leaks into them."""
+    level = float(np.mean(data[len(data) // 2 :] ** 2))
+    if level <= 1:
+        return level
+    floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
+    return max(min(floor, level), level / limits.BLIND_LEVEL_TOLERANCE[1], 1)
 
 
 def noise_shape(

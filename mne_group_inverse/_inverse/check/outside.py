@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
 from ..._backends._interface import Backend
 from ..._findings import Finding
 from ..._operator.subject import SubjectModel
 from ..._solvers.champagne import constants
+from ..._solvers.temporal import highest_peaks
 from ..read.data import Extent, GroupData, SubjectData
 from . import dimensions, limits
 
@@ -176,9 +176,8 @@ def _find_organ(
 
     trials = []
     for organ in _REMEDIES:
-        course = np.pad(peers.sum(sum(s.course(organ, times) for s in subjects)), 1)
-        peaks, facts = find_peaks(course, prominence=0)
-        highest = peaks[np.argsort(-facts["prominences"])[:_N_TIMES]] - 1
+        course = peers.sum(sum(s.course(organ, times) for s in subjects))
+        highest = highest_peaks(course, _N_TIMES)
         trials += [(organ, time) for time in times[highest].tolist()]
     for step in _STEPS:
         lattice, margins = _make_lattice(step), {}

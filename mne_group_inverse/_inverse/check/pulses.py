@@ -23,7 +23,7 @@ def find_pulses(
     high, low = usual * np.array(limits.PULSE)
     runs = ndimage.label(weak > low)[0]
     for run in np.unique(runs[weak > high]):
-        own = weak * (runs == run)
+        own = np.where(runs == run, weak, 0)
         is_brief = np.ptp(times[own > own.max() / 2]) <= limits.BRIEF_PULSE
         field = centred[:, own.argmax()]
         if is_brief and _unexplained(field, gain, n_orient) > limits.UNEXPLAINED:

@@ -128,7 +128,7 @@ def check_noisy_channels(model: SubjectModel, data: SubjectData) -> Correction |
     baseline = np.flatnonzero(np.concatenate(data.in_baseline))
     while len(found) < limits.MOST_NOISY * len(whitener) and whitened.any():
         residuals = noise.channel_residuals(whitened, whitener, model.axis_powers)
-        powers = np.mean(residuals**2, axis=1) * is_used
+        powers = np.where(is_used, np.mean(residuals**2, axis=1), 0)
         worst, typical = int(powers.argmax()), np.median(powers[is_used])
         is_lone = powers[worst] > limits.NOISY_IF_LONE * typical
         views, limit = [], limits.NOISY
@@ -250,7 +250,8 @@ def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | 
     levels = list(map(noise.typical_noise, data.whiten(model.whitener), data.times))
     known = [level for level in levels if level] or [1.0]
     are_lost = set(data.nave) == {1} or data.noise_scale != 1
-    if max(known) <= limits.BALANCE_TOLERANCE[are_lost] * min(known):
+    tolerance = limits.LOST_BALANCE_TOLERANCE if are_lost else limits.BALANCE_TOLERANCE
+    if max(known) <= tolerance * min(known):
         return None
     mean = sum(known) / len(known)
     pairs = zip(data.nave, levels, strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._methods.base.fit import Fit, SubjectFit
+from ..._methods.base.method import Request
 from ..._methods.base.priors import SubjectPriors
 from ..._methods.base.problem import Problem
 from ..._methods.base.windows import is_listed
@@ -18,7 +19,6 @@ from ..._resources import check_memory
 from ..._utils import check_option
 from ..check.disagreement import amplitude_map
 from ..read.data import GroupData, SubjectData
-from ..request import Request
 from .estimates import (
     Stc,
     axes_of,

@@ -9,7 +9,8 @@ from mne.utils import logger
 from ..._backends._cuda import BrokenGpuError, CudaBackend, NoGpuError
 from ..._backends._interface import Backend
 from ..._backends._numba import NumbaBackend
-from ..._utils import check_option, warn
+from ..._findings import warn
+from ..._utils import check_option
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
 _GPU_LOCK = threading.Lock()

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._findings import Finding
 from ..._methods.base.fit import Fit
+from ..._methods.base.method import Request
 from ..._operator.group import Group
 from ..._version import __version__
 from ..check.disagreement import Disagreement, find_outliers
@@ -25,7 +26,6 @@ from ..convert.estimates import (
 from ..convert.outputs import SubjectOutput
 from ..read.data import GroupData
 from ..read.nesting import Nested
-from ..request import Request
 from .result import GroupInverseResult, mark_estimates
 
 

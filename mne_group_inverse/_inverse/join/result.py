@@ -14,7 +14,7 @@ import numpy as np
 from ..._containers import open_container, read_comment
 from ..._findings import Finding
 from ..._hdf5 import FileFormat, from_keys, to_keys
-from ..._methods import find_method
+from ..._methods import METHODS
 from ..._methods.base.method import Method
 from ..._methods.base.priors import GroupPrior, SubjectPriors
 from ..._operator.group import Group
@@ -189,7 +189,7 @@ class GroupInverseResult:
         """The unit of the estimates: "A m", "(A m)^2", "dB", or a statistic's name."""
         if self.params.get("relative"):
             return DECIBELS
-        if find_method(self.method).is_unitless:
+        if METHODS[self.method].is_unitless:
             return self.method
         return POWER if self._data and self._data[0].times is None else CURRENT
 
@@ -333,7 +333,7 @@ def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Find its estimates' origins, and say that what was corrected is not known."""
     stcs, residuals = flatten(content["stcs"]), flatten(content["residuals"])
     subjects = [SubjectData([], [], trials=[e.nave for e in x]) for x in residuals]
-    traits = find_method(content["method"]).with_params(content["params"])
+    traits = METHODS[content["method"]].with_params(content["params"])
     mark_estimates(stcs, subjects, traits)
     message = "The file has no record of corrections. Solve again to get one."
     return {

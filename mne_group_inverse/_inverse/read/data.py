@@ -129,7 +129,8 @@ class GroupData:
         if not self.has_baseline:
             return stacked
         changes = stacked[:-1] - stacked[-1]
-        return changes * (np.abs(changes) > 1e-12 * np.abs(stacked[-1]))  # not rounding
+        is_rounding = np.abs(changes) <= 1e-12 * np.abs(stacked[-1])
+        return np.where(is_rounding, 0, changes)
 
 
 class Extent:

@@ -10,6 +10,7 @@ from mne.utils import ProgressBar
 
 from ..._backends._interface import Backend
 from ..._backends._numba import NumbaBackend
+from ..._findings import warn
 from ..._operator.group_inverse import GroupInverse, metadata_of
 from ..._operator.template import Template
 from ..._parallel import count_cores
@@ -23,7 +24,7 @@ from ..._solvers.wasserstein.dual import (
     SHARPNESS,
 )
 from ..._units import check_units, record_unit, unit_of
-from ..._utils import check_length, check_option, warn
+from ..._utils import check_length, check_option
 from ..convert.estimates import Stc, TimeAxis, common_axis, make_stc
 from ..fit.device import check_device, try_on_gpu
 from .morph import align_estimates

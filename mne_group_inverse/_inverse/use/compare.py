@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._backends._numba import NumbaBackend
 from ..._methods.base.fit import SubjectFit
+from ..._methods.base.method import Request
 from ..._methods.base.problem import Problem, pose_problem
 from ..._methods.common.gaussian import estimate_free_energy
 from ..._operator.folds import Fold, make_fold
@@ -22,10 +23,11 @@ from ..._utils import check_count, check_type
 from ..convert.estimates import amplitude
 from ..convert.outputs import Solved, check_output
 from ..convert.power import power_misfit
+from ..read.covariances import read_data
 from ..read.data import GroupData
-from ..read.inputs import Evokeds, read_data
+from ..read.inputs import Evokeds
 from ..read.nesting import Nested
-from ..request import Request, make_request
+from ..request import make_request
 from ..solve import Inputs, check_inputs, fit_on_gpu, fit_subjects, solve
 from .comparison import MethodComparison
 from .morph import check_estimates

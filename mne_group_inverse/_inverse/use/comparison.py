@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils import html_table
+from ..._findings import html_table
 
 #: Each column's heading and format.
 COLUMNS = {

@@ -2,8 +2,9 @@
 
 import re
 
-from ..._methods import METHODS, find_method
+from ..._methods import METHODS
 from ..._methods.base.method import Method, Schedule
+from ..._utils import find_option
 
 
 def describe_method(method: str | None = None) -> str:
@@ -33,7 +34,7 @@ def describe_method(method: str | None = None) -> str:
     """
     if method is None:
         return "\n".join(f"{name:<12} {m.title}" for name, m in METHODS.items())
-    record = find_method(method)
+    record = find_option(method, METHODS, "method")
     text = re.sub(r"\s*:footcite:`\w+`", "", record.doc)
     text = re.sub(r":doc:`/(\w+)`", r"\1.rst in the manual", text)
     text = re.sub(r":\w+:`([^`]+)`", r"\1", text).replace("``", "")

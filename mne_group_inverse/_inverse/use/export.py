@@ -13,6 +13,7 @@ from scipy import sparse
 from ..._findings import Finding
 from ..._methods.base.priors import SubjectPriors, overlaps
 from ..._operator.channels import match_channels
+from ..._operator.for_mne import make_mne_model
 from ..._operator.group_inverse import GroupInverse, group_of
 from ..._operator.subject import SubjectModel
 from ..._solvers.estimator import GaussianEstimator
@@ -171,7 +172,7 @@ def _assemble(
 
     W whitens one trial's noise, with the background that the fit found.
     """
-    mne_model = model.to_mne()
+    mne_model = make_mne_model(model)
     is_free, n_axes = model.n_orient == 3, len(fitted.noise)
     forward = mne.convert_forward_solution(
         mne_model.forward, surf_ori=True, force_fixed=not is_free, use_cps=False

@@ -135,3 +135,24 @@ class Method:
         """Get the traits that hold with these parameters."""
         changes = self.adapt(self.defaults | params) if self.adapt else {}
         return replace(self, **changes)
+
+
+@dataclass
+class Request:
+    """A method with its parameters, where to run it, and what to return."""
+
+    method: Method
+    params: dict[str, Any]
+    window: Any = "auto"
+    pick_ori: str | None = None
+    correct: bool = True
+    relative: bool = False  # whether a change in power is wanted in decibels
+    device: str = "auto"
+    n_jobs: int | None = None
+    wants_residuals: bool = False
+    is_detailed: bool = False  # whether the group's map and uncertainties are wanted
+
+    @property
+    def traits(self) -> Method:
+        """The method's record, as the parameters change it."""
+        return self.method.with_params(self.params)

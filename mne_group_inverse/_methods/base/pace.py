@@ -80,7 +80,9 @@ def measure_pace(problem: Problem) -> Pace:
             before, now, after = fields[:, samples].swapaxes(0, 1)
             power, change = np.mean([now**2, (after - before) ** 2 / 2], axis=1)
             has = (times > own[0] - 1e-7) & (times < own[-1] + 1e-7)
-            sums += has * np.array([weight * power, weight * change, weight * has, has])
+            sums[:2, has] += weight * power[has], weight * change[has]
+            sums[2, has] += weight
+            sums[3, has] += 1
     power, change, weights, counts = problem.peers.sum(sums)
     weights = np.where(counts, weights, 1)
     return Pace(times, power / weights, change / weights, counts)

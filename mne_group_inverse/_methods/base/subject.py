@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._caching import cached_property
-from ..._operator.for_mne import MneModel
+from ..._operator.for_mne import MneModel, make_mne_model
 from ..._operator.labels import rows_in_label
 from ..._operator.subject import SubjectModel
 from ..._solvers.contrast import Changes
@@ -210,7 +210,7 @@ class Subject:
 
     def to_mne(self) -> MneModel:
         """Describe the sensors and the forward to MNE."""
-        return self._model.to_mne()
+        return make_mne_model(self._model)
 
     @property
     def _sample_units(self) -> np.ndarray:

@@ -90,7 +90,8 @@ def make_tapers(windows: Sequence[Window], recording: Recording) -> sparse.csr_a
         is_kept = inside | (weights >= _LEAST_WEIGHT)
         found.append((weights[is_kept].clip(_LEAST_WEIGHT), near[is_kept]))
     weights, samples = map(np.concatenate, zip(*found, strict=True))
-    weights *= is_covered[samples] / np.bincount(samples, weights)[samples]
+    weights /= np.bincount(samples, weights)[samples]
+    weights[~is_covered[samples]] = 0
     starts = np.cumsum([0, *(len(own) for own, _ in found)])
     tapers = sparse.csr_array((weights, samples, starts), (len(windows), len(times)))
     tapers.eliminate_zeros()

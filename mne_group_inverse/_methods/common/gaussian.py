@@ -9,8 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..._solvers.evidence import reml
-from ..._solvers.evidence.reml import Reml
+from ..._solvers.evidence.reml import Reml, reml
 from ..._solvers.posterior import gaussian_posterior, root_fields
 from ..._solvers.temporal import split_window
 from ..base.fit import Convergence, Fit, SubjectFit

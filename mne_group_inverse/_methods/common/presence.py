@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..._solvers.champagne import constants
-from ..._solvers.mesh import cover, within
+from ..._solvers.mesh import cover, cut_gaussian, within
 from ..._solvers.presence import field_length, presence_gains
 from ..base.observations import Moments, Recording
 from ..base.problem import Problem
@@ -47,7 +47,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
     is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
     is_rival &= rows.sources[:, None] != rows.sources
     strengths = (rows.sizes / rows.sizes.max(initial=1e-300)) ** 2 + 1e-12
-    strengths *= is_rival | np.eye(len(is_rival), dtype=bool)
+    strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
     grid = cover(within(points, 1.1 * _SCATTER))
     # Before any thread starts, since peers take part in making these.
     subjects = (problem if problem.is_power else problem.by_sample()).subjects
@@ -60,7 +60,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
         excess = (
             distances**2 - distances.min(axis=1, keepdims=True) ** 2
         ) / _SCATTER**2
-        nearness = np.exp(-excess / 2) * (excess < 3**2)
+        nearness = cut_gaussian(excess, 3)
         spectrum = subject.strong_axis_powers[: constants.MAX_AXES]
         fields = subject.patterns(picks)[..., : len(spectrum)]
         fields *= subject.moment_scales[picks, None, None]
@@ -73,7 +73,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
             fields,
             spectrum,
             roots.swapaxes(1, 2) @ roots,
-            counts * is_wanted,
+            np.where(is_wanted, counts, 0),
             nearness / nearness.sum(axis=1, keepdims=True),
             np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
             strengths,

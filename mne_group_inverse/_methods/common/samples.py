@@ -51,4 +51,4 @@ def _count_samples(
     # N samples of n axes would give about 1 / N + 1 / n.
     inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / roots.shape[2]
     excess = max(np.median(inverses * counts[known]), 1)
-    return np.maximum(counts / excess, counts > 0)
+    return np.where(counts, np.maximum(counts / excess, 1), 0)

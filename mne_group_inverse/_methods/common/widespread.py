@@ -203,7 +203,7 @@ class SmoothCurrents:
         """Give the (source, direction, orient) of a subject's sources."""
         subject = self._problem.subjects[index]
         axes = np.broadcast_to(np.eye(3), (subject.n_sources, 3, 3))
-        normals = subject.normals[:, None] * (subject.loose < 1)[:, None, None]
+        normals = np.where(subject.loose[:, None] < 1, subject.normals, 0)[:, None]
         directions = np.concatenate([axes, normals], axis=1)
         if subject.n_orient == 1:
             return directions @ subject.normals[..., None]

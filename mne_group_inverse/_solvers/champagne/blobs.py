@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from ..._backends._numba_kernels import kernel
-from ..mesh import cover, scale_rows, within
+from ..mesh import cover, cut_gaussian, scale_rows, within
 from . import constants
 
 
@@ -87,10 +87,10 @@ class SourcePrior:
         self.gain, self.normals, self.blob_order = gain, normals, blobs.order
         shapes = _unit_sums(blobs.shapes[:, source_sites])
         self.source_weights = constants.INCOHERENT_SHARE * shapes
-        is_oriented = sparse.diags_array(1.0 * normals.any(axis=1))
+        is_oriented = sparse.diags_array(normals.any(axis=1).astype(float))
         self.patches = _unit_sums(blobs.patches[:, source_sites] @ is_oriented)
         self.patch_fields = self.patches @ np.einsum("so,soc->sc", normals, gain)
-        exists = sparse.diags_array(1.0 * self.patch_fields.any(axis=1))
+        exists = sparse.diags_array(self.patch_fields.any(axis=1).astype(float))
         self.patch_weights = _unit_sums(blobs.shapes @ exists)
 
     def sensor_covariances(self) -> np.ndarray:
@@ -185,7 +185,7 @@ class SourcePrior:
 
 def _gaussian(distances: sparse.csr_array, width: float) -> sparse.csr_array:
     ratios = distances.data.astype(float) / width
-    values = np.exp(-0.5 * ratios**2) * (ratios <= constants.GAUSSIAN_CUT)
+    values = cut_gaussian(ratios**2, constants.GAUSSIAN_CUT)
     out = sparse.csr_array(
         (values, distances.indices, distances.indptr), distances.shape, copy=True
     )

@@ -44,7 +44,7 @@ def fit_group(
     errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
     prices = xp.ones(traces.shape)
     # All components begin with the same power at the sensors: half of the signal's.
-    variances = (traces > 0) * power / (2 * traces.shape[1] * xp.maximum(traces, TINY))
+    variances = power / (2 * traces.shape[1] * xp.where(traces > 0, traces, np.inf))
     evidence = xp.zeros(len(counts))
     windows = xp.arange(len(counts))
     for step in range(1, constants.MAX_STEPS + 1):
@@ -68,9 +68,8 @@ def fit_group(
             continue
         new = old * ratios
         explained = new * total.expected
-        new *= explained > constants.NEGLIGIBLE_SHARE * explained.max(
-            axis=1, keepdims=True
-        )
+        least = constants.NEGLIGIBLE_SHARE * explained.max(axis=1, keepdims=True)
+        new = xp.where(explained > least, new, 0)
         moved = (xp.abs(new - old) * total.expected).sum(axis=1)
         variances[windows] = new
         if step < constants.FIRST_TEST:
@@ -85,7 +84,8 @@ def fit_group(
         if not len(windows):
             break
     evidence = backend.to_host(evidence)
-    variances *= xp.asarray(_has_response(evidence, of_noise, n_present))[:, None]
+    has_response = xp.asarray(_has_response(evidence, of_noise, n_present))
+    variances = xp.where(has_response[:, None], variances, 0)
     odds = backend.to_host(hyperprior.odds_of_further(variances.any(axis=1)))
     return GroupFit(variances, evidence, step, not len(windows), odds)
 
@@ -149,7 +149,7 @@ def _sum_starts(subjects: Sequence[SubjectWindows]) -> tuple[Array, ...]:
     """Add up each window's N, its subjects, N tr(Q), and N times the signal's power."""
     return (
         sum(subject.counts for subject in subjects),
-        sum(1.0 * (subject.counts > 0) for subject in subjects),
+        sum((subject.counts > 0).astype(float) for subject in subjects),
         sum(subject.counts[:, None] * subject.traces for subject in subjects),
         sum(subject.signal_power()[:, None] for subject in subjects),
     )

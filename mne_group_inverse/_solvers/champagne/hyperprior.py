@@ -43,7 +43,7 @@ class Hyperprior:
         )
         # Near the midline, a blob would be its own image.
         is_lateral = np.abs(centres[:, 0]) > 1.5 * constants.REACH
-        mirrored *= is_lateral[:, None] & is_lateral
+        mirrored[~is_lateral] = mirrored[:, ~is_lateral] = 0
         even = near.mean(axis=1, keepdims=True)
         self.xp, self.recurrence = xp, 0.0
         self.near, self.mirrored = xp.asarray(near / even), xp.asarray(mirrored / even)

@@ -1,19 +1,18 @@
 """One subject's share of the work. Only sums over subjects leave it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._backends._interface import Array, Backend
-from ..noise import count_strong, step_noise
+from ..noise import count_strong, fit_background, log_likelihood, step_noise
 from ..temporal import each_taper
 from . import constants
 
 TINY = 1e-100
 _CONDITION = 1e-9  # the least noise, relative to the data's power, that can be inverted
-_N_BACKGROUND_STEPS = 30  # after which its two variances no longer move
 
 
 class Slopes(NamedTuple):
@@ -37,11 +36,6 @@ class SubjectVariances:
     noise: np.ndarray  # (window,): n
     covariances: np.ndarray  # (window, axis, axis): C
     log_likelihood: np.ndarray  # (window,), per independent sample
-
-    def pooled(self) -> "SubjectVariances":
-        """Average the windows' models into one."""
-        parts = (getattr(self, field.name) for field in fields(self))
-        return SubjectVariances(*(part.mean(axis=0, keepdims=True) for part in parts))
 
 
 def second_moment_roots(data: np.ndarray, tapers: sparse.csr_array) -> np.ndarray:
@@ -107,28 +101,19 @@ class SubjectWindows:
         )
         self.traces = self.components.take(self.diagonal, 1).sum(axis=1)
         self.n_strong = count_strong(background)
-        self.powers = (self.roots**2).sum(axis=1)
-        self.least_noise = self.xp.maximum(_CONDITION * self.powers.sum(axis=1), 1)
+        powers = (roots**2).sum(axis=1)
+        least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
+        # b and n alone are what a window with no response holds.
+        b, n = fit_background(powers, background, least)
+        likelihood = log_likelihood(powers, b[:, None] * background + n[:, None])
+        self.powers, self.least_noise, self.resting_likelihood, *self.resting = map(
+            self.xp.asarray, (powers, least, likelihood, b, n)
+        )
         self.scale = self.xp.ones(len(roots))
         self.pooling = pooling
         self.sizes = self.xp.ones((len(roots), len(components)))
-        self._fit_background()
         self.background = self.resting[0] / 2
-        self.noise = 1 * self.least_noise
-
-    def _fit_background(self) -> None:
-        """Fit ``b B + n I`` alone, which is what a window with no response holds."""
-        xp = self.xp
-        b = xp.maximum(self.powers.sum(axis=1), 1) / self.spectrum.sum()
-        n = self.least_noise
-        for _ in range(_N_BACKGROUND_STEPS):
-            inverse = 1 / (b[:, None] * self.spectrum + n[:, None])
-            b, n = step_noise(b, n, self.spectrum, self.powers * inverse**2, inverse)
-            n = xp.maximum(n, self.least_noise)
-        total = b[:, None] * self.spectrum + n[:, None]
-        self.resting = b, n
-        terms = xp.log(total) + self.powers / total
-        self.resting_likelihood = -0.5 * terms.sum(axis=1)
+        self.noise = self.least_noise.copy()
 
     def signal_power(self) -> Array:
         """Estimate the power that each window has beyond its noise, times N."""
@@ -256,7 +241,7 @@ class SubjectWindows:
         )
         self.background[windows] = xp.where(is_kept, self.background[windows], b)
         self.noise[windows] = xp.where(is_kept, self.noise[windows], n)
-        variances[windows] += private * is_kept[:, None]
+        variances[windows] += xp.where(is_kept[:, None], private, 0)
         return windows[is_kept]
 
     def _covariances(self, windows: Array, variances: Array) -> Array:

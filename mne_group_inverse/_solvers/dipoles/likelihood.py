@@ -47,7 +47,7 @@ def _explain(
     _, n_orient, n_channels = gain.shape
     n_rows = 0
     for source in dipoles:
-        n_rows += n_orient * (source >= 0)
+        n_rows += n_orient if source >= 0 else 0
     rows = np.empty((n_rows + len(data), n_channels))
     done, log_det, misfit = 0, 0.0, 0.0
     for source in dipoles:

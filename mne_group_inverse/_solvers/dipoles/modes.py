@@ -25,7 +25,7 @@ def find_disagreement(
     A single chain's two halves are compared instead.
     """
     near = distances.copy()
-    near.data = 1.0 * (near.data <= _NEAR)
+    near.data = (near.data <= _NEAR).astype(float)
     runs = chains if len(chains) > 1 else np.array_split(chains[0], 2)
     prevalences = [_reaches(sites, near).mean(axis=0) for sites in runs]
     return float(np.ptp(prevalences, axis=0).max())

@@ -66,7 +66,7 @@ def weigh_centres(
             row = rows[site]
             if row < 0:
                 continue
-            chance = mixture[0] * (centre == site)
+            chance = mixture[0] if centre == site else 0.0
             for width in range(scatter.heights.shape[1]):
                 height = scatter.heights[pair, width] * scatter.norms[centre, width]
                 chance += mixture[1 + width] * height

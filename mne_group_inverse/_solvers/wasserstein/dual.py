@@ -140,7 +140,8 @@ class Penalty:
         def take_roots(part: slice) -> None:
             xp.maximum(arrival[part], _TINY, out=arrival[part])
             xp.power(arrival[part], 1 / (power + 1), out=share[part])
-            share[part] *= arrival[part] > _TINY  # no source within reach
+            is_reached = arrival[part] > _TINY  # by any source
+            share[part] = self.xp.where(is_reached, share[part], 0)
 
         transport.backend.map_slices(take_roots, len(share))
         mean = xp.maximum(

@@ -115,7 +115,7 @@ class WassersteinSolver:
             kernel = backend.dense_columns(transport.kernel, sites).T[slots]
             polarities = point.masses[subject][:, support].argmax(axis=0)
             plan = kernel * scalings[subject, polarities]
-            plan *= plan > 1e-4 * plan.max(axis=1, keepdims=True)
+            plan[plan <= 1e-4 * plan.max(axis=1, keepdims=True)] = 0
             plan /= plan.sum(axis=1, keepdims=True)
             plans.append(sparse.csr_array(backend.to_host(plan)))
         return plans
