@@ -13,7 +13,7 @@ BORROWINGS = np.linspace(0, 0.9, 10)  # w
 # of the head model, which the weakest directions of a covariance would magnify.
 SHRINKAGES = np.array([0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 0.95])
 MIN_SAMPLES = 4
-_POOR = 3.0  # short baselines of good channels differ by less, in variance
+_OWN_NOISE = 3.0  # short baselines of good channels differ by less, in variance
 
 
 def scatter(segments: Sequence[np.ndarray]) -> np.ndarray:
@@ -30,7 +30,7 @@ def add_own_channels(sample: np.ndarray, others: np.ndarray) -> np.ndarray:
     precision = np.linalg.inv(shrink(others, others, 1, SHRINKAGES[0]))
     expected = 1 / np.diag(precision)
     observed = ((precision @ sample) * precision).sum(axis=1) * expected**2
-    usual = _POOR * np.median(observed / expected) * expected
+    usual = _OWN_NOISE * np.median(observed / expected) * expected
     return others + np.diag((observed - usual).clip(0))
 
 

@@ -10,16 +10,16 @@ from .._utils import check_option
 from ._files import Source
 from ._group import GroupEEG, complete, make_evokeds
 
-_FILES = {"standard": "ad-sta.set", "novel": "ad-nov.set"}
-_SHA256 = {
+_AUDITORY_FILES = {"standard": "ad-sta.set", "novel": "ad-nov.set"}
+_AUDITORY_SHA256 = {
     "ad-sta.set": "cc4d377824d7c7b4faaa4bc020c4fa839e1941c80a1ab38bf8676096fdc98d31",
     "ad-nov.set": "1079193d419c8fa618ab33b527d3c00e9d8522ccb43f5eea0a44afe751d9f8bc",
 }
-SOURCE = Source(
+AUDITORY = Source(
     folder="auditory_eeg",
     origin="https://raw.githubusercontent.com/FlorianScharf/PCA_Tutorial/"
     "da3a150e5442f84ea548a3183c0edc0464a4463b/data/",
-    sha256=_SHA256,
+    sha256=_AUDITORY_SHA256,
     credit="Data by Scharf, Widmann, Bonmassar & Wetzel (2022) and Bonmassar et al. "
     "(2020), https://github.com/FlorianScharf/PCA_Tutorial. Licence: GPL-3.",
 )
@@ -62,8 +62,8 @@ def load_auditory_eeg(
     --------
     >>> study = mgi.datasets.load_auditory_eeg()  # doctest: +SKIP
     """
-    check_option(condition, _FILES, "condition")
-    file = SOURCE.fetch(path, _FILES[condition], download)
+    check_option(condition, _AUDITORY_FILES, "condition")
+    file = AUDITORY.fetch(path, _AUDITORY_FILES[condition], download)
     content = loadmat(file, simplify_cells=True)
     content = content.get("EEG", content)
     # EEGLAB's "epochs" are the people's averages.
@@ -75,4 +75,4 @@ def load_auditory_eeg(
         condition,
         [int(event["trials"]) for event in content["event"]],
     )
-    return complete(evokeds, 0, spacing, SOURCE.credit)
+    return complete(evokeds, 0, spacing, AUDITORY.credit)

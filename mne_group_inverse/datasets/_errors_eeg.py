@@ -10,19 +10,23 @@ from .._utils import check_option
 from ._files import Source
 from ._group import GroupEEG, complete, make_evokeds
 
-_FILE = "Flanker_resp_ISFA_AMPL_theta__32.mat"
-SOURCE = Source(
+_ERRORS_FILE = "Flanker_resp_ISFA_AMPL_theta__32.mat"
+ERRORS = Source(
     folder="errors_eeg",
     origin="https://raw.githubusercontent.com/NDCLab/tfpca-tutorial/"
     "76573f18151ca5484f56bc7e920369a0ae52163c/analysis_template/data_cache/",
-    sha256={_FILE: "a172bf3178c62dbadff621471f74008bd852ac8ebfcc574b60f083022f1eb269"},
+    sha256={
+        _ERRORS_FILE: "a172bf3178c62dbadff621471f74008bd852ac8ebfcc574b60f083022f1eb269"
+    },
     credit="Data from ERP CORE (Kappenman et al., 2021, "
     "doi:10.1016/j.neuroimage.2020.117465; CC BY-SA 4.0), prepared by Buzzell, Niu, "
     "Aviyente and Bernat, https://github.com/NDCLab/tfpca-tutorial (AGPL-3.0).",
 )
 # The weight of each of the file's category codes.
-_CONDITIONS = {"difference": {2: 1, 3: -1}, "error": {2: 1}, "correct": {3: 1}}
-_BASELINE_END = -0.3  # later, the stimulus and the movement have responses of their own
+_ERRORS_CONDITIONS = {"difference": {2: 1, 3: -1}, "error": {2: 1}, "correct": {3: 1}}
+_ERRORS_BASELINE_END = (
+    -0.3
+)  # later, the stimulus and the movement have responses of their own
 
 
 @mne.verbose
@@ -63,16 +67,18 @@ def load_errors_eeg(
     --------
     >>> study = mgi.datasets.load_errors_eeg()  # doctest: +SKIP
     """
-    check_option(condition, _CONDITIONS, "condition")
-    table = loadmat(SOURCE.fetch(path, _FILE, download), simplify_cells=True)["erp"]
+    check_option(condition, _ERRORS_CONDITIONS, "condition")
+    table = loadmat(ERRORS.fetch(path, _ERRORS_FILE, download), simplify_cells=True)[
+        "erp"
+    ]
     # The table has a row for each person, category and electrode.
     people = np.unique(table["subnum"], return_inverse=True)[1]
     electrodes, channels = np.unique(table["elec"], return_inverse=True)
     data = np.zeros((people.max() + 1, len(electrodes), table["data"].shape[1]))
-    for code, weight in _CONDITIONS[condition].items():
+    for code, weight in _ERRORS_CONDITIONS[condition].items():
         rows = table["stim"]["catcodes"] == code
         data[people[rows], channels[rows]] += weight * table["data"][rows]
     names = [table["elecnames"][number - 1].strip() for number in electrodes]
     sfreq = float(table["samplerate"])
     evokeds = make_evokeds(data, names, sfreq, (1 - table["tbin"]) / sfreq, condition)
-    return complete(evokeds, _BASELINE_END, spacing, SOURCE.credit)
+    return complete(evokeds, _ERRORS_BASELINE_END, spacing, ERRORS.credit)

@@ -8,7 +8,7 @@ from .._utils import check_option
 from ._files import Source
 from ._group import GroupEEG, complete
 
-_HASHES = [
+_SENTENCES_HASHES = [
     "315d34f3bbf76bc6f0a1434139bd0bb9b28cc4d227bb5e1915d0dbd337d31bf0",
     "73e9e68c2af9c76f5d23ff1275344258c62d0881167145c045d4e7a7e60ca233",
     "ccba6e0377ea07868ad6b0bac7ef358310d0bb3fbdf235b3f28fc36fa26f920d",
@@ -36,13 +36,13 @@ _HASHES = [
     "2bac61edb9d84a9f7315fe1f52649bfb6847362f6487fef1385f111143b6cf9f",
     "32a359def217fcaae245fe7d30a119efdfb196bd662cb871c3d959a8373c3df5",
 ]
-SOURCE = Source(
+SENTENCES = Source(
     folder="sentences_eeg",
     origin="https://raw.githubusercontent.com/neural-data-science/NESC_3505_textbook/"
     "fd994afa297608aa817384ae8f8b4645f9a55902/7-eeg/data/group_data/",
     sha256={
         f"sentence_n400_p{number:02}-ave.fif": digest
-        for number, digest in enumerate(_HASHES, 1)
+        for number, digest in enumerate(_SENTENCES_HASHES, 1)
     },
     credit="Data by Aaron J. Newman, from Neural Data Science in Python. Licence: "
     "Creative Commons, for non-commercial use only (BY-NC 4.0, or BY-NC-SA 4.0).",
@@ -89,9 +89,9 @@ def load_sentences_eeg(
     """
     check_option(condition, ("violation", "control"), "condition")
     evokeds = []
-    for name in SOURCE.sha256:
-        file = SOURCE.fetch(path, name, download)
+    for name in SENTENCES.sha256:
+        file = SENTENCES.fetch(path, name, download)
         evoked = mne.read_evokeds(file, condition.title(), (None, 0), verbose=False)
         evoked.comment = condition
         evokeds.append(evoked.set_eeg_reference(projection=True, verbose=False))
-    return complete(evokeds, 0, spacing, SOURCE.credit)
+    return complete(evokeds, 0, spacing, SENTENCES.credit)

@@ -10,15 +10,21 @@ from .._utils import check_option
 from ._files import Source
 from ._group import GroupEEG, complete, make_evokeds
 
-_FILE = "ERPsets.RData"
-SOURCE = Source(
+_WORDS_FILE = "ERPsets.RData"
+WORDS = Source(
     folder="words_eeg",
     origin="https://raw.githubusercontent.com/cran/erpR/"
     "6c33fb2cd818c0f9172cdba4253b99857eca0ac5/data/",
-    sha256={_FILE: "b1804b9255c34692544a6c551d7db2ab830bc8ba8ef0ec22e961db05b022c31b"},
+    sha256={
+        _WORDS_FILE: "b1804b9255c34692544a6c551d7db2ab830bc8ba8ef0ec22e961db05b022c31b"
+    },
     credit="Data by Giorgio Arcara, from the R package erpR. Licence: GPL-3.",
 )
-_CONDITIONS = {"both": ("word", "nonword"), "word": ("word",), "nonword": ("nonword",)}
+_WORDS_CONDITIONS = {
+    "both": ("word", "nonword"),
+    "word": ("word",),
+    "nonword": ("nonword",),
+}
 _N_PEOPLE, _SFREQ, _TMIN = 20, 250.0, -0.2
 
 
@@ -60,17 +66,17 @@ def load_words_eeg(
     --------
     >>> study = mgi.datasets.load_words_eeg()  # doctest: +SKIP
     """
-    check_option(condition, _CONDITIONS, "condition")
+    check_option(condition, _WORDS_CONDITIONS, "condition")
     if find_spec("rdata") is None:
         raise ImportError("These data are in R's format. Run: pip install rdata")
     import rdata
 
-    file = SOURCE.fetch(path, _FILE, download)
+    file = WORDS.fetch(path, _WORDS_FILE, download)
     tables = rdata.read_rda(file, default_encoding="ascii")["ERPsets"]
     data = [
-        [tables[f"Exp1_{kind}_subj{person}"].T for kind in _CONDITIONS[condition]]
+        [tables[f"Exp1_{kind}_subj{person}"].T for kind in _WORDS_CONDITIONS[condition]]
         for person in range(1, _N_PEOPLE + 1)
     ]
     names = [str(name) for name in data[0][0].index]
     evokeds = make_evokeds(np.mean(data, axis=1), names, _SFREQ, _TMIN, condition)
-    return complete(evokeds, 0, spacing, SOURCE.credit)
+    return complete(evokeds, 0, spacing, WORDS.credit)

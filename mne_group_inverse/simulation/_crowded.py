@@ -14,7 +14,7 @@ from ._realistic import TIMES, draw_waves, record
 
 _LATENCIES = (0.075, 0.1, 0.13, 0.165, 0.205, 0.25, 0.31, 0.38)
 _NAMES = ("first", "second", "third", "fourth", "fifth", "sixth")
-_RADII, _JITTER = (0.005, 0.018), 0.018  # of patches, along the cortex
+_CROWDED_RADII, _CROWDED_JITTER = (0.005, 0.018), 0.018  # of patches, along the cortex
 
 
 @dataclass(repr=False)
@@ -118,9 +118,12 @@ def simulate_crowded_study(
     for latency, of_response in zip(_LATENCIES, sites, strict=True):
         wave = draw_waves(latency, None, n_subjects, rng) * rng.lognormal(0, 0.5)
         for site in of_response:
-            radius, prevalence = rng.uniform(*_RADII), min(rng.uniform(0.5, 1.3), 1)
+            radius, prevalence = (
+                rng.uniform(*_CROWDED_RADII),
+                min(rng.uniform(0.5, 1.3), 1),
+            )
             shapes.append(
-                draw_patches(template, site, n_subjects, radius, _JITTER, rng)
+                draw_patches(template, site, n_subjects, radius, _CROWDED_JITTER, rng)
             )
             sizes = rng.lognormal(0, 0.4, n_subjects)
             sizes[rng.random(n_subjects) >= prevalence] = 0

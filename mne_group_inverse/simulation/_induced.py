@@ -18,7 +18,7 @@ from ._realistic import SFREQ, with_rate
 _TIMES = np.arange(-200, 201) / SFREQ
 _ONSET = 0.02  # the time constant of the change, in seconds
 _BANDWIDTH = 0.15  # the standard deviation of a rhythm's spectrum, over its frequency
-_RADII, _JITTER = (0.003, 0.012), 0.01
+_INDUCED_RADII, _INDUCED_JITTER = (0.003, 0.012), 0.01
 
 
 @dataclass(repr=False)
@@ -125,7 +125,14 @@ def simulate_induced_study(
     sites = choose_centres(cohort, template.positions, centres, len(ratios), rng)
     patches = np.stack(
         [
-            draw_patches(template, site, n_subjects, rng.uniform(*_RADII), _JITTER, rng)
+            draw_patches(
+                template,
+                site,
+                n_subjects,
+                rng.uniform(*_INDUCED_RADII),
+                _INDUCED_JITTER,
+                rng,
+            )
             for site, *_ in sites
         ],
         axis=1,

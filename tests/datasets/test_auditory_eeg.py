@@ -18,16 +18,18 @@ def origin(tmp_path, monkeypatch):
     """Serve stand-ins for the two files on loopback."""
     folder = tmp_path / "origin"
     folder.mkdir()
-    for name in _auditory_eeg.SOURCE.sha256:
+    for name in _auditory_eeg.AUDITORY.sha256:
         (folder / name).write_text(name)
         monkeypatch.setitem(
-            _auditory_eeg.SOURCE.sha256, name, hashlib.sha256(name.encode()).hexdigest()
+            _auditory_eeg.AUDITORY.sha256,
+            name,
+            hashlib.sha256(name.encode()).hexdigest(),
         )
     handler = partial(SimpleHTTPRequestHandler, directory=folder)
     with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         monkeypatch.setattr(
-            _auditory_eeg.SOURCE, "origin", f"http://127.0.0.1:{server.server_port}/"
+            _auditory_eeg.AUDITORY, "origin", f"http://127.0.0.1:{server.server_port}/"
         )
         monkeypatch.setattr("time.sleep", lambda seconds: None)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -36,7 +38,7 @@ def origin(tmp_path, monkeypatch):
 
 
 def fetch(path=None, download=True):
-    source = _auditory_eeg.SOURCE
+    source = _auditory_eeg.AUDITORY
     (folder,) = {source.fetch(path, name, download).parent for name in source.sha256}
     return folder
 
