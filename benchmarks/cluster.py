@@ -26,7 +26,7 @@ from scale import simulate_repeated, write_forwards
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _cluster
+from mne_group_inverse import _dask
 
 N_DENSE, DENSE_LIMIT = 36, 5e9
 
@@ -41,12 +41,12 @@ def on_cluster(
     study: mgi.simulation.Study, method: str, limit: float
 ) -> tuple[list, list]:
     """Solve; also get the seconds, the peaks of memory, and the replies' sizes."""
-    ask, sizes, peaks, done = _cluster._ask, Counter(), [], threading.Event()
+    ask, sizes, peaks, done = _dask._ask, Counter(), [], threading.Event()
 
     def counting(
         client: Client, function: object, *arguments: object, **options: object
     ) -> dict:
-        if function is _cluster._advance and arguments[2]:
+        if function is _dask._advance and arguments[2]:
             sizes[len(pickle.dumps(arguments[2]))] += 1
         return ask(client, function, *arguments, **options)
 
@@ -70,10 +70,10 @@ def on_cluster(
         gc.collect()
         ctypes.CDLL(None).malloc_trim(0)  # or reusing freed memory would hide the rise
         threading.Thread(target=watch, args=(processes,), daemon=True).start()
-        _cluster._ask, start = counting, time.perf_counter()
+        _dask._ask, start = counting, time.perf_counter()
         idle = time.process_time()
         stcs = solve(study, method)
-        seconds, _cluster._ask = time.perf_counter() - start, ask
+        seconds, _dask._ask = time.perf_counter() - start, ask
         busy = time.process_time() - idle
         done.set()
     total = sum(size * count for size, count in sizes.items())

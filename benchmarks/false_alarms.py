@@ -13,8 +13,8 @@ from results import write_table
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse.simulation._sensors import is_eeg, meg_head_model
+from mne_group_inverse._operator import fsaverage
+from mne_group_inverse.simulation._heads import is_eeg, meg_head_model
 
 METHODS = ("champagne", "mwe")
 Rng = np.random.Generator
@@ -98,7 +98,7 @@ def misregistered(study: mgi.simulation.Study, subject: int, rng: Rng) -> mne.Fo
             channel["loc"][:3] += shift
     else:
         info["dev_head_t"]["trans"][:3, 3] += shift
-    model = _fsaverage.eeg_head_model() if is_eeg(info) else meg_head_model()
+    model = fsaverage.eeg_head_model() if is_eeg(info) else meg_head_model()
     wrong = mne.make_forward_solution(
         info, forward["mri_head_t"], forward["src"], model, on_inside="ignore"
     )

@@ -17,11 +17,11 @@ from studies import parse_arguments
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends import _numba_kernels
-from mne_group_inverse._backends._numba import NumbaBackend
+from mne_group_inverse._backends import cpu
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.champagne import solver
+from mne_group_inverse._methods.champagne.solver import SourcePrior
 from mne_group_inverse._operator import template
-from mne_group_inverse._solvers.champagne import blobs
-from mne_group_inverse._solvers.champagne.blobs import SourcePrior
 
 
 def _outers(prior: SourcePrior) -> None:
@@ -59,7 +59,7 @@ ROUTINES: list[tuple[str, object, str, Callable]] = [
         lambda graph, origins, limit, _: dijkstra(graph, indices=origins, limit=limit),
     ),
     ("Blobs' covariances", SourcePrior, "sensor_covariances", _outers),
-    ("Posterior means", blobs, "_add_projections", _projections),
+    ("Posterior means", solver, "_add_projections", _projections),
     ("Sums of components", NumbaBackend, "combine_rows", lambda _, a, b: a @ b),
     (
         "Slopes of components",
@@ -69,7 +69,7 @@ ROUTINES: list[tuple[str, object, str, Callable]] = [
     ),
     ("Gaussians", NumbaBackend, "gaussian_slopes", _slopes),
     ("Small inverses", NumbaBackend, "invert_positive", lambda _, a: np.linalg.inv(a)),
-    ("Gain times few fields", _numba_kernels, "mixed_dots", lambda a, b, _: a @ b.T),
+    ("Gain times few fields", cpu, "mixed_dots", lambda a, b, _: a @ b.T),
 ]
 
 

@@ -11,11 +11,10 @@ from speed import seconds
 from studies import Case, parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._numba import NumbaBackend
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.convex import Design
+from mne_group_inverse._methods.lasso.solver import CoordinateSolver, individual_groups
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.coordinate.groups import individual_groups
-from mne_group_inverse._solvers.coordinate.solver import CoordinateSolver
-from mne_group_inverse._solvers.design import Design
 
 ALPHA, GAP = 0.05, 1e-6
 

@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse.simulation._sensors import meg_head_model
+from mne_group_inverse._operator import fsaverage
+from mne_group_inverse.simulation._heads import meg_head_model
 
 N_SUBJECTS = 16
 
@@ -24,7 +24,7 @@ def write_subject(folder: Path, whites: list, rng: np.random.Generator | None) -
     """Write a cortex whose own sphere is turned away from the registered one."""
     (folder / "surf").mkdir(parents=True)
     for hemi, white in zip(("lh", "rh"), whites, strict=True):
-        sphere, triangles = _fsaverage.read_surface("sphere", hemi)
+        sphere, triangles = fsaverage.read_surface("sphere", hemi)
         own = sphere if rng is None else Rotation.random(random_state=rng).apply(sphere)
         for name, points in {
             "white": 1e3 * white,
@@ -46,7 +46,7 @@ def left_forward(
             inuse=np.isin(np.arange(space["np"]), own).astype(int),
         )
     return mne.make_forward_solution(
-        info, _fsaverage.read_trans(), src, meg_head_model()
+        info, fsaverage.read_trans(), src, meg_head_model()
     )
 
 
@@ -54,7 +54,7 @@ def main() -> None:
     """Print the earth mover's distance on each kind of source space."""
     arguments = parse_arguments(__doc__)
     heads = mgi.simulation.make_heads(N_SUBJECTS, spacing="ico2", random_state=0)
-    heads.src = _fsaverage.make_source_space("ico5")
+    heads.src = fsaverage.make_source_space("ico5")
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         options = {"subjects_dir": folder, "add_dist": False, "verbose": "error"}

@@ -13,7 +13,7 @@ from results import write_table
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods.dipoles import _MAX_DISAGREEMENT
+from mne_group_inverse._methods.dipoles.method import _MAX_DISAGREEMENT
 
 
 def fit(evokeds: list, inv: mgi.GroupInverse, method: str) -> tuple[dict, str]:

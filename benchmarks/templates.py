@@ -13,8 +13,11 @@ from scipy.spatial.distance import cdist
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse.simulation import _cohort, _fields, _heads, _noise, _sensors
+from mne_group_inverse._operator import fsaverage
+from mne_group_inverse.simulation import _cohort, _heads
+from mne_group_inverse.simulation import _cohort as _noise
+from mne_group_inverse.simulation import _heads as _fields
+from mne_group_inverse.simulation import _heads as _sensors
 
 SIZES = np.linspace(0.8, 1.1, 8)  # beside the template's: from a child to a large adult
 
@@ -23,9 +26,9 @@ def digitise(info: mne.Info, stretch: np.ndarray, count: int, seed: int) -> mne.
     """Add fiducials that are about 4 mm off, and points of the scalp 2 mm off."""
     rng, to_head = (
         np.random.default_rng(seed),
-        invert_transform(_fsaverage.read_trans()),
+        invert_transform(fsaverage.read_trans()),
     )
-    scalp = _fsaverage.read_scalp()[0]
+    scalp = fsaverage.read_scalp()[0]
     shape = stretch * apply_trans(to_head, rng.choice(scalp[scalp[:, 2] > -0.03], 100))
     shape += rng.normal(0, 0.002 / 3**0.5, shape.shape)
     marks = [[-0.0806, 0, 0], [0, 0.1148, 0], [0.0843, 0, 0]]  # fsaverage's
@@ -38,7 +41,7 @@ def digitise(info: mne.Info, stretch: np.ndarray, count: int, seed: int) -> mne.
 
 def make_cohort() -> tuple[mgi.simulation.Cohort, list[np.ndarray]]:
     """Make heads of other sizes, each 4% longer or shorter along each axis."""
-    src, trans = _fsaverage.make_source_space("ico4"), _fsaverage.read_trans()
+    src, trans = fsaverage.make_source_space("ico4"), fsaverage.read_trans()
     cohort = mgi.simulation.Cohort(
         src, [], [], _cohort._with_true_vertices(src), [], []
     )
@@ -106,7 +109,7 @@ def wall(_: list[int]) -> None:
             inv = mgi.make_group_inverse(evokeds, forward, covs, exclude=exclude)
             mean = mgi.fit_group_inverse(evokeds, inv, "champagne").group_stc
             points = np.vstack([space["rr"][space["vertno"]] for space in inv.src])
-            on_wall = _fsaverage.is_medial_wall(points)
+            on_wall = fsaverage.is_medial_wall(points)
             print(
                 name,
                 exclude,

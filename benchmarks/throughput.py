@@ -13,9 +13,9 @@ from studies import parse_arguments
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._interface import Tiles
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._operator import subject
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._backends.interface import Tiles
+from mne_group_inverse._operator import models
 
 Work = tuple[float, float]  # operations in double precision, and bytes read
 
@@ -54,7 +54,7 @@ def _dot(_: object, pairs: object, rows: np.ndarray, weights: np.ndarray) -> Wor
 
 
 PRODUCTS = [
-    ("Whitening the gains", subject, "_whiten", _whiten),
+    ("Whitening the gains", models, "_whiten", _whiten),
     ("Products with the gains", NumbaBackend, "correlate", _correlate),
     ("Products with the gains", NumbaBackend, "predict", _predict),
     ("Transport", NumbaBackend, "convolve", _convolve),

@@ -25,7 +25,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build"]
-bibtex_bibfiles = ["../mne_group_inverse/_account/references.bib"]
+bibtex_bibfiles = ["../mne_group_inverse/_report/references.bib"]
 bibtex_default_style = "plain"
 # MNE's names become links if this is the path of a copy of its objects.inv.
 if inventory := os.environ.get("MNE_INVENTORY"):

@@ -2,7 +2,7 @@
 
 import sys
 
-from ._cli.command import main
+from ._bids.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -18,9 +18,8 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse._backends._cuda import CudaBackend, NoGpuError
-from mne_group_inverse._operator import template
+from mne_group_inverse._backends.gpu import CudaBackend, NoGpuError
+from mne_group_inverse._operator import fsaverage, template
 
 mne.set_log_level("warning")
 # Each full collection walks all that Numba and MNE have imported.
@@ -117,9 +116,9 @@ def once(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="session", autouse=True)
 def _solve_each_bem_once(once):
-    solve = cache(partial(once, _fsaverage._solve_shells.__wrapped__))
+    solve = cache(partial(once, fsaverage._solve_shells.__wrapped__))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_fsaverage, "_solve_shells", solve)
+        patch.setattr(fsaverage, "_solve_shells", solve)
         yield
 
 

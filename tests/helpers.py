@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse._solvers.tiling import tile_distances
-from mne_group_inverse.simulation._sensors import meg_head_model
+from mne_group_inverse._operator import fsaverage
+from mne_group_inverse._operator.template import tile_distances
+from mne_group_inverse.simulation._heads import meg_head_model
 
 #: Real recordings are beside the repository, or where ``datasets`` downloads them.
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -99,7 +99,7 @@ def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
     folder = subjects_dir / subject / "surf"
     folder.mkdir(parents=True)
     for index, hemi in enumerate(("lh", "rh")):
-        sphere, triangles = _fsaverage.read_surface("sphere", hemi)
+        sphere, triangles = fsaverage.read_surface("sphere", hemi)
         order = np.arange(len(sphere)) if orders is None else orders[index]
         turned = Rotation.from_euler("xyz", [twist] * 3, degrees=True).apply(sphere)
         surfaces = {
@@ -114,7 +114,7 @@ def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
 
 def meg_forward(info, src):
     return mne.make_forward_solution(
-        info, _fsaverage.read_trans(), src, meg_head_model()
+        info, fsaverage.read_trans(), src, meg_head_model()
     )
 
 

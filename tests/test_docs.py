@@ -72,7 +72,7 @@ def test_a_method_describes_itself(name):
     assert ":footcite:" not in text and "%(" not in text
     known = re.findall(
         r"@\w+\{(\w+),",
-        (DOC.parent / "mne_group_inverse/_account/references.bib").read_text("utf-8"),
+        (DOC.parent / "mne_group_inverse/_report/references.bib").read_text("utf-8"),
     )
     assert method.references and set(method.references) <= set(known)
     assert re.search(rf"^{name} +{method.title}$", mgi.describe_method(), re.MULTILINE)

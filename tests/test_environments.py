@@ -4,8 +4,8 @@ import numba.core.caching
 import numpy as np
 import pytest
 
-from mne_group_inverse import _resources
-from mne_group_inverse._backends._numba_kernels import kernel
+from mne_group_inverse._backends.cpu import kernel
+from mne_group_inverse._utils import parallel
 
 
 @pytest.mark.parametrize(
@@ -26,18 +26,18 @@ def test_control_groups(tmp_path, monkeypatch, membership, files):
     for name, text in (files | {"cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_resources, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(_resources, "_CGROUPS", tmp_path)
-    assert _resources.memory_limit() == 3000
+    monkeypatch.setattr(parallel, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(parallel, "_CGROUPS", tmp_path)
+    assert parallel.memory_limit() == 3000
 
 
 def test_slurms_own_limits(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "5")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
-    assert _resources.memory_limit() == 10 * 2**20
+    assert parallel.memory_limit() == 10 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "7")
-    assert _resources.memory_limit() == 7 * 2**20
+    assert parallel.memory_limit() == 7 * 2**20
 
 
 def test_kernels_compile_with_nowhere_to_cache(monkeypatch):

@@ -12,7 +12,7 @@ from helpers import QUICK, assert_same, solve_in_jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._parallel import run_jobs
+from mne_group_inverse._utils.parallel import run_jobs
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
+from mne_group_inverse.simulation._heads import normal_gain
+from mne_group_inverse.simulation._realistic import with_rate
 
 TIMES = np.arange(-10, 50) / 200
 PLACES = np.array([[-55, -25, 10], [50, -20, 30], [-20, -85, 20]])
@@ -35,7 +37,7 @@ TRUE = np.array(
 def record(gains, info):
     """Give the subjects alternate signs, and their conditions in alternate orders."""
     rng, evokeds = np.random.default_rng(0), {}
-    info = mgi.simulation._realistic.with_rate(info, 200)
+    info = with_rate(info, 200)
     for index, gain in enumerate(gains):
         data = (-1) ** index * gain @ TRUE
         data += rng.normal(0, 1e-14, data.shape)
@@ -52,7 +54,7 @@ def study(opm_heads):
     points = np.vstack([space["rr"][space["vertno"]] for space in opm_heads.src])
     rows = cdist(PLACES / 1e3, points).argmin(axis=1)
     forwards = opm_heads.forwards * 2
-    gains = [mgi.simulation._fields.normal_gain(own, rows) for own in forwards]
+    gains = [normal_gain(own, rows) for own in forwards]
     evokeds, info, cov = record(gains, opm_heads.infos[0])
     named = dict(zip(evokeds, forwards, strict=True))
     inv = mgi.make_group_inverse(info, named, cov, opm_heads.src, loose=0)

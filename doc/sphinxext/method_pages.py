@@ -6,9 +6,9 @@ from typing import Any
 
 from numpydoc.docscrape_sphinx import SphinxDocString
 
-from mne_group_inverse._inverse.use.describe import format_call, list_traits
 from mne_group_inverse._methods import METHODS
-from mne_group_inverse._methods.base.method import Method
+from mne_group_inverse._methods.method import Method
+from mne_group_inverse._report.text import format_call, list_traits
 
 
 def format_page(method: Method) -> str:

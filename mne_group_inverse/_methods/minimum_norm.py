@@ -8,12 +8,10 @@ import mne
 import numpy as np
 from mne.minimum_norm import InverseOperator, apply_inverse, make_inverse_operator
 
-from .._backends._job import stop_if_cancelled
-from .._utils import check_number
-from .base.fit import Fit, SubjectFit
-from .base.method import Method, Schedule
-from .base.problem import Problem
-from .base.subject import Subject
+from .._utils.arguments import check_number
+from .._utils.parallel import stop_if_cancelled
+from .method import Method, Schedule
+from .problem import Fit, Problem, Subject, SubjectFit
 
 _UNITLESS = ("dSPM", "sLORETA")
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from .._head import fitted_head_of
+from .head import fitted_head_of
 from .template import mesh_graph
 
 _SPHERE_RADIUS = 0.1

@@ -6,9 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from .lead_field import LeadField
-from .sources import Sources
-from .subject import SubjectModel
+from .models import LeadField, Sources, SubjectModel
 from .template import KIND_OF_TYPE
 
 _SILENT = 1e-7  # of the median gain, as at the centre of a sphere

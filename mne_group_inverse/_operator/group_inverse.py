@@ -8,11 +8,11 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._findings import html_table
-from .._utils import check_type
-from .group import Group
+from .._utils.arguments import check_type
+from .._utils.findings import html_table
+from .file import read_group, write_group
+from .models import Group
 from .shards import Shards
-from .storage import read_group, write_group
 
 
 class GroupInverse:

@@ -1,25 +1,47 @@
 """Building the operator from the objects or files of a study."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import mne
+import numpy as np
+from mne.io.constants import FIFF
 from mne.utils import logger
 
-from .._cluster import active_client
-from .._containers import load, open_container, per_subject
-from .._parallel import count_cores, run_jobs
-from .._resources import check_memory
-from .._utils import check_number
-from .assembly import Label, common_spaces, make_template, merge_vertices, read_template
-from .building import ModelPlan, build_here, build_on_cluster
-from .group import Group, find_swap
+from .._dask import active_client
+from .._utils.arguments import (
+    blame,
+    check_number,
+    load,
+    open_container,
+    per_subject,
+    read_info,
+)
+from .._utils.parallel import check_memory, count_cores, run_jobs
+from .alignment import align, share_vertices, spaces_in_mri, spaces_of
+from .fsaverage import is_medial_wall
 from .group_inverse import GroupInverse
-from .rank import Rank
-from .reading import Batch, identity, read_batch
+from .head import FSAVERAGES, TemplateHead, fitted_head_of
+from .models import (
+    Group,
+    LeadField,
+    SubjectModel,
+    find_swap,
+    make_lead_field,
+    make_subject_model,
+    rows_in_label,
+)
+from .sensor_setup import Rank, make_sensors
+from .sensors import AD_HOC, Sensors, identify
+from .shards import Shards, split_subjects
+from .template import Template, template_of
 
 PathLike = str | os.PathLike
 
@@ -227,3 +249,256 @@ def _resolve_loose(
                 "free orientations."
             )
     return resolved
+
+
+# Reading and checking each subject's inputs.
+
+
+@dataclass
+class Batch:
+    """One forward and the subjects that use it, by their index in the group."""
+
+    lead: LeadField
+    sensors: dict[int, Sensors]
+    identities: dict[int, dict[str, str]]
+    forward_identity: dict[str, str]
+    spaces: list[dict]
+    head: TemplateHead | None
+
+    def blame(self) -> Any:
+        """Attribute errors to the first of the subjects."""
+        return blame(min(self.sensors), self.lead.sources.subject)
+
+
+def identity(item: Any) -> Any:
+    """Make a key that is equal for the same object or the same file."""
+    return Path(item) if isinstance(item, str | os.PathLike) else id(item)
+
+
+def read_batch(
+    members: dict[int, dict[str, Any]],
+    template_spaces: list[dict] | None,
+    subjects_dir: Path | None,
+    drops_gain: bool,
+) -> Batch:
+    """Read one forward, and the other inputs of the subjects that use it."""
+    first = min(members)
+    with blame(first, None):
+        forward = load(
+            members[first]["forwards"],
+            mne.Forward,
+            mne.read_forward_solution,
+            "the forward",
+        )
+    subject = forward["src"][0].get("subject_his_id")
+    sensors, identities, made = {}, {}, {}
+    for index, given in members.items():
+        key = (
+            identity(given["infos"]),
+            identity(given["noise_covs"]),
+            id(given["rank"]),
+        )
+        if key not in made:
+            with blame(index, subject):
+                info = read_info(given["infos"])
+                if (cov := given["noise_covs"]) is None:
+                    cov = mne.make_ad_hoc_cov(info, verbose=False)
+                    cov["method"] = AD_HOC
+                cov = load(cov, mne.Covariance, mne.read_cov, "the covariance")
+                made[key] = (
+                    make_sensors(info, forward, cov, given["rank"]),
+                    identify(info),
+                )
+        sensors[index], identities[index] = made[key]
+    with blame(first, subject):
+        names = sorted({name for used in sensors.values() for name in used.ch_names})
+        lead = make_lead_field(forward, names)
+        spaces = spaces_of(forward)
+        if template_spaces is not None:
+            rows, nearest = align(spaces, template_spaces, subjects_dir)
+            lead.sources.template_rows, lead.sources.nearest_sources = rows, nearest
+            spaces = []
+    lead = lead.without_gain() if drops_gain else lead
+    fitted = fitted_head_of(forward)
+    head = fitted.head if fitted else None
+    return Batch(lead, sensors, identities, identify(forward["info"]), spaces, head)
+
+
+# Assembling the template that the subjects are tied to.
+
+Label: TypeAlias = mne.Label | mne.BiHemiLabel
+
+
+def read_template(
+    src: mne.SourceSpaces, forwards: list[Any], subjects_dir: Path | None
+) -> list[dict]:
+    """Put the user's template in MRI coordinates; a forward's is in the head's."""
+    if src[0]["coord_frame"] != FIFF.FIFFV_COORD_HEAD:
+        return spaces_in_mri(src, None)
+    points = src[0]["rr"]
+    for given in {identity(forward): forward for forward in forwards}.values():
+        forward = load(given, mne.Forward, mne.read_forward_solution, "each forward")
+        theirs = forward["src"][0]["rr"]
+        if theirs.shape == points.shape and np.allclose(theirs, points, atol=1e-5):
+            return spaces_of(forward, src)
+    path = Path(subjects_dir or "", str(src[0].get("subject_his_id")), "surf/lh.white")
+    if src[0]["type"] == "surf" and subjects_dir and path.is_file():
+        white = mne.read_surface(path, verbose=False)[0] / 1e3
+        if white.shape == points.shape:
+            # The affine map that takes the surface to the source space.
+            fitted = np.linalg.lstsq(np.c_[white, np.ones(len(white))], points)[0]
+            matrix = np.vstack([fitted.T, [0, 0, 0, 1]])
+            return spaces_in_mri(src, mne.Transform("mri", "head", matrix))
+    if src[0]["type"] == "surf":  # a volume is refused later
+        raise ValueError(
+            "src is in head coordinates, and belongs to none of the forwards, so "
+            "places on the template would be centimetres off. Pass the source space "
+            "itself, or subjects_dir."
+        )
+    return spaces_in_mri(src, None)
+
+
+def common_spaces(reference: list[dict] | None, batch: Batch) -> list[dict]:
+    """Check that one more forward shares the others' vertices; return whose to use."""
+    if reference is None:
+        return batch.spaces
+    if not share_vertices(batch.spaces, reference):
+        with batch.blame():
+            raise ValueError(
+                "the forward's source space is not the one that the subjects before it "
+                "use. Pass the template's source space as src, and subjects_dir; "
+                "or src=False, for methods that need no template."
+            )
+    # Scaled copies differ in their distances; the choice must not depend on order.
+    return min(reference, batch.spaces, key=lambda s: str(s[0].get("subject_his_id")))
+
+
+def merge_vertices(reference: list[dict], batches: list[Batch]) -> list[dict]:
+    """Make a template of every vertex that some forward has, and relate them to it."""
+    unions = [
+        np.unique(np.concatenate(vertices))
+        for vertices in zip(
+            *(batch.lead.sources.vertices for batch in batches), strict=True
+        )
+    ]
+    offsets = np.cumsum([0, *map(len, unions)])
+    for batch in batches:
+        parts = zip(unions, batch.lead.sources.vertices, offsets, strict=False)
+        batch.lead.sources.template_rows = np.concatenate(
+            [
+                np.searchsorted(union, vertices) + offset
+                for union, vertices, offset in parts
+            ]
+        )
+        batch.lead.sources.nearest_sources = np.full(offsets[-1], -1)
+    return [
+        space | {"vertno": union}
+        for space, union in zip(reference, unions, strict=True)
+    ]
+
+
+def make_template(
+    spaces: list[dict], batches: list[Batch], exclude: Label | Sequence[Label] | None
+) -> Template:
+    """Make the template, and drop the excluded sources from every lead field."""
+    template = template_of(spaces)
+    allowed = np.ones(template.n_rows, bool)
+    labels = exclude if isinstance(exclude, list | tuple) else [exclude]
+    if len({batch.head for batch in batches}) == 1 and template.subject in FSAVERAGES:
+        template.head = batches[0].head
+    if template.head and labels:  # an empty list asks for every source
+        allowed = ~is_medial_wall(template.positions)
+    for label in () if exclude is None else labels:
+        allowed[rows_in_label(label, template, "each item of exclude")] = False
+    for batch in batches:
+        batch.lead = batch.lead.keep(allowed[batch.lead.sources.template_rows])
+        if not len(batch.lead.sources.rows):
+            with batch.blame():
+                raise ValueError("exclude leaves no source. Exclude fewer labels.")
+    used = np.unique(np.concatenate([batch.lead.sources.spaces for batch in batches]))
+    space_of_row = np.repeat(np.arange(len(spaces)), np.diff(template.offsets))
+    template.sites = np.flatnonzero(allowed & np.isin(space_of_row, used))
+    return template
+
+
+# Making the subjects' models, here or on a cluster's workers.
+
+
+@dataclass
+class ModelPlan:
+    """All that a model is made from. Subjects with one ``sensors`` share it."""
+
+    index: int
+    sensors: Sensors
+    lead: LeadField
+    loose: dict[str, float]
+    depth: float
+
+    def build(self) -> SubjectModel:
+        """Whiten and weight the gain."""
+        with blame(self.index, self.lead.sources.subject):
+            return make_subject_model(self.sensors, self.lead, self.loose, self.depth)
+
+
+def build_here(plans: list[ModelPlan], n_jobs: int) -> list[SubjectModel]:
+    """Make each subject's model."""
+    distinct = _distinct(plans)
+    built = run_jobs(ModelPlan.build, [(plan,) for plan in distinct], n_jobs)
+    return _share(plans, distinct, list(built))
+
+
+def build_on_cluster(
+    plans: list[ModelPlan], forwards: list[Any], client: Any
+) -> tuple[list[SubjectModel], Shards]:
+    """Make the models on the workers. Here, they and the plans have no gains."""
+    members = split_subjects(len(plans), client)
+    recipes = [
+        partial(_build_shard, [plans[s] for s in shard], [forwards[s] for s in shard])
+        for shard in members
+    ]
+    shards = Shards(client, members, list(recipes))
+    return _share(plans, plans, shards.build()), shards
+
+
+def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectModel]:
+    check_memory(
+        _count_bytes(plans),
+        f"A worker's share of the operator, {len(plans)} subjects,",
+        "Give the workers a higher memory_limit, or use more of them.",
+    )
+    leads = {}
+    for plan, given in zip(plans, forwards, strict=True):
+        if (empty := plan.lead) not in leads:
+            forward = load(given, mne.Forward, mne.read_forward_solution, "the forward")
+            whole = make_lead_field(forward, empty.ch_names)
+            kept = whole.keep(np.isin(whole.sources.rows, empty.sources.rows))
+            leads[empty] = replace(empty, gain=kept.gain)
+    plans = [replace(plan, lead=leads[plan.lead]) for plan in plans]
+    distinct = _distinct(plans)
+    return _share(plans, distinct, [plan.build() for plan in distinct])
+
+
+def _count_bytes(plans: list[ModelPlan]) -> int:
+    """Count the gains and the lead fields, in single precision."""
+    n_orient = 3 if any(plans[0].loose.values()) else 1
+    gains = (len(p.sensors.ch_names) * len(p.lead.sources) for p in _distinct(plans))
+    leads = (len(x.ch_names) * len(x.sources) for x in {plan.lead for plan in plans})
+    return 4 * (n_orient * sum(gains) + 3 * sum(leads))
+
+
+def _distinct(plans: list[ModelPlan]) -> list[ModelPlan]:
+    first: dict[Sensors, ModelPlan] = {}
+    for plan in plans:
+        first.setdefault(plan.sensors, plan)
+    return list(first.values())
+
+
+def _share(
+    plans: list[ModelPlan], distinct: list[ModelPlan], models: list[SubjectModel]
+) -> list[SubjectModel]:
+    """Give each plan its model, with its own parts: other processes return copies."""
+    model_of = {
+        plan.sensors: replace(model, sensors=plan.sensors, lead_field=plan.lead)
+        for plan, model in zip(distinct, models, strict=True)
+    }
+    return [model_of[plan.sensors] for plan in plans]

@@ -5,7 +5,7 @@ import numpy as np
 from mne.io.constants import FIFF
 from mne.transforms import apply_trans
 
-from .channels import channel_indices
+from .sensors import channel_indices
 
 #: In head coordinates: the centres of an adult's, and how far they differ, in metres.
 _ORGANS = {

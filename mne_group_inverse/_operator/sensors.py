@@ -1,27 +1,22 @@
-"""One subject's channels, projectors and noise."""
+"""One subject's channels, projectors and noise, and signs of trouble in them."""
+
+from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from mne.transforms import apply_trans
 from scipy.linalg import orth
 
-from .._findings import Finding
-from .._limits import MOST_SOURCES, check_limit
-from .._utils import list_names
-from .channels import channel_indices, choose_channels, match_channels
-from .outside import outside_fields
-from .rank import Rank, resolve_rank
-from .setup_checks import (
-    check_against_forward,
-    check_references,
-    coil_kinds,
-    find_dead,
-)
+from .._utils.arguments import list_names
+from .._utils.findings import Finding
 
 AD_HOC = "ad hoc"  # the method of a covariance that the user did not give
 _UNITS = {"eeg": FIFF.FIFF_UNIT_V, "mag": FIFF.FIFF_UNIT_T, "grad": FIFF.FIFF_UNIT_T_M}
@@ -85,7 +80,7 @@ class Sensors:
         covariance = mne.Covariance(self.noise_cov, self.ch_names, [], [], nfree=1)
         return carrier.info, covariance
 
-    def without(self, patterns: np.ndarray) -> "Sensors":
+    def without(self, patterns: np.ndarray) -> Sensors:
         """Project out some (channel, pattern) too. Each type has its part of them."""
         is_eeg, sensors = np.array(self.ch_types) == "eeg", replace(self)
         for kind, is_own in (("eeg", is_eeg), ("meg", ~is_eeg)):
@@ -180,76 +175,6 @@ class Sensors:
                     f"some channels' {what} differ from the operator's: "
                     f"{list_names(names)}. {advice}"
                 )
-
-
-def make_sensors(
-    info: mne.Info, forward: mne.Forward, noise_cov: mne.Covariance, rank: Rank
-) -> Sensors:
-    """Select the MEG and EEG channels that are present and good in all three."""
-    check_limit(
-        forward["nsource"], MOST_SOURCES, "sources", "Use a coarser source space."
-    )
-    picks, findings = choose_channels(info, forward, noise_cov)
-    if "csd" in info.get_channel_types() and not picks:
-        raise ValueError(CSD_REFUSAL)
-    if not picks:
-        raise ValueError(
-            "the info, the forward and the noise covariance have no good MEG or EEG "
-            "channel in common. Check that they belong to the same recording."
-        )
-    matrix = read_covariance(noise_cov, list(picks), "the noise covariance")
-    dead = find_dead(matrix, info.get_channel_types(list(picks.values())))
-    if lost := np.array(list(picks))[dead].tolist():
-        message = (
-            f"some channels are flat in the noise covariance: {list_names(lost)}. Mark "
-            "them bad; if they are references, give the EEG only one."
-        )
-        findings.append(Finding("flat_channels", message, "left out", tuple(lost)))
-        picks = {name: pick for name, pick in picks.items() if name not in lost}
-        matrix = matrix[np.ix_(~dead, ~dead)]
-    names, indices = list(picks), list(picks.values())
-    if bipolar := [
-        name
-        for name, pick in picks.items()
-        if info["chs"][pick]["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR
-    ]:
-        raise ValueError(
-            f"a forward does not model bipolar EEG channels: {list_names(bipolar)}. "
-            "Drop them, or mark them bad."
-        )
-    types, grade = info.get_channel_types(indices), _compensation_grade(info, indices)
-    rows = channel_indices(forward["info"].ch_names, names)
-    if (forward_grade := _compensation_grade(forward["info"], rows)) != grade:
-        raise ValueError(
-            f"the info has compensation grade {grade}, and the forward "
-            f"{forward_grade}. Compute the forward and the covariance from data at "
-            "the grade that you analyse."
-        )
-    with np.errstate(invalid="ignore"):  # a sum is finite only if all its terms are
-        sums = forward["sol"]["data"].sum(axis=1, keepdims=True)
-    rows = channel_indices(forward["sol"]["row_names"], names)
-    _check_finite(sums[rows], names, "the forward")
-    sensors = Sensors(
-        ch_names=names,
-        ch_types=types,
-        compensation_grade=grade,
-        projections=_projection_vectors(info["projs"], names, types),
-        noise_projections=_projection_vectors(noise_cov["projs"], names, types),
-        noise_cov=matrix,
-        rank={},
-        coils=coil_kinds(info, indices),
-        findings=findings,
-        noise_origin=(str(noise_cov.get("method") or ""), int(noise_cov["nfree"])),
-        outside=outside_fields(forward["info"], names),
-    )
-    sensors.rank, sensors.noise_cov = resolve_rank(
-        rank, matrix, type_scale(matrix, types), sensors.projector, picks, info
-    )
-    sensors.findings += check_against_forward(info, forward, picks, matrix)
-    if (eeg := np.flatnonzero(np.array(types) == "eeg")).size:
-        electrodes = [indices[k] for k in eeg]
-        check_references(info, electrodes, matrix[np.ix_(eeg, eeg)])
-    return sensors
 
 
 def read_covariance(cov: mne.Covariance, names: list[str], what: str) -> np.ndarray:
@@ -356,3 +281,91 @@ def type_scale(noise_cov: np.ndarray, types: list[str]) -> np.ndarray:
                 "again, or use mne.make_ad_hoc_cov."
             )
     return scale
+
+
+# Matching channels between objects, however their names are spelled.
+
+#: The 10-20 system's first names of four electrodes.
+_OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+# What exporters add: a type in front, and a reference or CTF's serial number behind.
+_AFFIXES = re.compile(r"^eeg[ _-]?|-(ref|avg|le|\d{3,4})$")
+
+
+def spelling_key(name: str) -> str:
+    """Reduce a channel's name to what tells it apart."""
+    key = re.sub(r"[\s._]", "", _AFFIXES.sub("", name.strip().lower()))
+    return _OLD_NAMES.get(key, key)
+
+
+def match_channels(wanted: Iterable[str], available: Sequence[str]) -> dict[str, int]:
+    """Find the index of each wanted channel that is available.
+
+    Exact names come first. Others match if their spelling leaves no doubt.
+    """
+    index_of = {name: index for index, name in enumerate(available)}
+    wanted = list(wanted)
+    found = {name: index_of[name] for name in wanted if name in index_of}
+    if len(found) == len(wanted):
+        return found
+    keys = {name: spelling_key(name) for name in wanted if name not in found}
+    counts = Counter(keys.values())
+    free: dict[str, list[int]] = {}
+    for name, index in index_of.items():
+        if name not in found:
+            free.setdefault(spelling_key(name), []).append(index)
+    for name, key in keys.items():
+        candidates = free.get(key, [])
+        # A whole montage has T3 beside T7, so "t7" must prefer its own letters.
+        closest = [k for k in candidates if available[k].lower() == name.lower()]
+        if len(closest) == 1:
+            found[name] = closest[0]
+        elif counts[key] == 1 and _is_one_place(candidates, available):
+            found[name] = candidates[0]
+    return found
+
+
+def channel_indices(available: Sequence[str], wanted: Sequence[str]) -> list[int]:
+    """Find channels that are known to be there."""
+    found = match_channels(wanted, available)
+    return [found[name] for name in wanted]
+
+
+def _is_one_place(candidates: list[int], available: Sequence[str]) -> bool:
+    """Tell whether there is one candidate, or only an old name and its successor."""
+    names = {available[index].lower() for index in candidates}
+    return len(candidates) == 1 or any(names == {*pair} for pair in _OLD_NAMES.items())
+
+
+# Signs of trouble in one subject's sensors, covariance and forward.
+
+# A head that has moved further, in metres, needs another forward: this is about the
+# error of a careful coregistration.
+_HEAD_TOLERANCE = 0.005
+# Chosen: beyond this it is not the recording's mean position, but another recording's.
+_OTHER_POSITION = 0.025
+# Six points about as far from the head's centre as the cortex is.
+_CORTEX = np.array([0, 0.01, 0.045]) + 0.06 * np.vstack([np.eye(3), -np.eye(3)])
+# Versions of Neuromag's coils that differ by a few percent in size.
+_SAME_COILS = {3013: 3012, 3014: 3012, 3015: 3012, 3023: 3022, 3024: 3022, 3025: 3022}
+
+
+def check_head_position(recorded: np.ndarray, modelled: np.ndarray) -> list[Finding]:
+    """Tell if the cortex has moved, as RMS, between two device-to-head matrices."""
+    moved = apply_trans(modelled @ np.linalg.inv(recorded), _CORTEX)
+    distance = np.sqrt(((moved - _CORTEX) ** 2).sum(axis=1).mean())
+    if distance <= _HEAD_TOLERANCE:
+        return []
+    message = (
+        f"the head position is {1e3 * distance:.0f} mm from the one that the forward "
+        "was computed for. Compute the forward from this recording's info, or move the "
+        "data with mne.preprocessing.maxwell_filter(destination=...)."
+    )
+    if distance > _OTHER_POSITION:
+        raise ValueError(message)
+    return [Finding("head_position", message)]
+
+
+def coil_kinds(info: mne.Info, picks: list[int]) -> np.ndarray:
+    """Get the coil types, without the compensation grade and minor versions."""
+    coils = (int(info["chs"][pick]["coil_type"]) & 0xFFFF for pick in picks)
+    return np.array([_SAME_COILS.get(coil, coil) for coil in coils])

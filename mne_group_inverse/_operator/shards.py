@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from mne.utils import logger
 
-from .._cluster import (
+from .._dask import (
     LOSS_ADVICE,
     LostWorkerError,
     Place,
@@ -22,11 +22,9 @@ from .._cluster import (
     find_parts,
     run_on_parts,
 )
-from .._findings import warn
-from .._resources import check_memory
-from .group import Group
-from .lead_field import LeadField
-from .subject import SubjectModel
+from .._utils.findings import warn
+from .._utils.parallel import check_memory
+from .models import Group, LeadField, SubjectModel
 
 #: Makes some consecutive subjects' models, wherever it is called, as often as needed.
 Recipe = Callable[[], list[SubjectModel]]

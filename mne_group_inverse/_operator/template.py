@@ -1,21 +1,22 @@
-"""The template's sources, and the distances between them."""
+"""The template's sources, the distances between them, and smoothing on them."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import dijkstra, laplacian
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._backends._interface import Tiles
-from .._caching import cached_property
-from .._head import TemplateHead
-from .._resources import check_memory
-from .._solvers.mesh import smoother
-from .._solvers.paths import paths_from_neighbors
-from .._solvers.tiling import tile_distances
+from .._backends.cpu import kernel
+from .._backends.interface import Tiles
+from .._utils.parallel import cached_property, check_memory
+from .head import TemplateHead
 
 KIND_OF_TYPE = {"surf": "surface", "vol": "volume", "discrete": "discrete"}
 _SMALL_MESH = 12_000  # vertices; paths are traced directly on smaller meshes
@@ -211,3 +212,247 @@ def _surface_graph(space: dict, vertices: np.ndarray) -> sparse.csr_array:
         lengths = dijkstra(mesh, indices=origins, limit=radius)[:, nodes]
         rows.append(sparse.csr_array(np.where(np.isfinite(lengths), lengths, 0)))
     return sparse.vstack(rows, format="csr")
+
+
+# Shortest paths from several neighbouring nodes at once.
+
+
+def paths_from_neighbors(
+    graph: sparse.csr_array, origins: np.ndarray, limit: float, n_targets: int
+) -> np.ndarray:
+    """Measure (origin, target), for the first nodes; infinite beyond the limit.
+
+    The lengths are those of Dijkstra's algorithm. Paths from neighbours reach each node
+    at about the same time, so relaxing them together is several times as fast.
+    """
+    out = np.full((len(origins), n_targets), np.inf)
+    _relax(graph.indptr, graph.indices, graph.data, origins, float(limit), out)
+    return out
+
+
+@kernel
+def _relax(
+    starts: np.ndarray,
+    neighbors: np.ndarray,
+    lengths: np.ndarray,
+    origins: np.ndarray,
+    limit: float,
+    out: np.ndarray,
+) -> None:
+    """Run Bellman and Ford's algorithm with a queue, on a length for each origin."""
+    n_nodes, beyond = len(starts) - 1, np.nextafter(limit, np.inf)
+    paths, best = np.empty((n_nodes, len(origins))), np.empty(len(origins))
+    is_reached, is_queued = np.zeros(n_nodes, np.bool_), np.zeros(n_nodes, np.bool_)
+    queue, head, tail = np.empty(n_nodes, np.int64), 0, 0
+    for node in origins:
+        for k in range(len(origins)):
+            paths[node, k] = 0.0 if origins[k] == node else beyond
+        if not is_reached[node]:
+            queue[tail], tail = node, tail + 1
+        is_reached[node] = is_queued[node] = True
+    while head < tail:
+        node, head = queue[head % n_nodes], head + 1
+        is_queued[node] = False
+        for edge in range(starts[node], starts[node + 1]):
+            other, length, n_shorter = neighbors[edge], lengths[edge], 0
+            if not is_reached[other]:
+                paths[other], is_reached[other] = beyond, True
+            for k in range(len(best)):  # storing in place would take slow masked stores
+                new, old = paths[node, k] + length, paths[other, k]
+                best[k] = new if new < old else old
+                n_shorter += new < old
+            for k in range(len(best) if n_shorter else 0):
+                paths[other, k] = best[k]
+            if n_shorter and not is_queued[other]:
+                queue[tail % n_nodes], tail, is_queued[other] = other, tail + 1, True
+    for node in range(out.shape[1]):
+        for k in range(len(origins) if is_reached[node] else 0):
+            if paths[node, k] < beyond:
+                out[k, node] = paths[node, k]
+
+
+# Distances between nearby sites, laid out for fast products.
+
+# Large enough to amortise gathering a tile's neighbours, small enough that its rows
+# share most of them.
+_TILE_ROWS = 32
+
+#: ``distances(sites, limit)`` gives (chosen site, site), infinite beyond the limit.
+Distances = Callable[[np.ndarray, float], np.ndarray]
+
+
+class Block(NamedTuple):
+    """The distances from some nearby sites to all those within reach of any of them."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # single precision; infinite beyond the reach
+
+
+def tile_distances(distances: Distances, n_sites: int, reach: float) -> Tiles:
+    """Collect all distances up to ``reach``; other entries of a tile are infinite."""
+    blocks = nearby_blocks(distances, np.ones(n_sites, bool), reach, _TILE_ROWS, reach)
+    return _join(blocks)
+
+
+def nearby_blocks(
+    distances: Distances, wanted: np.ndarray, reach: float, n_rows: int, radius: float
+) -> Iterator[Block]:
+    """Cover a mask of sites with blocks of up to ``n_rows``, within a radius each."""
+    waiting = wanted.copy()
+    while waiting.any():
+        # Advancing as a front from one pole leaves few stragglers behind.
+        from_pole = distances(np.flatnonzero(waiting)[:1], np.inf)[0]
+        order = np.argsort(from_pole, kind="stable")[: np.isfinite(from_pole).sum()]
+        for seed in order:
+            if not waiting[seed]:
+                continue
+            from_seed = distances(np.array([seed]), radius)[0]
+            near = np.flatnonzero(waiting & np.isfinite(from_seed))
+            rows = near[np.argsort(from_seed[near], kind="stable")[:n_rows]]
+            waiting[rows] = False
+            block = distances(rows, reach)
+            reached = np.flatnonzero(np.isfinite(block).any(axis=0))
+            yield Block(rows, reached, block[:, reached].astype(np.float32))
+
+
+def _flatten(pieces: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    return np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
+
+
+def restrict_tiles(tiles: Tiles, is_kept: np.ndarray) -> Tiles:
+    """Keep the rows and columns of a mask of sites, and number them anew."""
+    numbers, blocks = np.cumsum(is_kept) - 1, []
+    has_row, has_column = is_kept[tiles.rows], is_kept[tiles.columns]
+    for tile in np.flatnonzero(np.add.reduceat(has_row, tiles.row_start[:-1])):
+        rows, columns, values = (
+            slice(starts[tile], starts[tile + 1])
+            for starts in (tiles.row_start, tiles.column_start, tiles.value_start)
+        )
+        block = tiles.values[values].reshape(rows.stop - rows.start, -1)
+        blocks.append(
+            Block(
+                numbers[tiles.rows[rows][has_row[rows]]],
+                numbers[tiles.columns[columns][has_column[columns]]],
+                block[has_row[rows]].compress(has_column[columns], axis=1),
+            )
+        )
+    return _join(blocks)
+
+
+def _join(blocks: Iterable[Block]) -> Tiles:
+    rows, columns, values = zip(*blocks, strict=True)
+    return Tiles(
+        *_flatten(rows),
+        *_flatten([indices.astype(np.uint32) for indices in columns]),
+        *_flatten([block.ravel() for block in values]),
+    )
+
+
+# Smoothing, patches and parcels on the graph of neighbouring sites.
+
+_DIFFUSION, _ORDER, _NEGLIGIBLE = 0.3, 7, np.exp(-8)  # SPM's
+#: Metres to smooth a map by before its peaks are read: about the sources' spacing.
+PEAK_SMOOTHING = 0.006
+_MEAN_DEGREE = 6  # of a triangulated surface
+
+
+def scale_rows(matrix: sparse.sparray, factors: np.ndarray) -> sparse.csr_array:
+    """Multiply each row by a number."""
+    rows = sparse.csr_array(matrix)
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
+
+
+def smoother(adjacency: sparse.csr_array) -> sparse.csr_array:
+    """Build SPM's ``exp(0.3 (A - D))``, as a series without its negligible entries."""
+    # Where many sites count one as their neighbour, the series would diverge.
+    roots = sparse.diags_array(
+        np.maximum(adjacency.sum(axis=1) / _MEAN_DEGREE, 1) ** -0.5
+    )
+    generator = -_DIFFUSION * sparse.csr_array(laplacian(roots @ adjacency @ roots))
+    total = term = sparse.eye_array(adjacency.shape[0], format="csr")
+    for order in range(1, _ORDER + 1):
+        term = term @ generator / order
+        total = total + term
+    total.data[total.data < _NEGLIGIBLE] = 0
+    total.eliminate_zeros()
+    return total
+
+
+def bilateral_patches(
+    smooth: sparse.csr_array, positions: np.ndarray, n_seeds: int
+) -> sparse.csr_array:
+    """Make (site, patch): evenly spread patches, their mirror images, and their sums.
+
+    Positions are in MRI coordinates. Seeds lie on the side that has more sites.
+    """
+    is_left = positions[:, 0] < 0
+    is_main = is_left if is_left.mean() >= 0.5 else ~is_left
+    main, other = np.flatnonzero(is_main), np.flatnonzero(~is_main)
+    seeds = main[_spread_out(positions[main], n_seeds)]
+    patches = smooth[seeds]
+    if len(other) > len(main) / 2:
+        mirrors = other[
+            KDTree(positions[other]).query(positions[seeds] * [-1, 1, 1])[1]
+        ]
+        patches = sparse.vstack([patches, smooth[mirrors], patches + smooth[mirrors]])
+    elif len(other):
+        count = 1 + n_seeds * len(other) // len(main)
+        patches = sparse.vstack(
+            [patches, smooth[other[_spread_out(positions[other], count)]]]
+        )
+    return sparse.csr_array(patches.T)
+
+
+def _spread_out(positions: np.ndarray, count: int) -> np.ndarray:
+    """Choose points, each as far as possible from those before it."""
+    gaps, chosen = np.full(len(positions), np.inf), []
+    for _ in range(min(count, len(positions))):
+        chosen.append(np.argmax(gaps))
+        gaps = np.minimum(
+            gaps, np.linalg.norm(positions - positions[chosen[-1]], axis=1)
+        )
+    return np.array(chosen)
+
+
+def grow_parcels(
+    adjacency: sparse.csr_array, scores: np.ndarray, order: int
+) -> np.ndarray:
+    """Find each site's parcel: the best free site takes the free ones around it."""
+    parcels, count = np.full(len(scores), -1), 0
+    for seed in np.argsort(-scores, kind="stable"):
+        if parcels[seed] < 0:
+            near = np.isfinite(dijkstra(adjacency, indices=seed, limit=order))
+            parcels[near & (parcels < 0)] = count
+            count += 1
+    return parcels
+
+
+def peak_smoother(tree: KDTree, width: float) -> sparse.csr_array:
+    """Build the (point, point) Gaussian to smooth a map by before reading peaks."""
+    pairs = tree.sparse_distance_matrix(tree, 3 * width, output_type="ndarray")
+    weights = np.exp(-0.5 * (pairs["v"] / width) ** 2)
+    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
+    # Halfway between a sum, which favours crowded places, and a mean.
+    return sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel
+
+
+def within(points: np.ndarray, radius: float) -> Sequence[Any]:
+    """List the points near each one."""
+    return KDTree(points).query_ball_point(points, radius)
+
+
+def cover(neighborhoods: Sequence[Any]) -> list[int]:
+    """Choose points until every point is in the neighborhood of a chosen one."""
+    is_covered, chosen = np.zeros(len(neighborhoods), bool), []
+    for index, near in enumerate(neighborhoods):
+        if not is_covered[index]:
+            is_covered[near] = True
+            chosen.append(index)
+    return chosen
+
+
+def cut_gaussian(squares: np.ndarray, cut: float) -> np.ndarray:
+    """Weigh squared distances, in deviations, up to so many deviations."""
+    return np.where(squares <= cut**2, np.exp(-squares / 2), 0)

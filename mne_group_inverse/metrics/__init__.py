@@ -1,17 +1,15 @@
 """How good an estimate is, with known sources and without."""
 
-from ._detection import (
+from ._free_energy import free_energy
+from ._scores import (
     close_far_auc,
+    dipole_localization_error,
+    earth_movers_distance,
     mean_squared_error,
+    peak_label_distance,
     precision_recall_auc,
     relative_energy,
     resolution_matrix,
-)
-from ._free_energy import free_energy
-from ._localisation import (
-    dipole_localization_error,
-    earth_movers_distance,
-    peak_label_distance,
     spatial_dispersion,
 )
 from ._study import score_study

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import mne
 import numpy as np
 
-from .._inverse.convert.estimates import Stc
-from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.use.compare import free_energies, pose_for_scores, source_powers
+from .._data.estimates import Stc
+from .._data.subjects import Evokeds, read_evokeds
+from .._inverse.compare import free_energies, pose_for_scores, source_powers
 from .._operator.group_inverse import GroupInverse, group_of
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._solvers.mesh import PEAK_SMOOTHING, peak_smoother
-from .._utils import check_type
+from .._operator.template import PEAK_SMOOTHING, peak_smoother
+from .._utils.arguments import check_type
 from ..simulation import RealisticStudy
 
 _PEAK_GAP = 0.025

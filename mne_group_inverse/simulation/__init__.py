@@ -1,10 +1,15 @@
 """Group studies with known sources. They need no download."""
 
 from ._cohort import Cohort, make_cohort
-from ._crowded import CrowdedStudy, simulate_crowded_study
 from ._heads import Heads, make_heads
-from ._induced import InducedStudy, simulate_induced_study
-from ._realistic import RealisticStudy, simulate_realistic_study
+from ._realistic import (
+    CrowdedStudy,
+    InducedStudy,
+    RealisticStudy,
+    simulate_crowded_study,
+    simulate_induced_study,
+    simulate_realistic_study,
+)
 from ._study import Study, simulate_study
 
 __all__ = [

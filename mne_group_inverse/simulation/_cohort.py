@@ -1,17 +1,101 @@
-"""Subjects whose true heads differ from the forwards that a lab would compute."""
+"""The ongoing activity of the brain, and the sensors' own noise, filtered in time."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
 import mne
 import numpy as np
+from scipy import fft
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from .. import _fsaverage
-from .._utils import check_count, check_flag, check_length, check_option
-from ._fields import compute_forward, normal_gain
-from ._heads import refold
-from ._noise import NoiseModel, make_noise_model
-from ._sensors import SENSORS, is_eeg, make_info, meg_head_model
+from .._operator import fsaverage
+from .._operator.template import Template
+from .._utils.arguments import check_count, check_flag, check_length, check_option
+from ._heads import (
+    SENSORS,
+    compute_forward,
+    is_eeg,
+    make_info,
+    meg_head_model,
+    normal_gain,
+    refold,
+)
+
+HIGHPASS, LOWPASS = 0.5, 40.0
+_ALPHA = 10.0, 1.2, 3.0  # its frequency and width in Hz, and its height over 1/f
+_N_BRAIN_SOURCES = 1000
+# The RMS of one trial, per channel: the brain's, and the sensor's.
+_LEVELS = {"grad": (4e-12, 1.2e-12), "mag": (1.5e-13, 2.5e-14), "eeg": (8e-6, 1.2e-6)}
+_SHRINKAGE = 0.05
+
+
+@dataclass
+class NoiseModel:
+    """One subject's noise in a single trial."""
+
+    brain: np.ndarray  # (channel, any): a root of its covariance
+    sensors: np.ndarray  # (channel,): standard deviations
+
+    def draw(
+        self, n_trials: int, n_times: int, sfreq: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw (trial, channel, time)."""
+        size = fft.next_fast_len(max(n_times, round(sfreq / HIGHPASS)), real=True)
+        freqs = fft.rfftfreq(size, 1 / sfreq)
+        band = np.where(freqs >= HIGHPASS, 1 / (1 + (freqs / LOWPASS) ** 16), 0)
+        centre, width, height = _ALPHA
+        peak = height * np.exp(-0.5 * ((freqs - centre) / width) ** 2)
+        brain, sensors = (
+            _stationary(power, (n_trials, count, n_times), size, rng)
+            for power, count in (
+                (band * (1 + peak) / np.maximum(freqs, 1), self.brain.shape[1]),
+                (band, len(self.sensors)),
+            )
+        )
+        return self.brain @ brain + self.sensors[:, None] * sensors
+
+
+def make_noise_model(
+    info: mne.Info, gain: np.ndarray, rng: np.random.Generator
+) -> NoiseModel:
+    """Give a subject background sources of uneven strength, and uneven sensors."""
+    kinds = np.array(info.get_channel_types())
+    sensors = np.array([_LEVELS[kind][1] for kind in kinds])
+    sensors *= rng.lognormal(0, 0.15, len(kinds))
+    sources = rng.choice(gain.shape[1], _N_BRAIN_SOURCES, replace=False)
+    fields = gain[:, sources] * rng.lognormal(0, 0.6, len(sources))
+    main = "grad" if "grad" in kinds else kinds[0]
+    level = np.sqrt((fields[kinds == main] ** 2).sum(axis=1).mean())
+    fields *= rng.lognormal(0, 0.25) * _LEVELS[main][0] / level / sensors[:, None]
+    powers, axes = np.linalg.eigh(fields @ fields.T)
+    kept = powers > 0.01  # the rest is lost in the sensors' noise
+    return NoiseModel(sensors[:, None] * axes[:, kept] * np.sqrt(powers[kept]), sensors)
+
+
+def estimate_covariance(baselines: np.ndarray, info: mne.Info) -> mne.Covariance:
+    """Estimate a covariance from (trial, channel, time), and shrink it a little."""
+    samples = np.hstack(list(baselines - baselines.mean(axis=2, keepdims=True)))
+    n_free = samples.shape[1] - len(baselines)
+    matrix = samples @ samples.T / n_free
+    matrix += _SHRINKAGE * (np.diag(np.diag(matrix)) - matrix)
+    return mne.Covariance(matrix, info.ch_names, [], [], n_free)
+
+
+def _stationary(
+    power: np.ndarray, shape: tuple[int, ...], size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw unit noise with a given spectrum, along the last axis."""
+    autocorrelation = fft.irfft(power, size)[: shape[-1]]
+    lags = np.abs(np.subtract.outer(*2 * [np.arange(shape[-1])]))
+    powers, courses = np.linalg.eigh(autocorrelation[lags] / autocorrelation[0])
+    kept = powers > 1e-6
+    root = (courses[:, kept] * np.sqrt(powers[kept])).T
+    return rng.standard_normal((*shape[:-1], len(root))) @ root
+
+
+# Subjects whose true heads differ from the forwards that a lab would compute.
 
 _SKULLS = (0.004, 0.0075, 0.013)  # true conductivities in S/m; the forwards have 0.006
 _LEVER = 0.1  # a coregistration turns the head about as far as it shifts it, in metres
@@ -108,7 +192,7 @@ def make_cohort(
     has_eeg = sensors.startswith("eeg")
     template_head = has_eeg if template_head is None else template_head
     check_flag(template_head, "template_head")
-    src = _fsaverage.make_source_space(spacing)
+    src = fsaverage.make_source_space(spacing)
     cohort = Cohort(src, [], [], _with_true_vertices(src), [], [])
     generators = np.random.default_rng(random_state).spawn(n_subjects)
     for index in mne.utils.ProgressBar(range(n_subjects), mesg="Heads"):
@@ -119,7 +203,7 @@ def make_cohort(
             if has_eeg and template_head and index:
                 forward = cohort.forwards[0]
             else:
-                conductor = _fsaverage.eeg_head_model() if has_eeg else meg_head_model()
+                conductor = fsaverage.eeg_head_model() if has_eeg else meg_head_model()
                 forward = compute_forward(
                     info, src if template_head else cortex, conductor
                 )
@@ -161,7 +245,7 @@ def _true_gain(
     info: mne.Info, cortex: mne.SourceSpaces, index: int, rng: np.random.Generator
 ) -> np.ndarray:
     if is_eeg(info):
-        conductor = _fsaverage.eeg_head_model(_SKULLS[index % len(_SKULLS)])
+        conductor = fsaverage.eeg_head_model(_SKULLS[index % len(_SKULLS)])
     else:
         centre = meg_head_model()["r0"] + rng.normal(0, _SPHERE_ERROR, 3)
         conductor = mne.make_sphere_model(centre, head_radius=None)
@@ -170,3 +254,65 @@ def _true_gain(
     gain = np.zeros((forward["nchan"], 2 * len(_TRUE_VERTICES)), np.float32)
     gain[:, np.concatenate(kept)] = normal_gain(forward)
     return gain - gain.mean(axis=0) if is_eeg(info) else gain
+
+
+# Patches of cortex that lie at about the same place in every subject.
+
+_SEPARATION = 0.035  # between the centres of two sources, in a straight line
+_HIDDEN_SHARE = 0.35  # of the cortex, which the sensors see too poorly to study
+_EDGE = 0.002  # a patch's current falls off over about this distance
+
+
+def choose_centres(
+    cohort: Cohort,
+    positions: np.ndarray,
+    centres: np.ndarray | None,
+    n_responses: int,
+    rng: np.random.Generator,
+) -> list[list[int]]:
+    """Find the sites of a user's centres, or draw them."""
+    if centres is None:
+        return _draw_centres(cohort, positions, n_responses, rng)
+    if np.shape(centres) != (n_responses, 3) or np.abs(centres).max() > 0.2:
+        raise ValueError(f"centres must have {n_responses} rows of x, y, z in metres.")
+    return cdist(centres, positions).argmin(axis=1)[:, None].tolist()
+
+
+def _draw_centres(
+    cohort: Cohort, positions: np.ndarray, n_responses: int, rng: np.random.Generator
+) -> list[list[int]]:
+    """Choose each response's site; half of them also have its mirror image."""
+    norms = [
+        np.linalg.norm(gain / noise.sensors[:, None], axis=0)
+        for gain, noise in zip(cohort.true_gains, cohort._noise, strict=True)
+    ]
+    visibility = np.mean([norm / norm.mean() for norm in norms], axis=0)
+    is_free = visibility > np.quantile(visibility, _HIDDEN_SHARE)
+    centres: list[list[int]] = []
+    for _ in range(n_responses):
+        if not is_free.any():
+            raise ValueError(f"Only {len(centres)} responses fit 35 mm apart.")
+        sites = [int(rng.choice(np.flatnonzero(is_free)))]
+        is_free &= cdist(positions[sites], positions)[0] > _SEPARATION
+        gaps = cdist(positions[sites] * [-1, 1, 1], positions)[0]
+        mirror = int(np.where(is_free, gaps, np.inf).argmin())
+        if rng.random() < 0.5 and is_free[mirror] and gaps[mirror] < 0.01:
+            sites.append(mirror)
+            is_free &= cdist(positions[[mirror]], positions)[0] > _SEPARATION
+        centres.append(sites)
+    return centres
+
+
+def draw_patches(
+    template: Template,
+    centre: int,
+    n_subjects: int,
+    radius: float,
+    jitter: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Make each subject's patch, as (subject, site) with unit sums."""
+    near = np.flatnonzero(np.isfinite(template.distances(np.array([centre]), jitter)))
+    distances = template.distances(rng.choice(near, n_subjects), radius + 2 * _EDGE)
+    heights = np.clip(0.5 + (radius - distances) / (2 * _EDGE), 0, 1)
+    return heights / heights.sum(axis=1, keepdims=True)

@@ -1,16 +1,16 @@
 """Evoked responses from known sources."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import mne
 import numpy as np
 
+from .._operator.models import rows_in_label
 from .._operator.template import Template, template_of
-from .._utils import check_count, check_number, check_type
-from ._fields import noise_covariance, normal_gain, wrong_gain
-from ._heads import Heads
-from ._sensors import is_eeg
-from ._sources import draw_courses, draw_places
+from .._utils.arguments import check_count, check_number, check_type
+from ._heads import Heads, is_eeg, noise_covariance, normal_gain, wrong_gain
 
 _NAVE = 100
 
@@ -192,3 +192,46 @@ def _template_rows(template: Template, forward: mne.Forward) -> np.ndarray:
             for known, space, offset in parts
         ]
     )
+
+
+# Where and when the simulated sources are active.
+
+_SEPARATION = 0.04  # between the centres of two sources
+_AMPLITUDES = (20e-9, 30e-9)
+
+
+def draw_places(
+    template: Template,
+    visibility: np.ndarray,
+    label: mne.Label | mne.BiHemiLabel | None,
+    n_sources: int,
+    jitter: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Choose a row of the template for each (subject, source)."""
+    in_all, typical = visibility.all(axis=0), visibility.mean(axis=0)
+    free = in_all & (typical > np.median(typical[in_all]))
+    if label is not None:
+        free = in_all & np.isin(template.sites, rows_in_label(label, template, "label"))
+    places = np.empty((len(visibility), n_sources), int)
+    for source in range(n_sources):
+        if not free.any():
+            raise ValueError(f"Only {source} sources fit 40 mm apart. Ask for fewer.")
+        centre = rng.choice(np.flatnonzero(free))
+        distances = template.distances(np.array([centre]))[0]
+        free &= distances > _SEPARATION
+        near = np.flatnonzero(in_all & (distances <= jitter))
+        places[:, source] = rng.choice(near, len(visibility))
+        places[::2, source] = centre
+    return places
+
+
+def draw_courses(
+    n_subjects: int, n_sources: int, n_times: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Make the moment of each (subject, source, time)."""
+    shape = (n_subjects, n_sources, 1)
+    peaks = rng.uniform(*_AMPLITUDES, shape) * rng.choice([-1, 1], (n_sources, 1))
+    latencies = rng.uniform(0.2, 0.8, (n_sources, 1)) + rng.normal(0, 0.02, shape)
+    exponents = -(((np.linspace(0, 1, n_times) - latencies) / 0.11) ** 2)
+    return peaks * np.exp(exponents - exponents.max(axis=2, keepdims=True))

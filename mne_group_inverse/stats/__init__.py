@@ -3,8 +3,8 @@
 from ._clusters import ClusterTest
 from ._effects import estimate_effects
 from ._format import format_table
-from ._peaks import find_peaks
 from ._permutation import permutation_test
+from ._table import find_peaks
 
 __all__ = [
     "ClusterTest",

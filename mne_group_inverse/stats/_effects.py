@@ -9,25 +9,32 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._steps import keeps_warnings, make_step
-from .._utils import check_flag, check_number, check_resamples, check_seed, check_type
-from .._waveforms.measures import measure_responses, samples_in, to_decibels
-from .._waveforms.waveforms import Waveforms
-from ._cluster_search import ROUNDING, Search, find_stretches
-from ._designs import Design, make_design
-from ._linear import (
+from .._utils.arguments import (
+    check_flag,
+    check_number,
+    check_resamples,
+    check_seed,
+    check_type,
+)
+from .._utils.findings import keeps_warnings, make_step
+from ._clusters import ROUNDING, Search, find_stretches
+from ._designs import (
+    Design,
     Statistic,
     balance,
     count_p_values,
     estimate_effect,
     in_batches,
+    make_design,
     relabel,
     step_down,
     without_nuisance,
 )
+from ._measures import measure_responses, samples_in, to_decibels
 from ._reliability import LEVEL, MIN_SUBJECTS
 from ._validity import allow_for_noise, check_waveforms
 from ._variables import Subjects
+from ._waveforms import Waveforms
 
 if TYPE_CHECKING:
     import pandas as pd

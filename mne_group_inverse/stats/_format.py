@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .._units import CURRENT, DECIBELS, for_display, unit_if_current
+from .._data.estimates import CURRENT, DECIBELS, for_display, unit_if_current
 
 if TYPE_CHECKING:
     import pandas as pd

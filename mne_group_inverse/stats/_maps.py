@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._inverse.convert.estimates import (
+from .._data.estimates import (
+    Origin,
     Stc,
     TimeAxis,
     common_axis,
+    has_other_units,
     interpolate,
+    origin_of,
     shared_axis,
+    unit_of,
 )
-from .._inverse.join.origin import Origin, origin_of
-from .._inverse.join.result import GroupInverseResult
-from .._inverse.use.morph import check_estimates, morph_checked
-from .._operator.group import Group
+from .._inverse.morph import check_estimates, morph_checked
+from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
-from .._resources import check_memory
-from .._units import has_other_units, unit_of
-from .._utils import check_number
+from .._operator.models import Group
+from .._utils.arguments import check_number
+from .._utils.parallel import check_memory
 
 
 @dataclass

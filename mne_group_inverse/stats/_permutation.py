@@ -7,25 +7,30 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._anatomy import Anatomy
-from .._inverse.convert.estimates import Stc, TimeAxis, make_stc
-from .._inverse.use.resample import has_data
+from .._data.estimates import CURRENT, Stc, TimeAxis, make_stc, record_unit
+from .._head.atlas import Anatomy
+from .._inverse.refit import has_data
 from .._operator.group_inverse import GroupInverse
-from .._operator.labels import rows_in_label
+from .._operator.models import rows_in_label
 from .._operator.template import Template
-from .._steps import keeps_warnings, make_step
-from .._units import CURRENT, record_unit
-from .._utils import check_length, check_number, check_resamples, check_seed
-from .._waveforms.waveforms import Waveforms
-from ._cluster_search import Clusters, Search, find_clusters, find_stretches
-from ._clusters import ClusterTest, find_rows, tabulate_clusters
+from .._utils.arguments import check_length, check_number, check_resamples, check_seed
+from .._utils.findings import keeps_warnings, make_step
+from ._clusters import (
+    Clusters,
+    ClusterTest,
+    Search,
+    find_clusters,
+    find_rows,
+    find_stretches,
+    tabulate_clusters,
+)
 from ._contrast import SMOOTHING, Contrast, read_contrast
-from ._designs import Design
+from ._designs import Design, estimate_effect, relabel
 from ._effects import design_for_waveforms, searched_values
-from ._linear import estimate_effect, relabel
 from ._maps import crop
-from ._peaks import find_peaks
 from ._reliability import MIN_SUBJECTS
+from ._table import find_peaks
+from ._waveforms import Waveforms
 
 if TYPE_CHECKING:
     import pandas as pd

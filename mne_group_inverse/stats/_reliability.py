@@ -6,16 +6,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.stats import chi2
 
-from .._backends._interface import Backend
-from .._methods.base.problem import Problem
-from .._methods.common.presence import Rows, weigh_rows
-from .._methods.common.widespread import SmoothCurrents
-from .._operator.group import Group
-from .._solvers.mesh import PEAK_SMOOTHING
-from .._solvers.prevalence import exceeds_prevalence, find_present
-from .._solvers.widespread import MeanField
-from .._waveforms.dipoles import SubjectPlaces, model_places
-from .._waveforms.places import around
+from .._backends.interface import Backend
+from .._methods.problem import Problem
+from .._methods.widespread import MeanField, SmoothCurrents
+from .._operator.models import Group
+from .._operator.template import PEAK_SMOOTHING
+from ._places import SubjectPlaces, around, model_places
+from ._presence import Rows, exceeds_prevalence, find_present, weigh_rows
 from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 
 #: Fewer subjects cannot show that a source is more common than chance makes it.

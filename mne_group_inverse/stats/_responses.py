@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._solvers.mesh import PEAK_SMOOTHING, peak_smoother
+from .._operator.template import PEAK_SMOOTHING, peak_smoother
 
 # All are chosen, on simulated epochs. Lengths are in metres.
 REGION = 0.02  # the radius over which a source's current is added up

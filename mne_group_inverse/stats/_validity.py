@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from .._findings import warn
-from .._utils import list_names
-from .._waveforms.waveforms import Waveforms
-from ._designs import Design
-from ._linear import Statistic, estimate_effect
+from .._utils.arguments import list_names
+from .._utils.findings import warn
+from ._designs import Design, Statistic, estimate_effect
 from ._maps import Maps
+from ._waveforms import Waveforms
 
 #: Chosen: the noise differs by design if its variances do by this ratio, at this level.
 _UNEQUAL_NOISE, _LEVEL = 1.1, 0.01

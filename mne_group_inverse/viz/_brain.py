@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .. import _fsaverage
+from .._operator import fsaverage
 from .._operator.template import Template
 from ._figure import LABEL, LETTER, Axes, make_axes, merge_labels
 
@@ -27,7 +27,7 @@ def find_surface(template: Template) -> "Surface | None":
     """Put a template on fsaverage5, if it is that brain."""
     if template.kinds == ["surface", "surface"] and all(map(len, template.vertices)):
         nearest = [
-            KDTree(_fsaverage.read_surface("white", hemi)[0] / 1e3).query(
+            KDTree(fsaverage.read_surface("white", hemi)[0] / 1e3).query(
                 space.positions
             )
             for hemi, space in zip(_HEMIS, template.spaces, strict=True)
@@ -46,7 +46,7 @@ class Surface:
 
     def __init__(self, vertices: list[np.ndarray], offsets: Any) -> None:
         self.vertices, self.offsets = vertices, offsets
-        self.meshes = [_fsaverage.read_surface("infl", hemi) for hemi in _HEMIS]
+        self.meshes = [fsaverage.read_surface("infl", hemi) for hemi in _HEMIS]
 
     def to_html(
         self, values: np.ndarray, threshold: float, colors: Any, title: str
@@ -84,7 +84,7 @@ class Surface:
 
 
 def _sulci(hemi: str) -> np.ndarray:
-    return np.where(_fsaverage.read_sulci(hemi) > 0, 0.35, 0.2)
+    return np.where(fsaverage.read_sulci(hemi) > 0, 0.35, 0.2)
 
 
 class Cortex:

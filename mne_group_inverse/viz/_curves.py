@@ -7,14 +7,14 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._inverse.convert.estimates import TimeAxis, common_axis
-from .._inverse.join.result import GroupInverseResult
-from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.use.comparison import MethodComparison
-from .._inverse.use.morph import align_estimates, check_estimates
+from .._data.estimates import TimeAxis, common_axis
+from .._data.subjects import Evokeds, read_evokeds
+from .._inverse.compare import MethodComparison
+from .._inverse.morph import align_estimates, check_estimates
+from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
-from .._operator.labels import rows_in_label
-from .._utils import check_option, check_type
+from .._operator.models import rows_in_label
+from .._utils.arguments import check_option, check_type
 from ._figure import (
     Axes,
     Figure,

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._units import for_display, unit_of
+from .._data.estimates import for_display, unit_of
 
 #: Matplotlib is optional, so its classes are not named in annotations.
 Figure: TypeAlias = Any

@@ -5,23 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .._containers import find_condition, open_container
-from .._inverse.convert.estimates import STC_CLASSES, Stc, amplitude
-from .._inverse.join.result import GroupInverseResult
-from .._inverse.use.morph import align_estimates
+from .._data.estimates import STC_CLASSES, Stc, amplitude
+from .._inverse.morph import align_estimates
+from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.template import Template
-from .._utils import check_count, check_number, check_type, has_vertices
-from ._brain import Cortex, Projections, Surface, find_surface, make_brain
-from ._figure import (
-    Axes,
-    Figure,
-    finish,
-    literal,
-    make_axes,
-    subject_colors,
-    unpack,
+from .._utils.arguments import (
+    check_count,
+    check_number,
+    check_type,
+    find_condition,
+    has_vertices,
+    open_container,
 )
+from ._brain import Cortex, Projections, Surface, find_surface, make_brain
+from ._figure import Axes, Figure, finish, literal, make_axes, subject_colors, unpack
 
 _THRESHOLD = 0.1
 _SEPARATION = 0.02  # between two foci of a subject

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from .._inverse.convert.estimates import axes_of, shared_axis
-from .._inverse.join.result import GroupInverseResult
-from .._inverse.read.inputs import Evokeds, read_evokeds
-from .._inverse.use.resample import nesting_of
-from .._operator.channels import spelling_key
-from .._operator.group import Group
-from .._prepare.layouts import look_up, standard_cap
+from .._data.estimates import shared_axis
+from .._data.subjects import Evokeds, axes_of, read_evokeds
+from .._head.electrodes import look_up, standard_cap
+from .._inverse.refit import nesting_of
+from .._inverse.result import GroupInverseResult
+from .._operator.models import Group
+from .._operator.sensors import spelling_key
 from ._figure import Figure, literal, make_axes, title_condition
 
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm"), "eeg": (1e6, "µV")}

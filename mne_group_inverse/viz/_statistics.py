@@ -4,23 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._anatomy import MNI_COLUMNS
-from .._inverse.convert.estimates import STC_CLASSES
+from .._data.estimates import CURRENT, STC_CLASSES, for_display, unit_of
+from .._head.atlas import MNI_COLUMNS
 from .._operator.group_inverse import GroupInverse, metadata_of
-from .._units import CURRENT, for_display, unit_of
-from .._utils import check_type
+from .._utils.arguments import check_type
 from ..stats import ClusterTest
 from ..stats._format import units_of_rows
-from ._figure import (
-    LABEL,
-    LETTER,
-    Axes,
-    Figure,
-    finish,
-    literal,
-    merge_labels,
-    unpack,
-)
+from ._figure import LABEL, LETTER, Axes, Figure, finish, literal, merge_labels, unpack
 from ._maps import draw_map
 
 _PLANES = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}

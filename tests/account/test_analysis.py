@@ -8,13 +8,12 @@ import pybtex.database
 import pytest
 
 import mne_group_inverse as mgi
-from mne_group_inverse._account.bibliography import _read_entries, cite
-from mne_group_inverse._solvers.champagne import constants
-from mne_group_inverse._waveforms import extract
+from mne_group_inverse._methods.champagne import constants
+from mne_group_inverse._report.text import _read_entries, cite
+from mne_group_inverse.stats import _filters
 from mne_group_inverse.viz import _maps
 from mne_group_inverse.viz._figure import merge_labels
-from mne_group_inverse.viz._story import Story
-from mne_group_inverse.viz._tables import show_table
+from mne_group_inverse.viz._report import Story, show_table
 
 ODD = "<b>rare</b> [@Nobody] $x^$"
 
@@ -139,7 +138,7 @@ def test_report_lists_its_own_warnings_and_the_rows_left_out(solved, monkeypatch
         raise ValueError("No forward reaches it.")
 
     result, inv, evokeds = solved
-    monkeypatch.setattr(extract, "extract_waveforms", refuse)
+    monkeypatch.setattr(_filters, "extract_waveforms", refuse)
     every = mgi.stats.find_peaks(result, inv, min_stability=0)
     elsewhere = every[:1].assign(mni_y=every.mni_y[0] + 30)
     for table, n_left_out in ((every.round(5), 0), (elsewhere, len(every))):

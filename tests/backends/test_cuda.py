@@ -16,12 +16,11 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._cuda import CudaBackend
+from mne_group_inverse._backends.gpu import CudaBackend
+from mne_group_inverse._methods.lasso.solver import CoordinateSolver, WorkingSet
+from mne_group_inverse._methods.wasserstein import sinkhorn
+from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers import sinkhorn
-from mne_group_inverse._solvers.coordinate.solver import CoordinateSolver
-from mne_group_inverse._solvers.coordinate.working_set import WorkingSet
-from mne_group_inverse._solvers.wasserstein.solver import WassersteinSolver
 
 
 @pytest.mark.parametrize("name", ["transport", "descent"])

@@ -4,9 +4,9 @@ from helpers import point_tiles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
-from mne_group_inverse._backends._interface import Blocks
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._solvers.design import Design
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._backends.interface import Blocks
+from mne_group_inverse._methods.convex import Design
 
 
 @pytest.fixture(params=[1, 3, "emulated_gpu", "real_gpu"])

@@ -17,7 +17,7 @@ import pytest
 from helpers import QUICK, assert_same, make_inv, solve_in_jobs
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _cluster
+from mne_group_inverse import _dask
 from mne_group_inverse._operator.group_inverse import metadata_of, shards_of
 
 distributed = pytest.importorskip("distributed")
@@ -131,9 +131,9 @@ def test_the_operator_outlives_the_cluster(cluster, small):
 
 def test_errors_come_back_and_nothing_is_left(client, small):
     def count():
-        from mne_group_inverse import _cluster
+        from mne_group_inverse import _dask
 
-        return len(_cluster._parts), len(_cluster._threads)
+        return len(_dask._parts), len(_dask._threads)
 
     gc.collect()
     time.sleep(0.2)
@@ -153,7 +153,7 @@ def test_errors_come_back_and_nothing_is_left(client, small):
 
 def test_a_worker_is_lost_while_the_operator_is_made(client, small, monkeypatch):
     def lose(*arguments):
-        raise _cluster.LostWorkerError("A worker was lost")
+        raise _dask.LostWorkerError("A worker was lost")
 
     monkeypatch.setattr("mne_group_inverse._operator.shards.run_on_parts", lose)
     with pytest.raises(RuntimeError, match=r"lost while it made .* memory.* adaptive"):
@@ -162,20 +162,20 @@ def test_a_worker_is_lost_while_the_operator_is_made(client, small, monkeypatch)
 
 def test_a_worker_restarts_at_its_old_address(client, small, monkeypatch):
     def forget():
-        from mne_group_inverse import _cluster
+        from mne_group_inverse import _dask
 
-        for call in list(_cluster._threads):
-            _cluster._stop(call)
-        _cluster._parts.clear()
+        for call in list(_dask._threads):
+            _dask._stop(call)
+        _dask._parts.clear()
 
     def restart_once(client, function, *arguments, **options):
         calls.append(function)
-        if calls.count(_cluster._advance) == 3 and function is _cluster._advance:
+        if calls.count(_dask._advance) == 3 and function is _dask._advance:
             client.run(forget, workers=options["workers"][:1])
         return ask(client, function, *arguments, **options)
 
-    inv, ask, calls = on_cluster(make_inv, small), _cluster._ask, []
-    monkeypatch.setattr(_cluster, "_ask", restart_once)
+    inv, ask, calls = on_cluster(make_inv, small), _dask._ask, []
+    monkeypatch.setattr(_dask, "_ask", restart_once)
     with pytest.warns(RuntimeWarning, match="has restarted.*starts again"):
         assert len(mgi.apply_group_inverse(small.evokeds, inv, "champagne")) == 3
 
@@ -199,17 +199,17 @@ def test_a_workers_folder_and_memory(client, small, tmp_path, monkeypatch):
 
 
 def test_a_worker_is_killed(client, small, monkeypatch):
-    ask, calls = _cluster._ask, []
+    ask, calls = _dask._ask, []
 
     def kill_one(client, function, *arguments, **options):
         calls.append(function)
-        if calls.count(_cluster._advance) == 30 and function is _cluster._advance:
+        if calls.count(_dask._advance) == 30 and function is _dask._advance:
             os.kill(victim, signal.SIGKILL)
         return ask(client, function, *arguments, **options)
 
     inv, victim = on_cluster(make_inv, small), max(client.run(os.getpid).values())
     expected = mgi.apply_group_inverse(small.evokeds, make_inv(small), **QUICK)
-    monkeypatch.setattr(_cluster, "_ask", kill_one)
+    monkeypatch.setattr(_dask, "_ask", kill_one)
     with pytest.warns(RuntimeWarning, match="was lost.*starts again"):
         assert_same(
             mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 1e-6

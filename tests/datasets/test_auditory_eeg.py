@@ -10,7 +10,7 @@ import pytest
 from helpers import REAL_DATA, needs_real_data, rms
 
 import mne_group_inverse as mgi
-from mne_group_inverse.datasets import _auditory_eeg
+from mne_group_inverse.datasets import _eeg
 
 
 @pytest.fixture
@@ -18,10 +18,10 @@ def origin(tmp_path, monkeypatch):
     """Serve stand-ins for the two files on loopback."""
     folder = tmp_path / "origin"
     folder.mkdir()
-    for name in _auditory_eeg.AUDITORY.sha256:
+    for name in _eeg.AUDITORY.sha256:
         (folder / name).write_text(name)
         monkeypatch.setitem(
-            _auditory_eeg.AUDITORY.sha256,
+            _eeg.AUDITORY.sha256,
             name,
             hashlib.sha256(name.encode()).hexdigest(),
         )
@@ -29,7 +29,7 @@ def origin(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         monkeypatch.setattr(
-            _auditory_eeg.AUDITORY, "origin", f"http://127.0.0.1:{server.server_port}/"
+            _eeg.AUDITORY, "origin", f"http://127.0.0.1:{server.server_port}/"
         )
         monkeypatch.setattr("time.sleep", lambda seconds: None)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -38,7 +38,7 @@ def origin(tmp_path, monkeypatch):
 
 
 def fetch(path=None, download=True):
-    source = _auditory_eeg.AUDITORY
+    source = _eeg.AUDITORY
     (folder,) = {source.fetch(path, name, download).parent for name in source.sha256}
     return folder
 

@@ -251,7 +251,7 @@ def test_bad_parameters(study, loose_inv, options, message):
 
 
 def test_too_large_for_memory(study, inv, monkeypatch):
-    monkeypatch.setattr("mne_group_inverse._resources.memory_limit", lambda: 1e5)
+    monkeypatch.setattr("mne_group_inverse._utils.parallel.memory_limit", lambda: 1e5)
     with pytest.raises(ValueError, match=r"needs about .* GB.*Crop"):
         mgi.apply_group_inverse(study.evokeds, inv, "mwe")
     with pytest.raises(ValueError, match=r"needs about .* GB.*coarser"):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers import sinkhorn
+from mne_group_inverse._methods.wasserstein import sinkhorn
 
 
 def foci(study, rows, amplitudes):

@@ -5,9 +5,9 @@ from helpers import make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator.folds import make_fold
+from mne_group_inverse._inverse.compare import make_fold
+from mne_group_inverse._methods.evidence import reml
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.evidence.reml import reml
 
 
 def test_free_energy_from_the_forward(small):

@@ -8,7 +8,7 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator.channels import match_channels
+from mne_group_inverse._operator.sensors import match_channels
 
 NAMES = ["ann", "bo", "cy"]
 

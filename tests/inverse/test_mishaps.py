@@ -10,8 +10,9 @@ from helpers import assert_same, make_inv, meg_forward, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._inverse.check.disagreement import find_outliers
+from mne_group_inverse._checks.group import find_outliers
 from mne_group_inverse._methods import METHODS
+from mne_group_inverse._operator.fsaverage import make_source_space
 from mne_group_inverse._operator.group_inverse import group_of
 
 CORRECTED = [name for name, method in METHODS.items() if not method.uses_given_noise]
@@ -329,7 +330,7 @@ def test_morphing_keeps_a_thresholded_maps_values():
     """Four of the subject's sources fall on each of the template's."""
     heads = mgi.simulation.make_heads(1, sensors="opm", spacing="ico3", random_state=0)
     study = mgi.simulation.simulate_study(heads, n_sources=1, random_state=0)
-    inv = make_inv(study, src=mgi._fsaverage.make_source_space("ico2"), loose=0.2)
+    inv = make_inv(study, src=make_source_space("ico2"), loose=0.2)
     (smooth,), (sparse,) = (
         mgi.apply_group_inverse(study.evokeds, inv, method) for method in ("MNE", "mwe")
     )

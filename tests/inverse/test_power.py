@@ -5,7 +5,7 @@ from helpers import assert_same, make_inv
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers.contrast import find_changes
+from mne_group_inverse._methods.power import find_changes
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)
 

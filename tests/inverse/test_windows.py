@@ -7,7 +7,7 @@ from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods.common import constants
+from mne_group_inverse._methods import sparse
 
 FAST = {"method": "mtw", "q": 1}
 
@@ -154,8 +154,8 @@ def test_windows_beside_a_response_need_less(
     epochs_study, noise_study, epochs_inv, monkeypatch
 ):
     """With no further test, the baseline is solved too; noise alone still is not."""
-    monkeypatch.setattr(constants, "DRAWN_NOISE_SLACK", 0.1)
-    monkeypatch.setattr(constants, "FURTHER_NOISE_SLACK", 0.1)
+    monkeypatch.setattr(sparse, "DRAWN_NOISE_SLACK", 0.1)
+    monkeypatch.setattr(sparse, "FURTHER_NOISE_SLACK", 0.1)
     options = FAST | {"window": [(-0.1, -0.04), (0.08, 0.14)]}
     stcs = mgi.apply_group_inverse(epochs_study.evokeds, epochs_inv, **options)
     assert total(stcs)[0] > 0

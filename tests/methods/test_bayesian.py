@@ -5,9 +5,9 @@ from helpers import amplitude_near, assert_same, make_inv, recovered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods import dipoles
+from mne_group_inverse._methods.dipoles import method as dipoles
+from mne_group_inverse._methods.dipoles.chain import Chain
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.dipoles.chain import Chain
 
 SHORT = {"n_samples": 8, "random_state": 0}
 RUNS = {

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers.champagne import constants
-from mne_group_inverse._solvers.champagne.blobs import (
+from mne_group_inverse._methods.champagne import constants
+from mne_group_inverse._methods.champagne.solver import (
     SourcePrior,
     blob_radius,
     make_blobs,

@@ -5,12 +5,11 @@ from helpers import assert_same, make_inv, recovered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._numba import NumbaBackend
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.convex import Design
+from mne_group_inverse._methods.lasso import solver
+from mne_group_inverse._methods.lasso.solver import CoordinateSolver, individual_groups
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.coordinate import solver
-from mne_group_inverse._solvers.coordinate.groups import individual_groups
-from mne_group_inverse._solvers.coordinate.solver import CoordinateSolver
-from mne_group_inverse._solvers.design import Design
 
 METHODS = pytest.mark.parametrize("method", ["lasso", "group_lasso", "dirty"])
 

@@ -5,10 +5,14 @@ from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends._numba import NumbaBackend
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.lasso.regions import (
+    RegionData,
+    RegionLasso,
+    learn_weights,
+    make_region,
+)
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._solvers.region_weights import RegionData, learn_weights
-from mne_group_inverse._solvers.regions import RegionLasso, make_region
 
 
 @pytest.fixture(scope="module")

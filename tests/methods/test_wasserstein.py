@@ -5,7 +5,7 @@ from helpers import QUICK, assert_same, make_inv, meg_head_model, recovered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
-from mne_group_inverse._solvers.wasserstein import newton
+from mne_group_inverse._methods.wasserstein import newton
 
 
 def assert_recovers(stcs, study, tol=0.3):

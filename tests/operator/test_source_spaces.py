@@ -19,8 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse._operator import template
+from mne_group_inverse._operator import fsaverage, template
 from mne_group_inverse._operator.group_inverse import group_of
 
 
@@ -90,7 +89,7 @@ def test_own_source_spaces(study, anatomy, own):
     subjects_dir, orders = anatomy
     inv = make_inv(study, forwards=own, subjects_dir=subjects_dir, loose=0.2)
     # A source's true place on the template is its number before the renumbering.
-    sphere = _fsaverage.read_surface("sphere", "lh")[0]
+    sphere = fsaverage.read_surface("sphere", "lh")[0]
     for model, forward, order in zip(group_of(inv).subjects, own, orders, strict=True):
         places = sphere[np.argsort(order[0])[forward["src"][0]["vertno"]]]
         gaps = np.linalg.norm(places[:, None] - sphere[study.src[0]["vertno"]], axis=2)

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 import mne_group_inverse as mgi
-from mne_group_inverse._cli.command import main, make_parser
-from mne_group_inverse._cli.design import read_design
+from mne_group_inverse._bids.command import main, make_parser, read_design
 
 ODD = "=1+2 <b>/../x"
 
@@ -183,7 +182,7 @@ def test_command(root, capsys, monkeypatch):
         mne.write_forward_solution(path, forward, overwrite=True)
     for name in SLOW_FIGURES:  # slow
         monkeypatch.setattr(
-            f"mne_group_inverse.viz._story.{name}", lambda *_, **__: plt.figure()
+            f"mne_group_inverse.viz._report.{name}", lambda *_, **__: plt.figure()
         )
     people = "Participant_ID;AGE;x\n\n3;20,5;n/a\nSUB-01;31;\nsub-02;27,25;a\n"
     (root.parents[1] / "participants.tsv").write_text(people, "utf-8-sig")

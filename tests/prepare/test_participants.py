@@ -1,8 +1,7 @@
 import pandas as pd
 import pytest
 
-from mne_group_inverse._prepare.participants import read_participants
-from mne_group_inverse.stats._variables import Subjects
+from mne_group_inverse.stats._variables import Subjects, read_participants
 
 PLAIN = "participant_id\tage\tgroup\nsub-01\t21.5\tpatient\nsub-02\t30\tcontrol\n"
 

@@ -11,11 +11,10 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage
-from mne_group_inverse._anatomy import Anatomy
+from mne_group_inverse._head.atlas import Anatomy
+from mne_group_inverse._head.electrodes import read_electrodes, stack, standard_cap
+from mne_group_inverse._operator import fsaverage
 from mne_group_inverse._operator.group_inverse import metadata_of
-from mne_group_inverse._prepare.electrodes import read_electrodes
-from mne_group_inverse._prepare.layouts import stack, standard_cap
 
 NAMES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()
 NOISE = np.random.default_rng(0).normal(0, 2e-7, (len(NAMES), 2))
@@ -40,7 +39,7 @@ def placed(names, points):
 
 
 def digitised(move=lambda points: points, names=NAMES):
-    points = positions(named().set_montage(_fsaverage.standard_montage()))
+    points = positions(named().set_montage(fsaverage.standard_montage()))
     points += np.random.default_rng(0).normal(0, 0.0015, points.shape)
     return placed(names, move(points))
 
@@ -67,7 +66,7 @@ def mismatch(forward, expected):
 
 @pytest.fixture(scope="module")
 def by_mne():
-    src, bem = _fsaverage.make_source_space("ico2"), _fsaverage.eeg_head_model()
+    src, bem = fsaverage.make_source_space("ico2"), fsaverage.eeg_head_model()
     return mne.make_forward_solution(digitised(), "fsaverage", src, bem, mindist=4)
 
 
@@ -207,7 +206,7 @@ def test_cache(tmp_path, monkeypatch):
     first = make(named(), cache_dir=tmp_path)
     (path,) = tmp_path.iterdir()
     with monkeypatch.context() as patch:
-        patch.delattr(_fsaverage, "eeg_head_model")
+        patch.delattr(fsaverage, "eeg_head_model")
         assert mismatch(make(named(), cache_dir=tmp_path), first) == 0
     path.write_bytes(path.read_bytes()[:999])
     assert mismatch(make(named(), cache_dir=tmp_path), first) == 0
@@ -217,11 +216,11 @@ def test_cache(tmp_path, monkeypatch):
 def test_choice_of_head(tmp_path, monkeypatch):
     def fetch(subjects_dir):
         assert os.environ["SUBJECTS_DIR"]  # or MNE would change the user's settings
-        whites = [space["rr"] for space in _fsaverage.make_source_space("ico2")]
+        whites = [space["rr"] for space in fsaverage.make_source_space("ico2")]
         write_subject(subjects_dir, "fsaverage", whites)
         (folder := subjects_dir / "fsaverage" / "bem").mkdir(exist_ok=True)
         path = folder / "fsaverage-5120-5120-5120-bem-sol.fif"
-        mne.write_bem_solution(path, _fsaverage.eeg_head_model())
+        mne.write_bem_solution(path, fsaverage.eeg_head_model())
 
     def fail(subjects_dir):
         raise ConnectionError
@@ -262,7 +261,7 @@ def test_the_head_goes_with_the_forward(tmp_path):
         np.vstack([s["rr"][s["vertno"]] for s in inv.src]),
     )
     assert mgi.extract_waveforms(result, inv, label).data.any()
-    is_wall = _fsaverage.is_medial_wall(points)
+    is_wall = fsaverage.is_medial_wall(points)
     assert is_wall.any() and np.array_equal(result.stcs[0].data.any(axis=1), ~is_wall)
     whole = mgi.make_group_inverse(evoked, make(named()), None, exclude=[])
     assert mgi.apply_group_inverse(evoked, whole, "MNE")[0].data.all()
@@ -288,7 +287,7 @@ def test_meg_on_a_smaller_head(opm_heads):
     rng, scale = np.random.default_rng(0), 0.85
     path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
     lpa, nasion, rpa = (scale * point["r"] for point in mne.io.read_fiducials(path)[0])
-    scalp = scale * _fsaverage.read_scalp()[0]
+    scalp = scale * fsaverage.read_scalp()[0]
     shape = rng.choice(scalp[scalp[:, 2] > -0.02], 80) + rng.normal(0, 0.001, (80, 3))
     info = mne.pick_info(opm_heads.infos[0], range(0, 85, 3))
     montage = mne.channels.make_dig_montage(
@@ -300,7 +299,7 @@ def test_meg_on_a_smaller_head(opm_heads):
     )
     forward = make(info.set_montage(montage))
     true = np.vstack(
-        [s["rr"][s["vertno"]] for s in _fsaverage.make_source_space("ico2")]
+        [s["rr"][s["vertno"]] for s in fsaverage.make_source_space("ico2")]
     )
     in_head = mne.transforms.apply_trans(to_head, scale * true)
     assert cdist(forward["source_rr"], in_head).min(axis=1).max() < 0.003
@@ -328,14 +327,14 @@ def digitise(info, extra=(), order=(0, 1, 2)):
     """The template's own head, with the fiducials in some order, and more points."""
     path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
     marks = np.array([point["r"] for point in mne.io.read_fiducials(path)[0]])
-    scalp = _fsaverage.read_scalp()[0]
+    scalp = fsaverage.read_scalp()[0]
     shape = np.random.default_rng(0).choice(scalp[scalp[:, 2] > -0.02], 100)
     lpa, nasion, rpa = marks[list(order)]
     points = np.vstack([shape, np.reshape(extra, (-1, 3))])
     montage = mne.channels.make_dig_montage(None, nasion, lpa, rpa, points, None, "mri")
     info = mne.pick_info(info, range(0, 85, 3))
     turn = mne.channels.compute_native_head_t(montage)["trans"]
-    pose = turn @ _fsaverage.read_trans()["trans"] @ info["dev_head_t"]["trans"]
+    pose = turn @ fsaverage.read_trans()["trans"] @ info["dev_head_t"]["trans"]
     info["dev_head_t"] = mne.Transform("meg", "head", pose)
     return info.set_montage(montage)
 
@@ -406,7 +405,7 @@ def test_a_damaged_forward_in_the_cache(tmp_path):
 def test_the_real_fsaverage(tmp_path, monkeypatch):
     """Its surfaces are thinned to ico2 for speed, and the cortex is fsaverage5's."""
     folder = tmp_path / "MNE-fsaverage-data"
-    whites = [space["rr"] for space in _fsaverage.make_source_space("ico2")]
+    whites = [space["rr"] for space in fsaverage.make_source_space("ico2")]
     write_subject(folder, "fsaverage", whites)
     shutil.copytree(
         REAL_DATA / "fsaverage/label",
@@ -434,7 +433,7 @@ def test_the_real_fsaverage(tmp_path, monkeypatch):
     for surface, sigma in zip(surfaces, (0.3, 0.015, 0.3), strict=True):
         surface["sigma"] = sigma
     info = placed(NAMES, stack(standard_cap(), NAMES))
-    parts = _fsaverage.make_source_space("ico2"), mne.make_bem_solution(surfaces)
+    parts = fsaverage.make_source_space("ico2"), mne.make_bem_solution(surfaces)
     by_mne = mne.make_forward_solution(info, "fsaverage", *parts, mindist=4)
     assert mismatch(forward, by_mne) < 1e-3
     place = [-0.05, -0.02, 0.055]  # the hand's area, behind the central sulcus

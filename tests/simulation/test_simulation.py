@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 from mne_group_inverse.simulation import make_heads, simulate_study
-from mne_group_inverse.simulation._fields import compute_forward
-from mne_group_inverse.simulation._sensors import meg_head_model
+from mne_group_inverse.simulation._heads import compute_forward, meg_head_model
 
 
 def test_heads_differ_in_folding_and_position(heads):

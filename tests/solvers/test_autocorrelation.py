@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from mne_group_inverse._solvers.noise import (
+from mne_group_inverse._methods.gaussian import (
     count_for_variance,
     estimate_autocorrelation,
     peak_variance,

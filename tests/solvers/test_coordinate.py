@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._solvers.coordinate import solver
-from mne_group_inverse._solvers.coordinate.groups import (
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.convex import Design
+from mne_group_inverse._methods.lasso import solver
+from mne_group_inverse._methods.lasso.solver import (
+    CoordinateSolver,
     Groups,
     individual_groups,
     join_groups,
     site_groups,
 )
-from mne_group_inverse._solvers.coordinate.solver import CoordinateSolver
-from mne_group_inverse._solvers.design import Design
 
 ANCHORS = [np.arange(14), np.arange(2, 13), np.arange(14) // 2 * 2]
 VARIANCES = np.array([1.0, 2.0, 0.5])

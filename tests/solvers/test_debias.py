@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from mne_group_inverse._solvers.debias import _make_pooling, refit
-from mne_group_inverse._solvers.temporal import compress
+from mne_group_inverse._methods.convex import _make_pooling, refit
+from mne_group_inverse._methods.gaussian import compress
 
 
 def test_strong_sources_come_out_as_least_squares():

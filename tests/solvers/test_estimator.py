@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mne_group_inverse._solvers.estimator import (
+from mne_group_inverse._methods.gaussian import (
     GaussianEstimator,
     cross_validation_error,
 )

@@ -5,11 +5,11 @@ from scipy import optimize, sparse, stats
 from scipy.linalg import block_diag, expm
 from scipy.special import digamma, logsumexp
 
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._solvers import evidence, mem, mesh
-from mne_group_inverse._solvers.gala import Gala
-from mne_group_inverse._solvers.posterior import gaussian_posterior
-from mne_group_inverse._solvers.temporal import split_window
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods import evidence, reml
+from mne_group_inverse._methods.gala import Gala
+from mne_group_inverse._methods.gaussian import gaussian_posterior, split_window
+from mne_group_inverse._operator import template
 
 
 def ring(size):
@@ -106,7 +106,7 @@ def test_gala_posterior():
     anchors = [np.arange(10), np.array([0, 0, 1, 2, 3, 5, 6, 9])]
     gains = [rng.normal(size=(3 * len(own), 5)) for own in anchors]
     data = rng.normal(size=(2, 10))
-    gala = Gala(gains, anchors, mesh.smoother(ring(10)), data, 0.01)
+    gala = Gala(gains, anchors, template.smoother(ring(10)), data, 0.01)
     sites, batches = np.concatenate(anchors), np.concatenate(gala.batches)
     assert np.bincount(batches).tolist() == [5, 9, 4]
     fit, same = gala.fits[-1], block_diag(np.ones((10, 10)), np.ones((8, 8)))
@@ -142,7 +142,7 @@ def test_mem_dual():
         lambda u: u @ u / 4 - u @ data[0] + logsumexp(terms(u), axis=0).sum(),
         np.zeros(5),
     )
-    active, converged = mem.solve_dual(rows, owners, chances, data, 0.5)
+    active, converged = reml.solve_dual(rows, owners, chances, data, 0.5)
     assert converged
     assert_allclose(
         active, np.exp(terms(best.x)[1] - logsumexp(terms(best.x), 0)), 1e-3
@@ -154,12 +154,12 @@ def test_mem_dual():
 
 def test_smoother_patches_and_parcels():
     adjacency = ring(12)
-    smooth = mesh.smoother(adjacency)
+    smooth = template.smoother(adjacency)
     assert_allclose(
         smooth.toarray(), expm(0.3 * (adjacency - 2 * np.eye(12))), atol=4e-4
     )
     scores = np.r_[9, np.zeros(5), 5, np.zeros(5)]
-    assert mesh.grow_parcels(adjacency, scores, 2).tolist() == [
+    assert template.grow_parcels(adjacency, scores, 2).tolist() == [
         0,
         0,
         0,
@@ -174,6 +174,8 @@ def test_smoother_patches_and_parcels():
         0,
     ]
     positions = np.array([[x, y, 0] for x in (-1, 1) for y in range(6)])
-    patches = mesh.bilateral_patches(sparse.eye_array(12, format="csr"), positions, 2)
+    patches = template.bilateral_patches(
+        sparse.eye_array(12, format="csr"), positions, 2
+    )
     members = [np.flatnonzero(column).tolist() for column in patches.toarray().T]
     assert members == [[0], [5], [6], [11], [0, 6], [5, 11]]

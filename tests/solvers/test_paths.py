@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
-from mne_group_inverse._solvers.paths import paths_from_neighbors
+from mne_group_inverse._operator.template import paths_from_neighbors
 
 
 @pytest.mark.parametrize("limit", [0, 0.3, np.inf])

@@ -3,8 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import binom, multivariate_normal
 
-from mne_group_inverse._solvers.presence import VARIANCES, _scan, field_length
-from mne_group_inverse._solvers.prevalence import exceeds_prevalence, find_present
+from mne_group_inverse.stats._presence import (
+    VARIANCES,
+    _scan,
+    exceeds_prevalence,
+    field_length,
+    find_present,
+)
 
 
 @pytest.mark.parametrize("n_orient", [1, 3])

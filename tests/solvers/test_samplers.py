@@ -6,22 +6,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.special import gammaln, softmax
 
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._methods.common.sampling import r_hat
-from mne_group_inverse._solvers.dipoles import chain, likelihood, model
-from mne_group_inverse._solvers.dipoles.model import make_model
-from mne_group_inverse._solvers.dipoles.modes import find_modes
-from mne_group_inverse._solvers.evidence.ascent import GammaPrior
-from mne_group_inverse._solvers.evidence.rows import RowModel
-from mne_group_inverse._solvers.posterior import mixture_posterior
-from mne_group_inverse._solvers.samplers.gibbs import GibbsChain
-from mne_group_inverse._solvers.samplers.lp import (
-    LpChain,
-    source_covariances,
-    variance_factors,
-)
-from mne_group_inverse._solvers.samplers.record import pool_posteriors
-from mne_group_inverse._solvers.temporal import split_window
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.dipoles import chain, model
+from mne_group_inverse._methods.dipoles import model as likelihood
+from mne_group_inverse._methods.dipoles.method import find_modes
+from mne_group_inverse._methods.dipoles.model import make_model
+from mne_group_inverse._methods.evidence import GammaPrior, RowModel
+from mne_group_inverse._methods.gaussian import mixture_posterior, split_window
+from mne_group_inverse._methods.hmne import GibbsChain
+from mne_group_inverse._methods.lp import LpChain, source_covariances, variance_factors
+from mne_group_inverse._methods.sampling import pool_posteriors, r_hat
 
 SEED = np.random.SeedSequence(0)
 N_PRIOR, N_SWEEPS = 200_000, 3000

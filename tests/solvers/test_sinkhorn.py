@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._solvers.sinkhorn import sinkhorn_barycenter
-from mne_group_inverse._solvers.tiling import nearby_blocks
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.wasserstein.sinkhorn import sinkhorn_barycenter
+from mne_group_inverse._operator.template import nearby_blocks
 
 
 def barycenter(masses, distances, *options):

@@ -6,13 +6,14 @@ import pytest
 from helpers import point_tiles
 from numpy.testing import assert_allclose
 
-from mne_group_inverse._backends._numba import NumbaBackend
-from mne_group_inverse._methods.common.sparse import SparseModel
-from mne_group_inverse._solvers.design import Design
-from mne_group_inverse._solvers.wasserstein import newton, screening
-from mne_group_inverse._solvers.wasserstein.dual import Transport
-from mne_group_inverse._solvers.wasserstein.line_search import Line
-from mne_group_inverse._solvers.wasserstein.solver import WassersteinSolver
+from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._methods.convex import Design
+from mne_group_inverse._methods.sparse import SparseModel
+from mne_group_inverse._methods.wasserstein import newton
+from mne_group_inverse._methods.wasserstein import solver as screening
+from mne_group_inverse._methods.wasserstein.dual import Transport
+from mne_group_inverse._methods.wasserstein.newton import Line
+from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 
 SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
 N_SITES = 7
@@ -147,8 +148,8 @@ def test_optimum(options, weighted):
 
 @pytest.mark.parametrize("signed", [False, True])
 def test_learned_noise_solves_the_concomitant_problem(signed, monkeypatch):
-    monkeypatch.setattr("mne_group_inverse._methods.common.sparse._NOISE_TOL", 1e-4)
-    monkeypatch.setattr("mne_group_inverse._methods.common.sparse.ROUGH_TOL", 1e-10)
+    monkeypatch.setattr("mne_group_inverse._methods.sparse._NOISE_TOL", 1e-4)
+    monkeypatch.setattr("mne_group_inverse._methods.sparse.ROUGH_TOL", 1e-10)
     monkeypatch.setattr(SparseModel, "_debias", lambda self, *solved: solved)
     toy = Toy(signed, seed=3)
     model = SparseModel(

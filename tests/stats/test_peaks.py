@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 import mne_group_inverse as mgi
-from mne_group_inverse._anatomy import Anatomy
+from mne_group_inverse._head.atlas import Anatomy
 from mne_group_inverse._operator.template import template_of
 from mne_group_inverse.stats import find_peaks
 

@@ -11,6 +11,8 @@ from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
+from mne_group_inverse.simulation._heads import normal_gain
+from mne_group_inverse.simulation._realistic import with_rate
 from mne_group_inverse.stats import find_peaks
 
 MNI = ["mni_x", "mni_y", "mni_z"]
@@ -26,9 +28,9 @@ def study(opm_heads):
     rows = cdist([SHARED, PRIVATE], points).argmin(axis=1)
     waves = np.exp(-0.5 * ((np.arange(16) - np.array([[4], [12]])) / 1.5) ** 2)
     forwards, evokeds = opm_heads.forwards * 3, []
-    info = mgi.simulation._realistic.with_rate(opm_heads.infos[0], 200)
+    info = with_rate(opm_heads.infos[0], 200)
     for index, forward in enumerate(forwards):
-        fields = mgi.simulation._fields.normal_gain(forward, rows)
+        fields = normal_gain(forward, rows)
         fields *= np.array([8 * HAS[index], 30 * (index == 3)]) / np.linalg.norm(
             fields, axis=0
         )
@@ -92,7 +94,7 @@ def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkey
     assert_frame_equal(
         find_peaks(read, study[1], min_stability=0), table, rtol=1e-7, atol=0
     )
-    monkeypatch.delattr("mne_group_inverse._inverse.use.resample.map_subjects")
+    monkeypatch.delattr("mne_group_inverse._inverse.refit.map_subjects")
     find_peaks(result, study[1], by_subject=True, min_stability=0)
 
 

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import mne_group_inverse as mgi
-from mne_group_inverse import _fsaverage, viz
+from mne_group_inverse import viz
+from mne_group_inverse._operator import fsaverage
 from mne_group_inverse._operator.group_inverse import group_of
 
 plt.switch_backend("agg")
@@ -37,7 +38,7 @@ def fitted(small, own_inv):
 
 
 def test_map_and_foci_are_on_the_right_spot_of_the_cortex(small):
-    inv, points = make_inv(small), _fsaverage.read_surface("infl", "rh")[0]
+    inv, points = make_inv(small), fsaverage.read_surface("infl", "rh")[0]
     row = 162 + points[:162, 0].argmax()  # the most lateral one on the right
     stc = make_estimate(small.src, {row: 3e-8})
     figure = viz.plot_group_map(stc, inv)

@@ -1,0 +1,146 @@
+"""What a solver may ask of a device."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._utils.parallel import Peers
+
+#: An array of ``Backend.xp``. Double precision unless stated.
+Array = Any
+
+T = TypeVar("T")
+
+
+class Tiles(NamedTuple):
+    """A sparse symmetric sites x sites matrix, as dense blocks of nearby rows.
+
+    Tile ``t`` has the rows ``rows[row_start[t]:row_start[t + 1]]`` and the columns
+    ``columns[column_start[t]:column_start[t + 1]]``. Its single-precision entries
+    begin at ``values[value_start[t]]``, row after row.
+    """
+
+    rows: Array
+    row_start: Array
+    columns: Array
+    column_start: Array
+    values: Array
+    value_start: Array
+
+
+class Blocks(NamedTuple):
+    """A working set of block coordinate descent.
+
+    Entry ``e`` holds the orientations that begin at ``row[e]`` of ``gram[subject[e]]``.
+    Group ``g`` has the entries from ``group_start[g]``, and part ``p`` the groups from
+    ``part_start[p]``. Parts share no subject, and a group's entries are sorted by
+    subject.
+    """
+
+    gram: Array
+    subject: Array
+    row: Array
+    l1: Array
+    group_start: Array
+    weight: Array
+    part_start: Array
+
+
+class Backend(Protocol):
+    """An array library, and the kernels that it lacks.
+
+    A gain comes from ``upload_gain``, and is (n_sources * n_orient, n_channels).
+    All other arrays hold every subject, padded with zeros to the largest size.
+    """
+
+    xp: Any
+    n_threads: int
+    peers: Peers
+
+    @property
+    def host(self) -> "Backend":
+        """The CPU's threads, for work on NumPy's arrays."""
+
+    def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
+        """Do as the built-in does, with a few items at once if that is useful."""
+
+    def upload_gain(self, gain: np.ndarray) -> Array:
+        """Put a contiguous single-precision gain on the device."""
+
+    def to_host(self, array: Array) -> np.ndarray:
+        """Return a device array as a NumPy array."""
+
+    def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
+        """Call a function on consecutive slices of items, concurrently if useful."""
+
+    def correlate(self, gains: Sequence[Array], fields: Array, n_rows: int) -> Array:
+        """Compute ``L' fields``: (subject, time, channel) to (subject, row, time)."""
+
+    def predict(
+        self, gains: Sequence[Array], currents: Array, scales: Array, n_channels: int
+    ) -> Array:
+        """Compute ``L X``: (subject, source, orient, time) to (subject, time, channel).
+
+        ``X`` is ``currents`` times ``scales`` (subject, source). On the CPU, sources
+        whose scale is zero cost nothing.
+        """
+
+    def scalings(
+        self, bases: Array, power: int, source_sites: Array, n_sites: int
+    ) -> tuple[Array, Array]:
+        """Raise (subject, polarity, source) to a power, and also sum it per site.
+
+        Sources whose anchor is negative give zero.
+        """
+
+    def convolve(self, tiles: Tiles, maps: Array) -> Array:
+        """Multiply each of (map, site) by the matrix."""
+
+    def dense_columns(self, tiles: Tiles, sites: Array) -> Array:
+        """Extract the columns of some distinct sites, as (site, chosen site)."""
+
+    def log_sum_exp(
+        self, left: Array, left_rows: Array, right: Array, right_rows: Array
+    ) -> Array:
+        """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
+
+    def combine_rows(self, weights: Array, rows: Array) -> Array:
+        """Compute ``weights @ rows``. On the CPU, weights of zero cost nothing."""
+
+    def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
+        """Compute ``pairs @ rows.T`` for (2, any, entry), as (2, any, row).
+
+        Where the (any, row) of ``weights`` is zero, the products may be left at zero.
+        """
+
+    def invert_positive(self, matrices: Array) -> Array:
+        """Invert (any, row, column) of small positive definite matrices."""
+
+    def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
+        """Evaluate Gaussians, given (any, lower triangle) of C and roots of R.
+
+        It returns ``-(log|C| + tr(C^-1 R)) / 2``, and (2, any, lower triangle) of
+        ``C^-1 R C^-1`` and ``C^-1``. Entries off their diagonals are doubled, so that
+        a product with another triangle is the matrices' inner product.
+        """
+
+    def curvatures(self, blocks: Blocks, n_orient: int) -> Array:
+        """Bound each entry's curvature, alone and within its group, as (2, entry)."""
+
+    def descend(
+        self,
+        blocks: Blocks,
+        curvature: Array,
+        ridge: float,
+        active: Array,
+        values: Array,
+        correlation: Array,
+        n_iterates: int,
+        n_epochs: int,
+    ) -> Array:
+        """Update the active parts' groups in turn, ``n_epochs`` times per iterate.
+
+        It returns (iterate, entry, orient, time), beginning with ``values``, and
+        updates ``correlation``, which is ``L' residual`` as (subject, row, time).
+        """

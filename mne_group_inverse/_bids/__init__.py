@@ -1,0 +1,1 @@
+"""Studies that mne-bids-pipeline has processed: their reader, and the command."""

@@ -1,3 +1,0 @@
-"""The command ``mne-group-inverse``."""
-
-from .command import main

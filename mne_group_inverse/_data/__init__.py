@@ -1,0 +1,1 @@
+"""A user's data and estimates, as the operator's subjects have them."""

@@ -1,0 +1,1 @@
+"""Template heads: forwards with no MRI, and the names of places."""

@@ -1,1 +1,0 @@
-"""Steps 2 and 3: finding faults in the data, and correcting them."""

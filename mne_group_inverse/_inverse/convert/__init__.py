@@ -1,1 +1,0 @@
-"""Step 5: one subject's arrays, as MNE's estimates."""

@@ -1,1 +1,0 @@
-"""Step 4: whitening the data, and running a method on a device or on a cluster."""

@@ -1,1 +1,0 @@
-"""Step 6: the subjects' outputs, as one result; and its file."""

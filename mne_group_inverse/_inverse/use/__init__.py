@@ -1,1 +1,0 @@
-"""What users do beside a solve: morph, average, export and compare."""

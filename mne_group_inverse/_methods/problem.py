@@ -1,0 +1,853 @@
+"""What a method is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .._backends.cpu import NumbaBackend
+from .._backends.interface import Backend
+from .._data.subjects import Extent, GroupData, SubjectData
+from .._operator.for_mne import MneModel, make_mne_model
+from .._operator.models import Group, SubjectModel, rows_in_label
+from .._operator.template import Template, scale_rows
+from .._utils.arguments import blame, name_subject, open_container, per_subject
+from .._utils.findings import Finding
+from .._utils.parallel import Peers, cached_property, run_jobs
+from .champagne.solver import second_moment_roots
+from .convex import Design, Solution
+from .gaussian import (
+    WHITE,
+    Posterior,
+    Taper,
+    compress,
+    count_for_variance,
+    count_strong,
+    each_taper,
+    estimate_autocorrelation,
+    fit_spectrum,
+    peak_variance,
+)
+from .power import Changes, learn_changes
+
+#: What a root's rows are: sources whose orientations are independent and weighted by
+#: ``loose``; sources along their normals; or each orientation of each source.
+RootKind = Literal["loose", "normal", "rows"]
+
+
+@dataclass
+class WindowPrior:
+    """The Gaussian model under which a subject's estimate in a window is the mean."""
+
+    span: tuple[float, float]  # in seconds
+    #: Roots F in A m. The sources' covariance is the sum of their ``F F'``.
+    roots: list[tuple[RootKind, sparse.csr_array]]
+    #: The noise's variance on the leading axes, over what the whitener and nave give.
+    noise: np.ndarray
+    widespread: np.ndarray | None = None  # the variance of each such source
+
+
+@dataclass
+class SubjectPriors:
+    """All that a fit has learned of one subject."""
+
+    windows: list[WindowPrior]
+    nave: float
+    whitener: np.ndarray | None  # if the solve did not use the operator's
+    sensitivity: float  # the operator's, which tells that it is the same one
+    widespread: np.ndarray | None = None  # their (source, orient, pattern), in A m
+
+
+@dataclass
+class GroupPrior:
+    """The variances that a group shares."""
+
+    windows: list[tuple[float, float]]  # none for covariances
+    variances: np.ndarray  # (window, blob), in (A m)^2
+    centres: np.ndarray  # (blob, 3): where the blobs lie on the template
+    has_folds: bool  # whether the blobs hold coherent patches
+
+
+def overlaps(spans: list[tuple[float, float]], span: tuple[float, float]) -> np.ndarray:
+    """Find the fraction of a span that lies in each of some others."""
+    starts, stops = np.array(spans).T
+    margin = 1e-6  # so that a single sample has a length
+    common = np.minimum(stops + margin, span[1] + margin / 2) - np.maximum(
+        starts - margin, span[0] - margin / 2
+    )
+    fractions = np.maximum(common, 0) / (span[1] - span[0] + margin)
+    fractions[fractions < 1e-3 * fractions.max()] = 0  # neighbours that only touch
+    return fractions / max(fractions.sum(), 1)
+
+
+# What a method gives back.
+
+
+class SourceCovariance(NamedTuple):
+    """Each source's covariance at each time, as a weighted sum of a few terms."""
+
+    terms: np.ndarray  # (source, orient, orient, term), in (A m)^2
+    weights: sparse.csr_array  # (term, time)
+
+
+@dataclass
+class SubjectFit:
+    """One subject's estimate at some sources, as (source, orient, time).
+
+    Three orientations are the axes of head coordinates, and one is the normal.
+    """
+
+    sources: np.ndarray
+    currents: np.ndarray  # in A m
+    statistics: np.ndarray | None = None  # returned in their place, if given
+    #: Gives its part of the group's map, as (site, time). By default, its magnitude.
+    on_template: Callable[[], np.ndarray] | None = None
+    label_time_courses: np.ndarray | None = None  # (label, time)
+    covariance: SourceCovariance | None = None
+    probability: np.ndarray | None = None  # of a dipole at each source
+    #: Of each source, the power in (A m)^2 that a fit of covariances takes for noise.
+    background_power: np.ndarray | float = 0.0
+    #: For each window, if the method is linear once fitted and details are wanted.
+    priors: list[WindowPrior] = field(default_factory=list)
+    #: With them, the (source, orient, pattern) in A m of any widespread sources.
+    widespread: np.ndarray | None = None
+
+    @property
+    def values(self) -> np.ndarray:
+        """What the user's estimates show."""
+        return self.currents if self.statistics is None else self.statistics
+
+
+@dataclass
+class Convergence:
+    """The record of all solves behind one result."""
+
+    converged: bool = True
+    gap: float | None = None
+    n_iter: int = 0
+    advice: str = ""  # if it did not converge
+    #: Whatever else is amiss. The caller warns of it, since a worker's would be lost.
+    findings: list[Finding] = field(default_factory=list)
+
+    def record(self, solution: Solution, tol: float) -> None:
+        """Count a solve that was asked for that gap."""
+        self.converged &= solution.gap <= tol
+        self.advice = "A larger alpha makes the problem easier."
+        self.n_iter += solution.n_iter
+
+    def __iadd__(self, other: Convergence) -> Self:
+        if self.converged and not other.converged:
+            self.converged, self.advice = False, other.advice
+        gaps = [gap for gap in (self.gap, other.gap) if gap is not None]
+        self.gap = max(gaps, default=None)
+        self.n_iter += other.n_iter
+        self.findings = list(dict.fromkeys(self.findings + other.findings))
+        return self
+
+
+@dataclass
+class Fit:
+    """A method's result.
+
+    ``subjects`` may be a generator, so that dense estimates are converted one by one.
+    """
+
+    subjects: Iterable[SubjectFit]
+    params: dict[str, Any]
+    noise_scale: np.ndarray
+    convergence: Convergence = field(default_factory=Convergence)
+    tuning_curve: dict[str, np.ndarray] | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    has_timeless_map: bool = False  # the group's map has one sample for the window
+    has_widespread: bool = False  # sources that were learned from the group's mean
+    free_energy: float | None = None  # samplers have none, and get their estimate's
+    windows: list[tuple[float, float]] = field(default_factory=list)
+    group_prior: GroupPrior | None = None
+    #: Sentences for the methods text, on what departs from the method's paper.
+    remarks: list[str] = field(default_factory=list)
+
+
+# One subject's samples or covariances, and how much each counts.
+
+
+@dataclass
+class Recording:
+    """A subject's conditions, joined along time. Arrays run along it."""
+
+    data: np.ndarray  # (channel, time) in SI units
+    nave: np.ndarray
+    times: np.ndarray  # in seconds
+    tsteps: np.ndarray  # the sampling period
+    conditions: np.ndarray  # the index of the sample's condition
+    taper: np.ndarray  # the weight of the sample in this window, above 0 and up to 1
+    strong: np.ndarray  # (axis, time): whitened, on the axes that sources reach most
+    autocorrelation: np.ndarray  # of the noise, by lag
+    mean_nave: float  # over the whole epoch
+    size: float  # of its noise: a mark of the subject that no window changes
+    #: How many times larger than the group's its currents are, if they would dominate.
+    unit_factor: float = 1.0
+    #: What the operator's whitened noise was multiplied by; see ``with_background``.
+    axis_variances: np.ndarray | None = None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The noise variance that each sample is given.
+
+        Filtering gathers the noise in a few time courses. These weights leave the
+        noisiest with variance 1, so the data can pass for ``n_independent`` samples of
+        white noise.
+        """
+        return self.taper / peak_variance(self.autocorrelation, self._tapers)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the samples' noise is independent."""
+        return len(self.autocorrelation) == 1
+
+    @property
+    def n_independent(self) -> float:
+        """The number of white samples that would hold as much noise."""
+        return float(self.weights.sum())
+
+    @property
+    def n_for_variance(self) -> float:
+        """The number of white samples that would estimate a variance as precisely."""
+        return count_for_variance(self.autocorrelation, self._tapers)
+
+    def tapered(self, taper: Taper) -> Recording:
+        """Keep the samples of a window."""
+        kept = taper.samples
+        return replace(
+            self,
+            data=self.data[:, kept],
+            nave=self.nave[kept],
+            times=self.times[kept],
+            tsteps=self.tsteps[kept],
+            conditions=self.conditions[kept],
+            taper=taper.weights,
+            strong=self.strong[:, kept],
+        )
+
+    def pool(
+        self, values: np.ndarray, times: np.ndarray, only: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Average whitened (any, sample) over all trials, at the nearest of its times.
+
+        The result is in the units of a sample of ``mean_nave`` trials. So is the
+        noise's variance at each time, which is 0 where there are no data. ``only``
+        keeps one condition.
+        """
+        total, trials = np.zeros((len(values), len(times))), np.zeros(len(times))
+        for condition in np.unique(self.conditions) if only is None else [only]:
+            own = np.flatnonzero(self.conditions == condition)
+            if not self.data[:, own].any():  # it has no trials
+                continue
+            step, nave = self.tsteps[own[0]], self.nave[own[0]]
+            places = np.rint((times - self.times[own[0]]) / step).astype(int)
+            if len(times) == len(own) == 1:  # people often take each subject's own peak
+                places[:] = 0
+            has = (places >= 0) & (places < len(own))
+            total[:, has] += np.sqrt(nave) * values[:, own[places[has]]]
+            trials[has] += nave
+        variances = self.mean_nave / np.where(trials, trials, np.inf)
+        return total * variances / np.sqrt(self.mean_nave), variances
+
+    @property
+    def _tapers(self) -> list[np.ndarray]:
+        return np.split(self.taper, np.flatnonzero(np.diff(self.conditions)) + 1)
+
+
+def make_recording(
+    data: list[np.ndarray],
+    nave: list[float],
+    times: list[np.ndarray],
+    tsteps: list[float],
+    whitener: np.ndarray,
+    spectrum: np.ndarray,
+) -> Recording:
+    """Join a subject's conditions; the whitener's rows are the gain's principal axes.
+
+    Sources hardly reach the weaker half of those axes, so the noise is read there.
+    """
+    white = [whitener @ x * count**0.5 for x, count in zip(data, nave, strict=True)]
+    noise = [values[len(whitener) // 2 :] for values in white]
+    lengths = list(map(len, times))
+    return Recording(
+        data=np.hstack(data),
+        nave=np.repeat(nave, lengths),
+        times=np.concatenate(times),
+        tsteps=np.repeat(tsteps, lengths),
+        conditions=np.repeat(np.arange(len(data)), lengths),
+        taper=np.ones(sum(lengths)),
+        strong=np.hstack(white)[: count_strong(spectrum)].copy(),
+        autocorrelation=estimate_autocorrelation(noise),
+        mean_nave=float(np.average(nave, weights=lengths)),
+        size=float(np.linalg.norm(np.hstack(noise))),
+    )
+
+
+@dataclass
+class Moments:
+    """A factor of each covariance, side by side. Its columns have no order or time.
+
+    The mean outer product of a covariance's columns is that covariance.
+    """
+
+    data: np.ndarray  # (channel, column) in SI units
+    conditions: np.ndarray  # the index of the column's covariance
+    unit_factor: float = 1.0  # as in ``Recording``
+    changes: Changes | None = None  # for a method that learns; its root is in SI units
+
+    # Covariances are of single trials, and all columns count alike.
+    mean_nave = 1.0
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each column."""
+        return np.ones(len(self.conditions))
+
+    nave = weights
+
+    @property
+    def n_independent(self) -> float:
+        """What divides the sum of the columns' outer products."""
+        return len(self.conditions)
+
+
+# One subject, as a method sees it.
+
+# The least noise that is believed, relative to the covariance. Without a floor, data
+# with no noise would be fitted ever more closely.
+NOISE_FLOOR = 0.1
+LEAST_NOISE = NOISE_FLOOR**2  # as a variance
+
+
+class Subject:
+    """The model ``data = gain_scale * x' gain + unit noise``, in *model units*.
+
+    One unit of current for the whole group makes the gain of the median source of the
+    median subject have norm 1. The channels are the gain's principal *axes*, strongest
+    first. Conditions are joined along time.
+
+    Attributes
+    ----------
+    observations : Recording | Moments
+        The data as they were given, and what each sample counts for.
+    gain : ndarray, shape (n_sources * n_orient, n_axes)
+        Whitened and weighted, in single precision.
+    gain_scale : float
+        What multiplies it. It is kept apart, since subjects may share a gain.
+    normals : ndarray, shape (n_sources, 3)
+        In head coordinates.
+    loose, depth_weights : ndarray, shape (n_sources,)
+        What the gain was weighted by.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        model: SubjectModel,
+        observations: Recording | Moments,
+        gain_scale: float,
+        unit: float,
+    ) -> None:
+        self.number, self._model, self._unit = number, model, unit
+        self.observations = observations
+        self.gain, self.gain_scale = model.gain, gain_scale
+        self.normals, self.kinds = model.sources.normals, model.sources.kinds
+        self.loose, self.depth_weights = model.loose, model.depth_weights
+        self.n_sources, self.n_orient = len(model.sources), model.n_orient
+
+    @property
+    def recording(self) -> Recording:
+        """The observations, for a method that needs their times."""
+        assert isinstance(self.observations, Recording)
+        return self.observations
+
+    @property
+    def changes(self) -> Changes:
+        """What ``fit_power`` learns from; its root is the whitened (column, axis)."""
+        assert isinstance(self.observations, Moments)
+        changes = self.observations.changes
+        assert changes is not None
+        return changes._replace(root=(self._model.whitener @ changes.root).T)
+
+    @property
+    def label(self) -> str:
+        """How a message refers to the subject."""
+        return name_subject(self.number, self._model.sources.subject)
+
+    def blame(self) -> AbstractContextManager:
+        """Put the subject in front of the message of any error about its inputs."""
+        return blame(self.number, self._model.sources.subject)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """The whitened (time, axis)."""
+        given = self.observations
+        whitened = self._model.whitener @ given.data
+        return np.ascontiguousarray((whitened * np.sqrt(given.nave * given.weights)).T)
+
+    @property
+    def power(self) -> float:
+        """The data's mean square, relative to that of the noise."""
+        n_numbers = self.data.shape[1] * self.recording.n_independent
+        return float((self.data**2).sum() / n_numbers)
+
+    @property
+    def axis_powers(self) -> np.ndarray:
+        """The power of all sources together, on each axis."""
+        return self._model.axis_powers * self.gain_scale**2
+
+    @property
+    def strong_axis_powers(self) -> np.ndarray:
+        """The same, on the axes that hold nearly all of it."""
+        return self.axis_powers[: self._model.n_strong_axes]
+
+    @property
+    def moment_scales(self) -> np.ndarray:
+        """What undoes each source's depth weighting."""
+        return self._model.moment_scales
+
+    @property
+    def colourer(self) -> np.ndarray:
+        """The (axis, channel) that undoes the whitening, but for each type's level."""
+        return np.linalg.pinv(self._model.whitener * self._model.noise_deviations).T
+
+    def patterns(self, sources: np.ndarray) -> np.ndarray:
+        """Get some sources' scaled gain, as (source, orient, axis)."""
+        blocks = self.gain.reshape(self.n_sources, self.n_orient, -1)
+        return blocks[sources].astype(float) * self.gain_scale
+
+    def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Convert (source, orient, time) from model units to A m."""
+        return self._model.to_currents(sources, values * self._sample_units)
+
+    def to_moments(self, values: np.ndarray) -> np.ndarray:
+        """Convert every source's (source, orient, any) to A m, for a typical sample."""
+        return self._model.to_currents(np.arange(self.n_sources), values * self._unit)
+
+    def total_current(self, values: np.ndarray) -> float:
+        """Add up the magnitudes of every (source, orient), without the weighting."""
+        moments = self.to_moments(values[..., None])
+        return float(np.linalg.norm(moments, axis=1).sum() / self._unit)
+
+    def to_power(self, sources: np.ndarray, variance: float) -> np.ndarray:
+        """Convert one variance of every row of the gain to some sources' (A m)^2."""
+        n_rows = 1 + (self.n_orient - 1) * self.loose[sources]
+        return variance * n_rows * (self._unit * self.depth_weights[sources]) ** 2
+
+    def to_fit(
+        self,
+        posterior: Posterior,
+        sources: np.ndarray | None = None,
+        scales: np.ndarray | float = 1.0,
+    ) -> SubjectFit:
+        """Convert the posterior of some sources, or of all, times scales, to A m."""
+        picks = np.arange(self.n_sources) if sources is None else sources
+        units = self._sample_units
+
+        def unweight(values: np.ndarray) -> np.ndarray:
+            return self._model.to_currents(picks, values, scales)
+
+        fit = SubjectFit(picks, unweight(posterior.mean * units))
+        if (terms := posterior.terms) is not None:
+            for _ in range(2):  # its rows, then its columns
+                terms = np.stack(list(map(unweight, np.moveaxis(terms, 2, 0))), axis=1)
+            weights = posterior.weights
+            weights = sparse.eye_array(len(units)) if weights is None else weights
+            fit.covariance = SourceCovariance(
+                terms, sparse.csr_array(weights * units**2)
+            )
+        return fit
+
+    def to_prior(
+        self,
+        roots: list[tuple[RootKind, sparse.csr_array]],
+        noise: np.ndarray | float,
+        taper: Taper | None = None,
+    ) -> WindowPrior:
+        """Convert roots in model units to A m, for this window or for a taper's.
+
+        ``noise`` is the variance on all axes, or on each of the first.
+        """
+        given, converted = self.recording, []
+        for kind, root in roots:
+            if kind == "rows":
+                root = self._model.weighting() @ root
+            scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
+            converted.append((kind, scale_rows(root, self._unit * scales)))
+        samples, weights = taper or Taper(np.arange(len(given.taper)), given.taper)
+        inside = given.times[samples[weights >= weights.max() / 2]]
+        slack = given.tsteps[samples].max() / 2
+        span = float(inside.min() - slack), float(inside.max() + slack)
+        variances = np.full(self.gain.shape[1], noise) if np.isscalar(noise) else noise
+        variances = np.asarray(variances, float)
+        if given.axis_variances is not None:
+            variances = variances * given.axis_variances[: len(variances)]
+        return WindowPrior(span, converted, variances)
+
+    def independent_root(
+        self, sources: np.ndarray, variances: np.ndarray
+    ) -> sparse.csr_array:
+        """Make the (source, chosen source) of some sources' variances."""
+        entries = np.sqrt(variances), (sources, np.arange(len(sources)))
+        return sparse.csr_array(entries, (self.n_sources, len(sources)))
+
+    def sources_in(self, label: Any, name: str) -> np.ndarray:
+        """Find the sources in a label on the subject's own surface."""
+        sources = self._model.sources
+        rows = rows_in_label(label, sources, name)
+        return np.flatnonzero(np.isin(sources.rows, rows))
+
+    def read_covariance(self, cov: Any, what: str) -> np.ndarray:
+        """Order a user's Covariance like the channels of ``observations.data``."""
+        with self.blame():
+            return self._model.read_covariance(cov, what)
+
+    def to_mne(self) -> MneModel:
+        """Describe the sensors and the forward to MNE."""
+        return make_mne_model(self._model)
+
+    @property
+    def _sample_units(self) -> np.ndarray:
+        """The model unit of current at each sample, in A m."""
+        given = self.observations
+        return np.sqrt(given.mean_nave / (given.nave * given.weights)) * self._unit
+
+
+# What a method is given. It is a method's only way to the operator and the data.
+
+T = TypeVar("T")
+
+
+@dataclass
+class Problem:
+    """A group's data, checked against the operator.
+
+    ``subjects`` are those at hand. A joint method that may be spread over several
+    processes learns of the others only through ``peers``.
+    """
+
+    data: GroupData  # with the models that whiten them
+    observations: Sequence[Recording | Moments]
+    backend: Backend
+    is_detailed: bool = False  # whether the group's map and uncertainties are wanted
+    #: For a method that takes all windows at once, each subject's (window, time).
+    tapers: list[sparse.csr_array] = field(default_factory=list)
+    windows: list[tuple[float, float]] = field(default_factory=list)  # and their times
+    #: In all windows but the strongest, what multiplies the penalty that suits them.
+    penalty_factor: float | None = None
+    #: In those windows, whether the strongest has any source.
+    is_beside_response: bool = False
+    _epoch: Problem | None = None  # if this is one of its windows
+    _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
+
+    @property
+    def group(self) -> Group:
+        """The subjects' models, and their template."""
+        return self.data.group
+
+    @property
+    def peers(self) -> Peers:
+        """The processes that hold the other subjects."""
+        return self.backend.peers
+
+    @cached_property
+    def extent(self) -> Extent:
+        """The times of the whole group's epochs."""
+        return Extent(self.data.subjects, self.backend)
+
+    @cached_property
+    def subjects(self) -> list[Subject]:
+        """Each subject's data and gain."""
+        parts = self.group.numbers, self.group.subjects, self.observations
+        scales = self._sensitivities / self._median_sensitivity
+        return [
+            Subject(number, model, observed, scale, self.unit * observed.unit_factor)
+            for number, model, observed, scale in zip(*parts, scales, strict=True)
+        ]
+
+    @property
+    def is_power(self) -> bool:
+        """Whether the data are covariances."""
+        return self.data.is_power
+
+    @property
+    def template(self) -> Template:
+        """The common source space, and the distances on it."""
+        return self.group.template
+
+    @cached_property
+    def source_sites(self) -> list[np.ndarray]:
+        """For each subject, the template's site of each source."""
+        return [model.sources.sites(self.template) for model in self.group.subjects]
+
+    @property
+    def n_orient(self) -> int:
+        """The number of orientations per source."""
+        return self.group.subjects[0].n_orient
+
+    @property
+    def weighting(self) -> tuple[dict[str, float], float]:
+        """The operator's ``loose`` for each kind of source space, and its ``depth``."""
+        return self.group.loose, self.group.depth
+
+    @property
+    def unit(self) -> float:
+        """The model unit of current, in A m, for the median depth."""
+        return 1 / self._median_sensitivity
+
+    @property
+    def n_independent(self) -> list[float]:
+        """The number of samples of white noise that each subject's data stand for."""
+        return [recording.n_independent for recording in self._recordings]
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the noise of all subjects is independent between samples."""
+        return bool(self.peers.gather([r.is_white for r in self._recordings]).all())
+
+    @property
+    def has_own_anatomies(self) -> bool:
+        """Whether the forwards are of the subjects' own heads, not all of one."""
+        return len(set(self.peers.gather(list(map(str, self.epoch.group.names))))) > 1
+
+    @property
+    def is_on_template(self) -> bool:
+        """Whether every forward is of the template's own head."""
+        if not self.group.has_template:
+            return False
+        is_own = [name != self.template.subject for name in self.group.names]
+        return not self.peers.gather(is_own).any()
+
+    @cached_property
+    def components(self) -> list[np.ndarray]:
+        """Each subject's leading temporal components, as (component, axis)."""
+        data = [subject.data for subject in self.subjects]
+        return compress(data, self.n_independent, self.peers.gather)
+
+    @property
+    def design(self) -> Design:
+        """The scaled gains, on the device."""
+
+        def upload() -> Design:
+            subjects = self.on_strong_axes().subjects
+            gains = [subject.gain for subject in subjects]
+            scales = np.array([subject.gain_scale for subject in subjects])
+            return Design(self.backend, gains, self.n_orient, scales)
+
+        return self.once(("design", self.is_window), upload)
+
+    @property
+    def is_window(self) -> bool:
+        """Whether this is a part of the user's data."""
+        return self._epoch is not None
+
+    @property
+    def epoch(self) -> Problem:
+        """The problem that this is a window of, or else itself."""
+        return self._epoch or self
+
+    @property
+    def members(self) -> list[int]:
+        """The place of each subject in ``epoch.subjects``."""
+        return list(map(self.epoch.group.numbers.index, self.group.numbers))
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something for the first window with these subjects, and keep it."""
+        key = key, *self.group.numbers
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    @property
+    def n_in_operator(self) -> int:
+        """The length of the user's lists, which ``Subject.number`` indexes."""
+        return self.group.n_in_operator
+
+    def alone(self, index: int) -> Problem:
+        """Pose one subject's problem, as if the user had passed no other."""
+        backend = self.backend if self.peers.size == 1 else NumbaBackend(1)
+        return replace(self.pick([index]), backend=backend)
+
+    def pick(self, indices: Sequence[int]) -> Problem:
+        """Keep some of the subjects at hand, while the peers keep some of theirs."""
+        observations = [self.observations[index] for index in indices]
+        data = self.data.pick(indices)
+        return Problem(data, observations, self.backend, self.is_detailed)
+
+    def tapered(self, tapers: Sequence[Taper]) -> Problem:
+        """Keep the samples of a window, and the subjects that have any."""
+        present = [index for index, taper in enumerate(tapers) if len(taper.samples)]
+        return replace(
+            self,
+            data=self.data.pick(present),
+            observations=[self._recordings[s].tapered(tapers[s]) for s in present],
+            _epoch=self,
+        )
+
+    def on_strong_axes(self) -> Problem:
+        """Leave out of a window the axes that sources hardly reach, to save time."""
+        if not self.is_window:
+            return self
+        group = self.once("strong", self.group.on_strong_axes)
+        return replace(self, data=replace(self.data, group=group))
+
+    def with_background(self, share: float, depth: float) -> Problem:
+        """Count weak sources everywhere as noise, and weight for depth anew.
+
+        They get a share of the variance with which they would explain the data alone.
+        """
+        models, recordings = [], []
+        for model, recording, subject in zip(
+            self.group.subjects,
+            self._recordings,
+            self.by_sample().subjects,
+            strict=True,
+        ):
+            total = fit_spectrum(np.mean(subject.data**2, axis=0), model.axis_powers)
+            variances = 1 + share * (total - total[-1]) / max(total[-1], 1)
+            models.append(model.reweight(variances, depth))
+            recordings.append(replace(recording, axis_variances=variances))
+        data = replace(self.data, group=replace(self.group, subjects=models))
+        return replace(self, data=data, observations=recordings)
+
+    def by_sample(self) -> Problem:
+        """Give every sample unit noise, for a method that looks at one at a time."""
+        recordings = [replace(r, autocorrelation=WHITE) for r in self._recordings]
+        return replace(self, observations=recordings)
+
+    def per_subject(self, name: str, value: Any) -> list[Any]:
+        """Read a parameter that has an item for each subject, or one for all."""
+        opened = open_container(value)
+        keys = self.epoch.group.keys_for(opened[0]) if opened and opened[0] else None
+        _, items = per_subject(keys, subjects=self.epoch.subjects, **{name: value})
+        return [items[member][name] for member in self.members]
+
+    def sources_in(self, label: Any, name: str) -> list[np.ndarray]:
+        """Find each subject's sources in a label on the template."""
+        rows = rows_in_label(label, self.template, name)
+        return [
+            np.flatnonzero(np.isin(model.sources.template_rows, rows))
+            for model in self.group.subjects
+        ]
+
+    def excludes(self, label: Any) -> bool:
+        """Tell whether a label lies on the template, but only where no source may."""
+        rows = rows_in_label(label, self.template, "label")
+        return len(rows) > 0 and not np.isin(rows, self.template.sites).any()
+
+    def check_same_length(self, reason: str) -> None:
+        """Refuse subjects with different numbers of samples."""
+        lengths = self.peers.gather([len(r.times) for r in self._recordings])
+        if np.ptp(lengths):
+            raise ValueError(
+                f"{reason}, but the subjects have from {min(lengths)} to "
+                f"{max(lengths)} samples. Crop or resample them to one length."
+            )
+
+    def run_jobs(
+        self, function: Callable[..., T], jobs: Sequence[tuple], **options: Any
+    ) -> Generator[T, None, None]:
+        """Run independent jobs on the cores, or on the cluster, that the user gave."""
+        # Jobs would only compete for a GPU, and peers must all keep to one order.
+        if self.backend.xp is not np or self.peers.size > 1:
+            options["sequential"] = True
+        return run_jobs(function, jobs, self.backend.n_threads, **options)
+
+    @property
+    def _recordings(self) -> list[Recording]:
+        return [item for item in self.observations if isinstance(item, Recording)]
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        single = np.array([model.sensitivity for model in self.group.subjects])
+        return single * [r.mean_nave**0.5 * r.unit_factor for r in self.observations]
+
+    @cached_property
+    def _median_sensitivity(self) -> float:
+        return float(np.median(self.peers.gather(self._sensitivities)))
+
+
+def pose_problem(
+    data: GroupData, backend: Backend, finds_changes: bool = True
+) -> Problem:
+    """Join each subject's conditions, and measure how many samples they stand for.
+
+    With ``finds_changes``, covariances are whitened by their own background.
+    """
+    observe = partial(_observe, data, finds_changes)
+    found = backend.host.map(observe, data.group.subjects, data.subjects)
+    models, observations = zip(*found, strict=True)
+    group = replace(data.group, subjects=list(models))
+    return Problem(replace(data, group=group), observations, backend)
+
+
+def _observe(
+    whole: GroupData, finds_changes: bool, model: SubjectModel, data: SubjectData
+) -> tuple[SubjectModel, Recording | Moments]:
+    if data.times is not None and data.tsteps is not None:
+        parts = data.arrays, data.nave, data.times, data.tsteps, model.whitener
+        recording = make_recording(*parts, model.axis_powers)
+        return model, replace(recording, unit_factor=data.unit_factor)
+    conditions = np.repeat(np.arange(len(data.arrays)), data.arrays[0].shape[1])
+    moments = Moments(np.hstack(data.arrays), conditions, data.unit_factor)
+    if finds_changes:
+        whitener, moments.changes = learn_changes(model, data, not whole.has_baseline)
+        model = whole.group.rewhiten(model, whitener)
+    return model, moments
+
+
+# The second moments of windows, and the independent samples behind them.
+
+
+def second_moments(
+    subject: Subject,
+    observed: Recording | Moments,
+    tapers: sparse.csr_array,
+    n_axes: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factor each window's mean of ``y y'`` on the first axes, and count its samples.
+
+    The subject is of ``Problem.by_sample``, and ``observed`` is from before that. Of
+    covariances, every window holds all that changes between them.
+    """
+    if isinstance(observed, Moments):
+        changes = subject.changes
+        weights = sparse.csr_array(np.ones((tapers.shape[0], len(changes.root))))
+        roots = second_moment_roots(changes.root[:, :n_axes], weights)
+        return roots, np.full(len(roots), changes.n_observations)
+    roots = second_moment_roots(subject.data[:, :n_axes], tapers)
+    return roots, _count_samples(observed, tapers, roots)
+
+
+def _count_samples(
+    recording: Recording, tapers: sparse.csr_array, roots: np.ndarray
+) -> np.ndarray:
+    """Count each window's independent samples.
+
+    The brain's noise is slower than that on the weak axes. So filtered noise is
+    believed to have no more time courses than the typical window shows.
+    """
+    counts = np.array(
+        [
+            recording.tapered(taper).n_for_variance if len(taper.samples) else 0.0
+            for taper in each_taper(tapers)
+        ]
+    )
+    powers = (roots**2).sum(axis=2)
+    known = powers.any(axis=1)
+    if recording.is_white or not known.any():
+        return counts
+    powers = powers[known] / powers[known].sum(axis=1, keepdims=True)
+    # N samples of n axes would give about 1 / N + 1 / n.
+    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / roots.shape[2]
+    excess = max(np.median(inverses * counts[known]), 1)
+    return np.where(counts, np.maximum(counts / excess, 1), 0)

@@ -1,0 +1,235 @@
+"""The Wasserstein penalty's solver: which sites Newton's method works on, and when."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..._backends.interface import Array
+from ..._utils.parallel import cached_property
+from ..convex import Design, Solution
+from .dual import SHARPNESS, Penalty, Transport
+from .newton import DualPoint, Line, Newton, Quadratic
+
+# Screening begins at the first gap. Beyond the second, what it leaves out matters.
+_SCREENING_GAP, _SCREENED_TOL = 0.3, 1e-5
+_FAINT_MASS = 1e-5
+
+
+class WassersteinSolver:
+    """A ``ConvexSolver`` for the Wasserstein penalty.
+
+    Parameters
+    ----------
+    design : Design
+        The gains.
+    transport : Transport
+        The sources' places on the template.
+    signed : bool
+        Whether positive and negative currents have a barycenter each. This needs
+        one orientation and one sample.
+    """
+
+    def __init__(self, design: Design, transport: Transport, signed: bool) -> None:
+        self.design, self.xp, self.peers = design, design.xp, design.peers
+        self.penalty = Penalty(transport, signed)
+        self.newton = Newton(design, signed)
+
+    def silencing_penalty(self, data: Array, noise_levels: Array) -> float:
+        """Find the penalty at which the barycenter's peak potential, H, is zero.
+
+        Entropy leaves tiny masses at any penalty, but above this one they fall
+        exponentially.
+        """
+        correlation = self.design.correlate(data / noise_levels[:, None, None])
+        peak = self.newton.peak(correlation)
+        if peak == 0:
+            return 0.0
+        ray = Line(self.penalty, [0.0], None, correlation)
+        known, step = (0.0, -float(SHARPNESS)), 1 / peak
+        if saves_time(self.design, self.penalty):
+            is_loud = find_loud(self.penalty, self.newton.norms(correlation))
+            screen = Screen(self.design, self.penalty, is_loud)
+            smaller = Line(screen.penalty, [0.0], None, screen.take(correlation))
+            step, slope = smaller.find_silence(step, known)
+            if (trial := ray.at(step)) is not None:
+                known = step, float(trial.potentials.log_barycenter.max())
+                step = max(step - known[1] / slope, step / 2)
+                if abs(known[1]) < 0.3:  # the slope is then as good as exact
+                    return 1 / step
+        return 1 / ray.find_silence(step, known)[0]
+
+    def solve(
+        self,
+        data: Array,
+        noise_levels: Array,
+        weights: Array | None = None,
+        start: Solution | None = None,
+        tol: float = 1e-6,
+    ) -> Solution:
+        """Solve one problem; see ``ConvexSolver``."""
+        penalty = replace(self.penalty, weights=weights)
+        problem = Quadratic(data, noise_levels[:, None, None], self.design.backend)
+        is_screened, n_iter = saves_time(self.design, penalty), 0
+        if start is not None:
+            point = start.state
+        elif is_screened:
+            point, n_iter = self._descend_thinned(penalty, problem)
+        else:
+            point = self.newton.start_cold(penalty, problem)
+        if is_screened:
+            if point.penalty.weights is weights:
+                # Until the gap is small, the masses do not show which sites matter.
+                rough = self.newton.descend(
+                    problem, point, max(tol, _SCREENING_GAP), tol
+                )
+                point, n_iter = rough.state, n_iter + rough.n_iter
+                if rough.gap <= tol:
+                    return replace(rough, n_iter=n_iter)
+            point, count = self._descend_screened(penalty, problem, point, tol)
+            n_iter += count
+        elif point.penalty.weights is not weights:
+            point = self.newton.rescale(
+                penalty, problem, point.theta, point.correlation
+            )
+        solution = self.newton.descend(problem, point, tol, tol)
+        return replace(solution, n_iter=n_iter + solution.n_iter)
+
+    def plans(
+        self, solution: Solution, supports: list[np.ndarray]
+    ) -> list[sparse.csr_array]:
+        """Tell which share of some sources' mass goes to each site."""
+        point, transport, xp = solution.state, self.penalty.transport, self.xp
+        backend = transport.backend
+        scalings = self.penalty.site_scalings(point.potentials)
+        plans = []
+        for subject, support in enumerate(map(xp.asarray, supports)):
+            if not len(support):
+                plans.append(sparse.csr_array((0, transport.n_sites)))
+                continue
+            sites, slots = xp.unique(
+                transport.source_sites[subject, support], return_inverse=True
+            )
+            kernel = backend.dense_columns(transport.kernel, sites).T[slots]
+            polarities = point.masses[subject][:, support].argmax(axis=0)
+            plan = kernel * scalings[subject, polarities]
+            plan[plan <= 1e-4 * plan.max(axis=1, keepdims=True)] = 0
+            plan /= plan.sum(axis=1, keepdims=True)
+            plans.append(sparse.csr_array(backend.to_host(plan)))
+        return plans
+
+    def _descend_thinned(
+        self, penalty: Penalty, problem: Quadratic
+    ) -> tuple[DualPoint, int]:
+        """Take the first steps on a sample of the sites; also count them."""
+        screen = Screen(self.design, penalty, thin_out(penalty))
+        smaller = Newton(screen.design, penalty.signed)
+        start = smaller.start_cold(screen.penalty, problem)
+        solution = smaller.descend(problem, start, _SCREENING_GAP, 0.0)
+        theta = solution.state.theta
+        point = self.newton.rescale(
+            penalty, problem, theta, self.design.correlate(theta), 0.85
+        )
+        return point, solution.n_iter
+
+    def _descend_screened(
+        self, penalty: Penalty, problem: Quadratic, near: DualPoint, tol: float
+    ) -> tuple[DualPoint, int]:
+        """Solve on a point's heavy sites, with the field of the others held fixed."""
+        barycenter = np.exp(near.potentials.log_barycenter)
+        is_heavy = find_heavy(penalty, near.masses, barycenter)
+        screen = Screen(self.design, penalty, is_heavy)
+        smaller, rest = Newton(screen.design, penalty.signed), problem
+        # The first reweighting raises the price of all light sources, and they vanish.
+        if (near.penalty.weights is None) == (penalty.weights is None):
+            shapes, scales = self.newton.split_currents(near)
+            scales *= ~screen.has_source & (near.masses.sum(axis=1) > _FAINT_MASS)
+            rest = replace(
+                problem, data=problem.data - self.design.predict(shapes, scales)
+            )
+        start = smaller.start_at(
+            screen.penalty, rest, near.theta, screen.take(near.correlation)
+        )
+        solution = smaller.descend(rest, start, max(tol / 2, _SCREENED_TOL), 0.0)
+        theta = solution.state.theta
+        point = self.newton.start_at(
+            penalty, problem, theta, self.design.correlate(theta)
+        )
+        return point, solution.n_iter
+
+
+# The problem on fewer sites: an even sample, or those that hold nearly all the mass.
+#
+# Its solution is only a start for the whole problem, on which every gap is certified.
+
+_LEAST_MASS = 1e-3
+_MOST_SHARE = 0.25  # of the sites
+_THINNING = 6
+_LEAST_SITES = 1000  # with fewer, a step costs little more than its Hessian
+
+
+def saves_time(design: Design, penalty: Penalty) -> bool:
+    """Tell whether screening saves time. A GPU is held up by launches, not by size."""
+    return design.xp is np and penalty.transport.n_sites >= _LEAST_SITES
+
+
+def find_heavy(
+    penalty: Penalty, masses: np.ndarray, barycenter: np.ndarray
+) -> np.ndarray:
+    """Mark the sites that have mass, in some subjects or in the barycenter."""
+    sizes = np.sqrt(_pool(penalty, masses.sum(axis=1) ** 2)) + barycenter.sum(axis=0)
+    return sizes >= max(np.sort(sizes)[-int(_MOST_SHARE * len(sizes))], _LEAST_MASS)
+
+
+def find_loud(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
+    """Mark the sites with the largest (subject, source) norms of ``L' Theta``."""
+    sizes = _pool(penalty, (norms / penalty.transport.peers.max(norms.max())) ** 4)
+    return sizes >= np.sort(sizes)[-int(_MOST_SHARE * len(sizes))]
+
+
+def _pool(penalty: Penalty, values: np.ndarray) -> np.ndarray:
+    """Sum (subject, source) by site. Each subject's largest counts as infinite."""
+    transport, sites = penalty.transport, penalty.transport.source_sites
+    sums = np.bincount(sites.ravel() + 1, values.ravel(), transport.n_sites + 1)[1:]
+    sums[sites[np.arange(len(sites)), values.argmax(axis=1)]] = np.inf
+    return transport.peers.sum(sums)
+
+
+def thin_out(penalty: Penalty) -> np.ndarray:
+    """Mark an even sample of the sites, which the tiles list by neighbourhood."""
+    transport = penalty.transport
+    marks = np.zeros(transport.n_sites)
+    marks[transport.kernel.rows[::_THINNING]] = marks[transport.source_sites[:, 0]] = 1
+    return transport.peers.sum(marks) > 0
+
+
+class Screen:
+    """A mask of sites, with the design and the penalty of the sources on them."""
+
+    def __init__(self, design: Design, penalty: Penalty, is_kept: np.ndarray) -> None:
+        sites = penalty.transport.source_sites
+        #: Whether each (subject, source) is in the smaller problem.
+        self.has_source = is_kept[sites] & (sites >= 0)
+        kept = list(map(np.flatnonzero, self.has_source))
+        self._sources = np.zeros((len(kept), max(map(len, kept))), int)
+        for padded, sources in zip(self._sources, kept, strict=True):
+            padded[: len(sources)] = sources
+        weights = penalty.weights
+        if weights is not None:
+            weights = np.take_along_axis(weights, self._sources[:, None], axis=2)
+        self._whole, self._kept = design, kept
+        transport = penalty.transport.restrict(is_kept, kept)
+        self.penalty = replace(penalty, transport=transport, weights=weights)
+
+    @cached_property
+    def design(self) -> Design:
+        """The gains of the sources that are kept."""
+        return self._whole.restrict(self._kept)
+
+    def take(self, array: np.ndarray) -> np.ndarray:
+        """Keep the sources of (subject, source, ...); padding is zero."""
+        taken = array[np.arange(len(array))[:, None], self._sources]
+        taken[self.penalty.transport.source_sites < 0] = 0
+        return taken

@@ -1,0 +1,1 @@
+"""An account of an analysis, in the words of a paper."""

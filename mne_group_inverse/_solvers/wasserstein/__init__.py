@@ -1,7 +1,0 @@
-"""Minimum Wasserstein estimates, by Newton's method on the dual.
-
-The model, the dual and the symbols used here are in doc/wasserstein.rst.
-"""
-
-from .dual import DEFAULT_SPREAD, KAPPA, LONGEST_TRANSPORT, SHARPNESS, Transport
-from .solver import WassersteinSolver

@@ -1,0 +1,373 @@
+"""Scores of one estimate: how much of it is on the true sources, and how far off."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.simulation.metrics import roc_auc_score, source_estimate_quantification
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from .._data.estimates import STC_CLASSES, Stc, amplitude, kinds_of
+from .._operator.models import rows_in_label
+from .._operator.template import Template, template_of
+from .._utils.arguments import check_type, has_vertices
+
+
+def precision_recall_auc(stc_true: Stc, stc_est: Stc) -> float:
+    """Compute the area under the precision-recall curve. This needs scikit-learn.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth. Its sources are the vertices that are not always zero.
+    stc_est : source estimate
+        The estimate, on the same vertices. They are ranked by their RMS amplitude.
+
+    Returns
+    -------
+    auc : float
+        The average precision: 1 if exactly the true vertices come first.
+
+    Examples
+    --------
+    >>> mgi.metrics.precision_recall_auc(stc_true, stc_true)
+    1.0
+    """
+    from sklearn.metrics import average_precision_score
+
+    true, found = amplitudes(stc_true, stc_est)
+    return float(average_precision_score(true > 0, found))
+
+
+def close_far_auc(
+    stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces
+) -> tuple[float, float]:
+    """Compute the two ROC areas of Lim et al. (2017). This needs scikit-learn.
+
+    Each ranks the true sources, by RMS amplitude, against as many inactive ones.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth. Less than a third of its vertices may be active.
+    stc_est : source estimate
+        The estimate, on the same vertices.
+    src : mne.SourceSpaces
+        A source space with those vertices.
+
+    Returns
+    -------
+    close : float
+        The area against the inactive sources that are nearest along the cortex.
+    far : float
+        The area against the strongest of the others. Chance is below 0.5.
+
+    Examples
+    --------
+    >>> mgi.metrics.close_far_auc(stc_true, stc_true, src)
+    (1.0, 1.0)
+    """
+    true, found = amplitudes(stc_true, stc_est)
+    active = np.flatnonzero(true)
+    if 3 * len(active) > len(true):
+        raise ValueError("stc_true has too few inactive sources to rank against.")
+    gaps = distances(as_template(stc_true, src), active).min(axis=0)
+    order = np.argsort(np.where(true > 0, -1, gaps), kind="stable")
+    _, close, rest = np.split(order, [len(active), 2 * len(active)])
+    far = rest[np.argsort(-found[rest])[: len(active)]]
+
+    def area(inactive: np.ndarray) -> float:
+        rows = np.sort(np.r_[active, inactive])
+        pair = (mne.VolSourceEstimate(x[rows], [rows], 0, 1) for x in (true, found))
+        return float(roc_auc_score(*pair)[0])
+
+    return area(close), area(far)
+
+
+def relative_energy(stc_true: Stc, stc_est: Stc) -> float:
+    """Compute the share of an estimate's energy that lies on the true sources.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth. Its sources are the vertices that are not always zero.
+    stc_est : source estimate
+        The estimate, on the same vertices.
+
+    Returns
+    -------
+    share : float
+        From 0 to 1; 0 for an empty estimate.
+
+    Examples
+    --------
+    >>> round(mgi.metrics.relative_energy(stc_true, stc_true), 6)
+    1.0
+    """
+    true, found = amplitudes(stc_true, stc_est)
+    return float((found[true > 0] ** 2).sum() / ((found**2).sum() or 1))
+
+
+def mean_squared_error(stc_true: Stc, stc_est: Stc) -> float:
+    """Compute the mean squared difference over sources and samples.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth.
+    stc_est : source estimate
+        The estimate, on the same vertices and times. If the truth is signed, it must be
+        too: use fixed orientations or ``pick_ori="normal"``.
+
+    Returns
+    -------
+    error : float
+        In (A m)².
+
+    Examples
+    --------
+    >>> mgi.metrics.mean_squared_error(stc_true, stc_true)
+    0.0
+    """
+    amplitudes(stc_true, stc_est)
+    if stc_true.data.shape != stc_est.data.shape or not np.allclose(
+        stc_true.times, stc_est.times, rtol=0, atol=0.1 * stc_true.tstep
+    ):
+        raise ValueError("stc_true and stc_est have different times or orientations.")
+    aligned = stc_est.copy()
+    aligned.tmin = stc_true.tmin
+    aligned.tstep = stc_true.tstep
+    return float(source_estimate_quantification(stc_true, aligned, "rms") ** 2)
+
+
+def resolution_matrix(stcs: Sequence[Stc], labels: Sequence[mne.Label]) -> np.ndarray:
+    """Compute the empirical resolution matrix, which suits nonlinear methods too.
+
+    Parameters
+    ----------
+    stcs : list of mne.SourceEstimate
+        For each label, the estimate from data in which that label alone is active.
+    labels : list of mne.Label
+        The patches.
+
+    Returns
+    -------
+    matrix : ndarray, shape (n_labels, n_labels)
+        Entry ``(i, j)`` is the mean power in label ``i`` of estimate ``j``, relative to
+        that estimate's peak. A perfect method gives a diagonal matrix.
+
+    Examples
+    --------
+    >>> labels = [mne.Label(range(80), hemi="lh"), mne.Label(range(80), hemi="rh")]
+    >>> mgi.metrics.resolution_matrix(stcs[:2], labels).shape
+    (2, 2)
+    """
+    if len(stcs) != len(labels):
+        raise ValueError(f"There are {len(stcs)} estimates for {len(labels)} labels.")
+    matrix = np.zeros((len(labels), len(stcs)))
+    for column, stc in zip(matrix.T, stcs, strict=True):
+        power = checked_amplitude(stc, "each of stcs") ** 2
+        space: Any = SimpleNamespace(
+            subject=stc.subject, kinds=kinds_of(stc), vertices=stc.vertices
+        )
+        for index, label in enumerate(labels):
+            if not len(rows := rows_in_label(label, space, "each of labels")):
+                raise ValueError(f"Label {index} holds no vertex of the estimates.")
+            column[index] = power[rows].mean() / (power.max() or 1)
+    return matrix
+
+
+# Scores of how far an estimate is from where it should be.
+
+
+def earth_movers_distance(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) -> float:
+    """Compute how far the estimate must move to become the truth. This needs POT.
+
+    Both maps of RMS amplitude are first scaled to sum to 1.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth.
+    stc_est : source estimate
+        The estimate, on the same vertices. It must not be empty.
+    src : mne.SourceSpaces
+        A source space with those vertices. Distances are geodesic within a hemisphere,
+        and straight between hemispheres and in volumes.
+
+    Returns
+    -------
+    distance : float
+        The mean distance moved, in metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.earth_movers_distance(stc_true, stc_est, src) < 0.02
+    True
+    """
+    import ot
+
+    true, found = amplitudes(stc_true, stc_est, may_be_empty=False)
+    origins, targets = np.flatnonzero(true), np.flatnonzero(found)
+    costs = distances(as_template(stc_true, src), origins)[:, targets]
+    distance, log = ot.emd2(
+        true[origins] / true.sum(),
+        found[targets] / found.sum(),
+        np.ascontiguousarray(costs),
+        numItermax=10**8,
+        log=True,
+    )
+    if log["warning"]:
+        raise FloatingPointError(f"The transport problem failed: {log['warning']}")
+    return float(distance)
+
+
+def dipole_localization_error(
+    stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces
+) -> float:
+    """Compute the straight distance from an estimate's peak to the nearest true source.
+
+    Unlike :func:`mne.simulation.metrics.peak_position_error`, it allows many true
+    sources.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth.
+    stc_est : source estimate
+        The estimate, on the same vertices. Its peak is the largest RMS amplitude.
+    src : mne.SourceSpaces
+        A source space with those vertices.
+
+    Returns
+    -------
+    distance : float
+        In metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.dipole_localization_error(stc_true, stc_est, src) < 0.02
+    True
+    """
+    found, gaps = _gaps(stc_true, stc_est, src)
+    return float(gaps[found.argmax()])
+
+
+def spatial_dispersion(stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces) -> float:
+    """Compute the RMS straight distance of an estimate's power from the true sources.
+
+    Parameters
+    ----------
+    stc_true : source estimate
+        The truth. Each vertex's distance is to the nearest of its sources.
+    stc_est : source estimate
+        The estimate, on the same vertices.
+    src : mne.SourceSpaces
+        A source space with those vertices.
+
+    Returns
+    -------
+    dispersion : float
+        In metres.
+
+    Examples
+    --------
+    >>> mgi.metrics.spatial_dispersion(stc_true, stc_est, src) < 0.02
+    True
+    """
+    found, gaps = _gaps(stc_true, stc_est, src)
+    return float(np.sqrt(np.average(gaps**2, weights=found**2)))
+
+
+def peak_label_distance(stc: Stc, label: mne.Label, src: mne.SourceSpaces) -> float:
+    """Compute the mean geodesic distance from an estimate's peak to a label's sources.
+
+    Parameters
+    ----------
+    stc : mne.SourceEstimate
+        The estimate. Its peak is the largest RMS amplitude.
+    label : mne.Label | mne.BiHemiLabel
+        Where the peak should be. Only the part in the peak's hemisphere counts.
+    src : mne.SourceSpaces
+        A source space with the estimate's vertices.
+
+    Returns
+    -------
+    distance : float
+        In metres; infinite if the peak is in the wrong hemisphere.
+
+    Examples
+    --------
+    >>> label = mne.Label([0, 1, 2], hemi="lh")
+    >>> metres = mgi.metrics.peak_label_distance(stc_est, label, src)
+    """
+    found = checked_amplitude(stc, "stc")
+    if not found.any():
+        raise ValueError("stc is empty, so it has no peak.")
+    template = as_template(stc, src)
+    if not len(rows := rows_in_label(label, template, "label")):
+        raise ValueError("label holds no vertex of the estimate.")
+    along = template.distances(np.array([found.argmax()]))[0, rows]
+    reached = np.isfinite(along)
+    return float(along[reached].mean()) if reached.any() else np.inf
+
+
+def _gaps(
+    stc_true: Stc, stc_est: Stc, src: mne.SourceSpaces
+) -> tuple[np.ndarray, np.ndarray]:
+    true, found = amplitudes(stc_true, stc_est, may_be_empty=False)
+    positions = as_template(stc_true, src).positions
+    return found, KDTree(positions[true > 0]).query(positions)[0]
+
+
+# Checking estimates, and reducing them to maps of amplitude.
+
+
+def checked_amplitude(stc: Stc, name: str) -> np.ndarray:
+    """Get each source's norm over orientations and time."""
+    check_type(stc, STC_CLASSES, name, "a source estimate")
+    if not np.isfinite(stc.data).all():
+        raise ValueError(f"{name} holds NaN or infinite values.")
+    return amplitude(stc)
+
+
+def amplitudes(
+    stc_true: Stc, stc_est: Stc, may_be_empty: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check that a truth and an estimate can be compared, and reduce both."""
+    true = checked_amplitude(stc_true, "stc_true")
+    found = checked_amplitude(stc_est, "stc_est")
+    if not has_vertices(stc_est, stc_true.vertices):
+        raise ValueError(
+            "stc_true and stc_est have different vertices. Use SourceEstimate.expand."
+        )
+    if not true.any():
+        raise ValueError("stc_true is empty, so there is nothing to find.")
+    if not (may_be_empty or found.any()):
+        raise ValueError("stc_est is empty, so it has no distance from the truth.")
+    return true, found
+
+
+def as_template(stc: Stc, src: mne.SourceSpaces) -> Template:
+    """Get the geometry of an estimate's vertices."""
+    check_type(src, mne.SourceSpaces, "src", "an mne.SourceSpaces")
+    if len(src) != len(stc.vertices) or not all(
+        np.isin(vertices, space["vertno"]).all()
+        for vertices, space in zip(stc.vertices, src, strict=True)
+    ):
+        raise ValueError(
+            "src lacks vertices of the estimates. Pass their source space."
+        )
+    return replace(template_of(src, stc.vertices), subject=stc.subject)
+
+
+def distances(template: Template, origins: np.ndarray) -> np.ndarray:
+    """Measure (origin, source) along a hemisphere, or else in a straight line."""
+    along, positions = template.distances(origins), template.positions
+    return np.where(np.isfinite(along), along, cdist(positions[origins], positions))

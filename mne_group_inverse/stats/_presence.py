@@ -1,0 +1,334 @@
+"""Whether each subject's own data hold a source, and how many of a group do."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from mne.utils import ProgressBar
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+from .._methods.champagne import constants
+from .._methods.gaussian import dipole_bases
+from .._methods.problem import Moments, Problem, Recording, second_moments
+from .._operator.template import cover, cut_gaussian, within
+
+#: Metres. A person's source scatters about the population's by about this much along
+#: each axis, the error of the row's place included. Sites are about as far apart.
+_SCATTER = 0.009
+#: Chosen, in metres: the deviation of a region about as large as a lobe. The background
+#: is uneven on that scale in the same way for all, and would pass for a faint source.
+_SURROUNDINGS = 0.04
+
+
+class Rows(NamedTuple):
+    """Where and when to look."""
+
+    centres: np.ndarray  # (row, 3), on the template
+    spans: np.ndarray  # (row, 2), in seconds
+    sources: np.ndarray  # (row,): rows at one place have one number
+    condition: int | None  # None is all
+    sizes: np.ndarray  # (row, row): each source's amplitude at the times of each row
+
+
+class Evidence(NamedTuple):
+    """See ``_solvers.presence``. Each array begins with (subject, row)."""
+
+    gains: np.ndarray
+    costs: np.ndarray
+    field_lengths: np.ndarray
+
+
+def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evidence:
+    """Test each subject of the whole group for each row, or for some of them."""
+    points, (starts, stops) = problem.template.positions, rows.spans.T
+    is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
+    is_rival &= rows.sources[:, None] != rows.sources
+    strengths = (rows.sizes / rows.sizes.max(initial=1e-300)) ** 2 + 1e-12
+    strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
+    grid = cover(within(points, 1.1 * _SCATTER))
+    # Before any thread starts, since peers take part in making these.
+    subjects = (problem if problem.is_power else problem.by_sample()).subjects
+    recorded = problem.subjects
+
+    def weigh(index: int) -> tuple[np.ndarray, ...]:
+        subject, sites = subjects[index], problem.source_sites[index]
+        picks = np.unique(KDTree(points[sites]).query(points[grid])[1])
+        distances = cdist(rows.centres, points[sites[picks]])
+        excess = (
+            distances**2 - distances.min(axis=1, keepdims=True) ** 2
+        ) / _SCATTER**2
+        nearness = cut_gaussian(excess, 3)
+        spectrum = subject.strong_axis_powers[: constants.MAX_AXES]
+        fields = subject.patterns(picks)[..., : len(spectrum)]
+        fields *= subject.moment_scales[picks, None, None]
+        observed = recorded[index].observations
+        tapers = sparse.csr_array(_mark_stretches(observed, rows))
+        roots, counts = second_moments(subject, observed, tapers, len(spectrum))
+        is_wanted = np.zeros(len(counts), bool)
+        is_wanted[wanted] = True
+        gains, costs = presence_gains(
+            fields,
+            spectrum,
+            roots.swapaxes(1, 2) @ roots,
+            np.where(is_wanted, counts, 0),
+            nearness / nearness.sum(axis=1, keepdims=True),
+            np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
+            strengths,
+        )
+        lengths = [field_length(fields, own) for own in distances[wanted]]
+        return gains[wanted], costs[wanted], np.array(lengths)
+
+    found = problem.backend.map(weigh, range(len(subjects)))
+    found = ProgressBar(found, max_value=len(subjects), mesg="Subjects")
+    return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
+
+
+def _mark_stretches(recording: Recording | Moments, rows: Rows) -> np.ndarray:
+    """Give each row's samples the weight 1, as (row, sample)."""
+    if isinstance(recording, Moments):
+        return np.ones((len(rows.centres), len(recording.conditions)))
+    times, slack = recording.times, recording.tsteps / 2
+    if len(np.unique(times)) == 1:  # single samples are aligned, whatever their times
+        slack = slack + np.inf
+    tapers = (times + slack > rows.spans[:, :1]) & (times - slack < rows.spans[:, 1:])
+    if rows.condition is not None:
+        tapers &= recording.conditions == rows.condition
+    return tapers.astype(float)
+
+
+# Whether one subject's data hold a source near each of some places.
+#
+# A *row* is a place and a stretch of time. The subject's whitened data in that stretch
+# are Gaussian. Their covariance has noise, weak sources everywhere and in the wide
+# region around the place, the other rows of that time, and perhaps a private source;
+# all with variances of this subject's. On top of that, a dipole near the place is
+# weighed against none, or one anywhere.
+
+#: The variances of a dipole that are tried, in model units.
+VARIANCES = 2.0 ** np.arange(-2, 17)
+_N_STEPS = 12  # of MacKay's rule, after which the odds hardly move
+_N_NEIGHBORS = 13  # a site, and a shell of others around it
+_HEAD_SIZE = 0.2  # in metres
+
+
+class Prior(NamedTuple):
+    """What the group says of the variances of the last terms.
+
+    Without it, one of two sources with like fields would take all of a subject's data.
+    """
+
+    ratios: np.ndarray  # between them
+    weight: float  # beside that of the subject's data; the group is one observation
+
+
+def presence_gains(
+    fields: np.ndarray,
+    spectrum: np.ndarray,
+    moments: np.ndarray,
+    counts: np.ndarray,
+    nearness: np.ndarray,
+    surroundings: np.ndarray,
+    strengths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the log likelihood ratio for each (row, variance), and its cost.
+
+    The cost is what that ratio falls short of 0 by, on average, if there is no source.
+    It tells whether the subject's data could show one.
+
+    Parameters
+    ----------
+    fields : ndarray, shape (n_sites, n_orient, n_axes)
+        The gain of sites that cover the brain evenly.
+    spectrum : ndarray, shape (n_axes,)
+        The variance of weak sources everywhere.
+    moments : ndarray, shape (n_rows, n_axes, n_axes)
+        The mean of ``y y'`` in each row's stretch of time.
+    counts : ndarray, shape (n_rows,)
+        The independent samples in it.
+    nearness : ndarray, shape (n_rows, n_sites)
+        The chance that a subject has the row's source at each site.
+    surroundings : ndarray, shape (n_rows, n_sites)
+        The variance of weak sources in the wide region around each row.
+    strengths : ndarray, shape (n_rows, n_rows)
+        The group's variance of each source during each row's stretch, up to a factor.
+        It is 0 for those that are not active then.
+    """
+    blobs = np.array([blob_covariance(fields, weights) for weights in nearness])
+    resting = np.array([np.eye(len(spectrum)), np.diag(spectrum)])
+    gains, costs = np.zeros((2, len(blobs), len(VARIANCES)))
+    for row in np.flatnonzero(counts):
+        moment, count = moments[row], counts[row]
+        regional = blob_covariance(fields, surroundings[row])
+        active = [*np.setdiff1d(np.flatnonzero(strengths[row]), row), row]
+        terms = np.array([*resting, regional, *blobs[active]])
+        prior = Prior(strengths[row, active], 1 / count)
+        variances = fit_variances(terms, moment, prior=prior)
+        scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
+        if _log_mean(scan) > 0:  # a private source is more likely than not
+            site, variance = np.unravel_index(scan.argmax(), scan.shape)
+            if nearness[row, site] < nearness[row].max() / 20:
+                terms = np.insert(terms, 2, fields[site].T @ fields[site], axis=0)
+                start = np.insert(variances, 2, VARIANCES[variance])
+                variances = fit_variances(terms, moment, start, prior=prior)
+        rest = np.tensordot(variances[:-1], terms[:-1], 1)
+        scan = _scan(fields, rest, moment, count)
+        near = np.flatnonzero(nearness[row])
+        # If there is a private source too, it explains the data, and the row's is idle.
+        alone, idle = (
+            logsumexp(values + np.log(nearness[row, near, None]), axis=0)
+            for values in (scan[near], _scan(fields[near], rest, rest, count))
+        )
+        private = _log_mean(scan)
+        gains[row] = np.logaddexp(alone, private + idle) - np.logaddexp(0, private)
+        costs[row] = -idle
+    return gains, costs
+
+
+def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
+    """Find how far a dipole would have to move for its field to change wholly.
+
+    A head model that is wrong by some share of the field moves it by that share of this
+    length. It is long for deep sources and for few sensors. ``distances`` are those of
+    the sites from the dipole.
+    """
+    centre, *near = np.argsort(distances)[:_N_NEIGHBORS]
+    if not near or not fields[centre].any():  # nothing tells places apart
+        return _HEAD_SIZE
+    bases = dipole_bases(fields[near].reshape(-1, fields.shape[2]), len(near))[0]
+    explained = ((bases @ fields[centre].T) ** 2).sum(axis=(1, 2))
+    misfits = np.maximum(1 - explained / (fields[centre] ** 2).sum(), 1e-6)
+    gaps = distances[near] ** 2 + distances[centre] ** 2
+    return min(float(np.sqrt(np.median(gaps / misfits))), _HEAD_SIZE)
+
+
+def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Find the sensors' covariance, given the variance of each site."""
+    near = np.flatnonzero(weights)
+    root = fields[near] * np.sqrt(weights[near, None, None])
+    return np.tensordot(root, root, ([0, 1], [0, 1]))
+
+
+def fit_variances(
+    terms: np.ndarray,
+    moment: np.ndarray,
+    variances: np.ndarray | None = None,
+    n_steps: int = _N_STEPS,
+    prior: Prior | None = None,
+) -> np.ndarray:
+    """Fit the variance of each (term, axis, axis). The first is the noise's."""
+    flat, power = terms.reshape(len(terms), -1), max(np.trace(moment), len(moment))
+    traces = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-100)
+    if variances is None:
+        variances = np.r_[1, power / len(terms) / traces[1:]]
+    for _ in range(n_steps):
+        variances[0] = max(variances[0], 1, 1e-9 * power)
+        precision = np.linalg.inv((variances @ flat).reshape(moment.shape))
+        observed = variances**2 * (flat @ (precision @ moment @ precision).ravel())
+        expected = variances * (flat @ precision.ravel())
+        if prior is not None:
+            last = np.s_[-len(prior.ratios) :]
+            scale = variances[last] @ traces[last] / (prior.ratios @ traces[last])
+            observed[last] += prior.weight * scale * prior.ratios
+            expected[last] += prior.weight
+        variances = observed / np.maximum(expected, 1e-100)
+    variances[0] = max(variances[0], 1, 1e-9 * power)
+    return variances
+
+
+def _scan(
+    fields: np.ndarray, covariance: np.ndarray, moment: np.ndarray, count: float
+) -> np.ndarray:
+    """Find what a dipole adds to the log likelihood, as (site, variance).
+
+    With ``A = L C^-1 L'`` and ``M = L C^-1 R C^-1 L'``, that is
+    ``N (v tr((I + v A)^-1 M) - log|I + v A|) / 2``. The
+    determinant and the adjugate are polynomials in v (Cayley and Hamilton).
+    """
+    flat = fields.reshape(-1, fields.shape[2])
+    solved = flat @ np.linalg.inv(covariance)
+    a, m = (
+        np.einsum("sia,sja->sij", solved.reshape(fields.shape), x.reshape(fields.shape))
+        for x in (flat, solved @ moment)
+    )
+    first, m0 = np.einsum("sii->s", a), np.einsum("sii->s", m)
+    of_determinant, of_adjugate = [first], [m0]
+    if a.shape[1] == 3:
+        square = a @ a
+        second = (first**2 - np.einsum("sii->s", square)) / 2
+        m1, m2 = (np.einsum("sij,sij->s", x, m) for x in (a, square))
+        of_determinant += [second, np.linalg.det(a)]
+        of_adjugate += [first * m0 - m1, second * m0 - first * m1 + m2]
+    powers = VARIANCES ** np.arange(1, a.shape[1] + 1)[:, None]
+    determinant = 1 + np.maximum(of_determinant, 0).T @ powers
+    adjugate = np.transpose(of_adjugate) @ powers
+    return count * (adjugate / determinant - np.log(determinant)) / 2
+
+
+def _log_mean(scan: np.ndarray) -> float:
+    return float(logsumexp(scan) - np.log(scan.size))
+
+
+# How many of a group have a source, and who.
+#
+# Each subject has it with some chance, its *prevalence*. If so, its variance is
+# log-normal about a typical one. Both are fitted by likelihood, on grids. The inputs
+# are the gains and costs of ``presence.py``, as (subject, row, variance).
+
+#: Chosen: by chance, so large a share of people have a private response near any place.
+CHANCE_PREVALENCE = 1 / 8
+#: Chosen: the deviation of the log variance between people, whose amplitudes differ by
+#: a factor of about 1.6.
+_SPREAD = 2 * np.log(1.6)
+#: Chosen, in nats: a typical subject's data must be able to show the source this well.
+#: Otherwise slightly wrong noise would pass for a faint source that everyone has.
+_LEAST_COST = 1.0
+_PREVALENCES = np.linspace(0, 1, 33)
+
+
+def find_present(gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Tell where a (subject, row) is more likely to have the source than not."""
+    odds = _log_odds(gains)
+    likelihoods = _if_visible(_likelihoods(odds).sum(axis=0), costs)
+    variances = likelihoods.max(axis=2).argmax(axis=1)
+    rows, margin = np.arange(len(variances)), 0.5 / len(gains)
+    prevalences = _PREVALENCES[likelihoods[rows, variances].argmax(axis=1)]
+    prevalences = np.clip(prevalences, margin, 1 - margin)
+    return odds[:, rows, variances] + np.log(prevalences / (1 - prevalences)) > 0
+
+
+def exceeds_prevalence(
+    gains: np.ndarray, costs: np.ndarray, counts: np.ndarray | None = None
+) -> np.ndarray:
+    """Compute each row's log likelihood ratio for a prevalence above chance.
+
+    With ``counts``, as (resample, subject), the result is (resample, row).
+    """
+    counts = np.ones(len(gains)) if counts is None else counts
+    likelihoods = np.tensordot(counts, _likelihoods(_log_odds(gains)), 1)
+    is_above = _PREVALENCES > CHANCE_PREVALENCE
+    above = _if_visible(likelihoods, costs)[..., is_above].max(axis=(-2, -1))
+    return above - likelihoods[..., ~is_above].max(axis=(-2, -1))
+
+
+def _log_odds(gains: np.ndarray) -> np.ndarray:
+    """Get the subjects' log Bayes factors, for each typical variance."""
+    logs = np.log(VARIANCES)
+    weights = np.exp(-0.5 * ((logs[:, None] - logs) / _SPREAD) ** 2)
+    peak = gains.max(axis=-1, keepdims=True)
+    return peak + np.log(np.exp(gains - peak) @ (weights / weights.sum(axis=0)))
+
+
+def _likelihoods(odds: np.ndarray) -> np.ndarray:
+    """Get the log likelihood of each (subject, row, variance, prevalence)."""
+    with np.errstate(divide="ignore"):  # a prevalence of 0 or 1 rules one case out
+        has, lacks = np.log(_PREVALENCES), np.log1p(-_PREVALENCES)
+    return np.logaddexp(has + odds[..., None], lacks)
+
+
+def _if_visible(likelihoods: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    is_visible = np.median(costs, axis=0) >= _LEAST_COST
+    return np.where(is_visible[..., None], likelihoods, -np.inf)
