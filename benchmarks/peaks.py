@@ -93,7 +93,7 @@ def main() -> None:
         rows.append([name, *replicate(evokeds, options.method)])
     write_table("halves", ["Group", "Listed rows", "All rows, doubtful ones too"], rows)
     rows = [[name, *score(name, options.seeds, options.method)] for name in COHORTS]
-    header = ["Study", "Rows whose radius holds a source", "Median radius, mm"]
+    header = ["Study", "Targets whose radius holds a source", "Median radius, mm"]
     header += ["Sources found", "Error of n_subjects", "Null studies with a row"]
     write_table("peaks", header, rows)
 

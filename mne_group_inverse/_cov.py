@@ -15,14 +15,14 @@ from scipy.linalg import orth
 from ._checks.subject import find_null_space
 from ._operator.sensors import CSD_REFUSAL, projector_of, spelling_key
 from ._utils.arguments import (
-    blame,
-    blame_condition,
     check_auto,
     check_has_trials,
     check_type,
     declared_baseline,
     list_names,
     open_container,
+    prefix_condition,
+    prefix_errors,
     read_averages,
     read_conditions,
 )
@@ -87,7 +87,7 @@ def compute_baseline_covariances(
         raise ValueError("evokeds is empty.")
     baselines = []
     for index, entry in enumerate(entries):
-        with blame(index, str(keys[index]) if keys else None):
+        with prefix_errors(index, str(keys[index]) if keys else None):
             baselines.append(_read_baseline(_read_conditions(entry), start, stop))
     _warn_if_shared(baselines)
     pool = _Pool(baselines)
@@ -108,7 +108,7 @@ def compute_baseline_covariances(
         borrowing = 0.0 if target is None else float(BORROWINGS[row])
         mixtures.append((borrowing, float(SHRINKAGES[column])))
         sample = scatter(baseline.segments)
-        target = sample if target is None else add_own_channels(sample, target)
+        target = sample if target is None else add_poor_channels(sample, target)
         matrix = shrink(sample, target, *mixtures[-1])
         kept = np.eye(len(matrix)) - baseline.missing @ baseline.missing.T
         matrix = kept @ matrix @ kept
@@ -195,7 +195,7 @@ def _read_conditions(entry: Any) -> list[mne.Evoked]:
             check_type(item, mne.Evoked, "each of evokeds", "an Evoked or its file")
             conditions.append(item)
     for place, evoked in enumerate(conditions):
-        with blame_condition(evoked.comment or place, len(conditions)):
+        with prefix_condition(evoked.comment or place, len(conditions)):
             check_has_trials(evoked)
     # One of zeros has no trials, and would only lower the noise.
     return [evoked for evoked in conditions if evoked.data.any()] or conditions
@@ -319,7 +319,7 @@ def scatter(segments: Sequence[np.ndarray]) -> np.ndarray:
     return centred @ centred.T / (centred.shape[1] - len(segments))
 
 
-def add_own_channels(sample: np.ndarray, others: np.ndarray) -> np.ndarray:
+def add_poor_channels(sample: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Give P the noise of the subject's poor channels, which the others do not share.
 
     It shows in what the rest of the channels do not predict of each.
@@ -363,7 +363,7 @@ def held_out_losses(
     halves = [scatter([np.array_split(x, 2, 1)[k] for x in segments]) for k in (0, 1)]
     losses = np.zeros((len(BORROWINGS), len(SHRINKAGES)))
     for fitted, held_out in (halves, halves[::-1]):
-        target = fitted if others is None else add_own_channels(fitted, others)
+        target = fitted if others is None else add_poor_channels(fitted, others)
         for row, borrowing in zip(losses, BORROWINGS, strict=True):
             powers, axes = np.linalg.eigh(shrink(fitted, target, borrowing, 0))
             observed = ((held_out @ axes) * axes).sum(axis=0)

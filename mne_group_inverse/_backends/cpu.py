@@ -320,13 +320,13 @@ def _sweep_panel(
 @kernel
 def gaussian_slopes(
     packed: np.ndarray,
-    roots: np.ndarray,
+    factors: np.ndarray,
     likelihood: np.ndarray,
     observed: np.ndarray,
     expected: np.ndarray,
 ) -> None:
     """Unpack and invert each covariance; see ``Backend``."""
-    size = roots.shape[2]
+    size = factors.shape[2]
     matrix = np.empty((size, size))
     for index in range(len(packed)):
         for i in range(size):
@@ -334,8 +334,8 @@ def gaussian_slopes(
             for j in range(i + 1):
                 matrix[i, j] = matrix[j, i] = row[j]
         log_det = invert_positive(matrix)
-        solved = np.dot(roots[index], matrix)
-        likelihood[index] = -0.5 * (log_det + (solved * roots[index]).sum())
+        solved = np.dot(factors[index], matrix)
+        likelihood[index] = -0.5 * (log_det + (solved * factors[index]).sum())
         outer = np.dot(solved.T, solved)
         for i in range(size):
             start = i * (i + 1) // 2
@@ -695,11 +695,11 @@ class NumbaBackend:
         return inverses
 
     def gaussian_slopes(
-        self, packed: np.ndarray, roots: np.ndarray
+        self, packed: np.ndarray, factors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         stop_if_cancelled()
         likelihood, terms = np.empty(len(packed)), np.empty((2, *packed.shape))
-        gaussian_slopes(packed, roots, likelihood, terms[0], terms[1])
+        gaussian_slopes(packed, factors, likelihood, terms[0], terms[1])
         return likelihood, terms
 
     def curvatures(self, blocks: Blocks, n_orient: int) -> np.ndarray:

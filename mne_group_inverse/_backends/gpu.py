@@ -156,15 +156,15 @@ class CudaBackend:
     def invert_positive(self, matrices: Array) -> Array:
         return self.xp.linalg.inv(matrices)
 
-    def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
-        xp, size = self.xp, roots.shape[2]
+    def gaussian_slopes(self, packed: Array, factors: Array) -> tuple[Array, Array]:
+        xp, size = self.xp, factors.shape[2]
         unpack, pack, counts = self._triangle(size)
         matrices = packed.take(unpack, axis=1).reshape(-1, size, size)
         diagonals = xp.einsum("wii->wi", xp.linalg.cholesky(matrices))
         inverses = xp.linalg.inv(matrices)
-        solved = roots @ inverses
+        solved = factors @ inverses
         likelihood = (
-            -xp.log(diagonals).sum(axis=1) - (solved * roots).sum(axis=(1, 2)) / 2
+            -xp.log(diagonals).sum(axis=1) - (solved * factors).sum(axis=(1, 2)) / 2
         )
         terms = xp.stack([solved.swapaxes(1, 2) @ solved, inverses])
         return likelihood, terms.reshape(2, len(packed), -1).take(pack, axis=2) * counts

@@ -117,8 +117,8 @@ class Backend(Protocol):
     def invert_positive(self, matrices: Array) -> Array:
         """Invert (any, row, column) of small positive definite matrices."""
 
-    def gaussian_slopes(self, packed: Array, roots: Array) -> tuple[Array, Array]:
-        """Evaluate Gaussians, given (any, lower triangle) of C and roots of R.
+    def gaussian_slopes(self, packed: Array, factors: Array) -> tuple[Array, Array]:
+        """Evaluate Gaussians, given (any, lower triangle) of C and factors of R.
 
         It returns ``-(log|C| + tr(C^-1 R)) / 2``, and (2, any, lower triangle) of
         ``C^-1 R C^-1`` and ``C^-1``. Entries off their diagonals are doubled, so that

@@ -284,11 +284,14 @@ def _choose_subjects(
 def _warn_of_old_runs(recordings: list[Averages]) -> None:
     """Count the subjects in the grand average, which is that of the last run."""
     for session in {recording.entity("ses") for recording in recordings}:
-        own = [one for one in recordings if one.entity("ses") == session]
+        of_session = [one for one in recordings if one.entity("ses") == session]
         when = f" in session {session}" if session else ""
-        if (count := own[0].count_in_grand_average()) not in (None, len(own)):
+        if (count := of_session[0].count_in_grand_average()) not in (
+            None,
+            len(of_session),
+        ):
             warn(
-                f"{len(own)} subjects have averages{when}, "
+                f"{len(of_session)} subjects have averages{when}, "
                 f"but the pipeline's grand average is of {count}. Some files may be "
                 "those of an earlier run. Choose with subjects or exclude_subjects."
             )
@@ -374,8 +377,10 @@ class Averages:
 
     def count_in_grand_average(self) -> int | None:
         """Tell how many subjects the pipeline averaged, if it did."""
-        own = next(p for p in self.path.parents if p.name.startswith("sub-"))
-        folder = own.with_name("sub-average") / self.path.parent.relative_to(own)
+        subject_folder = next(p for p in self.path.parents if p.name.startswith("sub-"))
+        folder = subject_folder.with_name("sub-average") / self.path.parent.relative_to(
+            subject_folder
+        )
         wanted = _entities(self.path) | {"sub": "average", "proc": "clean"}
         for path in folder.glob("sub-average_*_ave.fif"):
             if _entities(path) == wanted:
@@ -488,15 +493,19 @@ def match_conditions(files: dict[str, list[mne.Evoked]]) -> list[Condition]:
         if is_contrast := _is_contrast(usual[0], place):
             tags = set()  # its comment is no list of events
         found = {}
-        for key, own in files.items():
+        for key, subject_files in files.items():
             scores = [
-                len(tags & {*_tags([e])}) if _is_contrast(own, k) == is_contrast else -1
-                for k, e in enumerate(own)
+                len(tags & {*_tags([e])})
+                if _is_contrast(subject_files, k) == is_contrast
+                else -1
+                for k, e in enumerate(subject_files)
             ]
-            if len(own) == count and scores[place] >= max(*scores, bool(tags)):
-                found[key] = own[place]
+            if len(subject_files) == count and scores[place] >= max(
+                *scores, bool(tags)
+            ):
+                found[key] = subject_files[place]
             elif tags and len(tags) in scores:  # from a run with other conditions
-                found[key] = own[scores.index(len(tags))]
+                found[key] = subject_files[scores.index(len(tags))]
         name = _name(list(found.values() or averages), is_contrast)
         if any(name == other.name for other in conditions):  # chosen by metadata
             name += f" ({place + 1})"
@@ -510,9 +519,9 @@ def _find_rare(
     """Collect the averages that none of the usual conditions has taken."""
     taken = {id(evoked) for one in usual for evoked in one.evokeds.values()}
     names, rare = {one.name for one in usual}, defaultdict[str, dict](dict)
-    for key, own in files.items():
-        for place, evoked in enumerate(own):
-            if id(evoked) not in taken and not _is_contrast(own, place):
+    for key, subject_files in files.items():
+        for place, evoked in enumerate(subject_files):
+            if id(evoked) not in taken and not _is_contrast(subject_files, place):
                 rare[_name([evoked], False)][key] = evoked
     return [
         Condition(name, rare[name], False, True) for name in rare if name not in names

@@ -166,8 +166,8 @@ def measure_misfit(model: SubjectModel, data: SubjectData) -> tuple[float, float
         views, n_samples = [[np.hstack(scaled)] * 2], np.inf
     else:
         lag = max(round(_LAG / data.tsteps[0]), 1)
-        changes = [own[:, lag:] - own[:, :-lag] for own in scaled]
-        views = [_split(np.hstack(own), 2 * lag) for own in (scaled, changes)]
+        changes = [values[:, lag:] - values[:, :-lag] for values in scaled]
+        views = [_split(np.hstack(arrays), 2 * lag) for arrays in (scaled, changes)]
         if (
             n_samples := min(half.shape[1] for half in views[1]) / lag
         ) < _LEAST_SAMPLES:
@@ -178,7 +178,7 @@ def measure_misfit(model: SubjectModel, data: SubjectData) -> tuple[float, float
             cleaned = [list(map(fields.clean, halves)) for halves in views]
             if ch_type == "eeg":
                 smoothness = fields.smoothness(np.hstack(cleaned[-1]))
-            misfits.append(np.min([fields.misfit(own, n_samples) for own in cleaned]))
+            misfits.append(np.min([fields.misfit(pair, n_samples) for pair in cleaned]))
     return float(np.fmax.reduce(misfits)), smoothness
 
 
@@ -240,7 +240,7 @@ class _Subject:
         self.model, self.data, self.whitener = model, data, model.whitener[:n_axes]
         self.white = data.whiten(self.whitener)
         organs = model.outside_fields if n_axes >= constants.MIN_AXES else {}
-        self.organs = {name: self.whitener @ own for name, own in organs.items()}
+        self.organs = {name: self.whitener @ fields for name, fields in organs.items()}
         self.found = np.zeros((len(model.ch_names), 0))
 
     def place_dipoles(self, points: np.ndarray, mirrors: np.ndarray) -> None:
@@ -256,7 +256,10 @@ class _Subject:
             return np.hstack(self.white)
         parts = zip(self.white, self.data.times, self.data.tsteps, strict=True)
         return np.hstack(
-            [own[:, np.abs(at - time) < reach + step / 2] for own, at, step in parts]
+            [
+                white[:, np.abs(at - time) < reach + step / 2]
+                for white, at, step in parts
+            ]
         )
 
     def keep(self, companion: int | None) -> np.ndarray:
@@ -280,11 +283,15 @@ class _Subject:
             orth(keep @ self.organs[organ][:, :3]),
             np.zeros((2, len(times))),
         )
-        for own, at in zip(self.white, self.data.times or self.white, strict=True):
-            for total, part in zip(powers, (basis.T @ own, keep @ own), strict=True):
+        for white, at in zip(self.white, self.data.times or self.white, strict=True):
+            for total, part in zip(
+                powers, (basis.T @ white, keep @ white), strict=True
+            ):
                 squares = (part**2).sum(axis=0)
                 total += (
-                    squares.sum() if at is own else np.interp(times, at, squares, 0, 0)
+                    squares.sum()
+                    if at is white
+                    else np.interp(times, at, squares, 0, 0)
                 )
         return powers[0] / np.maximum(powers[1], len(keep))
 
@@ -298,16 +305,16 @@ class _Subject:
         keep = self.keep(companion)
         if organ not in self.organs:
             return np.zeros(1 + len(self.dipoles))
-        own = keep @ self.organs[organ][:, :3]
+        field = keep @ self.organs[organ][:, :3]
         if is_beside:
-            keep = keep - own @ np.linalg.pinv(own)
+            keep = keep - field @ np.linalg.pinv(field)
         samples = keep @ self.samples(time)
         if not (total := (samples**2).sum()):
             return np.zeros(1 + len(self.dipoles))
         dipoles = (self.dipoles.reshape(-1, len(keep)) @ keep).reshape(
             self.dipoles.shape
         )
-        explained = np.r_[_explain(own.T[None], samples), _explain(dipoles, samples)]
+        explained = np.r_[_explain(field.T[None], samples), _explain(dipoles, samples)]
         n_free = np.trace(keep) - 3
         return (
             -n_free / 2 * np.log(np.maximum(1 - explained / total, limits.LEAST_MISFIT))
@@ -376,12 +383,14 @@ def _find_organ(
         for subject in subjects if trials else ():
             subject.place_dipoles(*lattice)
         for organ, time in trials:
-            own, *others = gains(organ, time, None)
-            margins[organ, time, None] = own - max(others)
+            of_organ, *others = gains(organ, time, None)
+            margins[organ, time, None] = of_organ - max(others)
             # A response may be under way too. Choosing its dipole has a price.
             companion: Any = int(gains(organ, time, None, True)[1:].argmax())
-            own, *others = gains(organ, time, companion)
-            margins[organ, time, companion] = own - max(others) - np.log(len(others))
+            of_organ, *others = gains(organ, time, companion)
+            margins[organ, time, companion] = (
+                of_organ - max(others) - np.log(len(others))
+            )
         close = (key[:2] for key, margin in margins.items() if margin > -2 * least)
         trials = list(dict.fromkeys(close))
     best = max(margins, key=margins.__getitem__, default=None)

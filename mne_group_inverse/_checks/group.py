@@ -108,7 +108,7 @@ def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
     findings = []
     for index, conditions in enumerate(evokeds):
         check = group.subjects[index].check_head
-        with group.blame(index):
+        with group.prefix_errors(index):
             findings.append([found for one in conditions for found in check(one.info)])
     return group.assign(findings)
 
@@ -185,7 +185,9 @@ def amplitude_map(where: Sources, template: Template, fit: SubjectFit) -> np.nda
     amplitudes = np.sqrt(np.einsum("sot,sot->s", fit.values, fit.values))
     if 2 * np.count_nonzero(amplitudes) > len(where):  # keep a smooth map's peaks
         amplitudes = np.maximum(amplitudes - np.quantile(amplitudes, 0.9), 0)
-    summed = np.bincount(where.template_rows[fit.sources], amplitudes, template.n_rows)
+    summed = np.bincount(
+        where.template_indices[fit.sources], amplitudes, template.n_vertices
+    )
     return summed / (summed.sum() or 1)
 
 

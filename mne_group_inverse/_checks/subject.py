@@ -533,7 +533,7 @@ def _plan_quiet(
 
 
 def _bulk(data: np.ndarray, count: int) -> np.ndarray:
-    """Drop the leading components of (axis, time), and get a root of the rest."""
+    """Drop the leading components of (axis, time), and get a factor of the rest."""
     axes, singular, _ = np.linalg.svd(data, full_matrices=False)
     # Noise has many components. If the next ones are missing, these were a response.
     if len(singular) < count + 4 or singular[count + 3] <= 0.1 * singular[count]:
@@ -558,9 +558,9 @@ def find_pulses(
     high, low = usual * np.array(limits.PULSE)
     runs = ndimage.label(weak > low)[0]
     for run in np.unique(runs[weak > high]):
-        own = np.where(runs == run, weak, 0)
-        is_brief = np.ptp(times[own > own.max() / 2]) <= limits.BRIEF_PULSE
-        field = centred[:, own.argmax()]
+        inside = np.where(runs == run, weak, 0)
+        is_brief = np.ptp(times[inside > inside.max() / 2]) <= limits.BRIEF_PULSE
+        field = centred[:, inside.argmax()]
         if is_brief and _unexplained(field, gain, n_orient) > limits.UNEXPLAINED:
             found |= runs == run
     return found & (found.mean() < limits.MOST_PULSE)
@@ -638,7 +638,9 @@ def find_null_space(conditions: Sequence[np.ndarray], quiet: np.ndarray) -> np.n
         if n_times > n_rows and rank >= most:
             return axes[:, rank:]
         # If it is time that has so few dimensions, a part of it has fewer still.
-        parts = np.hstack([own[:, : 3 * own.shape[1] // 4] for own in conditions])
+        parts = np.hstack(
+            [values[:, : 3 * values.shape[1] // 4] for values in conditions]
+        )
         fewer = np.linalg.svd(parts, compute_uv=False) ** 2
         if len(fewer) > rank and fewer[rank - 1] > _KEPT * powers[rank - 1]:
             return axes[:, rank:]

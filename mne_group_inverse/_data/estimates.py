@@ -106,8 +106,8 @@ def fill_stc(
     sources: Sources, picks: np.ndarray, values: np.ndarray, axis: TimeAxis
 ) -> Stc:
     """Make a subject's estimate from the values of some of its sources."""
-    full = np.zeros((sources.n_rows, *values.shape[1:]))
-    full[sources.rows[picks]] = values
+    full = np.zeros((sources.n_vertices, *values.shape[1:]))
+    full[sources.indices[picks]] = values
     return make_stc(full, sources, axis)
 
 

@@ -18,13 +18,13 @@ from .._dask import Place
 from .._operator.group_inverse import GroupInverse, group_of, shards_of
 from .._operator.models import Group, SubjectModel
 from .._utils.arguments import (
-    blame_condition,
     check_has_trials,
     check_n_conditions,
     check_type,
     declared_baseline,
     find_order,
     open_container,
+    prefix_condition,
     read_averages,
     read_comment,
 )
@@ -121,18 +121,20 @@ def unnest(
         )
     opened = []
     for index, entry in enumerate(entries):
-        with group.blame(index):
+        with group.prefix_errors(index):
             opened.append(_open(read(entry)))
             check_n_conditions(len(opened[-1][1]))
     # It is the odd subject that is at fault, even if it comes first.
     count = max(multimode(len(items) for _, items in opened))
     keys = [layout.keys for layout, _ in opened if layout.keys]
-    usual = max(multimode(frozenset(map(str, own)) for own in keys), key=len, default=0)
-    expected = next((own for own in keys if {*map(str, own)} == usual), None)
+    usual = max(
+        multimode(frozenset(map(str, listed)) for listed in keys), key=len, default=0
+    )
+    expected = next((listed for listed in keys if {*map(str, listed)} == usual), None)
     names = list(map(str, subjects.keys or group.distinct_titles))
     nested = Nested([], subjects, [], names, bool(subjects.keys or group.keys))
     for index, (layout, items) in enumerate(opened):
-        with group.blame(index):
+        with group.prefix_errors(index):
             given = layout.restore(items)
             layout, items = _open(given, expected, "its conditions", "the others'")
             if not items or len(items) != count:
@@ -171,7 +173,8 @@ def _name_conditions(nested: Nested) -> list[Hashable]:
 def _match_by_name(nested: Nested, group: Group) -> None:
     """Put lists of conditions in the order that most subjects have."""
     names = [
-        tuple(name_of(item).strip().casefold() for item in own) for own in nested.items
+        tuple(name_of(item).strip().casefold() for item in conditions)
+        for conditions in nested.items
     ]
     usual = multimode(names)[0]
     for index, given in enumerate(names):
@@ -403,7 +406,7 @@ def read_evokeds(evokeds: Evokeds, group: Group) -> tuple[Nested, GroupData]:
     for index, conditions in enumerate(nested.items):
         arrays, nave = [], []
         for name, evoked in zip(names, conditions, strict=True):
-            with group.blame(index), blame_condition(name, len(names)):
+            with group.prefix_errors(index), prefix_condition(name, len(names)):
                 check_has_trials(evoked)
                 arrays.append(group.subjects[index].read_evoked(evoked))
             nave.append(float(evoked.nave))

@@ -28,12 +28,12 @@ from .._operator.head import (
 )
 from .._operator.sensors import CSD_REFUSAL
 from .._utils.arguments import (
-    blame,
     check_number,
     check_option,
     list_names,
     name_subject,
     open_container,
+    prefix_errors,
     read_info,
 )
 from .._utils.findings import warn
@@ -123,7 +123,7 @@ def make_template_forward(
     notes = defaultdict(list)  # the subjects of each warning
     for index, entry in enumerate(entries):
         title = str(keys[index]) if keys else None
-        with blame(index, title):
+        with prefix_errors(index, title):
             info = read_info(entry)
             electrodes, fit, messages = _read_sensors(info, positions == "names")
         for message in messages:
@@ -151,7 +151,7 @@ def make_template_forward(
     forwards = {index: shared[place] for index, place in cap_of.items()}
     for index in ProgressBar(list(megs), mesg="Heads") if megs else ():
         info, fit, cap = megs[index]
-        with blame(index, str(keys[index]) if keys else None):
+        with prefix_errors(index, str(keys[index]) if keys else None):
             forwards[index] = fields.of_meg(info, fit, cap.on_template())
         doubts = fit.doubts + (_TURNED,) * cap.was_turned
         FittedHead(template, fit.scale, doubts).mark(forwards[index])
@@ -310,8 +310,8 @@ class HeadFields:
                 info = mne.pick_info(joint["info"], np.arange(first, last))
                 mne.rename_channels(info, dict(zip(info.ch_names, cap, strict=True)))
                 rows = {"nrow": len(cap), "row_names": list(cap)}
-                own = {"info": info, "nchan": len(cap), "sol": joint["sol"] | rows}
-                forward = mne.Forward(dict(shared) | own)
+                of_cap = {"info": info, "nchan": len(cap), "sol": joint["sol"] | rows}
+                forward = mne.Forward(dict(shared) | of_cap)
                 replace_gain(forward, joint["sol"]["data"][first:last].copy())
                 yield forward
 

@@ -29,7 +29,10 @@ def _same(*names: str) -> dict[str, str]:
 _ESTIMATE = _same("vertices", "tmin", "tstep", "subject")
 #: For each tag, its class, and the argument and attribute of each key.
 _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
-    "window_prior": (WindowPrior, _same("span", "roots", "noise", "widespread")),
+    "window_prior": (
+        WindowPrior,
+        _same("span", "noise", "widespread") | {"roots": "factors"},
+    ),
     "subject_priors": (
         SubjectPriors,
         _same("windows", "nave", "whitener", "sensitivity", "widespread"),

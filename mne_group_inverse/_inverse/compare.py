@@ -223,7 +223,7 @@ def source_powers(stcs: Any, group: Group, is_power: bool = False) -> list[np.nd
     """Sum the power of each subject's sources over times and conditions."""
     nested, exponent = check_estimates(stcs, group), 1 if is_power else 2
     return [
-        np.sum([amplitude(stc) ** exponent for stc in stcs], 0)[model.sources.rows]
+        np.sum([amplitude(stc) ** exponent for stc in stcs], 0)[model.sources.indices]
         for model, stcs in zip(group.subjects, nested.items, strict=True)
     ]
 

@@ -58,15 +58,15 @@ def read_covariances(
         items = [a + b for a, b in zip(items, references.items, strict=True)]
     subjects = []
     for index, (model, given) in enumerate(zip(group.subjects, items, strict=True)):
-        with group.blame(index):
+        with group.prefix_errors(index):
             if len({isinstance(item, mne.Covariance) for item in given}) > 1:
                 raise ValueError(
                     "covariances and cross-spectral densities have different units. "
                     "Pass only one kind."
                 )
-            roots = [_factor(model, _to_matrix(item, model)) for item in given]
+            factors = [_factor(model, _to_matrix(item, model)) for item in given]
         counts = list(map(_count_samples, given))
-        subjects.append(SubjectData(roots, [1.0] * len(roots), counts=counts))
+        subjects.append(SubjectData(factors, [1.0] * len(factors), counts=counts))
     return nested, GroupData(group, subjects, baseline is not None)
 
 
@@ -80,8 +80,8 @@ def _count_samples(item: Any) -> float:
 def _factor(model: SubjectModel, matrix: np.ndarray) -> np.ndarray:
     """Find columns whose mean outer product is a (channel, channel)."""
     scale = model.noise_deviations  # types of channels differ hugely in size
-    root = matrix_power(matrix / np.outer(scale, scale), 0.5)
-    return scale[:, None] * root * np.sqrt(len(root))
+    factor = matrix_power(matrix / np.outer(scale, scale), 0.5)
+    return scale[:, None] * factor * np.sqrt(len(factor))
 
 
 def _read_matrix(entry: Any) -> Any:

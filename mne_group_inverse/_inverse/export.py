@@ -44,20 +44,20 @@ class GaussianModel:
 
     whitener: np.ndarray  # (axis, channel), for that average
     gain: np.ndarray  # (row, axis)
-    root: sparse.csr_array  # (row, any)
+    factor: sparse.csr_array  # (row, any)
     noise: np.ndarray  # (axis,)
 
     @property
     def signal(self) -> np.ndarray:
         """The sources' covariance at the sensors, as (axis, axis)."""
-        fields = self.root.T @ self.gain
+        fields = self.factor.T @ self.gain
         return fields.T @ fields
 
     @property
     def estimator(self) -> GaussianEstimator:
         """The posterior, for whitened data."""
         precision = np.linalg.inv(self.signal + np.diag(self.noise))
-        cross = self.root @ (self.root.T @ self.gain)
+        cross = self.factor @ (self.factor.T @ self.gain)
         return GaussianEstimator.from_precision(cross, precision)
 
 
@@ -131,7 +131,7 @@ def make_inverse_operators(
                 "s. Times are in seconds, and must lie in the result's windows."
             )
         fitted = _combine_priors(model, priors, weights / weights.sum())
-        if not fitted.root.count_nonzero():
+        if not fitted.factor.count_nonzero():
             findings.append(Finding("empty_operator", _EMPTY, subject=index))
         info = residuals[index][0].info
         if "eeg" in model.ch_types and not _has_average_projector(info):
@@ -158,11 +158,13 @@ def _has_average_projector(info: mne.Info) -> bool:
 
 
 def _with_floor(model: SubjectModel, fitted: GaussianModel) -> GaussianModel:
-    floor = model.root_on_rows("loose", sparse.diags_array(model.depth_weights).tocsr())
+    floor = model.factor_on_rows(
+        "loose", sparse.diags_array(model.depth_weights).tocsr()
+    )
     power = ((floor.T @ fitted.gain) ** 2 / fitted.noise).sum()
     return replace(
         fitted,
-        root=sparse.hstack([fitted.root, np.sqrt(_FLOOR / power) * floor], "csr"),
+        factor=sparse.hstack([fitted.factor, np.sqrt(_FLOOR / power) * floor], "csr"),
     )
 
 
@@ -204,15 +206,15 @@ def _assemble(
     sing = np.sqrt(LAMBDA2 * ratios)
     leads = fitted.estimator.filters * scales @ patterns * np.sqrt(nave)
     leads *= (sing**2 + LAMBDA2) / sing
-    root, kept = fitted.root, np.repeat(mne_model.audible, model.n_orient)
-    leads, root = leads[kept], root[np.flatnonzero(kept)]
+    factor, kept = fitted.factor, np.repeat(mne_model.audible, model.n_orient)
+    leads, factor = leads[kept], factor[np.flatnonzero(kept)]
     if is_free:  # MNE's third orientation is the normal
         frames = forward["source_nn"].reshape(-1, 3, 3)
         to_local = sparse.bsr_array(
             (frames, np.arange(len(frames)), np.arange(len(frames) + 1))
         )
-        leads, root = to_local @ leads, to_local.tocsr() @ root
-    variances = LAMBDA2 * nave * (root**2).sum(axis=1)
+        leads, factor = to_local @ leads, to_local.tocsr() @ factor
+    variances = LAMBDA2 * nave * (factor**2).sum(axis=1)
     variances = np.maximum(variances, 1e-30 * variances.max())
     leads /= np.sqrt(variances)[:, None]
     padding = ((0, len(names) - n_axes), (0, 0))
@@ -288,20 +290,20 @@ def _combine_priors(
     noise = np.full(len(whitener), _UNUSED)
     noise[:n_axes] = sum(weight * prior.noise[:n_axes] for weight, prior in chosen)
     noise[n_axes:] *= noise[:n_axes].max()
-    roots = [
-        np.sqrt(weight) * model.root_on_rows(kind, root)
+    factors = [
+        np.sqrt(weight) * model.factor_on_rows(kind, factor)
         for weight, prior in chosen
-        for kind, root in prior.roots
+        for kind, factor in prior.factors
     ]
     if priors.widespread is not None:
         variances = sum(weight * prior.widespread for weight, prior in chosen)
         maps = priors.widespread.reshape(len(model.gain), -1)
-        roots.append(sparse.csr_array(maps * np.sqrt(variances)))
+        factors.append(sparse.csr_array(maps * np.sqrt(variances)))
     empty = sparse.csr_array((len(model.gain), 0))
     return GaussianModel(
         whitener,
         model.plain_gain(whitener),
-        sparse.hstack([empty, *roots], format="csr"),
+        sparse.hstack([empty, *factors], format="csr"),
         noise,
     )
 

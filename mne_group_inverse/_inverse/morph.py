@@ -107,7 +107,7 @@ def check_estimates(stcs: Any, group: Group) -> Nested:
     """Check that a user's estimates are on the subjects' own vertices."""
     nested = unnest(stcs, group, STC_CLASSES, "stcs", "a source estimate")
     for index, conditions in enumerate(nested.items):
-        with group.blame(index):
+        with group.prefix_errors(index):
             for stc in conditions:
                 _check_estimate(stc, group.subjects[index].sources)
     return nested
@@ -140,7 +140,7 @@ def _are_sampled_maps(pairs: list[tuple[SubjectModel, list[Stc]]]) -> bool:
         points = model.sources.positions
         for stc in conditions:
             peaks = np.abs(stc.data.reshape(len(stc.data), -1)).max(axis=1)
-            peaks = peaks[model.sources.rows]
+            peaks = peaks[model.sources.indices]
             active = np.flatnonzero(peaks)
             if not is_sparse(len(active), model.sources):
                 return True

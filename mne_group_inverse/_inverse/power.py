@@ -79,7 +79,7 @@ def fit_group_power(
     covs: dict[Hashable, list] = {band: [] for band in bands}
     rests: dict[Hashable, list] = {band: [] for band in bands}
     for index, conditions in enumerate(nested.items):
-        with group.blame(index):
+        with group.prefix_errors(index):
             for band, limits in bands.items():
                 passed = [_band_pass(trials, limits) for trials in conditions]
                 covs[band].append(

@@ -130,7 +130,10 @@ def _solve_again(
     **params: Any,
 ) -> Any:
     window = result.params.get("window", "auto")
-    stcs, pick_ori = [stc for own in flatten(result.stcs) for stc in own], None
+    stcs, pick_ori = (
+        [stc for conditions in flatten(result.stcs) for stc in conditions],
+        None,
+    )
     if stcs[0].data.ndim == 3:
         pick_ori = "vector"
     elif any(stc.data.min() < 0 for stc in stcs):

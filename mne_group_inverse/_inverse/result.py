@@ -134,9 +134,9 @@ class GroupInverseResult:
         ``"n_sources"`` if that was given.
     posterior_std : list | None
         For Bayesian methods, the posterior standard deviation of the currents, in A m,
-        as estimates nested like ``stcs``. For magnitudes it is the root of the sum of
-        the three axes' variances. Only samplers include the uncertainty of the prior
-        itself.
+        as estimates nested like ``stcs``. For magnitudes it is the square root of the
+        sum of the three axes' variances. Only samplers include the uncertainty of the
+        prior itself.
     free_energy : float | None
         For Bayesian methods, the group's free energy in nats; for samplers, that of
         their estimate. It compares runs of one method on the same data. To compare
@@ -437,7 +437,7 @@ def check_output(data: GroupData, request: Request) -> None:
             'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
         )
     sizes = [
-        model.sources.n_rows * sum(axis.n_times for axis in axes_of(subject))
+        model.sources.n_vertices * sum(axis.n_times for axis in axes_of(subject))
         for model, subject in zip(data.group.subjects, data.subjects, strict=True)
     ]
     kept = sum(sizes) * (3 if pick_ori == "vector" else 1)
@@ -507,13 +507,13 @@ def _put_on_template(
 ) -> sparse.csr_array | None:
     template = solved.problem.template
     if fit.on_template is not None:
-        to_rows = sparse.eye_array(template.n_rows, format="csc")[:, template.sites]
+        to_rows = sparse.eye_array(template.n_vertices, format="csc")[:, template.sites]
         return to_rows @ sparse.csr_array(fit.on_template())
     if solved.request.pick_ori != "normal":
         return None
     matrix = sources.morph_matrix(template, not is_sparse(len(fit.sources), sources))
     magnitudes = sparse.csr_array(np.linalg.norm(fit.values, axis=1))
-    return matrix[:, sources.rows[fit.sources]] @ magnitudes
+    return matrix[:, sources.indices[fit.sources]] @ magnitudes
 
 
 def _add_uncertainty(
@@ -678,8 +678,10 @@ def _judge_fit(
     if scores is not None and request.traits.is_joint:
         explained, powers = np.transpose([(s.explained, s.power) for s in subjects])
         # On one forward there is no coregistration to be wrong, and people do differ.
-        are_own = len({model.sources for model in group.subjects}) > 1
-        findings += find_outliers(scores, explained, powers, len(fit.windows), are_own)
+        have_forwards = len({model.sources for model in group.subjects}) > 1
+        findings += find_outliers(
+            scores, explained, powers, len(fit.windows), have_forwards
+        )
     return findings
 
 
@@ -689,7 +691,7 @@ def _map_group(subjects: list[SubjectOutput], data: GroupData, fit: Fit) -> list
     for condition, stcs in enumerate(zip(*(s.stcs for s in subjects), strict=True)):
         axes = list(map(TimeAxis.of, stcs))
         axis = None if fit.has_timeless_map else common_axis(axes)
-        total, count = np.zeros((template.n_rows, axis.n_times if axis else 1)), 0
+        total, count = np.zeros((template.n_vertices, axis.n_times if axis else 1)), 0
         for output, given, model in zip(
             subjects, data.subjects, data.group.subjects, strict=True
         ):

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from .._backends.interface import Backend
 from .._utils.parallel import stop_if_cancelled
-from .gaussian import gaussian_posterior, root_fields, split_window
+from .gaussian import factor_fields, gaussian_posterior, split_window
 from .method import Params
 from .problem import LEAST_NOISE, Convergence, Fit, Problem, Subject, SubjectFit
 
@@ -341,7 +341,7 @@ def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 # From a Gaussian prior on a subject's sources to a ``Fit``.
 #
-# A prior is given by a sparse *root* F, as (source, any): its covariance is ``F F'``
+# A prior is given by a sparse *factor* F, as (source, any): its covariance is ``F F'``
 # for each orientation.
 
 MAX_MODES = 16
@@ -358,31 +358,31 @@ def adapt_to_sharing(params: Params) -> Params:
     return {"is_separate": params["shared"] in (False,)}
 
 
-def white_root(subject: Subject) -> sparse.csr_array:
-    """Make the root of independent sources with one variance."""
+def white_factor(subject: Subject) -> sparse.csr_array:
+    """Make the factor of independent sources with one variance."""
     return sparse.eye_array(subject.n_sources, format="csr")
 
 
-def weigh_roots(
-    problem: Problem, roots: Sequence[Sequence[sparse.csr_array]], params: Params
+def weigh_factors(
+    problem: Problem, factors: Sequence[Sequence[sparse.csr_array]], params: Params
 ) -> Fit:
-    """Fit each subject's noise, and the weight of each of its roots, by ReML."""
+    """Fit each subject's noise, and the weight of each of its factors, by ReML."""
     jobs = [
         (subject.gain, subject.gain_scale, candidates, modes)
         for subject, candidates, modes in zip(
-            problem.subjects, roots, temporal_modes(problem), strict=True
+            problem.subjects, factors, temporal_modes(problem), strict=True
         )
     ]
     fits = list(problem.run_jobs(_fit_weights, jobs, progress="Variances"))
     priors = [
         sparse.hstack(
             [
-                np.sqrt(w) * root
-                for w, root in zip(fit.weights, candidates, strict=True)
+                np.sqrt(w) * factor
+                for w, factor in zip(fit.weights, candidates, strict=True)
             ],
             format="csr",
         )
-        for fit, candidates in zip(fits, roots, strict=True)
+        for fit, candidates in zip(fits, factors, strict=True)
     ]
     return finish_reml(problem, priors, fits, params)
 
@@ -422,9 +422,11 @@ def posterior_fits(
 def estimate_free_energy(subject: Subject, power: np.ndarray) -> float:
     """Compute the free energy of a map of source power, as An et al. do."""
     deviations = np.sqrt(power / (power.max() or 1)) / subject.depth_weights
-    root = sparse.diags_array(deviations).tocsc()[:, np.flatnonzero(deviations)].tocsr()
+    factor = (
+        sparse.diags_array(deviations).tocsc()[:, np.flatnonzero(deviations)].tocsr()
+    )
     n_independent = subject.observations.n_independent
-    fit = _fit_weights(subject.gain, 1.0, [root], subject.data, n_independent)
+    fit = _fit_weights(subject.gain, 1.0, [factor], subject.data, n_independent)
     if not fit.converged:
         raise FloatingPointError("The free energy's ReML fit did not converge.")
     return fit.free_energy
@@ -433,11 +435,11 @@ def estimate_free_energy(subject: Subject, power: np.ndarray) -> float:
 def _fit_weights(
     gain: np.ndarray,
     gain_scale: float,
-    roots: Sequence[sparse.csr_array],
+    factors: Sequence[sparse.csr_array],
     data: np.ndarray,
     n_independent: float | None = None,
 ) -> Reml:
-    fields = (gain_scale * root_fields(root, gain) for root in roots)
+    fields = (gain_scale * factor_fields(factor, gain) for factor in factors)
     return reml(data, [rows.T @ rows for rows in fields], LEAST_NOISE, n_independent)
 
 

@@ -16,7 +16,7 @@ from .gaussian import (
     GaussianEstimator,
     Posterior,
     compress,
-    root_fields,
+    factor_fields,
     temporal_basis,
 )
 from .method import Method
@@ -90,7 +90,7 @@ class Gala:
     source_sites : list of ndarray of int, shape (n_sources,)
         The site of each source.
     smooth : sparse array, shape (n_sites, n_sites)
-        The root of K, the sources' correlation, up to the scale of each row.
+        The factor of K, the sources' correlation, up to the scale of each row.
     data : ndarray, shape (n_times, n_all_channels)
         The temporal components of the stacked data.
     least_noise : float
@@ -106,7 +106,7 @@ class Gala:
         least_noise: float,
     ) -> None:
         self.gains, self.source_sites, self.data = gains, source_sites, data
-        self.root = sparse.diags_array((smooth**2).sum(axis=1) ** -0.5) @ smooth
+        self.factor = sparse.diags_array((smooth**2).sum(axis=1) ** -0.5) @ smooth
         self.n_sites = smooth.shape[0]
         edges = np.cumsum([0, *(gain.shape[1] for gain in gains)])
         self.channels = [slice(*pair) for pair in pairwise(edges)]
@@ -137,7 +137,9 @@ class Gala:
         """Give each subject's posterior; ``basis`` is (time, component)."""
         fit = self.fits[-1]
         if with_covariance:
-            cross = fit.weights[0] * (self.root @ self.shared.reshape(self.n_sites, -1))
+            cross = fit.weights[0] * (
+                self.factor @ self.shared.reshape(self.n_sites, -1)
+            )
             cross = cross.reshape(self.n_sites, -1, len(fit.precision))
             filters, shared_covariance = self._shared_posterior(cross)
         for s, mean in enumerate(self._means()):
@@ -175,20 +177,22 @@ class Gala:
             covariance[part] = estimator.covariance(covariance[part])
         return filters, covariance
 
-    def _prior_root(self, subject: int, batch: int) -> sparse.csr_array:
+    def _prior_factor(self, subject: int, batch: int) -> sparse.csr_array:
         inside = sparse.diags_array((self.batches[subject] == batch).astype(float))
-        return inside @ self.root[self.source_sites[subject]]
+        return inside @ self.factor[self.source_sites[subject]]
 
     def _fields(self, batch: int) -> Iterator[np.ndarray]:
         for subject, gain in enumerate(self.gains):
-            yield root_fields(self._prior_root(subject, batch), gain)
+            yield factor_fields(self._prior_factor(subject, batch), gain)
 
     def _times_individual(self, subject: int, rows: np.ndarray) -> np.ndarray:
         """Multiply (source * orient, ...) by a subject's own prior covariance."""
         flat = rows.reshape(len(self.source_sites[subject]), -1)
-        roots = (self._prior_root(subject, batch) for batch in range(len(self.fits)))
-        pairs = zip(self.fits[-1].weights[1:], roots, strict=True)
-        return np.sum([w * (root @ (root.T @ flat)) for w, root in pairs], axis=0)
+        factors = (
+            self._prior_factor(subject, batch) for batch in range(len(self.fits))
+        )
+        pairs = zip(self.fits[-1].weights[1:], factors, strict=True)
+        return np.sum([w * (factor @ (factor.T @ flat)) for w, factor in pairs], axis=0)
 
     def _means(self) -> Iterator[np.ndarray]:
         fit = self.fits[-1]
@@ -199,7 +203,7 @@ class Gala:
         for s, (gain, channels) in enumerate(
             zip(self.gains, self.channels, strict=True)
         ):
-            mean = self._prior_root(s, 0) @ shared + self._times_individual(
+            mean = self._prior_factor(s, 0) @ shared + self._times_individual(
                 s, gain @ weighted_data[channels]
             )
             yield mean.reshape(len(mean), -1, len(self.data))
@@ -210,7 +214,7 @@ class Gala:
         total = np.zeros((self.n_sites, means[0].shape[1]))
         for sites, mean in zip(self.source_sites, means, strict=True):
             np.add.at(total, sites, mean)
-        around = self.root @ (self.root.T @ total)
+        around = self.factor @ (self.factor.T @ total)
         scores = [
             np.where(batches == 0, (mean * around[sites]).sum(axis=1), -np.inf)
             for batches, mean, sites in zip(

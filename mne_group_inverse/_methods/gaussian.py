@@ -150,9 +150,9 @@ def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:
 def peak_variance(autocorrelation: np.ndarray, tapers: Sequence[np.ndarray]) -> float:
     """Find the largest variance of unit noise along a time course of norm 1.
 
-    The noise is weighted by the root of the tapers ``h``. With ``P`` its correlation
-    matrix, this is about the largest eigenvalue of ``h^1/2 P h^1/2``, whose leading
-    eigenvectors are nearly tapered sinusoids.
+    The noise is weighted by the square root of the tapers ``h``. With ``P`` its
+    correlation matrix, this is about the largest eigenvalue of ``h^1/2 P h^1/2``, whose
+    leading eigenvectors are nearly tapered sinusoids.
     """
     peaks = []
     for taper in filter(np.any, tapers):
@@ -321,7 +321,8 @@ class Taper(NamedTuple):
 def each_taper(tapers: sparse.csr_array) -> list[Taper]:
     """Split some (window, sample)."""
     parts = (
-        np.split(own, tapers.indptr[1:-1]) for own in (tapers.indices, tapers.data)
+        np.split(entries, tapers.indptr[1:-1])
+        for entries in (tapers.indices, tapers.data)
     )
     return list(map(Taper, *parts))
 
@@ -399,15 +400,15 @@ def window_posterior(
     return Posterior(mean, np.stack(terms, axis=-1), leverages)
 
 
-def root_fields(root: sparse.csr_array, gain: np.ndarray) -> np.ndarray:
+def factor_fields(factor: sparse.csr_array, gain: np.ndarray) -> np.ndarray:
     """Compute the fields of (source, k)'s columns, as (k * orient, channel)."""
-    fields = root.T @ gain.reshape(root.shape[0], -1)
+    fields = factor.T @ gain.reshape(factor.shape[0], -1)
     return fields.reshape(-1, gain.shape[1])
 
 
 def gaussian_posterior(
     gain: np.ndarray,
-    root: sparse.csr_array,
+    factor: sparse.csr_array,
     noise: float,
     parts: list[Part],
     with_covariance: bool,
@@ -418,7 +419,7 @@ def gaussian_posterior(
     ----------
     gain : ndarray, shape (n_sources * n_orient, n_channels)
         L'.
-    root : sparse array, shape (n_sources, any)
+    factor : sparse array, shape (n_sources, any)
         F. Each orientation has the prior covariance ``F F'``, independently.
     noise : float
         The variance of the white noise.
@@ -427,15 +428,15 @@ def gaussian_posterior(
     with_covariance : bool
         Whether to compute each source's covariance too.
     """
-    n_orient, fields = len(gain) // root.shape[0], root_fields(root, gain)
-    cross = (root @ fields.reshape(root.shape[1], -1)).reshape(gain.shape)
+    n_orient, fields = len(gain) // factor.shape[0], factor_fields(factor, gain)
+    cross = (factor @ fields.reshape(factor.shape[1], -1)).reshape(gain.shape)
     signal = fields.T @ fields
 
     def make_estimator(noise_factor: float) -> GaussianEstimator:
         covariance = signal + noise_factor * noise * np.eye(len(signal))
         return GaussianEstimator.from_precision(cross, np.linalg.inv(covariance))
 
-    prior = (root**2).sum(axis=1)[:, None, None] * np.eye(n_orient)
+    prior = (factor**2).sum(axis=1)[:, None, None] * np.eye(n_orient)
     return window_posterior(
         parts, make_estimator, n_orient, prior if with_covariance else None
     )

@@ -112,9 +112,9 @@ def fit_hmne(
         chains = [GibbsChain(*start, seed.spawn(1)[0]) for seed in seeds]
         return sample_densely(problem, chains, params | sampling)
     deviations, noise = np.sqrt(best.weights), best.weights[-len(subjects) :]
-    roots = [sparse.diags_array(deviations[i], format="csr") for i in owners]
+    factors = [sparse.diags_array(deviations[i], format="csr") for i in owners]
     return Fit(
-        subjects=posterior_fits(problem, roots, noise),
+        subjects=posterior_fits(problem, factors, noise),
         params=params,
         noise_scale=np.sqrt(noise),
         convergence=Convergence(best.converged, None, len(best.trace) - 1, ADVICE),

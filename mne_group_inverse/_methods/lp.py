@@ -12,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.special import gammaincinv, ndtr
 
 from .champagne.constants import MAX_AXES
-from .evidence import temporal_modes, white_root
+from .evidence import temporal_modes, white_factor
 from .gaussian import Posterior, gaussian_posterior, split_window
 from .method import Method
 from .problem import LEAST_NOISE, Fit, Problem
@@ -51,9 +51,9 @@ def fit_lp(
             np.mean([c.traces[k] for c in chains]) for k in ("width", "noise")
         )
         gain = subject.gain * np.float64(subject.gain_scale)
-        root = np.exp(width) * white_root(subject)
+        factor = np.exp(width) * white_factor(subject)
         return leading + gaussian_posterior(
-            gain, root, noise, rest, problem.is_detailed
+            gain, factor, noise, rest, problem.is_detailed
         )
 
     fit = sample_densely(problem, chains, params, add_rest)
@@ -201,8 +201,8 @@ class LpChain(DenseChain):
         matrices *= self.scale**2 * (1 + size * np.finfo(np.float32).eps * np.eye(size))
         square, noise = np.exp([2 * self.log_width, self.log_noise])
         logs = np.log(_ORDER_PRIOR[steps]) + [
-            sum(map(_log_normal, square * own + noise * np.eye(size), self.data))
-            for own in matrices
+            sum(map(_log_normal, square * matrix + noise * np.eye(size), self.data))
+            for matrix in matrices
         ]
         kept = np.argmax(logs + self.rng.gumbel(size=len(logs)))
         self.order_step = steps[kept]
@@ -258,9 +258,9 @@ class LpChain(DenseChain):
 
 def _log_normal(lower: np.ndarray, values: np.ndarray) -> float:
     """Get the log density, up to a constant, from a covariance's lower triangle."""
-    root = cholesky(lower, lower=True, check_finite=False)
-    white = solve_triangular(root, values, lower=True, check_finite=False)
-    return float(-np.log(root.diagonal()).sum() - white @ white / 2)
+    factor = cholesky(lower, lower=True, check_finite=False)
+    white = solve_triangular(factor, values, lower=True, check_finite=False)
+    return float(-np.log(factor.diagonal()).sum() - white @ white / 2)
 
 
 def _log_evidence(

@@ -22,9 +22,9 @@ from .windows import (
     SHORT_CROP,
     Window,
     WindowTuning,
+    adapt_windows,
     choose_windows,
     fit_windows,
-    follow_pace,
     is_listed,
     make_tapers,
 )
@@ -212,7 +212,7 @@ def _find_windows(
     if not method.window_length or traits.schedule is Schedule.EACH_SAMPLE:
         return choose_windows(None, extent), {}
     length = traits.window_length
-    if length and (windows := follow_pace(problem, length)):
+    if length and (windows := adapt_windows(problem, length)):
         return windows, {"window": "auto"}
     if extent.longest > SHORT_CROP + 1e-6:
         return choose_windows(length, extent), {"window": length}

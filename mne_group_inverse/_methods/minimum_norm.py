@@ -113,7 +113,7 @@ def _solve_subjects(
             _apply, evoked, operator, lambda2, model.expand, subject.n_orient
         )
         if method in _UNITLESS:
-            # Currents do not depend on nave; their noise falls with its root.
+            # Currents do not depend on nave; their noise falls with its square root.
             statistics = solve(method) * subject.observations.nave**0.5
             fits.append(SubjectFit(sources, solve("MNE"), statistics))
         else:
@@ -124,9 +124,11 @@ def _solve_subjects(
         variances = operator["source_cov"]["data"][
             subject.n_orient - 1 :: subject.n_orient
         ]
-        root = subject.independent_root(sources[model.audible], variances / lambda2)
+        factor = subject.independent_factor(sources[model.audible], variances / lambda2)
         fits[-1].priors = [subject.to_prior([], 1.0)]
-        fits[-1].priors[0].roots = [("loose", root / subject.recording.mean_nave**0.5)]
+        fits[-1].priors[0].factors = [
+            ("loose", factor / subject.recording.mean_nave**0.5)
+        ]
     return fits
 
 

@@ -38,7 +38,7 @@ class Changes(NamedTuple):
     """What a subject's filter is learned from."""
 
     whitener: np.ndarray  # (axis, axis)
-    root: np.ndarray  # (axis, column): their mean outer product holds the sources
+    factor: np.ndarray  # (axis, column): their mean outer product holds the sources
     n_observations: float  # the independent samples that it stands for
 
 
@@ -83,8 +83,8 @@ def find_changes(
     powers /= 1 + powers / _MOST_POWER
     noise_edge = (1 + np.sqrt(size / n_free)) ** 2  # after Marchenko and Pastur
     count = 1 / (1 / n_free + max(powers[-1] - noise_edge, 0) / _MOST_ENERGY)
-    root = np.linalg.solve(whitener, patterns * np.sqrt(powers * size))
-    return Changes(whitener, root, count)
+    factor = np.linalg.solve(whitener, patterns * np.sqrt(powers * size))
+    return Changes(whitener, factor, count)
 
 
 def match_noise(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
@@ -144,7 +144,7 @@ def learn_changes(
     spectrum, rotation = np.linalg.eigh(gain.T @ gain)
     # Fewer axes need fewer samples, and the strong ones hold the sources.
     spectrum, axes = spectrum[::-1][strongest], (rotation.T @ axes)[::-1][strongest]
-    matrices = [root @ root.T / root.shape[1] for root in data.whiten(axes)]
+    matrices = [factor @ factor.T / factor.shape[1] for factor in data.whiten(axes)]
     counts, (method, n_free) = list(data.counts or data.nave), model.noise_origin
     if keeps_steady and method != AD_HOC:
         mean = np.average(matrices, axis=0, weights=counts)
@@ -153,4 +153,6 @@ def learn_changes(
             counts.append(n_free if n_free > 1 else sum(counts))
     changes = find_changes(matrices, counts, spectrum, keeps_steady)
     to_channels = model.noise_deviations[:, None] ** 2 * axes.T
-    return changes.whitener @ axes, changes._replace(root=to_channels @ changes.root)
+    return changes.whitener @ axes, changes._replace(
+        factor=to_channels @ changes.factor
+    )

@@ -15,12 +15,12 @@ from .._backends.cpu import NumbaBackend
 from .._backends.interface import Backend
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._operator.for_mne import MneModel, make_mne_model
-from .._operator.models import Group, SubjectModel, rows_in_label
+from .._operator.models import Group, SubjectModel, indices_in_label
 from .._operator.template import Template, scale_rows
-from .._utils.arguments import blame, name_subject, open_container, per_subject
+from .._utils.arguments import name_subject, open_container, per_subject, prefix_errors
 from .._utils.findings import Finding
 from .._utils.parallel import Peers, cached_property, run_jobs
-from .champagne.solver import second_moment_roots
+from .champagne.solver import second_moment_factors
 from .convex import Design, Solution
 from .gaussian import (
     WHITE,
@@ -36,9 +36,9 @@ from .gaussian import (
 )
 from .power import Changes, learn_changes
 
-#: What a root's rows are: sources whose orientations are independent and weighted by
+#: What a factor's rows are: sources whose orientations are independent and weighted by
 #: ``loose``; sources along their normals; or each orientation of each source.
-RootKind = Literal["loose", "normal", "rows"]
+FactorKind = Literal["loose", "normal", "rows"]
 
 
 @dataclass
@@ -46,8 +46,8 @@ class WindowPrior:
     """The Gaussian model under which a subject's estimate in a window is the mean."""
 
     span: tuple[float, float]  # in seconds
-    #: Roots F in A m. The sources' covariance is the sum of their ``F F'``.
-    roots: list[tuple[RootKind, sparse.csr_array]]
+    #: Factors F in A m. The sources' covariance is the sum of their ``F F'``.
+    factors: list[tuple[FactorKind, sparse.csr_array]]
     #: The noise's variance on the leading axes, over what the whitener and nave give.
     noise: np.ndarray
     widespread: np.ndarray | None = None  # the variance of each such source
@@ -245,15 +245,17 @@ class Recording:
         """
         total, trials = np.zeros((len(values), len(times))), np.zeros(len(times))
         for condition in np.unique(self.conditions) if only is None else [only]:
-            own = np.flatnonzero(self.conditions == condition)
-            if not self.data[:, own].any():  # it has no trials
+            samples = np.flatnonzero(self.conditions == condition)
+            if not self.data[:, samples].any():  # it has no trials
                 continue
-            step, nave = self.tsteps[own[0]], self.nave[own[0]]
-            places = np.rint((times - self.times[own[0]]) / step).astype(int)
-            if len(times) == len(own) == 1:  # people often take each subject's own peak
+            step, nave = self.tsteps[samples[0]], self.nave[samples[0]]
+            places = np.rint((times - self.times[samples[0]]) / step).astype(int)
+            if (
+                len(times) == len(samples) == 1
+            ):  # people often take each subject's own peak
                 places[:] = 0
-            has = (places >= 0) & (places < len(own))
-            total[:, has] += np.sqrt(nave) * values[:, own[places[has]]]
+            has = (places >= 0) & (places < len(samples))
+            total[:, has] += np.sqrt(nave) * values[:, samples[places[has]]]
             trials[has] += nave
         variances = self.mean_nave / np.where(trials, trials, np.inf)
         return total * variances / np.sqrt(self.mean_nave), variances
@@ -302,7 +304,9 @@ class Moments:
     data: np.ndarray  # (channel, column) in SI units
     conditions: np.ndarray  # the index of the column's covariance
     unit_factor: float = 1.0  # as in ``Recording``
-    changes: Changes | None = None  # for a method that learns; its root is in SI units
+    changes: Changes | None = (
+        None  # for a method that learns; its factor is in SI units
+    )
 
     # Covariances are of single trials, and all columns count alike.
     mean_nave = 1.0
@@ -372,20 +376,20 @@ class Subject:
 
     @property
     def changes(self) -> Changes:
-        """What ``fit_power`` learns from; its root is the whitened (column, axis)."""
+        """What ``fit_power`` learns from; its factor is the whitened (column, axis)."""
         assert isinstance(self.observations, Moments)
         changes = self.observations.changes
         assert changes is not None
-        return changes._replace(root=(self._model.whitener @ changes.root).T)
+        return changes._replace(factor=(self._model.whitener @ changes.factor).T)
 
     @property
     def label(self) -> str:
         """How a message refers to the subject."""
         return name_subject(self.number, self._model.sources.subject)
 
-    def blame(self) -> AbstractContextManager:
+    def prefix_errors(self) -> AbstractContextManager:
         """Put the subject in front of the message of any error about its inputs."""
-        return blame(self.number, self._model.sources.subject)
+        return prefix_errors(self.number, self._model.sources.subject)
 
     @cached_property
     def data(self) -> np.ndarray:
@@ -469,20 +473,20 @@ class Subject:
 
     def to_prior(
         self,
-        roots: list[tuple[RootKind, sparse.csr_array]],
+        factors: list[tuple[FactorKind, sparse.csr_array]],
         noise: np.ndarray | float,
         taper: Taper | None = None,
     ) -> WindowPrior:
-        """Convert roots in model units to A m, for this window or for a taper's.
+        """Convert factors in model units to A m, for this window or for a taper's.
 
         ``noise`` is the variance on all axes, or on each of the first.
         """
         given, converted = self.recording, []
-        for kind, root in roots:
+        for kind, factor in factors:
             if kind == "rows":
-                root = self._model.weighting() @ root
+                factor = self._model.weighting() @ factor
             scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
-            converted.append((kind, scale_rows(root, self._unit * scales)))
+            converted.append((kind, scale_rows(factor, self._unit * scales)))
         samples, weights = taper or Taper(np.arange(len(given.taper)), given.taper)
         inside = given.times[samples[weights >= weights.max() / 2]]
         slack = given.tsteps[samples].max() / 2
@@ -493,7 +497,7 @@ class Subject:
             variances = variances * given.axis_variances[: len(variances)]
         return WindowPrior(span, converted, variances)
 
-    def independent_root(
+    def independent_factor(
         self, sources: np.ndarray, variances: np.ndarray
     ) -> sparse.csr_array:
         """Make the (source, chosen source) of some sources' variances."""
@@ -503,12 +507,12 @@ class Subject:
     def sources_in(self, label: Any, name: str) -> np.ndarray:
         """Find the sources in a label on the subject's own surface."""
         sources = self._model.sources
-        rows = rows_in_label(label, sources, name)
-        return np.flatnonzero(np.isin(sources.rows, rows))
+        rows = indices_in_label(label, sources, name)
+        return np.flatnonzero(np.isin(sources.indices, rows))
 
     def read_covariance(self, cov: Any, what: str) -> np.ndarray:
         """Order a user's Covariance like the channels of ``observations.data``."""
-        with self.blame():
+        with self.prefix_errors():
             return self._model.read_covariance(cov, what)
 
     def to_mne(self) -> MneModel:
@@ -624,8 +628,8 @@ class Problem:
         """Whether every forward is of the template's own head."""
         if not self.group.has_template:
             return False
-        is_own = [name != self.template.subject for name in self.group.names]
-        return not self.peers.gather(is_own).any()
+        is_other = [name != self.template.subject for name in self.group.names]
+        return not self.peers.gather(is_other).any()
 
     @cached_property
     def components(self) -> list[np.ndarray]:
@@ -733,15 +737,15 @@ class Problem:
 
     def sources_in(self, label: Any, name: str) -> list[np.ndarray]:
         """Find each subject's sources in a label on the template."""
-        rows = rows_in_label(label, self.template, name)
+        rows = indices_in_label(label, self.template, name)
         return [
-            np.flatnonzero(np.isin(model.sources.template_rows, rows))
+            np.flatnonzero(np.isin(model.sources.template_indices, rows))
             for model in self.group.subjects
         ]
 
     def excludes(self, label: Any) -> bool:
         """Tell whether a label lies on the template, but only where no source may."""
-        rows = rows_in_label(label, self.template, "label")
+        rows = indices_in_label(label, self.template, "label")
         return len(rows) > 0 and not np.isin(rows, self.template.sites).any()
 
     def check_same_length(self, reason: str) -> None:
@@ -821,15 +825,15 @@ def second_moments(
     """
     if isinstance(observed, Moments):
         changes = subject.changes
-        weights = sparse.csr_array(np.ones((tapers.shape[0], len(changes.root))))
-        roots = second_moment_roots(changes.root[:, :n_axes], weights)
-        return roots, np.full(len(roots), changes.n_observations)
-    roots = second_moment_roots(subject.data[:, :n_axes], tapers)
-    return roots, _count_samples(observed, tapers, roots)
+        weights = sparse.csr_array(np.ones((tapers.shape[0], len(changes.factor))))
+        factors = second_moment_factors(changes.factor[:, :n_axes], weights)
+        return factors, np.full(len(factors), changes.n_observations)
+    factors = second_moment_factors(subject.data[:, :n_axes], tapers)
+    return factors, _count_samples(observed, tapers, factors)
 
 
 def _count_samples(
-    recording: Recording, tapers: sparse.csr_array, roots: np.ndarray
+    recording: Recording, tapers: sparse.csr_array, factors: np.ndarray
 ) -> np.ndarray:
     """Count each window's independent samples.
 
@@ -842,12 +846,12 @@ def _count_samples(
             for taper in each_taper(tapers)
         ]
     )
-    powers = (roots**2).sum(axis=2)
+    powers = (factors**2).sum(axis=2)
     known = powers.any(axis=1)
     if recording.is_white or not known.any():
         return counts
     powers = powers[known] / powers[known].sum(axis=1, keepdims=True)
     # N samples of n axes would give about 1 / N + 1 / n.
-    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / roots.shape[2]
+    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / factors.shape[2]
     excess = max(np.median(inverses * counts[known]), 1)
     return np.where(counts, np.maximum(counts / excess, 1), 0)

@@ -20,11 +20,11 @@ from .evidence import (
     maximise,
     reml,
     temporal_modes,
-    weigh_roots,
+    weigh_factors,
     weighted_gram,
-    white_root,
+    white_factor,
 )
-from .gaussian import dipole_bases, root_fields
+from .gaussian import dipole_bases, factor_fields
 from .method import Method
 from .problem import LEAST_NOISE, Fit, Problem
 from .windows import WINDOW_LENGTH
@@ -36,7 +36,7 @@ def fit_iid(problem: Problem) -> Fit:
     That variance and the noise are learned by restricted maximum likelihood, as in
     Friston et al. (2008) :footcite:`FristonEtAl2008`. See :doc:`/bayesian`.
     """
-    return weigh_roots(problem, [[white_root(problem.subjects[0])]], {})
+    return weigh_factors(problem, [[white_factor(problem.subjects[0])]], {})
 
 
 IID = Method(
@@ -58,8 +58,8 @@ def fit_coh(problem: Problem) -> Fit:
     it needs one. See :doc:`/bayesian`.
     """
     (subject,), (sites,) = problem.subjects, problem.source_sites
-    roots = [white_root(subject), problem.template.smoother[sites]]
-    return weigh_roots(problem, [roots], {})
+    factors = [white_factor(subject), problem.template.smoother[sites]]
+    return weigh_factors(problem, [factors], {})
 
 
 COH = Method(name="coh", title="Coherent sources", fit=fit_coh, is_separate=True)
@@ -76,8 +76,8 @@ def fit_ebb(problem: Problem) -> Fit:
     """
     (subject,), (modes,) = problem.subjects, temporal_modes(problem)
     power = _beamformer_power(subject.gain, subject.n_orient, modes)
-    root = sparse.diags_array(np.sqrt(power), format="csr")
-    return weigh_roots(problem, [[root]], {})
+    factor = sparse.diags_array(np.sqrt(power), format="csr")
+    return weigh_factors(problem, [[factor]], {})
 
 
 def _beamformer_power(gain: np.ndarray, n_orient: int, data: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def fit_msp(problem: Problem, *, shared: bool = True, n_patches: int = 256) -> F
     optimum = _choose_patches(problem, patches)
     deviations = sparse.diags_array(np.sqrt(optimum.weights))
     params = {"shared": bool(shared), "n_patches": n_patches}
-    fit = weigh_roots(problem, [[root @ deviations] for root in patches], params)
+    fit = weigh_factors(problem, [[factor @ deviations] for factor in patches], params)
     fit.convergence.converged &= optimum.converged
     fit.convergence.n_iter += len(optimum.trace) - 1
     return fit
@@ -136,7 +136,7 @@ def _choose_patches(problem: Problem, patches: list[sparse.csr_array]) -> Optimu
     subjects, modes = problem.subjects, temporal_modes(problem)
     count, n_subjects = patches[0].shape[1], len(subjects)
     scales = np.array([subject.gain_scale for subject in subjects])
-    fields = list(map(root_fields, patches, (subject.gain for subject in subjects)))
+    fields = list(map(factor_fields, patches, (subject.gain for subject in subjects)))
     owners = np.repeat(np.arange(count), problem.n_orient)
     # Weights are relative to those at which one patch would give the data's power.
     powers = np.array([max(np.mean(data**2), LEAST_NOISE) for data in modes])
@@ -215,7 +215,7 @@ def coherent_mem(
 ) -> tuple[sparse.csr_array, Reml]:
     """Find the Gaussian prior whose posterior mean is the MEM estimate.
 
-    It returns the root of that prior's covariance, and the fit of the noise and
+    It returns the factor of that prior's covariance, and the fit of the noise and
     scale.
     """
     scores = _subspace_scores(gain, data, len(source_sites))
@@ -236,17 +236,17 @@ def coherent_mem(
     )
     within = smooth.tocoo(copy=True)
     within.data *= parcels[within.row] == parcels[within.col]
-    root = within.tocsr()[source_sites] @ sparse.diags_array(
+    factor = within.tocsr()[source_sites] @ sparse.diags_array(
         np.sqrt(variances[parcels])
     )
-    rows = root_fields(root, gain)
+    rows = factor_fields(factor, gain)
     owners = np.repeat(parcels, len(rows) // len(parcels))
 
     fit = reml(data, [weighted_gram(rows, chances[owners])], least_noise)
     rows *= np.sqrt(fit.weights[0])
     active, converged = solve_dual(rows, owners, chances, data, fit.noise)
     fit.converged &= converged
-    return root @ sparse.diags_array(np.sqrt(fit.weights[0] * active[parcels])), fit
+    return factor @ sparse.diags_array(np.sqrt(fit.weights[0] * active[parcels])), fit
 
 
 def _subspace_scores(gain: np.ndarray, data: np.ndarray, n_sources: int) -> np.ndarray:

@@ -63,7 +63,8 @@ FILTERED_EXCESS = 1.3
 # q = 0.5.
 #: Chosen: the rounds of reweighting.
 N_REWEIGHTINGS = 3
-#: Chosen: it rounds off the root's cusp. Less would lock in the first round's mistakes.
+#: Chosen: it rounds off the square root's cusp. Less would lock in the first round's
+#: mistakes.
 SOFTNESS = 0.45
 
 
@@ -215,7 +216,7 @@ class SparseModel:
         return np.maximum(levels, least) / gmean(np.maximum(of_group, least))
 
     def _reweight(self, masses: Array) -> Array:
-        """Linearise the root of each mass, relative to a typical subject's largest."""
+        """Linearise the square root of each mass, relative to a typical subject's largest."""
         peaks = masses.reshape(len(masses), -1).max(axis=1)
         peaks = self.peers.gather(self.design.backend.to_host(peaks))
         reference = np.median(peaks[peaks > 1e-6 * peaks.max()])
@@ -257,8 +258,8 @@ def window_fits(
         currents = subject.to_currents(fitted.sources, values)
         fits.append(SubjectFit(fitted.sources, currents))
         if problem.is_detailed:
-            root = subject.independent_root(fitted.sources, fitted.variances)
-            fits[-1].priors = [subject.to_prior([("loose", root)], fitted.noise**2)]
+            factor = subject.independent_factor(fitted.sources, fitted.variances)
+            fits[-1].priors = [subject.to_prior([("loose", factor)], fitted.noise**2)]
     return fits
 
 
@@ -317,7 +318,7 @@ def is_like_noise(problem: Problem, model: SparseModel, level: float) -> bool:
         return False
     if (shared := model.shared_part) is None:
         return True
-    # One loud subject can set the whole penalty's limit, shuffled or not.
+    # One strong subject can set the whole penalty's limit, shuffled or not.
     peak = shared.silencing_penalty(
         model.fields, model.design.xp.asarray(model.null_levels)
     )

@@ -47,7 +47,7 @@ def fit_widespread(
     """
     subjects = problem.subjects
     times = problem.extent.times
-    smooth = SmoothCurrents(problem, [own.shape[1] for own in residuals])
+    smooth = SmoothCurrents(problem, [residual.shape[1] for residual in residuals])
     response = smooth.average(smooth.data, times)
     left = smooth.average(residuals, times)
     is_left = left.p_values < constants.FURTHER_LEVEL
@@ -58,8 +58,8 @@ def fit_widespread(
     spans = np.searchsorted(times, [starts - slack, stops + slack]).T
     inside = [np.arange(*span) for span in spans]
     inside = [
-        own if is_left[own].sum() > _LEAST_PART * len(own) else own[:0]
-        for own in inside
+        samples if is_left[samples].sum() > _LEAST_PART * len(samples) else samples[:0]
+        for samples in inside
     ]
     counts = np.array(list(map(len, inside)))
     if response.p_value > constants.CLEAR_LEVEL or not counts.any():
@@ -122,8 +122,11 @@ class SmoothCurrents:
         parts = zip(self.data, dipoles, self._colourers, strict=True)
         return [
             data
-            - data @ colourer @ np.linalg.pinv(_units(own) @ colourer) @ _units(own)
-            for data, own, colourer in parts
+            - data
+            @ colourer
+            @ np.linalg.pinv(_units(fields) @ colourer)
+            @ _units(fields)
+            for data, fields, colourer in parts
         ]
 
     def coordinates(
@@ -139,8 +142,8 @@ class SmoothCurrents:
         pairs = enumerate(zip(self._problem.subjects, self.data, strict=True))
         parts = self._problem.peers.gather(
             [
-                self._space.read(s, subject.recording.pool(own.T, times, condition)[0])
-                for s, (subject, own) in pairs
+                self._space.read(s, subject.recording.pool(data.T, times, condition)[0])
+                for s, (subject, data) in pairs
             ]
         )
         return len(parts) * parts
@@ -197,7 +200,9 @@ class SmoothCurrents:
         self, data: Sequence[np.ndarray], times: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         pairs = zip(self._problem.subjects, data, strict=True)
-        return [s.recording.pool(own.T, times, self._condition) for s, own in pairs]
+        return [
+            s.recording.pool(values.T, times, self._condition) for s, values in pairs
+        ]
 
     def _find_fields(self, index: int, n_axes: int) -> np.ndarray:
         subject = self._problem.subjects[index]
@@ -318,8 +323,8 @@ class CommonSpace:
         self._peers = backend.peers
         # Every subject counts alike, however many sensors it has.
         weighted = [
-            own @ colourer @ colourer.T / ((own @ colourer) ** 2).sum()
-            for own, colourer in zip(fields, colourers, strict=True)
+            field @ colourer @ colourer.T / ((field @ colourer) ** 2).sum()
+            for field, colourer in zip(fields, colourers, strict=True)
         ]
         gram = self._peers.sum(np.hstack(weighted) @ np.hstack(fields).T)
         powers, axes = np.linalg.eigh(gram)
@@ -329,7 +334,7 @@ class CommonSpace:
         # The coordinates of each current, and the noise that the damping stands for.
         self._gain, self._noise = reading * powers, least * powers / (powers + least)
         self.size = len(powers)
-        self._readers = [reading.T @ own for own in weighted]
+        self._readers = [reading.T @ field for field in weighted]
 
     def locate(self, patterns: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Find the (pattern, current) of least norm, given each current's variance."""
@@ -353,8 +358,8 @@ class CommonSpace:
         size = self.size
         total, scatter = np.zeros((size, len(times))), np.zeros((size, size))
         squares, expected, counts = np.zeros((3, len(times)))
-        for reader, own, variances in zip(self._readers, data, noise, strict=True):
-            scores = reader @ own
+        for reader, values, variances in zip(self._readers, data, noise, strict=True):
+            scores = reader @ values
             total += scores
             scatter += scores @ scores.T
             squares += (scores**2).sum(axis=0)

@@ -85,19 +85,20 @@ def make_tapers(windows: Sequence[Window], recording: Recording) -> sparse.csr_a
             lengths[np.abs(gaps) <= steps.min()].min(initial=length)
             for gaps in (tmaxs - tmin, tmins - tmax)
         )
-        own, step = times[near], steps[near]
+        nearby, step = times[near], steps[near]
         depths = np.minimum(
-            (own - tmin) / np.maximum(rise, step), (tmax - own) / np.maximum(fall, step)
+            (nearby - tmin) / np.maximum(rise, step),
+            (tmax - nearby) / np.maximum(fall, step),
         )
         weights = np.clip(0.5 + depths, 0, 1)
-        inside = (tmin - step / 2 <= own) & (own <= tmax + step / 2)
+        inside = (tmin - step / 2 <= nearby) & (nearby <= tmax + step / 2)
         is_covered[near[inside]] = True
         is_kept = inside | (weights >= _LEAST_WEIGHT)
         found.append((weights[is_kept].clip(_LEAST_WEIGHT), near[is_kept]))
     weights, samples = map(np.concatenate, zip(*found, strict=True))
     weights /= np.bincount(samples, weights)[samples]
     weights[~is_covered[samples]] = 0
-    starts = np.cumsum([0, *(len(own) for own, _ in found)])
+    starts = np.cumsum([0, *(len(values) for values, _ in found)])
     tapers = sparse.csr_array((weights, samples, starts), (len(windows), len(times)))
     tapers.eliminate_zeros()
     return tapers
@@ -109,21 +110,21 @@ def _tile(first: float, last: float, length: float) -> list[Window]:
     return list(pairwise(np.linspace(first, last, count + 1).tolist()))
 
 
-def follow_pace(problem: Problem, length: float) -> list[Window]:
+def adapt_windows(problem: Problem, length: float) -> list[Window]:
     """Give brief and slow responses their own windows. With neither, there are none."""
-    extent, pace = problem.extent, measure_pace(problem)
+    extent, course = problem.extent, measure_global_power(problem)
     first, last = extent.first, extent.last
-    own = _around_brief(np.array(pace.find_brief()), first, last)
-    for start, stop in pace.find_slow():
-        if all(b + length < start or a - length > stop for a, b in own):
+    special = _around_brief(np.array(course.find_brief()), first, last)
+    for start, stop in course.find_slow():
+        if all(b + length < start or a - length > stop for a, b in special):
             start = first if start - first < length / 2 else start
-            own += _tile(start, last if last - stop < length / 2 else stop, SLOW)
-    if not own:
+            special += _tile(start, last if last - stop < length / 2 else stop, SLOW)
+    if not special:
         return []
-    edges = [first, *np.ravel(sorted(own)).tolist(), last]
+    edges = [first, *np.ravel(sorted(special)).tolist(), last]
     rests = zip(edges[::2], edges[1::2], strict=True)
     tiles = [_tile(start, stop, length) for start, stop in rests if start < stop]
-    return sorted(filter(extent.has_samples, chain(own, *tiles)))
+    return sorted(filter(extent.has_samples, chain(special, *tiles)))
 
 
 def _around_brief(spans: np.ndarray, first: float, last: float) -> list[Window]:
@@ -184,7 +185,7 @@ Span = tuple[float, float]
 
 
 @dataclass
-class Pace:
+class GlobalPower:
     """How strong the group's fields are at evenly spaced times, and how they change."""
 
     times: np.ndarray
@@ -225,7 +226,7 @@ class Pace:
         return [(start, stop) for start, stop in spans if stop - start >= 2 * SLOW]
 
 
-def measure_pace(problem: Problem) -> Pace:
+def measure_global_power(problem: Problem) -> GlobalPower:
     """Average over all subjects and conditions. Neither signs nor order count."""
     times = problem.extent.times
     sums = np.zeros((4, len(times)))
@@ -233,19 +234,22 @@ def measure_pace(problem: Problem) -> Pace:
         # Or one subject's drift would pass for a slow response of all.
         weight = 1 / max(np.mean(recording.strong**2), 1)
         for condition in np.unique(recording.conditions):
-            is_own = recording.conditions == condition
-            own, fields = recording.times[is_own], recording.strong[:, is_own]
+            in_condition = recording.conditions == condition
+            sampled, fields = (
+                recording.times[in_condition],
+                recording.strong[:, in_condition],
+            )
             lagged = times + np.array([[-SLOW / 2], [0], [SLOW / 2]])
-            samples = np.searchsorted(own[:-1], lagged - 1e-7)
+            samples = np.searchsorted(sampled[:-1], lagged - 1e-7)
             before, now, after = fields[:, samples].swapaxes(0, 1)
             power, change = np.mean([now**2, (after - before) ** 2 / 2], axis=1)
-            has = (times > own[0] - 1e-7) & (times < own[-1] + 1e-7)
+            has = (times > sampled[0] - 1e-7) & (times < sampled[-1] + 1e-7)
             sums[:2, has] += weight * power[has], weight * change[has]
             sums[2, has] += weight
             sums[3, has] += 1
     power, change, weights, counts = problem.peers.sum(sums)
     weights = np.where(counts, weights, 1)
-    return Pace(times, power / weights, change / weights, counts)
+    return GlobalPower(times, power / weights, change / weights, counts)
 
 
 # Solving one window at a time, and joining the estimates.
@@ -299,10 +303,10 @@ def fit_windows(
     params: dict[str, Any],
 ) -> Fit:
     """Fit a method to each window, and add up the estimates, weighted by the tapers."""
-    is_whole = [own.shape == (1, own.nnz) for own in tapers]
+    is_whole = [weights.shape == (1, weights.nnz) for weights in tapers]
     if problem.peers.gather(is_whole).all():
         return method(problem, **params)
-    has_gap = not np.any([np.diff(own.indptr) for own in tapers], axis=0).all()
+    has_gap = not np.any([np.diff(weights.indptr) for weights in tapers], axis=0).all()
     if problem.peers.size > 1 and problem.peers.max(has_gap):
         raise NotShardableError("some worker has no subject in one of the windows")
     problem, remarks = tuning.before_split(problem)
@@ -335,7 +339,9 @@ def fit_windows(
             pieces[subject].append(_Piece(estimate, split[subject][index], scale))
         fit.subjects = []
     fits[lead].remarks += remarks
-    return _join_fits(fits[lead], fits, pieces, [own.shape[1] for own in tapers])
+    return _join_fits(
+        fits[lead], fits, pieces, [weights.shape[1] for weights in tapers]
+    )
 
 
 def _strength(window: Problem) -> tuple[int, float]:

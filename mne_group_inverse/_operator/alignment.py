@@ -23,7 +23,7 @@ _MIN_FOLDING_CORRELATION = 0.4
 
 @dataclass
 class _Match:
-    template_rows: np.ndarray  # per source, an index into the template's vertices
+    template_indices: np.ndarray  # per source, an index into the template's vertices
     nearest_sources: np.ndarray | None = None  # None if the vertices correspond
 
 
@@ -55,7 +55,7 @@ def share_vertices(spaces: list[dict], others: list[dict]) -> bool:
 def align(
     spaces: list[dict], template: list[dict], subjects_dir: Path | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Compute the ``template_rows`` and ``nearest_sources`` of ``Sources``."""
+    """Compute the ``template_indices`` and ``nearest_sources`` of ``Sources``."""
     kinds = [[space["type"] == "surf" for space in side] for side in (spaces, template)]
     if kinds[0] != kinds[1]:
         types = [[s["type"] for s in side] for side in (spaces, template)]
@@ -63,7 +63,7 @@ def align(
             f"the forward's source spaces are {types[0]}, but those of src are "
             f"{types[1]}. Pass a template of the same kind."
         )
-    template_rows, nearest_sources, n_sources, n_rows = [], [], 0, 0
+    template_indices, nearest_sources, n_sources, n_rows = [], [], 0, 0
     for index, (space, target) in enumerate(zip(spaces, template, strict=True)):
         if not len(space["vertno"]):
             match = _Match(np.empty(0, int))
@@ -78,11 +78,11 @@ def align(
             if match.nearest_sources is None
             else match.nearest_sources
         )
-        template_rows.append(match.template_rows + n_rows)
+        template_indices.append(match.template_indices + n_rows)
         nearest_sources.append(np.where(nearest < 0, -1, nearest + n_sources))
         n_sources += len(space["vertno"])
         n_rows += len(target["vertno"])
-    return np.concatenate(template_rows), np.concatenate(nearest_sources)
+    return np.concatenate(template_indices), np.concatenate(nearest_sources)
 
 
 def _same_numbering(space: dict, other: dict) -> bool:
@@ -230,14 +230,14 @@ def _to_mni(
 
 
 def _match_points(ours: np.ndarray, theirs: np.ndarray) -> _Match:
-    gaps, template_rows = KDTree(theirs).query(ours)
+    gaps, template_indices = KDTree(theirs).query(ours)
     spacing = _spacing(theirs)
     _check_covered(gaps, spacing)
     if np.median(gaps) < 0.25 * spacing and _spacing(ours) < 1.25 * spacing:
-        return _Match(template_rows)
+        return _Match(template_indices)
     back, nearest_sources = KDTree(ours).query(theirs)
     return _Match(
-        template_rows, np.where(back < 1.5 * _spacing(ours), nearest_sources, -1)
+        template_indices, np.where(back < 1.5 * _spacing(ours), nearest_sources, -1)
     )
 
 

@@ -39,10 +39,10 @@ _SOURCES = {
     "subject": "subject",
     "kinds": "kinds",
     "vertices": "vertices",
-    "rows": "rows",
+    "rows": "indices",
     "positions": "positions",
     "normals": "normals",
-    "anchors": "template_rows",
+    "anchors": "template_indices",
     "donors": "nearest_sources",
 }
 _SENSORS = {

@@ -42,7 +42,7 @@ def make_source_spaces(sources: Sources) -> mne.SourceSpaces:
     """Make source spaces that have only the vertices in use, and no meshes."""
     type_of_kind = {kind: name for name, kind in KIND_OF_TYPE.items()}
     sides = FIFF.FIFFV_MNE_SURF_LEFT_HEMI, FIFF.FIFFV_MNE_SURF_RIGHT_HEMI
-    numbers, spaces = np.concatenate(sources.vertices)[sources.rows], []
+    numbers, spaces = np.concatenate(sources.vertices)[sources.indices], []
     for index, kind in enumerate(sources.kinds):
         inside, is_surface = sources.spaces == index, kind == "surface"
         vertices = numbers[inside]

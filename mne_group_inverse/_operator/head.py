@@ -82,8 +82,8 @@ class TemplateHead:
     @property
     def subjects_dirs(self) -> list[Path]:
         """Where fsaverage may be."""
-        own = [Path(self.subjects_dir)] if self.subjects_dir else []
-        return own + usual_subjects_dirs()
+        folder = [Path(self.subjects_dir)] if self.subjects_dir else []
+        return folder + usual_subjects_dirs()
 
 
 @dataclass(frozen=True)
@@ -119,8 +119,8 @@ def download_dir() -> Path:
 
 def usual_subjects_dirs(given: str | os.PathLike | None = None) -> list[Path]:
     """List the user's subjects directory, and that of MNE's download."""
-    own = mne.utils.get_subjects_dir(given)
-    return ([] if own is None else [own]) + [download_dir()]
+    folder = mne.utils.get_subjects_dir(given)
+    return ([] if folder is None else [folder]) + [download_dir()]
 
 
 def fsaverage_files(subjects_dir: Path) -> list[Path]:

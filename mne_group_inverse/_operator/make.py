@@ -17,11 +17,11 @@ from mne.utils import logger
 
 from .._dask import active_client
 from .._utils.arguments import (
-    blame,
     check_number,
     load,
     open_container,
     per_subject,
+    prefix_errors,
     read_info,
 )
 from .._utils.parallel import check_memory, count_cores, run_jobs
@@ -34,9 +34,9 @@ from .models import (
     LeadField,
     SubjectModel,
     find_swap,
+    indices_in_label,
     make_lead_field,
     make_subject_model,
-    rows_in_label,
 )
 from .sensor_setup import Rank, make_sensors
 from .sensors import AD_HOC, Sensors, identify
@@ -138,8 +138,10 @@ def make_group_inverse(
         None, **shared, **({} if is_one_rank else {"rank": rank})
     )
     inputs = [
-        {"rank": rank} | own | {name: _with_full_paths(own[name]) for name in shared}
-        for own in inputs
+        {"rank": rank}
+        | given
+        | {name: _with_full_paths(given[name]) for name in shared}
+        for given in inputs
     ]
     n_jobs = count_cores(n_jobs)
     depth = check_number(0 if depth is None else depth, "depth", 0, 1)
@@ -243,7 +245,7 @@ def _resolve_loose(
             "source space, pass a dict such as dict(surface=0.2, volume=1)."
         )
     if fixed and any(resolved.values()):
-        with fixed[0].blame():
+        with fixed[0].prefix_errors():
             raise ValueError(
                 "the forward has fixed orientations. Pass loose=0, or a forward with "
                 "free orientations."
@@ -265,9 +267,9 @@ class Batch:
     spaces: list[dict]
     head: TemplateHead | None
 
-    def blame(self) -> Any:
+    def prefix_errors(self) -> Any:
         """Attribute errors to the first of the subjects."""
-        return blame(min(self.sensors), self.lead.sources.subject)
+        return prefix_errors(min(self.sensors), self.lead.sources.subject)
 
 
 def identity(item: Any) -> Any:
@@ -283,7 +285,7 @@ def read_batch(
 ) -> Batch:
     """Read one forward, and the other inputs of the subjects that use it."""
     first = min(members)
-    with blame(first, None):
+    with prefix_errors(first, None):
         forward = load(
             members[first]["forwards"],
             mne.Forward,
@@ -299,7 +301,7 @@ def read_batch(
             id(given["rank"]),
         )
         if key not in made:
-            with blame(index, subject):
+            with prefix_errors(index, subject):
                 info = read_info(given["infos"])
                 if (cov := given["noise_covs"]) is None:
                     cov = mne.make_ad_hoc_cov(info, verbose=False)
@@ -310,13 +312,13 @@ def read_batch(
                     identify(info),
                 )
         sensors[index], identities[index] = made[key]
-    with blame(first, subject):
+    with prefix_errors(first, subject):
         names = sorted({name for used in sensors.values() for name in used.ch_names})
         lead = make_lead_field(forward, names)
         spaces = spaces_of(forward)
         if template_spaces is not None:
             rows, nearest = align(spaces, template_spaces, subjects_dir)
-            lead.sources.template_rows, lead.sources.nearest_sources = rows, nearest
+            lead.sources.template_indices, lead.sources.nearest_sources = rows, nearest
             spaces = []
     lead = lead.without_gain() if drops_gain else lead
     fitted = fitted_head_of(forward)
@@ -363,7 +365,7 @@ def common_spaces(reference: list[dict] | None, batch: Batch) -> list[dict]:
     if reference is None:
         return batch.spaces
     if not share_vertices(batch.spaces, reference):
-        with batch.blame():
+        with batch.prefix_errors():
             raise ValueError(
                 "the forward's source space is not the one that the subjects before it "
                 "use. Pass the template's source space as src, and subjects_dir; "
@@ -384,7 +386,7 @@ def merge_vertices(reference: list[dict], batches: list[Batch]) -> list[dict]:
     offsets = np.cumsum([0, *map(len, unions)])
     for batch in batches:
         parts = zip(unions, batch.lead.sources.vertices, offsets, strict=False)
-        batch.lead.sources.template_rows = np.concatenate(
+        batch.lead.sources.template_indices = np.concatenate(
             [
                 np.searchsorted(union, vertices) + offset
                 for union, vertices, offset in parts
@@ -402,18 +404,18 @@ def make_template(
 ) -> Template:
     """Make the template, and drop the excluded sources from every lead field."""
     template = template_of(spaces)
-    allowed = np.ones(template.n_rows, bool)
+    allowed = np.ones(template.n_vertices, bool)
     labels = exclude if isinstance(exclude, list | tuple) else [exclude]
     if len({batch.head for batch in batches}) == 1 and template.subject in FSAVERAGES:
         template.head = batches[0].head
     if template.head and labels:  # an empty list asks for every source
         allowed = ~is_medial_wall(template.positions)
     for label in () if exclude is None else labels:
-        allowed[rows_in_label(label, template, "each item of exclude")] = False
+        allowed[indices_in_label(label, template, "each item of exclude")] = False
     for batch in batches:
-        batch.lead = batch.lead.keep(allowed[batch.lead.sources.template_rows])
-        if not len(batch.lead.sources.rows):
-            with batch.blame():
+        batch.lead = batch.lead.keep(allowed[batch.lead.sources.template_indices])
+        if not len(batch.lead.sources.indices):
+            with batch.prefix_errors():
                 raise ValueError("exclude leaves no source. Exclude fewer labels.")
     used = np.unique(np.concatenate([batch.lead.sources.spaces for batch in batches]))
     space_of_row = np.repeat(np.arange(len(spaces)), np.diff(template.offsets))
@@ -436,7 +438,7 @@ class ModelPlan:
 
     def build(self) -> SubjectModel:
         """Whiten and weight the gain."""
-        with blame(self.index, self.lead.sources.subject):
+        with prefix_errors(self.index, self.lead.sources.subject):
             return make_subject_model(self.sensors, self.lead, self.loose, self.depth)
 
 
@@ -471,7 +473,7 @@ def _build_shard(plans: list[ModelPlan], forwards: list[Any]) -> list[SubjectMod
         if (empty := plan.lead) not in leads:
             forward = load(given, mne.Forward, mne.read_forward_solution, "the forward")
             whole = make_lead_field(forward, empty.ch_names)
-            kept = whole.keep(np.isin(whole.sources.rows, empty.sources.rows))
+            kept = whole.keep(np.isin(whole.sources.indices, empty.sources.indices))
             leads[empty] = replace(empty, gain=kept.gain)
     plans = [replace(plan, lead=leads[plan.lead]) for plan in plans]
     distinct = _distinct(plans)

@@ -12,7 +12,7 @@ import numpy as np
 from mne.utils import logger
 from scipy import sparse
 
-from .._utils.arguments import blame, check_type, load, name_subject
+from .._utils.arguments import check_type, load, name_subject, prefix_errors
 from .._utils.findings import Finding, warn
 from .._utils.parallel import cached_property
 from .head import FSAVERAGES
@@ -31,24 +31,24 @@ class Sources:
     """A forward's source space, without its meshes.
 
     ``vertices`` are all of the forward's, one array per source space. The other
-    arrays describe only the sources at ``rows`` of an estimate on those vertices.
+    arrays describe only the sources at these ``indices`` among them.
     """
 
     subject: str | None
     kinds: list[str]  # "surface", "volume" or "discrete", per source space
     vertices: list[np.ndarray]
-    rows: np.ndarray  # (source,)
+    indices: np.ndarray  # (source,)
     positions: np.ndarray  # (source, 3), in head coordinates
     normals: np.ndarray  # (source, 3)
-    template_rows: np.ndarray  # (source,): the nearest row of the template
+    template_indices: np.ndarray  # (source,): the nearest row of the template
     #: For each row of the template, the source to interpolate it from, or -1.
     nearest_sources: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.indices)
 
     @property
-    def n_rows(self) -> int:
+    def n_vertices(self) -> int:
         """The number of rows of an estimate."""
         return sum(map(len, self.vertices))
 
@@ -56,42 +56,48 @@ class Sources:
     def spaces(self) -> np.ndarray:
         """The index of each source's source space."""
         counts = [len(vertices) for vertices in self.vertices]
-        return np.repeat(np.arange(len(counts)), counts)[self.rows]
+        return np.repeat(np.arange(len(counts)), counts)[self.indices]
 
     def keep(self, kept: np.ndarray) -> Sources:
         """Keep the sources of a mask."""
         renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         return replace(
             self,
-            rows=self.rows[kept],
+            indices=self.indices[kept],
             positions=self.positions[kept],
             normals=self.normals[kept],
-            template_rows=self.template_rows[kept if len(self.template_rows) else []],
+            template_indices=self.template_indices[
+                kept if len(self.template_indices) else []
+            ],
             nearest_sources=renumbered[self.nearest_sources],
         )
 
     def sites(self, template: Template) -> np.ndarray:
         """Find the template's site of each source."""
-        return np.searchsorted(template.sites, self.template_rows)
+        return np.searchsorted(template.sites, self.template_indices)
 
     def morph_matrix(self, template: Template, interpolate: bool) -> sparse.csr_array:
         """Build the (template's row, estimate's row) that adds up, or interpolates."""
-        targets, origins, weights = self.template_rows, self.rows, np.ones(len(self))
+        targets, origins, weights = (
+            self.template_indices,
+            self.indices,
+            np.ones(len(self)),
+        )
         if interpolate:
-            counts = np.bincount(targets, minlength=template.n_rows)
+            counts = np.bincount(targets, minlength=template.n_vertices)
             empty = template.sites[(counts == 0)[template.sites]]
             empty = empty[self.nearest_sources[empty] >= 0]
             weights = np.r_[1 / counts[targets], np.ones(len(empty))]
             targets = np.r_[targets, empty]
             origins = np.r_[origins, origins[self.nearest_sources[empty]]]
-        shape = template.n_rows, self.n_rows
+        shape = template.n_vertices, self.n_vertices
         return sparse.csr_array((weights, (targets, origins)), shape)
 
 
 # Which sources a label holds.
 
 
-def rows_in_label(label: Any, space: Template | Sources, name: str) -> np.ndarray:
+def indices_in_label(label: Any, space: Template | Sources, name: str) -> np.ndarray:
     """Find the rows that lie in a label, of an estimate on some vertices."""
     check_type(label, (mne.Label, mne.BiHemiLabel), name, "a Label")
     if space.kinds[0] != "surface":
@@ -189,10 +195,10 @@ def make_lead_field(forward: mne.Forward, ch_names: list[str]) -> LeadField:
         subject=src[0].get("subject_his_id"),
         kinds=[KIND_OF_TYPE[space["type"]] for space in src],
         vertices=vertices,
-        rows=np.arange(n_sources),
+        indices=np.arange(n_sources),
         positions=np.array(forward["source_rr"], float),
         normals=normals,
-        template_rows=np.empty(0, int),
+        template_indices=np.empty(0, int),
         nearest_sources=np.empty(0, int),
     )
     pose = forward["info"]["dev_head_t"]
@@ -386,13 +392,13 @@ class SubjectModel:
         blocks = _orientation_weights(self.sources.normals, self.loose)
         return _block_diagonal(blocks)
 
-    def root_on_rows(self, kind: str, root: sparse.csr_array) -> sparse.csr_array:
-        """Give a root on the sources a row per orientation; see ``RootKind``."""
+    def factor_on_rows(self, kind: str, factor: sparse.csr_array) -> sparse.csr_array:
+        """Give a factor on the sources a row per orientation; see ``FactorKind``."""
         if kind == "rows" or self.n_orient == 1:
-            return root
+            return factor
         if kind == "normal":
-            return _block_diagonal(self.sources.normals[..., None]) @ root
-        return self.weighting() @ sparse.kron(root, sparse.eye_array(3), "csr")
+            return _block_diagonal(self.sources.normals[..., None]) @ factor
+        return self.weighting() @ sparse.kron(factor, sparse.eye_array(3), "csr")
 
     def has_projections(self, projs: list[mne.Projection]) -> bool:
         """Tell whether the model already projects out what some projectors do."""
@@ -485,7 +491,7 @@ def _weigh_depth(norms: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
 
 
 def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
-    """Build matrices that scale tangential currents by the root of ``loose``."""
+    """Build matrices that scale tangential currents by the square root of ``loose``."""
     tangential = np.sqrt(loose)[:, None, None]
     along = normals[:, :, None] * normals[:, None]
     return tangential * np.eye(3) + (1 - tangential) * along
@@ -635,9 +641,9 @@ class Group:
         parts = model.sensors, model.lead_field, self.loose, self.depth
         return make_subject_model(*parts, whitener)
 
-    def blame(self, index: int) -> AbstractContextManager:
+    def prefix_errors(self, index: int) -> AbstractContextManager:
         """Put a subject in front of the message of any error about its inputs."""
-        return blame(self.numbers[index], self.title(index))
+        return prefix_errors(self.numbers[index], self.title(index))
 
     def pick(self, indices: Sequence[int]) -> Group:
         """Keep some subjects."""

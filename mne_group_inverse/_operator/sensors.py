@@ -83,9 +83,9 @@ class Sensors:
     def without(self, patterns: np.ndarray) -> Sensors:
         """Project out some (channel, pattern) too. Each type has its part of them."""
         is_eeg, sensors = np.array(self.ch_types) == "eeg", replace(self)
-        for kind, is_own in (("eeg", is_eeg), ("meg", ~is_eeg)):
+        for kind, is_kind in (("eeg", is_eeg), ("meg", ~is_eeg)):
             vectors = orth(
-                self.projector @ np.where(is_own[:, None], patterns, 0), 1e-9
+                self.projector @ np.where(is_kind[:, None], patterns, 0), 1e-9
             ).T
             if len(vectors):
                 sensors.rank = sensors.rank | {kind: self.rank[kind] - len(vectors)}

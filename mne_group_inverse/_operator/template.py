@@ -79,7 +79,7 @@ class Template:
         return np.cumsum([0, *map(len, self.vertices)])
 
     @property
-    def n_rows(self) -> int:
+    def n_vertices(self) -> int:
         """The number of rows of an estimate."""
         return int(self.offsets[-1])
 
@@ -367,10 +367,10 @@ def scale_rows(matrix: sparse.sparray, factors: np.ndarray) -> sparse.csr_array:
 def smoother(adjacency: sparse.csr_array) -> sparse.csr_array:
     """Build SPM's ``exp(0.3 (A - D))``, as a series without its negligible entries."""
     # Where many sites count one as their neighbour, the series would diverge.
-    roots = sparse.diags_array(
+    scales = sparse.diags_array(
         np.maximum(adjacency.sum(axis=1) / _MEAN_DEGREE, 1) ** -0.5
     )
-    generator = -_DIFFUSION * sparse.csr_array(laplacian(roots @ adjacency @ roots))
+    generator = -_DIFFUSION * sparse.csr_array(laplacian(scales @ adjacency @ scales))
     total = term = sparse.eye_array(adjacency.shape[0], format="csr")
     for order in range(1, _ORDER + 1):
         term = term @ generator / order

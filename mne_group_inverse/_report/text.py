@@ -189,15 +189,19 @@ def describe_data(result: GroupInverseResult, group: Group) -> str:
         text += f" They ran from {_either(first)} to {_either(last)} ms, at {rates} Hz."
         text += _describe_trials(nested.align(result.residuals), names)
     counts = [Counter(model.ch_types) for model in group.subjects]
-    kinds = [kind for kind in _CHANNELS if any(own[kind] for own in counts)]
-    channels = [f"{_range([own[k] for own in counts])} {_CHANNELS[k]}" for k in kinds]
+    kinds = [kind for kind in _CHANNELS if any(counted[kind] for counted in counts)]
+    channels = [
+        f"{_range([counted[k] for counted in counts])} {_CHANNELS[k]}" for k in kinds
+    ]
     ranks = _range([len(model.whitener) for model in group.subjects])
     text += f" A subject had {_join(channels)}, of rank {ranks}"
     return text + ("; EEG had the average reference." if "eeg" in kinds else ".")
 
 
 def _describe_trials(evokeds: list[list[Any]], names: list[Any]) -> str:
-    trials = np.array([[evoked.nave for evoked in own] for own in evokeds])
+    trials = np.array(
+        [[evoked.nave for evoked in conditions] for conditions in evokeds]
+    )
     if (trials == 1).all():
         return " Their numbers of trials were not recorded."
     parts = [_range(column, ".0f") for column in trials.T]

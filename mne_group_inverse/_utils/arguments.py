@@ -43,22 +43,22 @@ T = TypeVar("T")
 
 def name_subject(index: int, subject: str | None) -> str:
     """Refer to a subject in a message. A template's name tells nobody apart."""
-    is_own = subject and not re.fullmatch(r"fsaverage\d?", subject)
-    return f"Subject {index}" + (f" ({subject})" if is_own else "")
+    is_telling = subject and not re.fullmatch(r"fsaverage\d?", subject)
+    return f"Subject {index}" + (f" ({subject})" if is_telling else "")
 
 
-def blame(index: int, subject: str | None) -> AbstractContextManager:
+def prefix_errors(index: int, subject: str | None) -> AbstractContextManager:
     """Put the subject in front of the message of any error about its inputs."""
-    return _prefix_errors(f"{name_subject(index, subject)}: ")
+    return _prefix(f"{name_subject(index, subject)}: ")
 
 
-def blame_condition(name: Any, n_conditions: int) -> AbstractContextManager:
+def prefix_condition(name: Any, n_conditions: int) -> AbstractContextManager:
     """Do the same for a condition, if there are several."""
-    return _prefix_errors(f"in condition {name!r}, " if n_conditions > 1 else "")
+    return _prefix(f"in condition {name!r}, " if n_conditions > 1 else "")
 
 
 @contextmanager
-def _prefix_errors(prefix: str) -> Iterator[None]:
+def _prefix(prefix: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:

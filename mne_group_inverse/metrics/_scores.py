@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._data.estimates import STC_CLASSES, Stc, amplitude, kinds_of
-from .._operator.models import rows_in_label
+from .._operator.models import indices_in_label
 from .._operator.template import Template, template_of
 from .._utils.arguments import check_type, has_vertices
 
@@ -177,7 +177,7 @@ def resolution_matrix(stcs: Sequence[Stc], labels: Sequence[mne.Label]) -> np.nd
             subject=stc.subject, kinds=kinds_of(stc), vertices=stc.vertices
         )
         for index, label in enumerate(labels):
-            if not len(rows := rows_in_label(label, space, "each of labels")):
+            if not len(rows := indices_in_label(label, space, "each of labels")):
                 raise ValueError(f"Label {index} holds no vertex of the estimates.")
             column[index] = power[rows].mean() / (power.max() or 1)
     return matrix
@@ -311,7 +311,7 @@ def peak_label_distance(stc: Stc, label: mne.Label, src: mne.SourceSpaces) -> fl
     if not found.any():
         raise ValueError("stc is empty, so it has no peak.")
     template = as_template(stc, src)
-    if not len(rows := rows_in_label(label, template, "label")):
+    if not len(rows := indices_in_label(label, template, "label")):
         raise ValueError("label holds no vertex of the estimate.")
     along = template.distances(np.array([found.argmax()]))[0, rows]
     reached = np.isfinite(along)

@@ -35,7 +35,7 @@ _SHRINKAGE = 0.05
 class NoiseModel:
     """One subject's noise in a single trial."""
 
-    brain: np.ndarray  # (channel, any): a root of its covariance
+    brain: np.ndarray  # (channel, any): a factor of its covariance
     sensors: np.ndarray  # (channel,): standard deviations
 
     def draw(
@@ -91,8 +91,8 @@ def _stationary(
     lags = np.abs(np.subtract.outer(*2 * [np.arange(shape[-1])]))
     powers, courses = np.linalg.eigh(autocorrelation[lags] / autocorrelation[0])
     kept = powers > 1e-6
-    root = (courses[:, kept] * np.sqrt(powers[kept])).T
-    return rng.standard_normal((*shape[:-1], len(root))) @ root
+    factor = (courses[:, kept] * np.sqrt(powers[kept])).T
+    return rng.standard_normal((*shape[:-1], len(factor))) @ factor
 
 
 # Subjects whose true heads differ from the forwards that a lab would compute.

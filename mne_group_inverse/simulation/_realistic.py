@@ -345,12 +345,12 @@ def simulate_crowded_study(
             field = gain @ draw_patches(template, site, 1, 0.01, 0, rng).T
             wave = draw_waves(rng.uniform(0.07, 0.43), None, 1, rng)
             signals += field @ wave * 30e-9 * rng.lognormal(0, 0.4)
-        own, cov = record(
+        conditions, cov = record(
             cohort, index, signals, 1.0, noise_rng, shares[index % len(shares)]
         )
-        for evoked, name in zip(own, _NAMES, strict=False):
+        for evoked, name in zip(conditions, _NAMES, strict=False):
             evoked.comment = name
-        evokeds.append(own)
+        evokeds.append(conditions)
         covs.append(cov)
     positions = patches @ template.positions
     forwards = list(cohort.forwards)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import mne
 import numpy as np
 
-from .._operator.models import rows_in_label
+from .._operator.models import indices_in_label
 from .._operator.template import Template, template_of
 from .._utils.arguments import check_count, check_number, check_type
 from ._heads import Heads, is_eeg, noise_covariance, normal_gain, wrong_gain
@@ -136,7 +136,7 @@ def simulate_study(
     # With a generator of their own, the options leave a seed's sources and noise alone.
     (options_rng,) = rng.spawn(1)
     template = template_of(heads.src)
-    rows = [_template_rows(template, forward) for forward in heads.forwards]
+    rows = [_template_indices(template, forward) for forward in heads.forwards]
     noise = [
         np.sqrt(mne.make_ad_hoc_cov(info, verbose=False).data) for info in heads.infos
     ]
@@ -184,7 +184,7 @@ def simulate_study(
     return study
 
 
-def _template_rows(template: Template, forward: mne.Forward) -> np.ndarray:
+def _template_indices(template: Template, forward: mne.Forward) -> np.ndarray:
     parts = zip(template.vertices, forward["src"], template.offsets, strict=False)
     return np.concatenate(
         [
@@ -212,7 +212,9 @@ def draw_places(
     in_all, typical = visibility.all(axis=0), visibility.mean(axis=0)
     free = in_all & (typical > np.median(typical[in_all]))
     if label is not None:
-        free = in_all & np.isin(template.sites, rows_in_label(label, template, "label"))
+        free = in_all & np.isin(
+            template.sites, indices_in_label(label, template, "label")
+        )
     places = np.empty((len(visibility), n_sources), int)
     for source in range(n_sources):
         if not free.any():

@@ -319,12 +319,12 @@ def without_nuisance(
 
     With precisions, the noisy subjects' errors stay out of the others' residuals.
     """
-    roots = (
+    scales = (
         np.ones((len(values), 1)) if precisions is None else precisions[:, None] ** 0.5
     )
-    basis = np.linalg.qr(roots * nuisance)[0]
-    fitted = np.tensordot((roots * basis).T, values, 1)
-    return values - np.tensordot(basis / roots, fitted, 1)
+    basis = np.linalg.qr(scales * nuisance)[0]
+    fitted = np.tensordot((scales * basis).T, values, 1)
+    return values - np.tensordot(basis / scales, fitted, 1)
 
 
 class Statistic:

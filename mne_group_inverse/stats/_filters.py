@@ -25,7 +25,7 @@ from .._utils.arguments import check_number
 from .._utils.findings import Step, keeps_warnings, make_step, warn
 from ._measures import find_span, half_height, pool_conditions, samples_in, widen
 from ._places import Places, SubjectPlaces, are_labels, model_places, read_places
-from ._presence import Rows, exceeds_prevalence, find_present, weigh_rows
+from ._presence import Targets, exceeds_prevalence, find_present, weigh_targets
 from ._waveforms import MomentEpochs, Waveforms
 
 #: Telling two such fields apart makes the variance of the noise five times as large,
@@ -144,8 +144,8 @@ def compute_waveforms(
 
     filtered = run_on_data(work, result, inv, n_jobs)
     nave = np.array([subject.counts or subject.trials for subject in data.subjects])
-    values = np.array([own.values for own in filtered])
-    along_group = np.array([own.along_group for own in filtered])
+    values = np.array([subject.values for subject in filtered])
+    along_group = np.array([subject.along_group for subject in filtered])
     if not np.isfinite(values).all():
         raise FloatingPointError("The waveforms are not finite.")
     pooled = np.array(list(map(pool_conditions, values, nave)))
@@ -165,7 +165,7 @@ def compute_waveforms(
         names=places.names,
         spans=spans,
         nave=nave,
-        likeness=np.median([own.likeness for own in filtered], axis=0),
+        likeness=np.median([subject.likeness for subject in filtered], axis=0),
         favours_a_condition=places.favours_a_condition,
         has_keys=layout.has_keys,
         is_power=data.is_power,
@@ -174,7 +174,7 @@ def compute_waveforms(
         _to_group_direction=(along_group - values) * signs[:, None],
         _sensitivities=np.array([model.sensitivity for model in data.group.subjects]),
     )
-    return waves, [own.weights * signs[:, None] for own in filtered]
+    return waves, [subject.weights * signs[:, None] for subject in filtered]
 
 
 def try_waveforms(
@@ -256,7 +256,7 @@ def _filter_trials(
         for place, given in enumerate(items):
             trials = given.copy().load_data()
             values = trials.get_data(copy=False)
-            with group.blame(index):
+            with group.prefix_errors(index):
                 if not len(values):
                     raise ValueError("no epoch is left.")
                 joined = mne.EvokedArray(np.hstack(values), trials.info, verbose=False)
@@ -309,16 +309,16 @@ def filter_subjects(
     for index, subject in enumerate(subjects):
         for source, place in zip(compact, place_of, strict=True):
             if not subject.fields[place].any():
-                with group.blame(index):
+                with group.prefix_errors(index):
                     name = places.names[source]
                     raise ValueError(f"its forward has no source at {name!r}.")
     centres = places.locate(group.template.positions)[compact]
-    rows = Rows(centres, spans[compact], place_of, None, np.ones(0))
-    own, common, variances = _find_directions(problem, subjects, rows, times)
+    targets = Targets(centres, spans[compact], place_of, None, np.ones(0))
+    directions, common, variances = _find_directions(problem, subjects, targets, times)
     if are_labels(places.weights):  # most hold only what leaks, and so are no rivals
         variances[:] = 0
-    fields = list(map(_fields_along, subjects, own, [place_of] * len(subjects)))
-    shape = len(spans), max(len(own.resting) for own in subjects)
+    fields = list(map(_fields_along, subjects, directions, [place_of] * len(subjects)))
+    shape = len(spans), max(len(subject.resting) for subject in subjects)
     weights, patterns = np.zeros((2, len(subjects), *shape))
     for s, subject in enumerate(subjects):
         cells = np.s_[compact, : len(subject.resting)]
@@ -329,7 +329,7 @@ def filter_subjects(
         starts, stops = np.reshape(list(map(widen, spans[compact])), (-1, 2)).T
         for source in np.flatnonzero(places.place_of < 0):
             middle, inside = spans[source].mean(), samples_in(times, spans[source])
-            rivals = [own[(starts <= middle) & (middle <= stops)] for own in fields]
+            rivals = [field[(starts <= middle) & (middle <= stops)] for field in fields]
             for s, pair in enumerate(smooth.filters(rivals, times, inside)):
                 n_axes = len(subjects[s].resting)
                 patterns[s, source, :n_axes], weights[s, source, :n_axes] = pair
@@ -341,7 +341,7 @@ def filter_subjects(
         filters = weights[s, :, :n_axes]
         values = filters @ subject.data
         along_group = values.copy()
-        if (own[s] != common).any():
+        if (directions[s] != common).any():
             shared = _fields_along(subject, common, place_of)
             shared = _dipole_filters(subject, shared, variances, place_of)
             along_group[:, compact] = shared @ subject.data
@@ -353,40 +353,48 @@ def filter_subjects(
 
 
 def _find_directions(
-    problem: Problem, subjects: list[SubjectPlaces], rows: Rows, times: np.ndarray
+    problem: Problem, subjects: list[SubjectPlaces], targets: Targets, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find each subject's (source, 3), the group's, and the sources' variances.
 
     A dipole has the group's direction. But where people's directions differ, as folds
     do, those whose data show a source at that place get their own, and their own sign.
     """
-    peers, filters = problem.peers, [own.vector_filters() for own in subjects]
-    shares = peers.gather([own.shares for own in subjects])
-    found, variances = [], np.zeros(len(rows.sources))
-    for source, (place, span) in enumerate(zip(rows.sources, rows.spans, strict=True)):
+    peers, filters = problem.peers, [subject.vector_filters() for subject in subjects]
+    shares = peers.gather([subject.shares for subject in subjects])
+    found, variances = [], np.zeros(len(targets.sources))
+    for source, (place, span) in enumerate(
+        zip(targets.sources, targets.spans, strict=True)
+    ):
         pairs = zip(filters, subjects, strict=True)
-        moments = [own[place] @ subject.searched for own, subject in pairs]
-        powers = [np.mean(own**2) for own in moments]
+        moments = [weights[place] @ subject.searched for weights, subject in pairs]
+        powers = [np.mean(moment**2) for moment in moments]
         variances[source] = 3 * np.median(peers.gather(powers))
         if problem.is_power:  # covariances have no signs, and their columns no order
-            parts = [np.linalg.qr(own[0].T)[1].T[None] for own in moments]
+            parts = [np.linalg.qr(moment[0].T)[1].T[None] for moment in moments]
             then = np.zeros(3)
         else:
             inside = samples_in(times, span)
-            parts, then = [own[..., inside] for own in moments], times[inside]
+            parts, then = [moment[..., inside] for moment in moments], times[inside]
         found.append(find_orientations(peers.gather(parts), shares, then))
-    has_own = np.full((len(shares), len(found)), problem.is_power)
+    is_individual = np.full((len(shares), len(found)), problem.is_power)
     is_folded = problem.has_own_anatomies
     wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])
     if len(wanted) and not problem.is_power:
         sizes = np.tile(np.sqrt(variances), (len(found), 1))
-        rows = rows._replace(spans=np.array([one.span for one in found]), sizes=sizes)
-        gains, costs, _ = weigh_rows(problem, rows, wanted)
+        targets = targets._replace(
+            spans=np.array([one.span for one in found]), sizes=sizes
+        )
+        gains, costs, _ = weigh_targets(problem, targets, wanted)
         is_common = exceeds_prevalence(gains, costs) > -np.log(constants.FURTHER_LEVEL)
-        has_own[:, wanted] = find_present(gains, costs) & (is_common | is_folded)
+        is_individual[:, wanted] = find_present(gains, costs) & (is_common | is_folded)
     axes = np.reshape([one.axis for one in found], (-1, 3))
-    own = np.reshape([one.own for one in found], (-1, len(shares), 3)).swapaxes(0, 1)
-    directions = np.where(has_own[..., None], own, axes)[peers.locate(len(subjects))]
+    individual = np.reshape(
+        [one.individual for one in found], (-1, len(shares), 3)
+    ).swapaxes(0, 1)
+    directions = np.where(is_individual[..., None], individual, axes)[
+        peers.locate(len(subjects))
+    ]
     return directions, axes, variances
 
 
@@ -435,7 +443,9 @@ class Orientations:
     """What the subjects' moments show of one response."""
 
     axis: np.ndarray  # (3,): the group's direction
-    own: np.ndarray  # (subject, 3): each one's, with the sign of the group's response
+    individual: (
+        np.ndarray
+    )  # (subject, 3): each one's, with the sign of the group's response
     is_shared: bool  # whether the subjects lie along the axis, one way or the other
     span: np.ndarray  # when the response has half of its height
 
@@ -459,13 +469,18 @@ def find_orientations(
     if mean_p_value(pooled) < _CLEAR_MEAN:
         axis = pooled.sum(axis=0) / np.linalg.norm(pooled.sum(axis=0))
     axis = axis if axis @ pooled.sum(axis=0) >= 0 else -axis
-    powers, own = np.linalg.eigh(seconds)
-    own, along = own[..., -1], np.einsum("sk,sk->s", own[..., -1], pooled)
+    powers, individual = np.linalg.eigh(seconds)
+    individual, along = (
+        individual[..., -1],
+        np.einsum("sk,sk->s", individual[..., -1], pooled),
+    )
     # Conditions of opposite polarity cancel, and leave the sign to the group.
-    along = np.where(4 * along**2 > powers[:, -1], along, own @ axis)
-    own *= np.where(along < 0, -1, 1)[:, None]
+    along = np.where(4 * along**2 > powers[:, -1], along, individual @ axis)
+    individual *= np.where(along < 0, -1, 1)[:, None]
     is_shared = np.linalg.eigvalsh(total)[-1] >= _SHARED_AXIS * np.trace(total)
-    return Orientations(axis, own, bool(is_shared), half_height(shape, times, peak))
+    return Orientations(
+        axis, individual, bool(is_shared), half_height(shape, times, peak)
+    )
 
 
 def mean_p_value(vectors: np.ndarray) -> float:

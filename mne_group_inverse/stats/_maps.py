@@ -59,7 +59,9 @@ class Maps:
         """The trials of each (subject, condition); all 1, unless all are known."""
         if not all(map(all, self.origins)):
             return np.ones(self.data.shape[:2])
-        return np.array([[o.nave for o in own if o] for own in self.origins])
+        return np.array(
+            [[o.nave for o in conditions if o] for conditions in self.origins]
+        )
 
     @property
     def sensitivities(self) -> np.ndarray:
@@ -89,7 +91,9 @@ def read_maps(
     stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
     given = check_estimates(stcs, group)
     origins = [list(map(origin_of, conditions)) for conditions in given.items]
-    originals = [list(own) for own in given.items]  # morphing replaces them
+    originals = [
+        list(conditions) for conditions in given.items
+    ]  # morphing replaces them
     axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
     common = common_axis(axes)
     if (axis := shared_axis(axes)) is None:
@@ -119,7 +123,9 @@ def read_maps(
         conditions=given.condition_names,
         origins=origins,
         stcs=originals,
-        unit=unit_of([own for own in originals if not has_other_units(own)]),
+        unit=unit_of(
+            [conditions for conditions in originals if not has_other_units(conditions)]
+        ),
         is_odd=np.array(list(map(has_other_units, originals))),
     )
 

@@ -11,7 +11,7 @@ from .._data.estimates import CURRENT, Stc, TimeAxis, make_stc, record_unit
 from .._head.atlas import Anatomy
 from .._inverse.refit import has_data
 from .._operator.group_inverse import GroupInverse
-from .._operator.models import rows_in_label
+from .._operator.models import indices_in_label
 from .._operator.template import Template
 from .._utils.arguments import check_length, check_number, check_resamples, check_seed
 from .._utils.findings import keeps_warnings, make_step
@@ -215,7 +215,7 @@ def _test_maps(
         )
 
     def to_stc(of_sites: np.ndarray, unit: str) -> Stc:
-        data = np.zeros((template.n_rows, len(of_sites)))
+        data = np.zeros((template.n_vertices, len(of_sites)))
         data[rows] = of_sites.T
         return record_unit(make_stc(data, template, maps.axis), unit)
 
@@ -265,8 +265,8 @@ def _test_waveforms(
     table = table.drop(columns="n_vertices")
     table["peak"] = [waves.sources[source] for source in peaks]
     statistic, effect = (
-        mne.EvokedArray(own.T, waves.info, verbose=False).shift_time(times[0], False)
-        for own in (found.statistic, effect)
+        mne.EvokedArray(array.T, waves.info, verbose=False).shift_time(times[0], False)
+        for array in (found.statistic, effect)
     )
     p_values = table["p_value"].to_numpy()
     return ClusterTest(
@@ -283,7 +283,7 @@ def _sites_in(label: Any, template: Template) -> np.ndarray:
     if label is None:
         return np.arange(len(template.sites))
     labels = label if isinstance(label, list | tuple) else [label]
-    rows = [row for one in labels for row in rows_in_label(one, template, "label")]
+    rows = [row for one in labels for row in indices_in_label(one, template, "label")]
     if not len(sites := np.flatnonzero(np.isin(template.sites, rows))):
         raise ValueError("label holds none of the operator's sources.")
     return sites

@@ -15,7 +15,7 @@ from .._data.subjects import SubjectData
 from .._head.atlas import MNI_COLUMNS, Anatomy
 from .._methods.champagne import constants
 from .._methods.problem import Moments, Problem
-from .._operator.models import SubjectModel, rows_in_label
+from .._operator.models import SubjectModel, indices_in_label
 from .._operator.template import Template, cover, cut_gaussian, within
 from ._presence import blob_covariance, fit_variances
 
@@ -142,7 +142,7 @@ def _read_table(table: Any, anatomy: Anatomy) -> Places:
 
 def _read_labels(labels: Any, anatomy: Anatomy) -> Places:
     template = anatomy.template
-    rows = [rows_in_label(label, template, "each source") for label in labels]
+    rows = [indices_in_label(label, template, "each source") for label in labels]
     weights = np.array([np.isin(template.sites, inside) for inside in rows], float)
     names = [str(label.name or "label") for label in labels]
     for name, inside in zip(names, weights, strict=True):
@@ -246,17 +246,21 @@ def model_places(
     rest, is_inside = rest_of_brain(weights, group.template.positions)
     weights, owned = np.vstack([weights, rest]), np.c_[np.eye(n_asked), is_inside]
     changes = [
-        own.changes.root if isinstance(own, Moments) and own.changes else None
-        for own in problem.observations
+        observed.changes.factor
+        if isinstance(observed, Moments) and observed.changes
+        else None
+        for observed in problem.observations
     ]
     jobs = group.subjects, problem.data.subjects, changes
 
-    def fit(model: SubjectModel, data: SubjectData, root: np.ndarray) -> np.ndarray:
+    def fit(model: SubjectModel, data: SubjectData, factor: np.ndarray) -> np.ndarray:
         gain = _pick_gain(model, weights, group.template)
         whitener = model.whitener[: len(gain.spectrum)]
-        white = np.hstack(data.whiten(whitener)) if root is None else whitener @ root
+        white = (
+            np.hstack(data.whiten(whitener)) if factor is None else whitener @ factor
+        )
         terms = [np.eye(len(whitener)), np.diag(gain.spectrum)]
-        terms += [blob_covariance(gain.fields, own) for own in gain.weights]
+        terms += [blob_covariance(gain.fields, place) for place in gain.weights]
         moment = white @ white.T / white.shape[1]
         variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
         size = model.sensitivity * data.unit_factor
@@ -267,22 +271,22 @@ def model_places(
     variances = fitted[:, 2:].mean(axis=0)
 
     def finish(
-        model: SubjectModel, data: SubjectData, root: np.ndarray
+        model: SubjectModel, data: SubjectData, factor: np.ndarray
     ) -> SubjectPlaces:
         gain = _pick_gain(model, weights, group.template)
         whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
         white = whitener @ _on_times(data, times)
         trials = np.array(data.trials)
         resting = noise + background * gain.spectrum
-        nets = [_net_fields(gain, own) for own in gain.weights[:n_asked]]
+        nets = [_net_fields(gain, place) for place in gain.weights[:n_asked]]
         sources = blob_covariance(gain.fields, variances @ gain.weights)
         asked = owned * variances @ gain.weights
-        parts = [blob_covariance(gain.fields, own) for own in asked]
+        parts = [blob_covariance(gain.fields, place) for place in asked]
         return SubjectPlaces(
             whitener=whitener,
             data=white,
-            searched=white if root is None else (whitener @ root)[None],
-            shares=trials / trials.sum() if root is None else np.ones(1),
+            searched=white if factor is None else (whitener @ factor)[None],
+            shares=trials / trials.sum() if factor is None else np.ones(1),
             fields=np.reshape([net[0] for net in nets], (n_asked, 3, len(whitener))),
             spreads=np.reshape([net[1] for net in nets], (n_asked, 3, 3)),
             resting=resting,
@@ -295,10 +299,10 @@ def model_places(
 
 def _pick_gain(model: SubjectModel, weights: np.ndarray, template: Template) -> _Gain:
     n_axes = min(model.n_strong_axes, constants.MAX_AXES)
-    own = weights[:, model.sources.sites(template)]
-    used = np.flatnonzero(own.any(axis=0))
+    of_sources = weights[:, model.sources.sites(template)]
+    used = np.flatnonzero(of_sources.any(axis=0))
     return _Gain(
-        own[:, used] / np.maximum(own.sum(axis=1, keepdims=True), 1e-300),
+        of_sources[:, used] / np.maximum(of_sources.sum(axis=1, keepdims=True), 1e-300),
         model.unweighted_gain(used, n_axes),
         model.sources.normals[used],
         model.axis_powers[:n_axes] / len(model.sources),

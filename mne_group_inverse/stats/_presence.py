@@ -17,37 +17,41 @@ from .._methods.problem import Moments, Problem, Recording, second_moments
 from .._operator.template import cover, cut_gaussian, within
 
 #: Metres. A person's source scatters about the population's by about this much along
-#: each axis, the error of the row's place included. Sites are about as far apart.
+#: each axis, the error of the target's place included. Sites are about as far apart.
 _SCATTER = 0.009
 #: Chosen, in metres: the deviation of a region about as large as a lobe. The background
 #: is uneven on that scale in the same way for all, and would pass for a faint source.
 _SURROUNDINGS = 0.04
 
 
-class Rows(NamedTuple):
+class Targets(NamedTuple):
     """Where and when to look."""
 
-    centres: np.ndarray  # (row, 3), on the template
-    spans: np.ndarray  # (row, 2), in seconds
-    sources: np.ndarray  # (row,): rows at one place have one number
+    centres: np.ndarray  # (target, 3), on the template
+    spans: np.ndarray  # (target, 2), in seconds
+    sources: np.ndarray  # (target,): targets at one place have one number
     condition: int | None  # None is all
-    sizes: np.ndarray  # (row, row): each source's amplitude at the times of each row
+    sizes: (
+        np.ndarray
+    )  # (target, target): each source's amplitude at the times of each target
 
 
 class Evidence(NamedTuple):
-    """See ``_solvers.presence``. Each array begins with (subject, row)."""
+    """See ``_solvers.presence``. Each array begins with (subject, target)."""
 
     gains: np.ndarray
     costs: np.ndarray
     field_lengths: np.ndarray
 
 
-def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evidence:
-    """Test each subject of the whole group for each row, or for some of them."""
-    points, (starts, stops) = problem.template.positions, rows.spans.T
+def weigh_targets(
+    problem: Problem, targets: Targets, wanted: Any = slice(None)
+) -> Evidence:
+    """Test each subject of the whole group for each target, or for some of them."""
+    points, (starts, stops) = problem.template.positions, targets.spans.T
     is_rival = (starts[:, None] <= stops) & (stops[:, None] >= starts)
-    is_rival &= rows.sources[:, None] != rows.sources
-    strengths = (rows.sizes / rows.sizes.max(initial=1e-300)) ** 2 + 1e-12
+    is_rival &= targets.sources[:, None] != targets.sources
+    strengths = (targets.sizes / targets.sizes.max(initial=1e-300)) ** 2 + 1e-12
     strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
     grid = cover(within(points, 1.1 * _SCATTER))
     # Before any thread starts, since peers take part in making these.
@@ -57,7 +61,7 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
     def weigh(index: int) -> tuple[np.ndarray, ...]:
         subject, sites = subjects[index], problem.source_sites[index]
         picks = np.unique(KDTree(points[sites]).query(points[grid])[1])
-        distances = cdist(rows.centres, points[sites[picks]])
+        distances = cdist(targets.centres, points[sites[picks]])
         excess = (
             distances**2 - distances.min(axis=1, keepdims=True) ** 2
         ) / _SCATTER**2
@@ -66,20 +70,20 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
         fields = subject.patterns(picks)[..., : len(spectrum)]
         fields *= subject.moment_scales[picks, None, None]
         observed = recorded[index].observations
-        tapers = sparse.csr_array(_mark_stretches(observed, rows))
-        roots, counts = second_moments(subject, observed, tapers, len(spectrum))
+        tapers = sparse.csr_array(_mark_stretches(observed, targets))
+        factors, counts = second_moments(subject, observed, tapers, len(spectrum))
         is_wanted = np.zeros(len(counts), bool)
         is_wanted[wanted] = True
         gains, costs = presence_gains(
             fields,
             spectrum,
-            roots.swapaxes(1, 2) @ roots,
+            factors.swapaxes(1, 2) @ factors,
             np.where(is_wanted, counts, 0),
             nearness / nearness.sum(axis=1, keepdims=True),
             np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
             strengths,
         )
-        lengths = [field_length(fields, own) for own in distances[wanted]]
+        lengths = [field_length(fields, gaps) for gaps in distances[wanted]]
         return gains[wanted], costs[wanted], np.array(lengths)
 
     found = problem.backend.map(weigh, range(len(subjects)))
@@ -87,26 +91,28 @@ def weigh_rows(problem: Problem, rows: Rows, wanted: Any = slice(None)) -> Evide
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
 
 
-def _mark_stretches(recording: Recording | Moments, rows: Rows) -> np.ndarray:
-    """Give each row's samples the weight 1, as (row, sample)."""
+def _mark_stretches(recording: Recording | Moments, targets: Targets) -> np.ndarray:
+    """Give each target's samples the weight 1, as (target, sample)."""
     if isinstance(recording, Moments):
-        return np.ones((len(rows.centres), len(recording.conditions)))
+        return np.ones((len(targets.centres), len(recording.conditions)))
     times, slack = recording.times, recording.tsteps / 2
     if len(np.unique(times)) == 1:  # single samples are aligned, whatever their times
         slack = slack + np.inf
-    tapers = (times + slack > rows.spans[:, :1]) & (times - slack < rows.spans[:, 1:])
-    if rows.condition is not None:
-        tapers &= recording.conditions == rows.condition
+    tapers = (times + slack > targets.spans[:, :1]) & (
+        times - slack < targets.spans[:, 1:]
+    )
+    if targets.condition is not None:
+        tapers &= recording.conditions == targets.condition
     return tapers.astype(float)
 
 
 # Whether one subject's data hold a source near each of some places.
 #
-# A *row* is a place and a stretch of time. The subject's whitened data in that stretch
-# are Gaussian. Their covariance has noise, weak sources everywhere and in the wide
-# region around the place, the other rows of that time, and perhaps a private source;
-# all with variances of this subject's. On top of that, a dipole near the place is
-# weighed against none, or one anywhere.
+# A *target* is a place and a stretch of time. The subject's whitened data in that
+# stretch are Gaussian. Their covariance has noise, weak sources everywhere and in the
+# wide region around the place, the other targets of that time, and perhaps a private
+# source; all with variances of this subject's. On top of that, a dipole near the place
+# is weighed against none, or one anywhere.
 
 #: The variances of a dipole that are tried, in model units.
 VARIANCES = 2.0 ** np.arange(-2, 17)
@@ -134,7 +140,7 @@ def presence_gains(
     surroundings: np.ndarray,
     strengths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Compute the log likelihood ratio for each (row, variance), and its cost.
+    """Compute the log likelihood ratio for each (target, variance), and its cost.
 
     The cost is what that ratio falls short of 0 by, on average, if there is no source.
     It tells whether the subject's data could show one.
@@ -145,46 +151,47 @@ def presence_gains(
         The gain of sites that cover the brain evenly.
     spectrum : ndarray, shape (n_axes,)
         The variance of weak sources everywhere.
-    moments : ndarray, shape (n_rows, n_axes, n_axes)
-        The mean of ``y y'`` in each row's stretch of time.
-    counts : ndarray, shape (n_rows,)
+    moments : ndarray, shape (n_targets, n_axes, n_axes)
+        The mean of ``y y'`` in each target's stretch of time.
+    counts : ndarray, shape (n_targets,)
         The independent samples in it.
-    nearness : ndarray, shape (n_rows, n_sites)
-        The chance that a subject has the row's source at each site.
-    surroundings : ndarray, shape (n_rows, n_sites)
+    nearness : ndarray, shape (n_targets, n_sites)
+        The chance that a subject has the target's source at each site.
+    surroundings : ndarray, shape (n_targets, n_sites)
         The variance of weak sources in the wide region around each row.
-    strengths : ndarray, shape (n_rows, n_rows)
-        The group's variance of each source during each row's stretch, up to a factor.
-        It is 0 for those that are not active then.
+    strengths : ndarray, shape (n_targets, n_targets)
+        The group's variance of each source during each target's stretch, up to a
+        factor. It is 0 for those that are not active then.
     """
     blobs = np.array([blob_covariance(fields, weights) for weights in nearness])
     resting = np.array([np.eye(len(spectrum)), np.diag(spectrum)])
     gains, costs = np.zeros((2, len(blobs), len(VARIANCES)))
-    for row in np.flatnonzero(counts):
-        moment, count = moments[row], counts[row]
-        regional = blob_covariance(fields, surroundings[row])
-        active = [*np.setdiff1d(np.flatnonzero(strengths[row]), row), row]
+    for target in np.flatnonzero(counts):
+        moment, count = moments[target], counts[target]
+        regional = blob_covariance(fields, surroundings[target])
+        active = [*np.setdiff1d(np.flatnonzero(strengths[target]), target), target]
         terms = np.array([*resting, regional, *blobs[active]])
-        prior = Prior(strengths[row, active], 1 / count)
+        prior = Prior(strengths[target, active], 1 / count)
         variances = fit_variances(terms, moment, prior=prior)
         scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
         if _log_mean(scan) > 0:  # a private source is more likely than not
             site, variance = np.unravel_index(scan.argmax(), scan.shape)
-            if nearness[row, site] < nearness[row].max() / 20:
+            if nearness[target, site] < nearness[target].max() / 20:
                 terms = np.insert(terms, 2, fields[site].T @ fields[site], axis=0)
                 start = np.insert(variances, 2, VARIANCES[variance])
                 variances = fit_variances(terms, moment, start, prior=prior)
         rest = np.tensordot(variances[:-1], terms[:-1], 1)
         scan = _scan(fields, rest, moment, count)
-        near = np.flatnonzero(nearness[row])
-        # If there is a private source too, it explains the data, and the row's is idle.
+        near = np.flatnonzero(nearness[target])
+        # If there is a private source too, it explains the data, and the target's is
+        # idle.
         alone, idle = (
-            logsumexp(values + np.log(nearness[row, near, None]), axis=0)
+            logsumexp(values + np.log(nearness[target, near, None]), axis=0)
             for values in (scan[near], _scan(fields[near], rest, rest, count))
         )
         private = _log_mean(scan)
-        gains[row] = np.logaddexp(alone, private + idle) - np.logaddexp(0, private)
-        costs[row] = -idle
+        gains[target] = np.logaddexp(alone, private + idle) - np.logaddexp(0, private)
+        costs[target] = -idle
     return gains, costs
 
 
@@ -208,8 +215,8 @@ def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
 def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Find the sensors' covariance, given the variance of each site."""
     near = np.flatnonzero(weights)
-    root = fields[near] * np.sqrt(weights[near, None, None])
-    return np.tensordot(root, root, ([0, 1], [0, 1]))
+    factor = fields[near] * np.sqrt(weights[near, None, None])
+    return np.tensordot(factor, factor, ([0, 1], [0, 1]))
 
 
 def fit_variances(
@@ -276,7 +283,7 @@ def _log_mean(scan: np.ndarray) -> float:
 #
 # Each subject has it with some chance, its *prevalence*. If so, its variance is
 # log-normal about a typical one. Both are fitted by likelihood, on grids. The inputs
-# are the gains and costs of ``presence.py``, as (subject, row, variance).
+# are the gains and costs of ``presence.py``, as (subject, target, variance).
 
 #: Chosen: by chance, so large a share of people have a private response near any place.
 CHANCE_PREVALENCE = 1 / 8
@@ -290,22 +297,22 @@ _PREVALENCES = np.linspace(0, 1, 33)
 
 
 def find_present(gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Tell where a (subject, row) is more likely to have the source than not."""
+    """Tell where a (subject, target) is more likely to have the source than not."""
     odds = _log_odds(gains)
     likelihoods = _if_visible(_likelihoods(odds).sum(axis=0), costs)
     variances = likelihoods.max(axis=2).argmax(axis=1)
-    rows, margin = np.arange(len(variances)), 0.5 / len(gains)
-    prevalences = _PREVALENCES[likelihoods[rows, variances].argmax(axis=1)]
+    columns, margin = np.arange(len(variances)), 0.5 / len(gains)
+    prevalences = _PREVALENCES[likelihoods[columns, variances].argmax(axis=1)]
     prevalences = np.clip(prevalences, margin, 1 - margin)
-    return odds[:, rows, variances] + np.log(prevalences / (1 - prevalences)) > 0
+    return odds[:, columns, variances] + np.log(prevalences / (1 - prevalences)) > 0
 
 
 def exceeds_prevalence(
     gains: np.ndarray, costs: np.ndarray, counts: np.ndarray | None = None
 ) -> np.ndarray:
-    """Compute each row's log likelihood ratio for a prevalence above chance.
+    """Compute each target's log likelihood ratio for a prevalence above chance.
 
-    With ``counts``, as (resample, subject), the result is (resample, row).
+    With ``counts``, as (resample, subject), the result is (resample, target).
     """
     counts = np.ones(len(gains)) if counts is None else counts
     likelihoods = np.tensordot(counts, _likelihoods(_log_odds(gains)), 1)
@@ -323,7 +330,7 @@ def _log_odds(gains: np.ndarray) -> np.ndarray:
 
 
 def _likelihoods(odds: np.ndarray) -> np.ndarray:
-    """Get the log likelihood of each (subject, row, variance, prevalence)."""
+    """Get the log likelihood of each (subject, target, variance, prevalence)."""
     with np.errstate(divide="ignore"):  # a prevalence of 0 or 1 rules one case out
         has, lacks = np.log(_PREVALENCES), np.log1p(-_PREVALENCES)
     return np.logaddexp(has + odds[..., None], lacks)

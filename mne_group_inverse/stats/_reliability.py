@@ -12,7 +12,7 @@ from .._methods.widespread import MeanField, SmoothCurrents
 from .._operator.models import Group
 from .._operator.template import PEAK_SMOOTHING
 from ._places import SubjectPlaces, around, model_places
-from ._presence import Rows, exceeds_prevalence, find_present, weigh_rows
+from ._presence import Targets, exceeds_prevalence, find_present, weigh_targets
 from ._responses import MOST_PLACES, GroupMap, Response, find_responses
 
 #: Fewer subjects cannot show that a source is more common than chance makes it.
@@ -51,7 +51,7 @@ _TO_95 = (chi2.ppf(0.95, 3) / 3) ** 0.5
 
 
 @dataclass
-class Row:
+class Peak:
     """A response, and what the subjects' data say of it."""
 
     response: Response
@@ -67,52 +67,52 @@ class Row:
     magnitudes: np.ndarray | None = None  # of a widespread source, on the sites
 
 
-def judge_rows(
+def judge_peaks(
     problem: Problem,
     group_map: GroupMap,
     times: np.ndarray,
     is_common: bool,
     condition: int | None,
-) -> list[Row]:
+) -> list[Peak]:
     """List every place's responses with their evidence, and the widespread ones."""
     weights = around(group_map.centres, group_map.points)
     subjects = model_places(problem, weights, None if is_common else times)
     if problem.is_power:  # it has neither times nor signs
         responses = group_map.find_responses(list(group_map.activity[:, None]))
         moments = [np.zeros((problem.peers.sum(len(subjects)), 3))] * len(responses)
-        rows = _weigh_places(problem, group_map, responses, moments, times, condition)
-        return _add_p_values(rows, 1.0)
+        peaks = _weigh_places(problem, group_map, responses, moments, times, condition)
+        return _add_p_values(peaks, 1.0)
     for subject in subjects if condition is not None else ():
         subject.shares = np.eye(len(subject.shares))[condition]
     responses, moments = _read_responses(subjects, group_map, problem.backend)
-    rows = _weigh_places(problem, group_map, responses, moments, times, condition)
+    peaks = _weigh_places(problem, group_map, responses, moments, times, condition)
     n_axes = [len(subject.resting) for subject in subjects]
     smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
     mean = smooth.average(smooth.data, times)
-    trusted = list(filter(is_trusted, _add_p_values(rows, mean.p_value)))
-    return rows + _find_widespread(problem, subjects, trusted, smooth, mean)
+    trusted = list(filter(is_trusted, _add_p_values(peaks, mean.p_value)))
+    return peaks + _find_widespread(problem, subjects, trusted, smooth, mean)
 
 
-def is_trusted(row: Row) -> bool:
+def is_trusted(peak: Peak) -> bool:
     """Tell whether a row passes its test; or in a small group, if enough have it."""
-    if len(row.present) >= MIN_SUBJECTS or row.response.centre is None:
-        return row.p_value <= LEVEL
-    return row.present.sum() >= min(len(row.present), 2)
+    if len(peak.present) >= MIN_SUBJECTS or peak.response.centre is None:
+        return peak.p_value <= LEVEL
+    return peak.present.sum() >= min(len(peak.present), 2)
 
 
-def find_stability(rows: list[Row], n_resamples: int, seed: int) -> np.ndarray:
+def find_stability(peaks: list[Peak], n_resamples: int, seed: int) -> np.ndarray:
     """Find the share of bootstrap samples of the subjects in which each row passes."""
-    if not rows:
+    if not peaks:
         return np.zeros(0)
-    first, rng = rows[0], np.random.default_rng(seed)
+    first, rng = peaks[0], np.random.default_rng(seed)
     count = len(first.present)
     draws = rng.multinomial(count, [1 / count] * count, n_resamples)
     # They are dealt by the subjects' data, not by their order in the user's lists.
     marks = np.abs(first.moments if first.gains is None else first.gains).sum(axis=1)
-    return np.mean(_test(rows, draws[:, marks.argsort().argsort()]) <= LEVEL, axis=0)
+    return np.mean(_test(peaks, draws[:, marks.argsort().argsort()]) <= LEVEL, axis=0)
 
 
-def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
+def find_radius(peak: Peak, place: np.ndarray, group: Group) -> float:
     """Find the 95% radius of a row's centre.
 
     It holds what all head models get wrong, the subjects' scatter, and how far the map
@@ -124,18 +124,18 @@ def find_radius(row: Row, place: np.ndarray, group: Group) -> float:
     field_error = np.median([_FIELD_ERRORS[kind] for kind in kinds])
     rank = np.median([len(model.whitener) for model in group.subjects])
     field_error *= np.sqrt(max((_AMPLE_RANK - 3) / max(rank - 3, 1), 1))
-    square = (field_error * row.field_length) ** 2 + _REGISTRATION_ERROR**2
+    square = (field_error * peak.field_length) ** 2 + _REGISTRATION_ERROR**2
     if len(group) > 1 and len(set(group.names)) == 1:
         square += _TEMPLATE_ERROR**2
     if len(group) > 1 and len({model.sources for model in group.subjects}) == 1:
         square += _PLACEMENT_ERROR**2
     factor = np.median([_SCATTERS[kind] for kind in kinds])
     # A compact patch has some width, which is no doubt about its centre.
-    spread = max(row.response.width**2 - PEAK_SMOOTHING**2, 0)
+    spread = max(peak.response.width**2 - PEAK_SMOOTHING**2, 0)
     scatter = _SUBJECT_ERROR**2 + (_TO_95 * factor) ** 2 * spread
-    square += scatter / max(row.present.sum(), 1)
+    square += scatter / max(peak.present.sum(), 1)
     return float(
-        np.sqrt(square + _TO_95**2 * ((row.response.centre - place) ** 2).sum())
+        np.sqrt(square + _TO_95**2 * ((peak.response.centre - place) ** 2).sum())
     )
 
 
@@ -169,47 +169,47 @@ def _weigh_places(
     moments: list[np.ndarray],
     times: np.ndarray,
     condition: int | None,
-) -> list[Row]:
+) -> list[Peak]:
     """Ask each subject's data for each response."""
     if not responses:
         return []
     places = np.array([one.place for one in responses])
-    asked = Rows(
+    asked = Targets(
         np.array([one.centre for one in responses]),
         np.array([times[one.span][[0, -1]] for one in responses]),
         places,
         condition,
         np.array([group_map.activity[places, one.span].mean(1) for one in responses]),
     )
-    gains, costs, lengths = weigh_rows(problem, asked)
+    gains, costs, lengths = weigh_targets(problem, asked)
     present = find_present(gains, costs)
     return [
-        Row(one, present[:, k], moments[k], gains[:, k], costs[:, k], length)
+        Peak(one, present[:, k], moments[k], gains[:, k], costs[:, k], length)
         for k, (one, length) in enumerate(
             zip(responses, np.median(lengths, axis=0), strict=True)
         )
     ]
 
 
-def _add_p_values(rows: list[Row], p_of_mean: float) -> list[Row]:
+def _add_p_values(peaks: list[Peak], p_of_mean: float) -> list[Peak]:
     """Test the whole group for each row."""
-    for row in rows:
-        row.p_of_mean = p_of_mean
-    p_values = _test(rows, np.ones((1, len(rows[0].present))))[0] if rows else []
-    for row, p_value in zip(rows, p_values, strict=True):
-        row.p_value = p_value
-    return rows
+    for peak in peaks:
+        peak.p_of_mean = p_of_mean
+    p_values = _test(peaks, np.ones((1, len(peaks[0].present))))[0] if peaks else []
+    for peak, p_value in zip(peaks, p_values, strict=True):
+        peak.p_value = p_value
+    return peaks
 
 
 def _find_widespread(
     problem: Problem,
     subjects: list[SubjectPlaces],
-    trusted: list[Row],
+    trusted: list[Peak],
     smooth: SmoothCurrents,
     mean: MeanField,
-) -> list[Row]:
+) -> list[Peak]:
     """List the clear peaks of the mean field that the trusted rows do not carry."""
-    times, rows = mean.times, []
+    times, peaks = mean.times, []
     responses = find_responses(mean.values)
     n_tests = len(responses)
     for response in responses:
@@ -224,42 +224,42 @@ def _find_widespread(
             weights = np.zeros(len(times))
             weights[span] = response.profile
             fields = smooth.coordinates(data, times, weights)
-            row = Row(response, fields @ fields.sum(axis=0) > 0, fields)
-            row.p_value, row.p_of_mean = p_value, mean.p_value
+            peak = Peak(response, fields @ fields.sum(axis=0) > 0, fields)
+            peak.p_value, peak.p_of_mean = p_value, mean.p_value
             pattern = smooth.locate(fields.sum(axis=0)[None])
-            row.magnitudes = smooth.magnitudes(pattern)[:, 0]
-            rows.append(row)
-    return rows
+            peak.magnitudes = smooth.magnitudes(pattern)[:, 0]
+            peaks.append(peak)
+    return peaks
 
 
-def _test(rows: list[Row], counts: np.ndarray) -> np.ndarray:
+def _test(peaks: list[Peak], counts: np.ndarray) -> np.ndarray:
     """Find the p-value of each (resample, row), given each (resample, subject).
 
     The group must share something, by its mean field or by its best place. A place must
     stand out of all that could have been tried. Its other responses then need no such
     correction, and nor does its mirror image at the same time.
     """
-    nats = np.column_stack([_weigh(row, counts) for row in rows])
-    responses = [row.response for row in rows]
+    nats = np.column_stack([_weigh(peak, counts) for peak in peaks])
+    responses = [peak.response for peak in peaks]
     is_compact = np.array([one.centre is not None for one in responses])
     single = np.exp(-np.maximum(nats, 0))
     is_linked = np.array([[a.supports(b) for a in responses] for b in responses])
     of_places = MOST_PLACES * np.where(is_linked, single[:, None], 1).min(axis=2)
     best = single.min(axis=1, keepdims=True, where=is_compact, initial=1)
     of_best = MOST_PLACES * best ** (1 / _OVERDISPERSION)
-    of_group = np.minimum(2 * rows[0].p_of_mean, of_best)
+    of_group = np.minimum(2 * peaks[0].p_of_mean, of_best)
     return np.where(is_compact, np.maximum(of_places, of_group).clip(single, 1), single)
 
 
-def _weigh(row: Row, counts: np.ndarray) -> np.ndarray:
+def _weigh(peak: Peak, counts: np.ndarray) -> np.ndarray:
     """Add up the nats for a source that people have, and for its mean not being 0."""
-    nats = _weigh_mean(row.moments, counts)
+    nats = _weigh_mean(peak.moments, counts)
     if (
-        row.gains is None or row.costs is None
+        peak.gains is None or peak.costs is None
     ):  # its own test has allowed for the search
-        whole = _weigh_mean(row.moments, np.ones(len(row.present)))
-        return -np.log(max(row.p_value, 1e-300)) * nats / max(whole, 1e-300)
-    common = exceeds_prevalence(row.gains[:, None], row.costs[:, None], counts)
+        whole = _weigh_mean(peak.moments, np.ones(len(peak.present)))
+        return -np.log(max(peak.p_value, 1e-300)) * nats / max(whole, 1e-300)
+    common = exceeds_prevalence(peak.gains[:, None], peak.costs[:, None], counts)
     of_mean = np.minimum(nats - 0.5, _MOST_FOR_MEAN)  # noise earns half a nat
     return common[:, 0] + of_mean
 
@@ -272,17 +272,17 @@ def _weigh_mean(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _dipole_fields(
-    problem: Problem, subjects: list[SubjectPlaces], rows: list[Row], then: Response
+    problem: Problem, subjects: list[SubjectPlaces], peaks: list[Peak], then: Response
 ) -> list[np.ndarray]:
     """Give each subject's (row, axis) of the rows that peak during a response."""
-    rows = [row for row in rows if row.response.meets(then)]
+    peaks = [peak for peak in peaks if peak.response.meets(then)]
     at_hand = range(problem.peers.sum(len(subjects)))[
         problem.peers.locate(len(subjects))
     ]
     return [
         np.reshape(
-            [row.moments[s] @ subject.fields[row.response.place] for row in rows],
-            (len(rows), len(subject.resting)),
+            [peak.moments[s] @ subject.fields[peak.response.place] for peak in peaks],
+            (len(peaks), len(subject.resting)),
         )
         for s, subject in zip(at_hand, subjects, strict=True)
     ]

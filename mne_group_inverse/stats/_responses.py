@@ -19,10 +19,10 @@ _RESOLUTION = 0.018  # nearer centres are one place
 _LEAST_SHARE = 0.15
 _DIP = 0.7  # between two responses of a source, it falls to this share of the weaker
 MOST_PLACES = 24  # more than the sensors tell apart in one epoch
-_LOUDEST = 4.0  # in the group's map, nobody counts for more than so many subjects
+_MOST_WEIGHT = 4.0  # in the group's map, nobody counts for more than so many subjects
 # The noise is read in the quietest fifth of the epoch, where the data have at most
 # twice its power, if there are three such samples.
-_QUIET_SHARE, _MOST_LOUDNESS, _MIN_QUIET = 0.2, 2.0, 3
+_QUIET_SHARE, _MOST_SNR, _MIN_QUIET = 0.2, 2.0, 3
 
 
 class Measures(NamedTuple):
@@ -94,7 +94,7 @@ class GroupMap:
         is_cortex: np.ndarray,
     ) -> None:
         sizes = maps.sum(axis=(1, 2), dtype=float)
-        limit = _LOUDEST * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        limit = _MOST_WEIGHT * np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         weights = (limit / np.maximum(sizes, limit) / len(maps)).astype(maps.dtype)
         self.mean = np.tensordot(weights, maps, 1).astype(float)
         self.mean[~is_cortex] = 0
@@ -171,11 +171,11 @@ def find_responses(course: np.ndarray) -> list[Response]:
     return found
 
 
-def find_quiet(loudness: np.ndarray | None, times: np.ndarray) -> np.ndarray:
+def find_quiet(snr: np.ndarray | None, times: np.ndarray) -> np.ndarray:
     """Mark the samples that hold noise alone. Without data, they are those before 0."""
-    if loudness is None:
+    if snr is None:
         return (times < 0) & (times[-1] > 0)
-    return loudness <= min(np.quantile(loudness, _QUIET_SHARE), _MOST_LOUDNESS)
+    return snr <= min(np.quantile(snr, _QUIET_SHARE), _MOST_SNR)
 
 
 def _noise_floor(quiet: np.ndarray, n_subjects: int) -> np.ndarray:

@@ -37,11 +37,11 @@ from ._presence import CHANCE_PREVALENCE
 from ._reliability import (
     LEVEL,
     MIN_SUBJECTS,
-    Row,
+    Peak,
     find_radius,
     find_stability,
     is_trusted,
-    judge_rows,
+    judge_peaks,
 )
 from ._responses import GroupMap, find_quiet
 
@@ -97,8 +97,8 @@ def find_peaks(
         None lists the rows whose ``p_value`` is at most 0.05. A number lists those with
         at least that ``stability`` instead, so 0 shows the doubtful ones too.
     min_subjects : int | None
-        Rows that fewer subjects have are left out. None is any number; or if the rows
-        cannot be tested, a quarter of the group, and at least two.
+        Targets that fewer subjects have are left out. None is any number; or if the
+        rows cannot be tested, a quarter of the group, and at least two.
     subjects_dir : path-like | None
         FreeSurfer's subjects directory, by default MNE's ``SUBJECTS_DIR`` setting. It
         gives the atlas, and the MNI coordinates of a template other than fsaverage.
@@ -206,18 +206,18 @@ def find_peaks(
     is_quiet = find_quiet(snr, maps.times)
     group_map = GroupMap(magnitudes, is_quiet, template.positions, anatomy.is_cortex)
     if has_data(result):
-        rows = _test_on_data(result, inv, maps, group_map, condition, n_jobs)
+        peaks = _test_on_data(result, inv, maps, group_map, condition, n_jobs)
     else:
-        rows = _read_off_maps(magnitudes, group_map)
+        peaks = _read_off_maps(magnitudes, group_map)
 
-    stability = find_stability(rows, n_splits, seed) if is_tested else None
-    is_listed = np.array([row.present.sum() >= min_subjects for row in rows], bool)
-    is_listed &= np.array([row.response.height >= threshold for row in rows], bool)
+    stability = find_stability(peaks, n_splits, seed) if is_tested else None
+    is_listed = np.array([peak.present.sum() >= min_subjects for peak in peaks], bool)
+    is_listed &= np.array([peak.response.height >= threshold for peak in peaks], bool)
     if stability is not None and min_stability is not None:
         is_listed &= stability >= min_stability
     elif stability is not None:
-        is_listed &= np.array(list(map(is_trusted, rows)), bool)
-    n_doubtful = len(rows) - is_listed.sum()
+        is_listed &= np.array(list(map(is_trusted, peaks)), bool)
+    n_doubtful = len(peaks) - is_listed.sum()
     logger.info("Found %d peaks", is_listed.sum())
     if is_tested and n_doubtful:
         logger.info(
@@ -226,17 +226,17 @@ def find_peaks(
     if not is_tested and is_listed.any():
         _warn_untested(result)
 
-    listed = [rows[index] for index in np.flatnonzero(is_listed)]
+    listed = [peaks[index] for index in np.flatnonzero(is_listed)]
     table = _tabulate(listed, group_map, maps, anatomy)
     if stability is not None:
-        table["p_value"] = np.array([row.p_value for row in listed], float)
+        table["p_value"] = np.array([peak.p_value for peak in listed], float)
         table["stability"] = stability[is_listed]
     waves = None
     if listed and has_data(result) and not is_power(result):
         waves = _waveforms_of(table, result, inv, anatomy, n_jobs)
     _add_peaks(table, listed, waves, maps, magnitudes, condition)
     if signed is not None:
-        sums = (row.response.measure(signed, group_map.points) for row in listed)
+        sums = (peak.response.measure(signed, group_map.points) for peak in listed)
         table["change"] = ["rise" if s.amplitudes.sum() > 0 else "fall" for s in sums]
     order = np.lexsort((table["mni_x"], table["time"]))
     unit = maps.unit if waves is None else CURRENT
@@ -262,11 +262,11 @@ def _test_on_data(
     group_map: GroupMap,
     condition: int | None,
     n_jobs: int | None,
-) -> list[Row]:
-    is_common = common_axis([TimeAxis.of(s) for own in maps.stcs for s in own])
+) -> list[Peak]:
+    is_common = common_axis([TimeAxis.of(s) for stcs in maps.stcs for s in stcs])
 
     work = partial(
-        judge_rows,
+        judge_peaks,
         group_map=group_map,
         times=maps.times,
         is_common=is_common is not None,
@@ -287,14 +287,14 @@ def _typical_snr(data: GroupData, times: np.ndarray) -> np.ndarray | None:
     return np.median(curves, axis=0) if curves else None
 
 
-def _read_off_maps(magnitudes: np.ndarray, group_map: GroupMap) -> list[Row]:
+def _read_off_maps(magnitudes: np.ndarray, group_map: GroupMap) -> list[Peak]:
     """Make do with the estimates, whose data are not at hand."""
-    rows = []
+    peaks = []
     for response in group_map.find_responses(list(group_map.activity[:, None])):
         amplitudes = response.measure(magnitudes, group_map.points).amplitudes
         typical = max(amplitudes.mean(), np.quantile(amplitudes, 0.75))
-        rows.append(Row(response, amplitudes > _LARGE * typical))
-    return rows
+        peaks.append(Peak(response, amplitudes > _LARGE * typical))
+    return peaks
 
 
 def _waveforms_of(
@@ -316,7 +316,7 @@ def _waveforms_of(
 
 def _add_peaks(
     table: "pd.DataFrame",
-    rows: list[Row],
+    peaks: list[Peak],
     waves: np.ndarray | None,
     maps: Maps,
     magnitudes: np.ndarray,
@@ -327,15 +327,15 @@ def _add_peaks(
     if condition is not None:
         trials = trials * np.eye(trials.shape[1])[condition]
     has_trials = trials.any(axis=1) & ~maps.is_odd
-    for index, row in enumerate(rows):
-        span = row.response.span
+    for index, peak in enumerate(peaks):
+        span = peak.response.span
         if waves is None:
-            amplitudes = row.response.measure(magnitudes, points).amplitudes
+            amplitudes = peak.response.measure(magnitudes, points).amplitudes
             table.loc[index, "amplitude"] = amplitudes[~maps.is_odd].mean()
             continue
         course = _typical_course(waves[has_trials, :, index], trials[has_trials], span)
-        peak = maps.times[span][course.argmax()], course.max()
-        table.loc[index, ["time", "amplitude"]] = peak
+        place = maps.times[span][course.argmax()], course.max()
+        table.loc[index, ["time", "amplitude"]] = place
 
 
 def _typical_course(waves: np.ndarray, trials: np.ndarray, span: slice) -> np.ndarray:
@@ -393,17 +393,17 @@ def _warn_untested(result: Any) -> None:
 
 
 def _tabulate(
-    rows: list[Row], group_map: GroupMap, maps: Maps, anatomy: Anatomy
+    peaks: list[Peak], group_map: GroupMap, maps: Maps, anatomy: Anatomy
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    responses = [row.response for row in rows]
+    responses = [peak.response for peak in peaks]
     places = np.array([one.place for one in responses], int)
     is_compact = places >= 0
-    centres, radii = np.full((len(rows), 3), np.nan), np.full(len(rows), np.nan)
+    centres, radii = np.full((len(peaks), 3), np.nan), np.full(len(peaks), np.nan)
     for k in np.flatnonzero(is_compact).tolist():
         centres[k] = responses[k].centre
-        radii[k] = find_radius(rows[k], group_map.centres[places[k]], maps.group)
+        radii[k] = find_radius(peaks[k], group_map.centres[places[k]], maps.group)
     spans = np.reshape([maps.times[one.span][[0, -1]] for one in responses], (-1, 2))
     table = pd.DataFrame(
         {
@@ -411,22 +411,22 @@ def _tabulate(
             "time": maps.times[[one.sample for one in responses]],
             **anatomy.mni_columns(centres),
             "radius_mm": 1e3 * radii,
-            "amplitude": np.zeros(len(rows)),
-            "n_subjects": np.array([row.present.sum() for row in rows], int),
+            "amplitude": np.zeros(len(peaks)),
+            "n_subjects": np.array([peak.present.sum() for peak in peaks], int),
             "tmin": spans[:, 0],
             "tmax": spans[:, 1],
-            "source": np.where(is_compact, places, -1 - np.arange(len(rows))),
+            "source": np.where(is_compact, places, -1 - np.arange(len(peaks))),
         }
     )
     if (names := anatomy.name_places(centres[is_compact])) is not None:
-        nearest, reached = np.full((2, len(rows)), "", object)
+        nearest, reached = np.full((2, len(peaks)), "", object)
         nearest[is_compact] = names
         reached[is_compact] = anatomy.list_regions(
             centres[is_compact], radii[is_compact]
         )
-        for k, row in enumerate(rows):
-            if row.magnitudes is not None:
-                shares = anatomy.share_regions(row.magnitudes)
+        for k, peak in enumerate(peaks):
+            if peak.magnitudes is not None:
+                shares = anatomy.share_regions(peak.magnitudes)
                 nearest[k] = shares[0][0]
                 reached[k] = ", ".join(f"{name} {share:.0%}" for name, share in shares)
         table["region"], table["regions"] = nearest, reached
@@ -434,17 +434,17 @@ def _tabulate(
 
 
 def _tabulate_subjects(
-    rows: list[Row], waves: np.ndarray | None, maps: Maps, anatomy: Anatomy
+    peaks: list[Peak], waves: np.ndarray | None, maps: Maps, anatomy: Anatomy
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    shape = len(rows), len(maps.data), len(maps.conditions)
+    shape = len(peaks), len(maps.data), len(maps.conditions)
     amplitudes, times = np.zeros((2, *shape))
     places, has_place = np.zeros((*shape, 3)), np.zeros(shape, bool)
     for index in range(shape[2]):
         magnitudes = maps.magnitudes(index)
-        for peak, row in enumerate(rows):
-            response, cells = row.response, np.s_[peak, :, index]
+        for place, peak in enumerate(peaks):
+            response, cells = peak.response, np.s_[place, :, index]
             if response.centre is not None:
                 found = response.measure(magnitudes, maps.group.template.positions)
                 amplitudes[cells], times[cells] = (
@@ -453,13 +453,13 @@ def _tabulate_subjects(
                 )
                 places[cells], has_place[cells] = found.places, found.amplitudes > 0
             if waves is not None:
-                own = waves[:, index, peak, response.span]
-                amplitudes[cells] = own[:, np.abs(own.mean(axis=0)).argmax()]
-                times[cells] = maps.times[response.span][own.argmax(axis=1)]
+                inside = waves[:, index, place, response.span]
+                amplitudes[cells] = inside[:, np.abs(inside.mean(axis=0)).argmax()]
+                times[cells] = maps.times[response.span][inside.argmax(axis=1)]
     names = range(shape[0]), maps.subjects, maps.conditions
     table = pd.MultiIndex.from_product(names, names=["peak", "subject", "condition"])
     table = table.to_frame(index=False)
-    present = np.array([row.present for row in rows], bool).repeat(shape[2])
+    present = np.array([peak.present for peak in peaks], bool).repeat(shape[2])
     table["amplitude"], table["present"] = amplitudes.ravel(), present
     if (is_empty := np.broadcast_to(maps.nave == 0, shape).ravel()).any():
         table["amplitude"] = pd.arrays.FloatingArray(

@@ -123,7 +123,7 @@ def needs_mirror(maps: Maps, design: Design) -> bool:
 
 def needs_compact(maps: Maps, design: Design) -> bool:
     """Tell whether signs are to be flipped in estimates that depend on them."""
-    origins = (origin for own in maps.origins for origin in own)
+    origins = (origin for conditions in maps.origins for origin in conditions)
     return design.is_against_zero and any(o and o.has_widespread for o in origins)
 
 
@@ -134,7 +134,11 @@ def _condition_ratio(nave: np.ndarray) -> float:
 
 
 def _are_changes(maps: Maps) -> bool:
-    return all(origin and origin.is_change for own in maps.origins for origin in own)
+    return all(
+        origin and origin.is_change
+        for conditions in maps.origins
+        for origin in conditions
+    )
 
 
 def _are_magnitudes(maps: Maps, design: Design) -> bool:
@@ -192,8 +196,9 @@ def _check_solves(maps: Maps, design: Design) -> None:
     if design.is_within:
         known = [list(filter(None, of_subject)) for of_subject in marks]
         if any(
-            len({mark.solve for mark in own}) > 1 and not own[0].is_separable
-            for own in known
+            len({mark.solve for mark in conditions}) > 1
+            and not conditions[0].is_separable
+            for conditions in known
         ):
             raise ValueError(
                 "The conditions were solved in separate calls, which gave each other "

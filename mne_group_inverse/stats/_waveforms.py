@@ -123,7 +123,7 @@ class Waveforms:
             return self._rows().assign(power=to_decibels(self.data).ravel())
         found = measure_responses(self.data, self.times, self.spans)
         kinds = np.eye(len(self.conditions), dtype=bool)
-        is_lacking = found.lack_response(own & (self.nave > 0) for own in kinds)
+        is_lacking = found.lack_response(kind & (self.nave > 0) for kind in kinds)
         found.latencies[:, is_lacking] = np.nan
         weights = found.latency_weights.repeat(len(self.conditions), axis=0)
         return self._rows().assign(
@@ -231,9 +231,11 @@ class Waveforms:
         if subject is not None:
             places = range(len(self.subjects))
             check_option(subject, [*self.subjects, *places], "subject")
-            own = self.subjects.index(subject) if isinstance(subject, str) else subject
-            values = self.data[own, index].copy()
-            nave = max(round(self.nave[own, index]), 1)
+            place = (
+                self.subjects.index(subject) if isinstance(subject, str) else subject
+            )
+            values = self.data[place, index].copy()
+            nave = max(round(self.nave[place, index]), 1)
         name = str(self.conditions[index])
         evoked = mne.EvokedArray(values, self.info, 0.0, name, nave, verbose=False)
         return evoked.shift_time(self.times[0], relative=False)

@@ -13,7 +13,7 @@ from .._inverse.compare import MethodComparison
 from .._inverse.morph import align_estimates, check_estimates
 from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
-from .._operator.models import rows_in_label
+from .._operator.models import indices_in_label
 from .._utils.arguments import check_option, check_type
 from ._figure import (
     Axes,
@@ -72,7 +72,7 @@ def plot_time_courses(
     nested = (check_estimates if label is None else align_estimates)(stcs, group)
     rows: Any = slice(None)
     if label is not None and not len(
-        rows := rows_in_label(label, group.template, "label")
+        rows := indices_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
     names = nested.condition_names

@@ -108,16 +108,18 @@ def add_to_report(
     for test in tests:
         check_type(test, ClusterTest, "each of tests", "the result of permutation_test")
     if evokeds is None and not isinstance(result, GroupInverseResult):
-        entries = [tell_of_powers(result, inv), tell_of_tests(tests, inv, False)]
+        entries = [list_powers(result, inv), list_tests(tests, inv, False)]
     else:
         check_result(result, metadata_of(inv))
-        story = Story(result, evokeds, inv, subjects_dir, peaks, waves, effects, tests)
+        contents = ReportContents(
+            result, evokeds, inv, subjects_dir, peaks, waves, effects, tests
+        )
         notes = [notes] if isinstance(notes, str) else notes
         entries = [
-            story.tell_what_was_found(),
-            tell_of_tests(tests, inv, story.has_times),
-            story.tell_of_checks([*notes, *kept_warnings()]),
-            story.tell_the_methods(),
+            contents.list_results(),
+            list_tests(tests, inv, contents.has_times),
+            contents.list_checks([*notes, *kept_warnings()]),
+            contents.list_methods(),
         ]
     prefix = "" if title == _TITLE else f"{title}: "
     with tempfile.TemporaryDirectory() as folder:
@@ -177,7 +179,7 @@ class Entry(NamedTuple):
 
 
 @dataclass
-class Story:
+class ReportContents:
     """A result, with the table, waveforms and effects that go with it."""
 
     result: GroupInverseResult
@@ -217,10 +219,14 @@ class Story:
             group.has_template and Anatomy(group.template, self.subjects_dir).has_mni
         ):
             return False
-        axes = [TimeAxis.of(stc) for own in flatten(self.result.stcs) for stc in own]
+        axes = [
+            TimeAxis.of(stc)
+            for conditions in flatten(self.result.stcs)
+            for stc in conditions
+        ]
         return shared_axis(axes) is not None
 
-    def tell_what_was_found(self) -> Iterator[Entry]:
+    def list_results(self) -> Iterator[Entry]:
         if self.means:
             caption = (
                 "The sensors, averaged over subjects, beside what the estimates "
@@ -278,9 +284,9 @@ class Story:
         if self.group.has_template:
             maps = flatten([self.result.group_stc])[0]
             is_split = len(self.result.windows) > 1
-            yield from _tell_of_maps(maps, self.conditions, self.inv, is_split)
+            yield from _list_maps(maps, self.conditions, self.inv, is_split)
 
-    def tell_of_checks(self, notes: list[str]) -> Iterator[Entry]:
+    def list_checks(self, notes: list[str]) -> Iterator[Entry]:
         result, inv = self.result, self.inv
         warnings = notes + [text for step in self.steps for text in step.warnings]
         yield Entry("Findings and warnings", "", show_findings(result, warnings))
@@ -310,9 +316,9 @@ class Story:
             missing = paragraph("The sensors' positions are not known.")
             yield Entry("Topographies", caption, draw_topographies(*parts) or missing)
         if self.peaks is not None and "stability" in self.peaks and has_data(result):
-            yield self._tell_of_doubts()
+            yield self._show_doubtful()
         if self.group.has_template:
-            yield _tell_of_foci(result, inv)
+            yield _show_foci(result, inv)
         if self.has_times:
             caption = "Each subject's magnitudes, summed over the brain."
             if len(result.windows) > 1:
@@ -324,7 +330,7 @@ class Story:
             caption = "The penalties that were tried in the strongest window."
             yield Entry("Tuning", caption, plot_tuning_curve(result, show=False))
 
-    def _tell_of_doubts(self) -> Entry:
+    def _show_doubtful(self) -> Entry:
         searched = set(map(str, self.peaks.get("searched_in", ())))
         every = find_peaks(
             self.result,
@@ -352,13 +358,13 @@ class Story:
         html = show_table(doubtful, "There are none.", self.has_times)
         return Entry("Doubtful rows", caption, html)
 
-    def tell_the_methods(self) -> Iterator[Entry]:
+    def list_methods(self) -> Iterator[Entry]:
         text = describe_steps(self.result, self.group, self.steps)
         caption = "This is yours to copy. Add how the data were recorded and cleaned."
         yield Entry("Methods", caption, text._repr_html_())
 
 
-def _tell_of_maps(
+def _list_maps(
     maps: list[Stc], names: list[Any], inv: GroupInverse, is_split: bool
 ) -> Iterator[Entry]:
     """Draw all conditions on one scale, and at the same times."""
@@ -392,7 +398,7 @@ def _response_times(maps: list[Stc], most: int) -> np.ndarray:
     return axis.times[np.sort(highest_peaks(total, most, 0.1 * total.max()))]
 
 
-def _tell_of_foci(estimates: Any, inv: GroupInverse) -> Entry:
+def _show_foci(estimates: Any, inv: GroupInverse) -> Entry:
     caption = (
         "Each subject's strongest foci. A joint solve draws them together, so their "
         "overlap is no evidence; a subject that lies apart is worth a look."
@@ -400,14 +406,14 @@ def _tell_of_foci(estimates: Any, inv: GroupInverse) -> Entry:
     return Entry("Foci", caption, plot_foci(estimates, inv, show=False))
 
 
-def tell_of_powers(powers: Any, inv: GroupInverse) -> Iterator[Entry]:
+def list_powers(powers: Any, inv: GroupInverse) -> Iterator[Entry]:
     means = average_source_estimates(powers, inv, "signed")
     keys, maps = open_container(means) or (None, [means])
-    yield from _tell_of_maps(maps, keys or list(range(len(maps))), inv, False)
-    yield _tell_of_foci(powers, inv)
+    yield from _list_maps(maps, keys or list(range(len(maps))), inv, False)
+    yield _show_foci(powers, inv)
 
 
-def tell_of_tests(
+def list_tests(
     tests: list[ClusterTest], inv: GroupInverse, has_times: bool
 ) -> Iterator[Entry]:
     for number, test in enumerate(tests, 1):
@@ -443,7 +449,7 @@ def show_table(table: Any, if_empty: str, has_times: bool = True) -> str:
     if "regions" in table:  # it is the widest, and begins with the likeliest region
         others = table.columns.difference(["region", "regions"], sort=False)
         table = table[[*others, "regions"]]
-    text = format_table(table).rename(columns={"Peak": "Row of the table"})
+    text = format_table(table).rename(columns={"Peak": "Peak of the table"})
     names = np.array(list(map(str, table.index)), object)
     if "stability" in table and "p_value" in table:
         names[(table.p_value > LEVEL).to_numpy()] += " (doubtful)"
@@ -500,7 +506,9 @@ def show_subjects(
     kinds = result.findings.groupby("subject").kind.agg(", ".join)
     columns["Findings"] = [kinds.get(name, "") for name in names]
     if evokeds is not None:
-        columns["Trials"] = [", ".join(map(_count_trials, own)) for own in evokeds]
+        columns["Trials"] = [
+            ", ".join(map(_count_trials, conditions)) for conditions in evokeds
+        ]
     return _scrolling(pd.DataFrame(columns).iloc[np.argsort(result.explained_variance)])
 
 

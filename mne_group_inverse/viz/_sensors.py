@@ -38,7 +38,7 @@ def average_sensors(
     if axis is None:
         return None
     residuals = nesting_of(result, group).align(result.residuals)
-    info = _choose_sensors([own[0].info for own in residuals])
+    info = _choose_sensors([conditions[0].info for conditions in residuals])
     keys = list(map(spelling_key, info.ch_names))
     sums = np.zeros((2, nested.n_conditions, len(keys), axis.n_times))
     counts = np.zeros((nested.n_conditions, len(keys), 1))

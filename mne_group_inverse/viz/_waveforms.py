@@ -245,7 +245,7 @@ def plot_contrast(
         rows.append(("Signed field", values, CURRENT))
     maps = []
     for title, values, unit in rows:
-        data = np.zeros((template.n_rows, 1))
+        data = np.zeros((template.n_vertices, 1))
         data[template.sites, 0] = values
         stc = make_stc(data, template, TimeAxis(0.0, 1.0, 1))
         maps.append((title, stc, *for_display(unit)))

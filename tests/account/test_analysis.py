@@ -13,7 +13,7 @@ from mne_group_inverse._report.text import _read_entries, cite
 from mne_group_inverse.stats import _filters
 from mne_group_inverse.viz import _maps
 from mne_group_inverse.viz._figure import merge_labels
-from mne_group_inverse.viz._report import Story, show_table
+from mne_group_inverse.viz._report import ReportContents, show_table
 
 ODD = "<b>rare</b> [@Nobody] $x^$"
 
@@ -142,12 +142,14 @@ def test_report_lists_its_own_warnings_and_the_rows_left_out(solved, monkeypatch
     every = mgi.stats.find_peaks(result, inv, min_stability=0)
     elsewhere = every[:1].assign(mni_y=every.mni_y[0] + 30)
     for table, n_left_out in ((every.round(5), 0), (elsewhere, len(every))):
-        story = Story(result, evokeds, inv, None, table, False, None, [])
-        assert story._tell_of_doubts().content.count("<td>d") == n_left_out
-    for part in ("tell_what_was_found", "tell_the_methods"):  # they are slow
-        monkeypatch.setattr(Story, part, lambda _: [])
-    checks, report = Story.tell_of_checks, mne.Report()
-    monkeypatch.setattr(Story, "tell_of_checks", lambda *args: [next(checks(*args))])
+        contents = ReportContents(result, evokeds, inv, None, table, False, None, [])
+        assert contents._show_doubtful().content.count("<td>d") == n_left_out
+    for part in ("list_results", "list_methods"):  # they are slow
+        monkeypatch.setattr(ReportContents, part, lambda _: [])
+    checks, report = ReportContents.list_checks, mne.Report()
+    monkeypatch.setattr(
+        ReportContents, "list_checks", lambda *args: [next(checks(*args))]
+    )
     with pytest.warns(RuntimeWarning, match="no waveforms"):
         mgi.viz.add_to_report(report, result, evokeds, inv, peaks=every)
     assert "There are no waveforms. No forward" in report.get_contents()[2][0]

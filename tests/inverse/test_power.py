@@ -183,7 +183,7 @@ def test_changes_of_known_covariances():
     samples = rng.normal(size=(2, 2000, 30)) * scales[:, None]
     matrices = list(samples.swapaxes(1, 2) @ samples / 2000)
     found = [find_changes(matrices, [1, 1], np.ones(30), keeps) for keeps in (0, 1)]
-    changing, steady = (np.mean(each.root**2, axis=1) for each in found)
+    changing, steady = (np.mean(each.factor**2, axis=1) for each in found)
     assert_allclose(changing[0], changing[1], rtol=0.2)
     assert changing[:2].min() > 20 and changing[2:].max() < 2.5
     assert steady[2] > 4

@@ -93,7 +93,7 @@ def test_own_source_spaces(study, anatomy, own):
     for model, forward, order in zip(group_of(inv).subjects, own, orders, strict=True):
         places = sphere[np.argsort(order[0])[forward["src"][0]["vertno"]]]
         gaps = np.linalg.norm(places[:, None] - sphere[study.src[0]["vertno"]], axis=2)
-        anchors = model.sources.template_rows[: len(places)]
+        anchors = model.sources.template_indices[: len(places)]
         assert_allclose(
             gaps[np.arange(len(places)), anchors], gaps.min(axis=1), atol=0.02
         )
@@ -323,7 +323,9 @@ def test_volumes_that_share_a_grid_by_chance(study, tmp_path):
         study.infos[0], forward, None, src, subjects_dir=tmp_path
     )
     group, points = group_of(inv), src[0]["rr"][forward["src"][0]["vertno"]]
-    moves = group.template.positions[group.subjects[0].sources.template_rows] - points
+    moves = (
+        group.template.positions[group.subjects[0].sources.template_indices] - points
+    )
     assert_allclose(np.median(moves, axis=0), [0, -0.014, 0], atol=1e-6)
 
 

@@ -111,7 +111,7 @@ def test_gala_posterior():
     assert np.bincount(batches).tolist() == [5, 9, 4]
     fit, same = gala.fits[-1], block_diag(np.ones((10, 10)), np.ones((8, 8)))
     weights = fit.weights[0] * (batches == 0) + same * fit.weights[1 + batches]
-    near = (gala.root @ gala.root.T).toarray()[sites][:, sites]
+    near = (gala.factor @ gala.factor.T).toarray()[sites][:, sites]
     prior = np.kron(near * weights * (batches[:, None] == batches), np.eye(3))
     gain = block_diag(*gains)
     filters = (

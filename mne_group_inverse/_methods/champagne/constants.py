@@ -1,7 +1,8 @@
 """Every constant that decides a result of "champagne", and where its value is from.
 
 *Chosen* values were set on simulated whole epochs, with the three real groups in view.
-Halving or doubling one moved an EEG error by 2 mm only for the blobs' width and spacing.
+Halving or doubling one moved an EEG error by 2 mm only for the blobs' width and
+spacing.
 """
 
 from scipy.stats import chi2
@@ -14,7 +15,7 @@ MAX_AXES = 64
 #: Two dipoles have six moments. With fewer axes than twice that, nothing tells a
 #: compact source from a widespread one, or from one outside the brain.
 MIN_AXES = 12
-#: Of the noise's variance: what the roots of R may leave out, to save time.
+#: Of the noise's variance: what the factors of R may leave out, to save time.
 NEGLIGIBLE_POWER = 0.01
 
 # The components, in metres.
@@ -46,8 +47,8 @@ SIZE_PRIOR = 4.0
 #: Chosen, in metres: the deviation of the Gaussian over which that amplitude is pooled.
 #: One subject's data hardly tell nearer sources apart.
 SIZE_REACH = 0.03
-#: The first steps take the root of the update and have no penalty, since all blobs
-#: still compete. Chosen.
+#: The first steps take the square root of the update and have no penalty, since all
+#: blobs still compete. Chosen.
 N_GENTLE_STEPS = 3
 #: Chosen: from this step on, a window may settle, or be given up as empty.
 FIRST_TEST = 8

@@ -142,7 +142,7 @@ class _GroupModel:
         self.observed = [subject.observations for subject in problem.subjects]
         if problem.is_power:
             self.weights = [
-                sparse.csr_array(np.ones((1, len(s.changes.root))))
+                sparse.csr_array(np.ones((1, len(s.changes.factor))))
                 for s in problem.subjects
             ]
         else:
@@ -249,7 +249,8 @@ class _GroupModel:
             for s, tapers in enumerate(self.weights)
         )
         return [
-            fit_widespread(one, [own])[0] for one, own in zip(alone, left, strict=True)
+            fit_widespread(one, [residual])[0]
+            for one, residual in zip(alone, left, strict=True)
         ]
 
     def _describe(self) -> list[str]:
@@ -282,14 +283,14 @@ class _GroupModel:
 
     def _subject_model(self, s: int) -> SubjectWindows:
         subject, n_axes = self.subjects[s], self.n_axes[s]
-        roots, counts = second_moments(
+        factors, counts = second_moments(
             subject, self.observed[s], self.weights[s], n_axes
         )
         return SubjectWindows(
             self.problem.backend,
             self.source_prior(s).sensor_covariances(),
             subject.strong_axis_powers[:n_axes],
-            roots,
+            factors,
             counts,
             self.pooling,
         )
@@ -358,8 +359,8 @@ def _subject_fit(
     mean = prior.mean(fit.variances, solved, tapers, sources)
     if broad is not None:
         courses = np.zeros((maps.shape[2], len(data)))
-        for taper, of_window, own in zip(split, spread, solved, strict=True):
-            courses[:, taper.samples] += taper.weights * (of_window @ own.T)
+        for taper, of_window, weighted in zip(split, spread, solved, strict=True):
+            courses[:, taper.samples] += taper.weights * (of_window @ weighted.T)
         mean += np.tensordot(maps, courses, 1)
     if with_covariance:
         # The background is no part of the estimate, but is part of its error.
@@ -369,10 +370,10 @@ def _subject_fit(
             active = prior.active(fit.variances[window])
             cross = prior.cross(fit.variances[window], active)
             within = prior.within(fit.variances[window], active)
-            own = GaussianEstimator.from_precision(
+            estimator = GaussianEstimator.from_precision(
                 cross.reshape(-1, n_axes), precisions[window]
             )
-            terms[active, ..., window] += own.covariance(within)
+            terms[active, ..., window] += estimator.covariance(within)
             if broad is None or not broad.variances[window].any():
                 continue
             filters = spread[window] @ precisions[window]
@@ -387,10 +388,11 @@ def _subject_fit(
     noise = _resting_variances(subject, fit)
     for window in present:
         single, patches = (
-            scale_rows(root, scales) for root in prior.roots(fit.variances[window])
+            scale_rows(factor, scales)
+            for factor in prior.factors(fit.variances[window])
         )
-        roots: list = [("loose", single), ("normal", patches)]
-        estimate.priors.append(subject.to_prior(roots, noise[window], split[window]))
+        factors: list = [("loose", single), ("normal", patches)]
+        estimate.priors.append(subject.to_prior(factors, noise[window], split[window]))
         if broad is not None:
             estimate.priors[-1].widespread = broad.variances[window]
     if broad is not None:

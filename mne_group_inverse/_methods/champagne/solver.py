@@ -41,7 +41,7 @@ class Blobs:
     patches: sparse.csr_array  # (site, site): the current of a patch around each site
     neighbors: sparse.csr_array  # (blob, blob): 1 where their centres are within reach
     order: np.ndarray  # (blob,): an order in which near blobs follow each other
-    pooling: np.ndarray  # (any, blob): see ``_pooling_root``
+    pooling: np.ndarray  # (any, blob): see ``_pooling_factor``
 
 
 def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
@@ -57,17 +57,17 @@ def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
         patches=_gaussian(distances, constants.PATCH_WIDTH),
         neighbors=neighbors,
         order=reverse_cuthill_mckee(neighbors, symmetric_mode=True),
-        pooling=_pooling_root(positions[centres]),
+        pooling=_pooling_factor(positions[centres]),
     )
 
 
-def _pooling_root(centres: np.ndarray) -> np.ndarray:
+def _pooling_factor(centres: np.ndarray) -> np.ndarray:
     """Find a short F for which ``F' F`` is about a Gaussian of the blobs' distances.
 
     They are straight, since the sensors confuse the two banks of a fold.
     """
-    seats = centres[cover(within(centres, constants.SIZE_REACH))]
-    squares = cdist(seats, centres, "sqeuclidean") / constants.SIZE_REACH**2
+    anchors = centres[cover(within(centres, constants.SIZE_REACH))]
+    squares = cdist(anchors, centres, "sqeuclidean") / constants.SIZE_REACH**2
     return np.sqrt(softmax(-2 * squares, axis=0))
 
 
@@ -123,7 +123,9 @@ class SourcePrior:
             _add_outers(order, by_row.indptr, members, by_row.data, fields, out)
         return out
 
-    def roots(self, variances: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def factors(
+        self, variances: np.ndarray
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Factor the prior: (source, any) for single sources, and for patches."""
         identity = sparse.eye_array(len(self.gain), format="csr")
         single = _scaled_rows(identity, variances @ self.source_weights)
@@ -301,17 +303,19 @@ class SubjectVariances:
     log_likelihood: np.ndarray  # (window,), per independent sample
 
 
-def second_moment_roots(data: np.ndarray, tapers: sparse.csr_array) -> np.ndarray:
-    """Factor each window's weighted mean of ``y y'``, as (window, root, axis)."""
-    roots = []
+def second_moment_factors(data: np.ndarray, tapers: sparse.csr_array) -> np.ndarray:
+    """Factor each window's weighted mean of ``y y'``, as (window, factor, axis)."""
+    factors = []
     for samples, weights in each_taper(tapers):
         weighted = data[samples] * np.sqrt(weights[:, None] / (weights.sum() or 1))
         _, singular, axes = np.linalg.svd(weighted, full_matrices=False)
         remaining = np.cumsum(singular[::-1] ** 2)[::-1] / data.shape[1]
-        roots.append((singular[:, None] * axes)[remaining > constants.NEGLIGIBLE_POWER])
-    out = np.zeros((len(roots), max(1, *map(len, roots)), data.shape[1]))
-    for padded, root in zip(out, roots, strict=True):
-        padded[: len(root)] = root
+        factors.append(
+            (singular[:, None] * axes)[remaining > constants.NEGLIGIBLE_POWER]
+        )
+    out = np.zeros((len(factors), max(1, *map(len, factors)), data.shape[1]))
+    for padded, factor in zip(out, factors, strict=True):
+        padded[: len(factor)] = factor
     return out
 
 
@@ -338,12 +342,12 @@ class SubjectWindows:
         The lower triangle of each Q.
     background : ndarray, shape (n_axes,)
         The diagonal of B; the axes are its eigenvectors.
-    roots : ndarray, shape (n_windows, n_roots, n_axes)
+    factors : ndarray, shape (n_windows, n_factors, n_axes)
         Factors of R, in units of the noise.
     counts : ndarray, shape (n_windows,)
         N, the number of independent samples in R. It is 0 if there are no data.
     pooling : array, shape (any, n_components)
-        A root of the weights with which nearby components are pooled for z.
+        A factor of the weights with which nearby components are pooled for z.
     """
 
     def __init__(
@@ -351,20 +355,20 @@ class SubjectWindows:
         backend: Backend,
         components: np.ndarray,
         background: np.ndarray,
-        roots: np.ndarray,
+        factors: np.ndarray,
         counts: np.ndarray,
         pooling: Array,
     ) -> None:
         self.backend, self.xp = backend, backend.xp
-        self.components, self.spectrum, self.roots, self.counts = map(
-            self.xp.asarray, (components, background, roots, counts)
+        self.components, self.spectrum, self.factors, self.counts = map(
+            self.xp.asarray, (components, background, factors, counts)
         )
         self.diagonal = self.xp.asarray(
             np.cumsum(np.arange(1, len(background) + 1)) - 1
         )
         self.traces = self.components.take(self.diagonal, 1).sum(axis=1)
         self.n_strong = count_strong(background)
-        powers = (roots**2).sum(axis=1)
+        powers = (factors**2).sum(axis=1)
         least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
         # b and n alone are what a window with no response holds.
         b, n = fit_background(powers, background, least)
@@ -372,9 +376,9 @@ class SubjectWindows:
         self.powers, self.least_noise, self.resting_likelihood, *self.resting = map(
             self.xp.asarray, (powers, least, likelihood, b, n)
         )
-        self.scale = self.xp.ones(len(roots))
+        self.scale = self.xp.ones(len(factors))
         self.pooling = pooling
-        self.sizes = self.xp.ones((len(roots), len(components)))
+        self.sizes = self.xp.ones((len(factors), len(components)))
         self.background = self.resting[0] / 2
         self.noise = self.least_noise.copy()
 
@@ -383,7 +387,7 @@ class SubjectWindows:
         excess = self.powers.sum(axis=1) - len(self.spectrum)
         return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
 
-    def loudness(self) -> Array:
+    def log_power(self) -> Array:
         """Give the log power on the strong axes, and its degrees of freedom."""
         power = self.xp.maximum(self.powers[:, : self.n_strong].mean(axis=1), 1)
         return self.xp.stack([self.xp.log(power), self.n_strong * self.counts])
@@ -396,18 +400,18 @@ class SubjectWindows:
         The log evidence is relative to that of a window with no response.
         """
         scale, sizes = self.scale[windows], self.sizes[windows]
-        own = scale[:, None] * sizes
-        slopes = self._slopes(windows, own * variances)
-        observed = own * slopes.observed / prices
-        expected = own * slopes.expected
+        multipliers = scale[:, None] * sizes
+        slopes = self._slopes(windows, multipliers * variances)
+        observed = multipliers * slopes.observed / prices
+        expected = multipliers * slopes.expected
         terms = self.xp.stack([observed, expected]) * variances
         self.scale[windows] = _move_size(
             scale, terms.sum(axis=2), constants.SCALE_PRIOR
         )
         if moves_sizes:
             used = self.xp.flatnonzero(variances.any(axis=0))
-            root = self.pooling[:, used]
-            pooled = terms[..., used] @ root.T @ root
+            factor = self.pooling[:, used]
+            pooled = terms[..., used] @ factor.T @ factor
             sizes[:, used] = _move_size(sizes[:, used], pooled, constants.SIZE_PRIOR)
             # Not twice for one misfit, or the steps would overshoot.
             sizes[:, used] *= (scale / self.scale[windows])[:, None]
@@ -441,7 +445,7 @@ class SubjectWindows:
                 windows = self._add_private(variances, windows)
         windows = xp.arange(len(variances))
         packed = self._covariances(windows, variances)
-        likelihood = self.backend.gaussian_slopes(packed, self.roots)[0]
+        likelihood = self.backend.gaussian_slopes(packed, self.factors)[0]
         rows, others = np.tril_indices(len(self.spectrum))
         full = np.empty((len(windows), len(self.spectrum), len(self.spectrum)))
         full[:, rows, others] = full[:, others, rows] = to_host(packed)
@@ -527,7 +531,7 @@ class SubjectWindows:
         """
         packed = self._covariances(windows, variances)
         packed += fixed
-        likelihood, terms = self.backend.gaussian_slopes(packed, self.roots[windows])
+        likelihood, terms = self.backend.gaussian_slopes(packed, self.factors[windows])
         b, n = step_noise(
             self.background[windows],
             self.noise[windows],
@@ -660,7 +664,7 @@ def fit_group(
     counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
     n_present = backend.to_host(n_present)
     of_noise = _chance_of_noise(backend, subjects, n_present)
-    is_loud = xp.asarray(of_noise < constants.FURTHER_LEVEL)
+    has_power = xp.asarray(of_noise < constants.FURTHER_LEVEL)
     hyperprior = Hyperprior(xp, centres, len(counts))
     errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
     prices = xp.ones(traces.shape)
@@ -680,7 +684,7 @@ def fit_group(
         evidence[windows] = total.log_evidence
         if step >= constants.N_GENTLE_STEPS:
             odds = hyperprior.update(windows, old * total.observed, evidence)
-            # The largest of n normal variables grows with the root of log n.
+            # The largest of n normal variables grows with the square root of log n.
             logs = xp.maximum(1 - xp.log(odds) / np.log(constants.N_PLACES), 0)
             prices[windows] = 1 + constants.SPARSITY * errors[windows] * xp.sqrt(logs)
         ratios = total.observed / xp.maximum(total.expected, TINY)
@@ -696,7 +700,7 @@ def fit_group(
         if step < constants.FIRST_TEST:
             continue
         is_promising = total.log_evidence > constants.FURTHER_EVIDENCE / 2
-        is_promising |= is_loud[windows]
+        is_promising |= has_power[windows]
         variances[windows[~is_promising]] = 0
         # Variances that are dying away move by the same share for ever.
         size = xp.maximum(explained.sum(axis=1), constants.LEAST_EXPLAINED)
@@ -732,9 +736,9 @@ def _chance_of_noise(
 ) -> np.ndarray:
     """Find the p-value of each window's power, on the axes that sources reach most.
 
-    The mean over subjects is geometric, so that a few loud ones do not decide.
+    The mean over subjects is geometric, so that a few noisy ones do not decide.
     """
-    sums = sum(subject.loudness() for subject in subjects)
+    sums = sum(subject.log_power() for subject in subjects)
     logs, n_free = backend.to_host(backend.peers.sum(sums))
     power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
     return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
@@ -788,14 +792,14 @@ def _sum_steps(
         xp = backend.xp
         total = [xp.zeros(len(windows)), *xp.zeros((2, *variances.shape))]
         for subject in subjects[part]:
-            own = xp.flatnonzero(subject.counts[windows])
-            if not len(own):
+            present = xp.flatnonzero(subject.counts[windows])
+            if not len(present):
                 continue
             slopes = subject.step(
-                windows[own], variances[own], prices[own], moves_sizes
+                windows[present], variances[present], prices[present], moves_sizes
             )
             for sum_, term in zip(total, slopes, strict=True):
-                sum_[own] += term
+                sum_[present] += term
         return total
 
     return Slopes(*map(sum, zip(*backend.map_slices(step, len(subjects)), strict=True)))

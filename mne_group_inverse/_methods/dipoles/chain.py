@@ -214,8 +214,8 @@ class Chain:
         )
         logs += np.log(shares)[:, None]
         if may_vanish:
-            own, others = PRESENCES**_PICKING_POWER, self._picking_weights()
-            logs += np.log((len(others) + 1) * own / (own + others.sum()))
+            picked, others = PRESENCES**_PICKING_POWER, self._picking_weights()
+            logs += np.log((len(others) + 1) * picked / (picked + others.sum()))
         logs = np.append(
             logs, np.log(len(PRESENCES) / CLUSTER_ODDS) if may_vanish else -np.inf
         )

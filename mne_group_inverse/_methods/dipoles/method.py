@@ -24,7 +24,7 @@ from .model import MAX_SCATTER, DipoleModel, make_model
 
 # A share of the subjects. Modes are told apart by the sources that more than it have.
 _MAX_DISAGREEMENT = 1 / 3
-# The leading components of filtered noise are louder on the strong axes than on the
+# The leading components of filtered noise are larger on the strong axes than on the
 # weak ones, which show the level. Below 1, that excess would pass for dipoles.
 _NOISE_FLOOR = 1.0
 # Chosen: the share of a response's power that dipoles are not asked to explain, where
@@ -231,7 +231,9 @@ def find_modes(
         {
             "positions": positions[list(sources)],
             "weight": count / len(pooled),
-            "chain_weights": np.array([own[sources] / own.total() for own in tallies]),
+            "chain_weights": np.array(
+                [tally[sources] / tally.total() for tally in tallies]
+            ),
         }
         for sources, count in sum(tallies, Counter()).most_common()
         if count >= _MIN_WEIGHT * len(pooled)

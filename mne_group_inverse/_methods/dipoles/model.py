@@ -362,14 +362,17 @@ def weigh_sources(
         start[s + 1] = count
     weights, absent = np.empty(count), np.ones(len(sites))
     for s in range(len(sites)):
-        own, logs = sources[start[s] : start[s + 1]], weights[start[s] : start[s + 1]]
-        if len(own) == 0:
+        of_subject, logs = (
+            sources[start[s] : start[s + 1]],
+            weights[start[s] : start[s + 1]],
+        )
+        if len(of_subject) == 0:
             continue
         unpadded = data[s, : n_times[s]]
         rows = _explain(gains[s], unpadded, dipoles[s], precision[s], variance)[0]
         _log_ratios(
             gains[s],
-            own,
+            of_subject,
             rows.astype(np.float32),
             n_times[s],
             precision[s].astype(np.float32),
@@ -377,12 +380,12 @@ def weigh_sources(
             logs,
         )
         peak = 0.0
-        for k in range(len(own)):
+        for k in range(len(of_subject)):
             peak = max(peak, logs[k])
         absent[s] = np.exp(max(-peak, -_RANGE))
-        for k in range(len(own)):
+        for k in range(len(of_subject)):
             relative = np.exp(max(logs[k] - peak, -_RANGE))
-            weights[start[s] + k] = site_weights[s, own[k]] * relative
+            weights[start[s] + k] = site_weights[s, of_subject[k]] * relative
     return Candidates(start, sources[:count], weights, absent)
 
 

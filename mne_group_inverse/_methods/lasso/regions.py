@@ -113,9 +113,9 @@ def fit_roi_lasso(
     if problem.is_detailed:
         for index, variances in enumerate(model.prior_variances(solution)):
             subject = problem.subjects[index]
-            root = _root(subject, regions[index], variances)
+            factor = _prior_factor(subject, regions[index], variances)
             subjects[index].priors = [
-                subject.to_prior([("rows", root)], model.noise[index])
+                subject.to_prior([("rows", factor)], model.noise[index])
             ]
     params = {
         "labels": labels,
@@ -202,7 +202,7 @@ def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
         found = []
         for subject in subjects:
             given = labels[subject.number]
-            with subject.blame():
+            with subject.prefix_errors():
                 check_type(
                     given, (list, tuple), "each item of labels", "a list of Labels"
                 )
@@ -227,7 +227,7 @@ def _label_sources(problem: Problem, labels: Any) -> list[list[np.ndarray]]:
     return found
 
 
-def _root(
+def _prior_factor(
     subject: Subject, regions: list[Region], variances: np.ndarray
 ) -> sparse.csr_array:
     """Make the (source * orient, feature) of the features that have any variance."""
@@ -476,8 +476,8 @@ class RegionLasso:
         for features, variances, data in zip(
             self.features, self.prior_variances(solution), self.data, strict=True
         ):
-            roots = features[variances > 0] * np.sqrt(variances[variances > 0, None])
-            powers = np.linalg.eigvalsh(roots.T @ roots)
+            factors = features[variances > 0] * np.sqrt(variances[variances > 0, None])
+            powers = np.linalg.eigvalsh(factors.T @ factors)
             dof += len(data) * (powers / (1 + powers)).sum()
         return dof
 

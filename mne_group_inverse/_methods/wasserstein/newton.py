@@ -528,7 +528,9 @@ class Newton:
             )
             if best.step == 0 and is_exact:  # rounding hides any further descent
                 break
-            if best.step == 0:  # the masses that the gradient left out may be to blame
+            if (
+                best.step == 0
+            ):  # the masses that the gradient left out may be to prefix_errors
                 least_mass, previous = 0.0, None
                 continue
             step, value = best.step, best.value

@@ -50,8 +50,8 @@ class WassersteinSolver:
         ray = Line(self.penalty, [0.0], None, correlation)
         known, step = (0.0, -float(SHARPNESS)), 1 / peak
         if saves_time(self.design, self.penalty):
-            is_loud = find_loud(self.penalty, self.newton.norms(correlation))
-            screen = Screen(self.design, self.penalty, is_loud)
+            has_power = find_noisy(self.penalty, self.newton.norms(correlation))
+            screen = Screen(self.design, self.penalty, has_power)
             smaller = Line(screen.penalty, [0.0], None, screen.take(correlation))
             step, slope = smaller.find_silence(step, known)
             if (trial := ray.at(step)) is not None:
@@ -183,7 +183,7 @@ def find_heavy(
     return sizes >= max(np.sort(sizes)[-int(_MOST_SHARE * len(sizes))], _LEAST_MASS)
 
 
-def find_loud(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
+def find_noisy(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
     """Mark the sites with the largest (subject, source) norms of ``L' Theta``."""
     sizes = _pool(penalty, (norms / penalty.transport.peers.max(norms.max())) ** 4)
     return sizes >= np.sort(sizes)[-int(_MOST_SHARE * len(sizes))]
