@@ -5,7 +5,6 @@ import gc
 import os
 import shutil
 import sys
-from functools import cache, partial
 
 import fake_gpu
 import joblib
@@ -19,7 +18,6 @@ from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.gpu import CudaBackend, NoGpuError
-from mne_group_inverse._operator import fsaverage, template
 
 mne.set_log_level("warning")
 # Each full collection walks all that Numba and MNE have imported.
@@ -38,38 +36,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _measure_each_template_once():
-    tile, build, known = template.tile_distances, template.mesh_graph, {}
-
-    def mesh_graph(space):
-        key = hash((space["rr"].tobytes(), space["tris"].tobytes()))
-        if key not in known:
-            known[key] = build(space)
-        return known[key].copy()
-
-    def remembering(distances, n_sites, reach):
-        key = distances(np.array([0, n_sites - 1]), np.inf).tobytes(), reach
-        if key not in known:
-            known[key] = tile(distances, n_sites, reach)
-        return known[key]
-
-    def distances(space, origins, *options):
-        if space.graph is None or len(space.vertices) > 700:
-            return measure(space, origins, *options)
-        graph = space.graph.data[::7].tobytes(), space.vertices.tobytes()
-        if (key := (hash(graph), origins.tobytes(), *options)) not in known:
-            known[key] = measure(space, origins, *options).copy()
-        return known[key].copy()
-
-    measure = template.Space.distances
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(template.Space, "distances", distances)
-        patch.setattr(template, "tile_distances", remembering)
-        patch.setattr(template, "mesh_graph", mesh_graph)
-        yield
 
 
 @pytest.fixture(autouse=True)
@@ -112,14 +78,6 @@ def once(tmp_path_factory, worker_id):
             return joblib.Memory(folder, verbose=0).cache(function)(*args, **kwargs)
 
     return call
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _solve_each_bem_once(once):
-    solve = cache(partial(once, fsaverage._solve_shells.__wrapped__))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fsaverage, "_solve_shells", solve)
-        yield
 
 
 @pytest.fixture(scope="session")

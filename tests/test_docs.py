@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import make_inv
+from helpers import REAL_DATA, make_inv, needs_real_data
 
 import mne_group_inverse as mgi
 from mne_group_inverse._methods import METHODS
@@ -44,6 +44,8 @@ def names(small):
             )
             for evoked in small.evokeds
         ],
+        "ages": [21, 34, 58],
+        "waves": mgi.extract_waveforms(result, inv, [[-50, -20, 10]]),
         "mgi": mgi,
         "mne": mne,
         "inv": inv,
@@ -54,14 +56,32 @@ def names(small):
     }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_examples(name, names, tmp_path, monkeypatch):
+def write_derivatives(study):
+    for name, evoked in zip(("01", "02", "03"), study.evokeds, strict=True):
+        (folder := Path(f"my_study/sub-{name}/ses-pre/meg")).mkdir(parents=True)
+        stem = folder / f"sub-{name}_ses-pre"
+        evoked.save(f"{stem}_task-x_ave.fif")
+        study.noise_covs[0].save(f"{stem}_proc-clean_cov.fif")
+        study.forwards[0].save(f"{stem}_fwd.fif")
+
+
+def with_marks(name):
+    is_loader = name.startswith("load_")
+    return pytest.param(name, marks=needs_real_data(name[5:]) if is_loader else ())
+
+
+@pytest.mark.parametrize("name", list(map(with_marks, FUNCTIONS)))
+def test_examples(name, names, small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MNE_DATA", str(REAL_DATA))
+    if name == "read_bids_derivatives":
+        write_derivatives(small)
     text = inspect.getdoc(FUNCTIONS[name])
     test = doctest.DocTestParser().get_doctest(text, dict(names), name, None, None)
-    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    with mne.use_log_level("error"):  # three subjects are too few for the statistics
+        outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
     plt.close("all")
-    assert test.examples and not outcome.failed
+    assert outcome.attempted and not outcome.failed and "+SKIP" not in text
     assert re.search(rf"\b{name}\n", (DOC / "api.rst").read_text("utf-8"))
 
 

@@ -28,7 +28,7 @@ from .._operator import fsaverage
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.head import CONDUCTIVITY
 from .._report.text import describe_analysis
-from .._utils.arguments import list_names
+from .._utils.arguments import find_option, list_names
 from .._utils.findings import html_table
 from .._utils.hdf5 import draft_folder
 from ..stats._designs import make_design
@@ -125,7 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> None:
-    METHODS[options.method]
+    find_option(options.method, METHODS, "method")
     source = Derivatives(options.derivatives)
     recordings = source.select(
         task=options.task, datatype=options.datatype, session=options.session

@@ -174,9 +174,10 @@ def read_bids_derivatives(
 
     Examples
     --------
-    >>> study = mgi.read_bids_derivatives("my_study", session="pre")  # doctest: +SKIP
-    >>> inv = study.make_inverse()  # doctest: +SKIP
-    >>> result = mgi.fit_group_inverse(study.evokeds, inv)  # doctest: +SKIP
+    >>> study = mgi.read_bids_derivatives("my_study", session="pre")
+    >>> inv = study.make_inverse()
+    >>> list(mgi.apply_group_inverse(study.evokeds, inv))
+    ['sub-01', 'sub-02', 'sub-03']
     """
     folder = Derivatives(root)
     chosen = _choose_subjects(folder, subjects, exclude_subjects)

@@ -25,8 +25,16 @@ from .._operator.sensors import Sensors
 from .._utils.arguments import check_count, check_type
 from .._utils.findings import html_table
 from .._utils.parallel import count_cores, run_jobs
-from .covariances import power_misfit, read_data
-from .fit import Inputs, check_inputs, fit_on_gpu, fit_subjects, make_request, solve
+from .covariances import power_misfit
+from .fit import (
+    Inputs,
+    check_inputs,
+    fit_on_gpu,
+    fit_subjects,
+    make_request,
+    read_data,
+    solve,
+)
 from .morph import check_estimates
 from .result import Solved, check_output
 

@@ -16,33 +16,15 @@ from .._data.subjects import (
     Nested,
     SubjectData,
     axes_of,
-    read_evokeds,
     unnest,
 )
 from .._methods.power import even_axes, matrix_power
 from .._methods.problem import SubjectFit
 from .._operator.models import Group, SubjectModel
-from .._utils.arguments import open_container
 from .result import Solved, SubjectOutput
 
 KINDS = (mne.Covariance, CrossSpectralDensity)
 _WHAT = "a Covariance or a CrossSpectralDensity"
-
-
-def read_data(inputs: Any, baseline: Any, group: Group) -> tuple[Nested, GroupData]:
-    """Read either kind. The first result holds the user's objects, and their layout."""
-    if baseline is not None or _holds_covariances(inputs):
-        return read_covariances(inputs, baseline, group)
-    return read_evokeds(inputs, group)
-
-
-def _holds_covariances(entries: Any) -> bool:
-    """Tell whether the first of some nested entries is one, without using them up."""
-    while isinstance(entries, list | tuple | dict) and not isinstance(entries, KINDS):
-        if (opened := open_container(entries)) is None or not opened[1]:
-            return False
-        entries = opened[1][0]
-    return isinstance(entries, KINDS)
 
 
 def read_covariances(

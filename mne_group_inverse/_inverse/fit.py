@@ -29,10 +29,11 @@ from .._methods.method import Request, join_subjects, run_method, split_params
 from .._methods.problem import Fit, SubjectFit, pose_problem
 from .._methods.windows import NotShardableError, choose_windows, is_listed
 from .._operator.group_inverse import GroupInverse, group_of, metadata_of
-from .._utils.arguments import check_flag, check_option, find_option
+from .._operator.models import Group
+from .._utils.arguments import check_flag, check_option, find_option, open_container
 from .._utils.findings import Finding
 from .._utils.parallel import check_n_jobs, count_cores, run_jobs
-from .covariances import convert_power, read_data
+from .covariances import KINDS, convert_power, read_covariances
 from .result import (
     GroupInverseResult,
     Solved,
@@ -385,3 +386,19 @@ def _log_outcome(result: GroupInverseResult) -> None:
         "    Explained variance: %.1f%% (median), from %.1f%% to %.1f%%",
         *(100 * np.quantile(result.explained_variance, [0.5, 0, 1])),
     )
+
+
+def read_data(inputs: Any, baseline: Any, group: Group) -> tuple[Nested, GroupData]:
+    """Read either kind. The first result holds the user's objects, and their layout."""
+    if baseline is not None or _holds_covariances(inputs):
+        return read_covariances(inputs, baseline, group)
+    return read_evokeds(inputs, group)
+
+
+def _holds_covariances(entries: Any) -> bool:
+    """Tell whether the first of some nested entries is one, without using them up."""
+    while isinstance(entries, list | tuple | dict) and not isinstance(entries, KINDS):
+        if (opened := open_container(entries)) is None or not opened[1]:
+            return False
+        entries = opened[1][0]
+    return isinstance(entries, KINDS)

@@ -64,11 +64,10 @@ def fit_group_power(
     Examples
     --------
     >>> bands = {"alpha": (8, 12), "beta": (14, 26)}
-    >>> times = {"early": (0.1, 0.5), "late": (0.5, 0.9)}
-    >>> results = mgi.fit_group_power(
-    ...     epochs, inv, bands, times, baseline=(-0.9, -0.1)
-    ... )  # doctest: +SKIP
-    >>> results["beta"].stcs[0]["late"]  # doctest: +SKIP
+    >>> times = {"early": (0.0, 0.15), "late": (0.15, 0.29)}
+    >>> results = mgi.fit_group_power(induced, inv, bands, times, baseline=(-0.3, 0))
+    >>> list(results["beta"].stcs[0])
+    ['early', 'late']
     """
     group = metadata_of(inv)
     nested = unnest(epochs, group, mne.BaseEpochs, "epochs", "Epochs")

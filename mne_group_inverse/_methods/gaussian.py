@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
@@ -109,7 +109,7 @@ NO_NOISE = 1e-4  # a variance so far below the covariance's is a simulation's ro
 NOISE_ALLOWANCE = 8.0
 _WHITE_SHARE = 0.8  # noise counts as white if so much of its variance is rough
 _OVERSAMPLING = 4
-_N_STEPS = 50  # after which a spectrum's two variances no longer move
+_N_STEPS = 30  # after which a spectrum's fit hardly moves
 _STRONG_SHARE = 0.8  # chosen: the strong axes hold this share of the gain
 
 
@@ -186,11 +186,13 @@ def _lagged_products(segments: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def fit_background(
-    powers: np.ndarray, spectrum: np.ndarray, least_noise: np.ndarray | float
+    powers: np.ndarray, spectrum: np.ndarray, white: Any, least_noise: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit b and n of the variances ``n + b spectrum`` to (..., axis), by likelihood."""
-    background = powers.mean(axis=-1) / spectrum.mean() / 2
-    white = np.maximum(powers[..., len(spectrum) // 2 :].mean(axis=-1), least_noise)
+    """Fit b and n of the variances ``n + b spectrum`` to (..., axis), by likelihood.
+
+    n begins at ``white``, and b at what would explain all of the power.
+    """
+    background, white = powers.sum(axis=-1) / spectrum.sum(), np.asarray(white)
     for _ in range(_N_STEPS):
         inverse = 1 / (white[..., None] + background[..., None] * spectrum)
         observed = powers * inverse**2
@@ -201,7 +203,9 @@ def fit_background(
 
 def fit_spectrum(powers: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     """Give the variances that it fits to each axis's power."""
-    background, white = fit_background(powers, spectrum, 1e-12 * powers.mean())
+    least = 1e-12 * powers.mean()
+    weak = max(powers[len(powers) // 2 :].mean(), least)
+    background, white = fit_background(powers, spectrum, weak, least)
     return white + background * spectrum
 
 

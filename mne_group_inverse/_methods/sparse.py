@@ -216,7 +216,7 @@ class SparseModel:
         return np.maximum(levels, least) / gmean(np.maximum(of_group, least))
 
     def _reweight(self, masses: Array) -> Array:
-        """Linearise the square root of each mass, relative to a typical subject's largest."""
+        """Linearise the square root of each mass, over a typical subject's largest."""
         peaks = masses.reshape(len(masses), -1).max(axis=1)
         peaks = self.peers.gather(self.design.backend.to_host(peaks))
         reference = np.median(peaks[peaks > 1e-6 * peaks.max()])

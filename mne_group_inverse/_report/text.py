@@ -420,7 +420,8 @@ def cite(text: str) -> Cited:
     bibtex = BibliographyData(entries).to_string("bibtex")
     style = Style(name_style="lastfirst", abbreviate_names=True)
     works = style.format_entries(entries.values())
-    return Cited(text, [work.text.render_as("text") for work in works], bibtex)
+    lines = [work.text.render_as("text") for work in works]
+    return Cited(text, [line.replace("and others", "et al") for line in lines], bibtex)
 
 
 @cache

@@ -4,6 +4,7 @@ import hashlib
 import io
 import os
 import shutil
+import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,6 @@ import h5io
 import h5py
 import numpy as np
 from mne.utils import logger
-from scipy import signal
 
 from .arguments import check_type
 

@@ -62,7 +62,8 @@ def load_auditory_eeg(
 
     Examples
     --------
-    >>> study = mgi.datasets.load_auditory_eeg()  # doctest: +SKIP
+    >>> len(mgi.datasets.load_auditory_eeg(spacing="ico2").evokeds)
+    32
     """
     check_option(condition, _AUDITORY_FILES, "condition")
     file = AUDITORY.fetch(path, _AUDITORY_FILES[condition], download)
@@ -137,7 +138,8 @@ def load_errors_eeg(
 
     Examples
     --------
-    >>> study = mgi.datasets.load_errors_eeg()  # doctest: +SKIP
+    >>> len(mgi.datasets.load_errors_eeg(spacing="ico2").evokeds)
+    38
     """
     check_option(condition, _ERRORS_CONDITIONS, "condition")
     table = loadmat(ERRORS.fetch(path, _ERRORS_FILE, download), simplify_cells=True)[
@@ -235,7 +237,8 @@ def load_sentences_eeg(
 
     Examples
     --------
-    >>> study = mgi.datasets.load_sentences_eeg()  # doctest: +SKIP
+    >>> len(mgi.datasets.load_sentences_eeg(spacing="ico2").evokeds)
+    26
     """
     check_option(condition, ("violation", "control"), "condition")
     evokeds = []
@@ -303,7 +306,8 @@ def load_words_eeg(
 
     Examples
     --------
-    >>> study = mgi.datasets.load_words_eeg()  # doctest: +SKIP
+    >>> len(mgi.datasets.load_words_eeg(spacing="ico2").evokeds)
+    20
     """
     check_option(condition, _WORDS_CONDITIONS, "condition")
     if find_spec("rdata") is None:

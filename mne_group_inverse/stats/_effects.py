@@ -139,8 +139,8 @@ def estimate_effects(
 
     Examples
     --------
-    >>> effects = mgi.stats.estimate_effects(waves, diagnoses)  # doctest: +SKIP
-    >>> effects.query("p_value < 0.05")  # doctest: +SKIP
+    >>> effects = mgi.stats.estimate_effects(waves, covariate=ages)
+    >>> significant = effects.query("p_value < 0.05")
     """
     import pandas as pd
 

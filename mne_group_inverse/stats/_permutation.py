@@ -132,8 +132,8 @@ def permutation_test(
 
     Examples
     --------
-    >>> test = mgi.stats.permutation_test(stcs, inv, covariate=ages)  # doctest: +SKIP
-    >>> test.table.query("p_value < 0.05")  # doctest: +SKIP
+    >>> test = mgi.stats.permutation_test(stcs, inv, covariate=ages)
+    >>> significant = test.table.query("p_value < 0.05")
     """
     smooth = check_length(smooth, "smooth", 0, 0.05)
     p_threshold = check_number(p_threshold, "p_threshold", 0, 0.5, above=True)

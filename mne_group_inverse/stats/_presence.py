@@ -37,7 +37,7 @@ class Targets(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """See ``_solvers.presence``. Each array begins with (subject, target)."""
+    """See ``presence_gains``. Each array begins with (subject, target)."""
 
     gains: np.ndarray
     costs: np.ndarray

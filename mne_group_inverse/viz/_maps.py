@@ -70,7 +70,7 @@ def plot_group_map(
 
     Examples
     --------
-    >>> fig = mgi.viz.plot_group_map(result, inv, time=0.1)  # doctest: +SKIP
+    >>> fig = mgi.viz.plot_group_map(result, inv, time=0.004)
     """
     template = metadata_of(inv).template
     stc: Stc = group
@@ -233,7 +233,7 @@ def plot_foci(
 
     Examples
     --------
-    >>> fig = mgi.viz.plot_foci(result, inv, n_foci=2)  # doctest: +SKIP
+    >>> fig = mgi.viz.plot_foci(result, inv, n_foci=2)
     """
     from matplotlib.lines import Line2D
 

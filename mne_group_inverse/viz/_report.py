@@ -99,8 +99,8 @@ def add_to_report(
     Examples
     --------
     >>> report = mne.Report()
-    >>> mgi.viz.add_to_report(report, result, evokeds, inv)  # doctest: +SKIP
-    >>> report.save("report.html")  # doctest: +SKIP
+    >>> mgi.viz.add_to_report(report, result, evokeds, inv)
+    >>> path = report.save("report.html", open_browser=False)
     """
     check_type(report, mne.Report, "report", "an mne.Report")
     logger.info("Adding the group's sources to the report")

@@ -127,7 +127,8 @@ def plot_clusters(
 
     Examples
     --------
-    >>> fig = mgi.viz.plot_clusters(test, inv)  # doctest: +SKIP
+    >>> test = mgi.stats.permutation_test(result, inv, covariate=ages)
+    >>> fig = mgi.viz.plot_clusters(test, inv)
     """
     check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
     if not isinstance(test.effect, STC_CLASSES):

@@ -229,7 +229,7 @@ def plot_contrast(
 
     Examples
     --------
-    >>> fig = mgi.viz.plot_contrast(result, inv, covariate=ages)  # doctest: +SKIP
+    >>> fig = mgi.viz.plot_contrast(result, inv, covariate=ages)
     """
     variables = conditions, groups, covariate, confounds
     contrast = read_contrast(
@@ -297,8 +297,7 @@ def plot_differences(
     Examples
     --------
     >>> waves = mgi.extract_waveforms(result, inv, [[-50, -20, 10]])
-    >>> with mne.use_log_level("error"):  # three subjects are few
-    ...     fig = mgi.viz.plot_differences(waves)
+    >>> fig = mgi.viz.plot_differences(waves)
     """
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     confidence = check_number(confidence, "confidence", 0.5, 0.9999)
@@ -389,8 +388,7 @@ def plot_covariate(
     Examples
     --------
     >>> waves = mgi.extract_waveforms(result, inv, [[-50, -20, 10]])
-    >>> with mne.use_log_level("error"):  # three subjects are few
-    ...     fig = mgi.viz.plot_covariate(waves, [21, 34, 58])
+    >>> fig = mgi.viz.plot_covariate(waves, ages)
     """
     check_type(waves, Waveforms, "waves", "the result of extract_waveforms")
     variables = conditions, None, covariate, confounds

@@ -11,10 +11,11 @@ from mne_group_inverse._methods.convex import Design
 
 @pytest.fixture(params=[1, 3, "emulated_gpu", "real_gpu"])
 def backend(request):
-    is_cpu = isinstance(request.param, int)
-    make = NumbaBackend if is_cpu else request.getfixturevalue
-    with make(request.param) as backend:
-        yield backend
+    if isinstance(request.param, int):
+        with NumbaBackend(request.param) as cpu:
+            yield cpu
+    else:
+        yield request.getfixturevalue(request.param)
 
 
 def call(backend, method, *arguments):

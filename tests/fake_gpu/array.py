@@ -13,7 +13,9 @@ transfers = []
 #: The name of everything that would make the host wait for the device.
 waits = []
 
-METHODS = ("all any argmax astype max mean min ravel reshape sum swapaxes take").split()
+METHODS = (
+    "all any argmax astype copy max mean min ravel reshape sum swapaxes take"
+).split()
 
 
 class DeviceArray:

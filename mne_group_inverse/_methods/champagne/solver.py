@@ -371,7 +371,7 @@ class SubjectWindows:
         powers = (factors**2).sum(axis=1)
         least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
         # b and n alone are what a window with no response holds.
-        b, n = fit_background(powers, background, least)
+        b, n = fit_background(powers, background, least, least)
         likelihood = log_likelihood(powers, b[:, None] * background + n[:, None])
         self.powers, self.least_noise, self.resting_likelihood, *self.resting = map(
             self.xp.asarray, (powers, least, likelihood, b, n)

@@ -609,7 +609,7 @@ class _SubjectFit:
     def resting_evidence(self) -> float:
         """Find the log evidence with no region."""
         powers, spectrum = np.mean(self.given.data**2, axis=0), self.given.spectrum
-        background, white = fit_background(powers, spectrum, 1.0)
+        background, white = fit_background(powers, spectrum, 1.0, 1.0)
         variances = white + background * spectrum
         if not self.background:
             variances = np.maximum(powers.mean(), 1)
