@@ -33,10 +33,10 @@ def names(small):
     return given | {
         "induced": [
             mne.EpochsArray(
-                1e-12 * rng.normal(size=(4, len(evoked.data), 600))
+                1e-12 * rng.normal(size=(40, len(evoked.data), 600))
                 + 10
                 * evoked.data[:, 3:4]
-                * rng.normal(size=(4, 1, 600))
+                * rng.normal(size=(40, 1, 600))
                 * (np.arange(600) > 300),
                 evoked.info,
                 tmin=-0.3,
