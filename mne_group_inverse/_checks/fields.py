@@ -15,11 +15,12 @@ import numpy as np
 from scipy.linalg import eigh, null_space, orth
 from scipy.spatial import KDTree
 
+from .._backends.cpu import kernel
 from .._backends.interface import Backend
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._methods.champagne import constants
 from .._methods.gaussian import highest_peaks
-from .._operator.models import SubjectModel
+from .._operator.models import MAX_AXES, SubjectModel
 from .._utils.findings import Finding
 from . import limits
 
@@ -39,6 +40,7 @@ _DOMINANT, _N_ERRORS = 5.0, 3.0
 _WHOLE_BRAIN = 0.09
 #: Chosen: a pattern of MEG noise this far above the median is interference.
 _INTERFERENCE = 100.0
+_NEGLIGIBLE_MISFIT = limits.MISFIT[0] / 4  # below it, no finding can change
 _MESSAGE = (
     "no currents in the brain could give these data: neighbouring channels hardly "
     "resemble each other. The likely causes are channels in another order than their "
@@ -65,7 +67,7 @@ class SmoothFields:
     def __init__(self, model: SubjectModel, picks: np.ndarray) -> None:
         self.picks = picks
         step = 1 + len(model.sources) // _N_SOURCES
-        gain = model.sample_gain(step)[self.picks]
+        gain = model.sample_gain(step, picks)
         gain /= np.maximum(np.linalg.norm(gain, axis=(0, 2), keepdims=True), 1e-300)
         self._gain = gain.reshape(len(gain), -1)
         self._covariance = self._gain @ self._gain.T
@@ -108,7 +110,7 @@ class SmoothFields:
         mains = [eigh(one, subset_by_index=_last(len(one))) for one in moments]
         leave = self._invert(weights)
         misfit = _share_left(leave, moments, mains, n_samples)
-        if misfit > limits.MISFIT[0] / 4:  # or it hardly matters, and this is slow
+        if misfit > _NEGLIGIBLE_MISFIT:  # or it hardly matters, and this is slow
             patterns = np.hstack([axes * np.sqrt(p.clip(0)) for p, axes in mains])
             leave = self._allow_exceptions(leave, patterns, weights)
             misfit = _share_left(leave, moments, mains, n_samples)
@@ -119,13 +121,16 @@ class SmoothFields:
     ) -> np.ndarray:
         """Add the channels and the dipoles to the model that explain most."""
         atoms = np.hstack([np.eye(len(weights)), weights[:, None] * self._gain])
-        solved = leave @ atoms
+        costs = np.einsum("ca,ca->a", leave @ atoms, atoms)
+        scores = patterns.T @ leave @ atoms
         for _ in range(len(weights) // _CHANNELS_PER_EXCEPTION):
-            costs = np.einsum("ca,ca->a", solved, atoms).clip(1e-12)
-            best = (((patterns.T @ solved) ** 2).sum(axis=0) / costs).argmax()
-            step = solved[:, best] / np.sqrt(costs[best])
+            costs = costs.clip(1e-12)
+            best = (np.einsum("pa,pa->a", scores, scores) / costs).argmax()
+            step = leave @ atoms[:, best] / np.sqrt(costs[best])
+            overlaps = step @ atoms
             leave -= np.outer(step, step)
-            solved -= np.outer(step, step @ atoms)
+            costs -= overlaps**2
+            scores -= np.outer(step @ patterns, overlaps)
         return leave
 
     def _invert(self, weights: np.ndarray) -> np.ndarray:
@@ -178,7 +183,11 @@ def measure_misfit(model: SubjectModel, data: SubjectData) -> tuple[float, float
             cleaned = [list(map(fields.clean, halves)) for halves in views]
             if ch_type == "eeg":
                 smoothness = fields.smoothness(np.hstack(cleaned[-1]))
-            misfits.append(np.min([fields.misfit(pair, n_samples) for pair in cleaned]))
+            least = np.inf
+            for pair in reversed(cleaned):
+                if least > _NEGLIGIBLE_MISFIT:
+                    least = np.minimum(least, fields.misfit(pair, n_samples))
+            misfits.append(least)
     return float(np.fmax.reduce(misfits)), smoothness
 
 
@@ -236,7 +245,7 @@ class _Subject:
     """Whitened data and fields, less the patterns that have been found."""
 
     def __init__(self, model: SubjectModel, data: SubjectData) -> None:
-        n_axes = min(model.n_strong_axes, constants.MAX_AXES)
+        n_axes = min(model.n_strong_axes, MAX_AXES)
         self.model, self.data, self.whitener = model, data, model.whitener[:n_axes]
         self.white = data.whiten(self.whitener)
         organs = model.outside_fields if n_axes >= constants.MIN_AXES else {}
@@ -245,10 +254,12 @@ class _Subject:
 
     def place_dipoles(self, points: np.ndarray, mirrors: np.ndarray) -> None:
         """Take the sources that are nearest to some points, alone and in pairs."""
-        picks = KDTree(self.model.sources.positions).query(points)[1]
+        picks = self.model.sources.tree.query(points)[1]
         single = self.model.unweighted_gain(picks, len(self.whitener))
         flips = np.array([[-1], [1], [1]]) if self.model.n_orient == 3 else 1
-        self.dipoles = np.concatenate([single, single + flips * single[mirrors]])
+        self.dipoles = np.vstack(
+            [single, single + flips * single[mirrors]], dtype=float
+        )
 
     def samples(self, time: float, reach: float = 0.0) -> np.ndarray:
         """Get all conditions' (axis, sample) around a time."""
@@ -262,17 +273,17 @@ class _Subject:
             ]
         )
 
-    def keep(self, companion: int | None) -> np.ndarray:
-        """Make the projector off what was found, and off a dipole in the brain."""
-        gone = self.whitener @ self.found
+    def removed(self, companion: int | None) -> np.ndarray:
+        """Span what was found, and a dipole in the brain, as (any, axis)."""
+        gone = (self.whitener @ self.found).T
         if companion is not None:
-            gone = np.hstack([gone, self.dipoles[companion].T])
-        gone = (
-            orth(gone / np.linalg.norm(gone, axis=0).clip(1e-300), 1e-3)
-            if gone.size
-            else gone
-        )
-        return np.eye(len(gone)) - gone @ gone.T
+            gone = np.vstack([gone, self.dipoles[companion]])
+        return _orthonormal(gone)
+
+    def keep(self, companion: int | None) -> np.ndarray:
+        """Make the projector off those."""
+        gone = self.removed(companion)
+        return np.eye(len(self.whitener)) - gone.T @ gone
 
     def course(self, organ: str, times: np.ndarray) -> np.ndarray:
         """Find the share of the power that an organ explains at some times."""
@@ -302,23 +313,22 @@ class _Subject:
 
         The noise's level is free. With ``is_beside``, the dipoles join the organ.
         """
-        keep = self.keep(companion)
         if organ not in self.organs:
             return np.zeros(1 + len(self.dipoles))
-        field = keep @ self.organs[organ][:, :3]
+        gone, field = self.removed(companion), self.organs[organ][:, :3].T
         if is_beside:
-            keep = keep - field @ np.linalg.pinv(field)
-        samples = keep @ self.samples(time)
+            gone = np.vstack([gone, _orthonormal(field - field @ gone.T @ gone)])
+        samples = self.samples(time).T
+        samples = samples - samples @ gone.T @ gone
         if not (total := (samples**2).sum()):
             return np.zeros(1 + len(self.dipoles))
-        dipoles = (self.dipoles.reshape(-1, len(keep)) @ keep).reshape(
-            self.dipoles.shape
+        candidates = np.ascontiguousarray(field[None]), self.dipoles
+        explained = np.hstack(
+            [_explain(fields, gone, samples) for fields in candidates]
         )
-        explained = np.r_[_explain(field.T[None], samples), _explain(dipoles, samples)]
-        n_free = np.trace(keep) - 3
-        return (
-            -n_free / 2 * np.log(np.maximum(1 - explained / total, limits.LEAST_MISFIT))
-        )
+        n_free = len(self.whitener) - len(gone) - 3
+        left = np.maximum(1 - explained / total, limits.LEAST_MISFIT)
+        return -n_free / 2 * np.log(left)
 
     def add(self, organ: str, time: float, companion: int | None) -> None:
         """Estimate the organ's main field around a time, and take it out."""
@@ -397,13 +407,52 @@ def _find_organ(
     return best if best and margins[best] > least else None
 
 
-def _explain(fields: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Fit (axis, sample) by each (dipole, orient, axis), and give the fit's energy."""
-    gram = fields @ fields.swapaxes(1, 2)
-    ridge = 1e-6 * np.einsum("dii->d", gram)[:, None, None] + 1e-300
-    products = fields @ samples
-    moments = np.linalg.solve(gram + ridge * np.eye(fields.shape[1]), products)
-    return (moments * products).sum(axis=(1, 2))
+def _orthonormal(fields: np.ndarray) -> np.ndarray:
+    """Span (field, axis), whatever their sizes."""
+    units = fields / np.linalg.norm(fields, axis=1, keepdims=True).clip(1e-300)
+    _, singular, axes = np.linalg.svd(units, full_matrices=False)
+    return axes[singular > 1e-3 * singular.max(initial=0)]
+
+
+def _explain(fields: np.ndarray, gone: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Fit (sample, axis) by each (dipole, orient, axis), and give the fit's energy.
+
+    The samples lack the orthonormal (any, axis) of ``gone``, and so must the dipoles.
+    """
+    products = fields.reshape(-1, fields.shape[2]) @ np.vstack([gone, samples]).T
+    energies = np.zeros(len(fields))
+    _add_energies(fields, products.reshape(*fields.shape[:2], -1), len(gone), energies)
+    return energies
+
+
+@kernel
+def _add_energies(
+    fields: np.ndarray, products: np.ndarray, n_gone: int, out: np.ndarray
+) -> None:
+    """Solve each dipole's normal equations by elimination, with a slight ridge."""
+    size = fields.shape[1]
+    gram = np.empty((size, size))
+    for dipole in range(len(fields)):
+        rows, right, ridge = fields[dipole], products[dipole], 1e-300
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for axis in range(rows.shape[1]):
+                    total += rows[i, axis] * rows[j, axis]
+                ridge += 1e-12 * total if i == j else 0.0
+                for k in range(n_gone):
+                    total -= right[i, k] * right[j, k]
+                gram[i, j] = total
+            ridge += 1e-6 * gram[i, i]
+        for i in range(size):
+            pivot = gram[i, i] + ridge
+            for k in range(n_gone, right.shape[1]):
+                out[dipole] += right[i, k] ** 2 / pivot
+            for j in range(i + 1, size):
+                for k in range(n_gone, right.shape[1]):
+                    right[j, k] -= gram[j, i] / pivot * right[i, k]
+                for k in range(i + 1, j + 1):
+                    gram[j, k] -= gram[j, i] / pivot * gram[k, i]
 
 
 def without(directions: np.ndarray) -> np.ndarray:

@@ -182,7 +182,7 @@ def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
     """Find a stimulator's artefact, and bridge it with a straight line."""
     assert data.times is not None
     pairs = zip(data.whiten(model.whitener), data.times, strict=True)
-    pulses = [find_pulses(*pair, model.gain, model.n_orient) for pair in pairs]
+    pulses = [find_pulses(*pair, model) for pair in pairs]
     if not (when := np.concatenate(data.times)[np.concatenate(pulses)]).size:
         return None
     arrays = [
@@ -546,9 +546,7 @@ def _bulk(data: np.ndarray, count: int) -> np.ndarray:
 _CHANNELS_PER_DIPOLE, _MOST_DIPOLES = 10, 6  # more would fit any field
 
 
-def find_pulses(
-    data: np.ndarray, times: np.ndarray, gain: np.ndarray, n_orient: int
-) -> np.ndarray:
+def find_pulses(data: np.ndarray, times: np.ndarray, model: SubjectModel) -> np.ndarray:
     """Mark the samples of brief, huge deflections that no dipoles explain."""
     centred = data - np.median(data, axis=1, keepdims=True)
     weak = np.mean(centred[len(data) // 2 :] ** 2, axis=0)
@@ -561,14 +559,14 @@ def find_pulses(
         inside = np.where(runs == run, weak, 0)
         is_brief = np.ptp(times[inside > inside.max() / 2]) <= limits.BRIEF_PULSE
         field = centred[:, inside.argmax()]
-        if is_brief and _unexplained(field, gain, n_orient) > limits.UNEXPLAINED:
+        if is_brief and _unexplained(field, model) > limits.UNEXPLAINED:
             found |= runs == run
     return found & (found.mean() < limits.MOST_PULSE)
 
 
-def _unexplained(field: np.ndarray, gain: np.ndarray, n_orient: int) -> float:
+def _unexplained(field: np.ndarray, model: SubjectModel) -> float:
     """Fit dipoles one after another, and find the share of the power that is left."""
-    bases = dipole_bases(gain, len(gain) // n_orient)[0]
+    bases = dipole_bases(model.gain, len(model.sources))[0]
     count = np.clip(len(field) // _CHANNELS_PER_DIPOLE, 2, _MOST_DIPOLES)
     chosen: list[int] = []
     # Each is chosen again once the others are there, since the first lies between them.

@@ -297,9 +297,9 @@ def _combine_priors(
     ]
     if priors.widespread is not None:
         variances = sum(weight * prior.widespread for weight, prior in chosen)
-        maps = priors.widespread.reshape(len(model.gain), -1)
+        maps = priors.widespread.reshape(len(model.known_gain), -1)
         factors.append(sparse.csr_array(maps * np.sqrt(variances)))
-    empty = sparse.csr_array((len(model.gain), 0))
+    empty = sparse.csr_array((len(model.known_gain), 0))
     return GaussianModel(
         whitener,
         model.plain_gain(whitener),

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import gammaincinv, ndtr
 
-from .champagne.constants import MAX_AXES
+from .._operator.models import MAX_AXES
 from .evidence import temporal_modes, white_factor
 from .gaussian import Posterior, gaussian_posterior, split_window
 from .method import Method

@@ -79,7 +79,7 @@ def _fit(method: str, problem: Problem, lambda2: float) -> Fit:
 
 def _solve_each(problem: Problem, method: str, lambda2: float) -> Iterator[SubjectFit]:
     # Neighbours that share a gain share MNE's operator too.
-    runs = groupby(problem.subjects, key=lambda subject: id(subject.gain))
+    runs = groupby(problem.subjects, key=lambda subject: id(subject.model))
     jobs = [(list(run),) for _, run in runs]
     wants_priors = problem.is_detailed and not problem.is_power
     solve = partial(_solve_subjects, method, lambda2, *problem.weighting, wants_priors)

@@ -11,9 +11,8 @@ import numpy as np
 from scipy.stats import chi2, semicircular
 
 from .._data.subjects import SubjectData
-from .._operator.models import SubjectModel
+from .._operator.models import MAX_AXES, SubjectModel
 from .._operator.sensors import AD_HOC
-from .champagne.constants import MAX_AXES
 from .gaussian import fit_spectrum
 
 # Every constant that decides a map of power, beside those of its method. *Chosen* ones

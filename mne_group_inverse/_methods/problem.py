@@ -15,7 +15,7 @@ from .._backends.cpu import NumbaBackend
 from .._backends.interface import Backend
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._operator.for_mne import MneModel, make_mne_model
-from .._operator.models import Group, SubjectModel, indices_in_label
+from .._operator.models import MAX_AXES, Group, SubjectModel, indices_in_label
 from .._operator.template import Template, scale_rows
 from .._utils.arguments import name_subject, open_container, per_subject, prefix_errors
 from .._utils.findings import Finding
@@ -361,12 +361,22 @@ class Subject:
         gain_scale: float,
         unit: float,
     ) -> None:
-        self.number, self._model, self._unit = number, model, unit
+        self.number, self._unit = number, unit
         self.observations = observations
-        self.gain, self.gain_scale = model.gain, gain_scale
+        self.model, self.gain_scale = model, gain_scale
         self.normals, self.kinds = model.sources.normals, model.sources.kinds
         self.loose, self.depth_weights = model.loose, model.depth_weights
         self.n_sources, self.n_orient = len(model.sources), model.n_orient
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The gain on all axes. The model computes most of them only now."""
+        return self.model.gain
+
+    @property
+    def n_leading_axes(self) -> int:
+        """The number of strong axes, up to ``MAX_AXES``."""
+        return min(self.model.n_strong_axes, MAX_AXES)
 
     @property
     def recording(self) -> Recording:
@@ -380,22 +390,22 @@ class Subject:
         assert isinstance(self.observations, Moments)
         changes = self.observations.changes
         assert changes is not None
-        return changes._replace(factor=(self._model.whitener @ changes.factor).T)
+        return changes._replace(factor=(self.model.whitener @ changes.factor).T)
 
     @property
     def label(self) -> str:
         """How a message refers to the subject."""
-        return name_subject(self.number, self._model.sources.subject)
+        return name_subject(self.number, self.model.sources.subject)
 
     def prefix_errors(self) -> AbstractContextManager:
         """Put the subject in front of the message of any error about its inputs."""
-        return prefix_errors(self.number, self._model.sources.subject)
+        return prefix_errors(self.number, self.model.sources.subject)
 
     @cached_property
     def data(self) -> np.ndarray:
         """The whitened (time, axis)."""
         given = self.observations
-        whitened = self._model.whitener @ given.data
+        whitened = self.model.whitener @ given.data
         return np.ascontiguousarray((whitened * np.sqrt(given.nave * given.weights)).T)
 
     @property
@@ -407,35 +417,35 @@ class Subject:
     @property
     def axis_powers(self) -> np.ndarray:
         """The power of all sources together, on each axis."""
-        return self._model.axis_powers * self.gain_scale**2
+        return self.model.axis_powers * self.gain_scale**2
 
     @property
     def strong_axis_powers(self) -> np.ndarray:
         """The same, on the axes that hold nearly all of it."""
-        return self.axis_powers[: self._model.n_strong_axes]
+        return self.axis_powers[: self.model.n_strong_axes]
 
     @property
     def moment_scales(self) -> np.ndarray:
         """What undoes each source's depth weighting."""
-        return self._model.moment_scales
+        return self.model.moment_scales
 
     @property
     def colourer(self) -> np.ndarray:
         """The (axis, channel) that undoes the whitening, but for each type's level."""
-        return np.linalg.pinv(self._model.whitener * self._model.noise_deviations).T
+        scaled = self.model.whitener * self.model.noise_deviations
+        return np.linalg.solve(scaled @ scaled.T, scaled)
 
     def patterns(self, sources: np.ndarray) -> np.ndarray:
         """Get some sources' scaled gain, as (source, orient, axis)."""
-        blocks = self.gain.reshape(self.n_sources, self.n_orient, -1)
-        return blocks[sources].astype(float) * self.gain_scale
+        return self.model.patterns(sources).astype(float) * self.gain_scale
 
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Convert (source, orient, time) from model units to A m."""
-        return self._model.to_currents(sources, values * self._sample_units)
+        return self.model.to_currents(sources, values * self._sample_units)
 
     def to_moments(self, values: np.ndarray) -> np.ndarray:
         """Convert every source's (source, orient, any) to A m, for a typical sample."""
-        return self._model.to_currents(np.arange(self.n_sources), values * self._unit)
+        return self.model.to_currents(np.arange(self.n_sources), values * self._unit)
 
     def total_current(self, values: np.ndarray) -> float:
         """Add up the magnitudes of every (source, orient), without the weighting."""
@@ -458,7 +468,7 @@ class Subject:
         units = self._sample_units
 
         def unweight(values: np.ndarray) -> np.ndarray:
-            return self._model.to_currents(picks, values, scales)
+            return self.model.to_currents(picks, values, scales)
 
         fit = SubjectFit(picks, unweight(posterior.mean * units))
         if (terms := posterior.terms) is not None:
@@ -484,14 +494,16 @@ class Subject:
         given, converted = self.recording, []
         for kind, factor in factors:
             if kind == "rows":
-                factor = self._model.weighting() @ factor
+                factor = self.model.weighting() @ factor
             scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
             converted.append((kind, scale_rows(factor, self._unit * scales)))
         samples, weights = taper or Taper(np.arange(len(given.taper)), given.taper)
         inside = given.times[samples[weights >= weights.max() / 2]]
         slack = given.tsteps[samples].max() / 2
         span = float(inside.min() - slack), float(inside.max() + slack)
-        variances = np.full(self.gain.shape[1], noise) if np.isscalar(noise) else noise
+        variances = (
+            np.full(len(self.model.whitener), noise) if np.isscalar(noise) else noise
+        )
         variances = np.asarray(variances, float)
         if given.axis_variances is not None:
             variances = variances * given.axis_variances[: len(variances)]
@@ -506,18 +518,18 @@ class Subject:
 
     def sources_in(self, label: Any, name: str) -> np.ndarray:
         """Find the sources in a label on the subject's own surface."""
-        sources = self._model.sources
+        sources = self.model.sources
         rows = indices_in_label(label, sources, name)
         return np.flatnonzero(np.isin(sources.indices, rows))
 
     def read_covariance(self, cov: Any, what: str) -> np.ndarray:
         """Order a user's Covariance like the channels of ``observations.data``."""
         with self.prefix_errors():
-            return self._model.read_covariance(cov, what)
+            return self.model.read_covariance(cov, what)
 
     def to_mne(self) -> MneModel:
         """Describe the sensors and the forward to MNE."""
-        return make_mne_model(self._model)
+        return make_mne_model(self.model)
 
     @property
     def _sample_units(self) -> np.ndarray:

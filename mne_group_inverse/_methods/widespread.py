@@ -206,7 +206,7 @@ class SmoothCurrents:
 
     def _find_fields(self, index: int, n_axes: int) -> np.ndarray:
         subject = self._problem.subjects[index]
-        gain = subject.gain[:, :n_axes].reshape(subject.n_sources, -1, n_axes)
+        gain = subject.model.leading_gain(n_axes).reshape(subject.n_sources, -1, n_axes)
         turned = (self._directions(index) @ gain).reshape(len(gain), -1)
         return subject.gain_scale * (self._weights(index) @ turned).reshape(-1, n_axes)
 

@@ -28,7 +28,7 @@ from .template import Space, Template
 
 OPERATOR_FILE = FileFormat(
     title="mne_group_inverse",
-    version=4,
+    version=5,
     what="a group inverse operator",
     writer="GroupInverse.save",
     remedy="Copy it again, or make the operator again with make_group_inverse.",
@@ -54,7 +54,8 @@ _SENSORS = {
 }
 _MODEL = {
     "whitener": "whitener",
-    "gain": "gain",
+    "gain": "known_gain",
+    "axis_powers": "axis_powers",
     "sensitivity": "sensitivity",
     "depth_weights": "depth_weights",
     "loose": "loose",
@@ -90,7 +91,7 @@ def decode_group(stored: dict[str, Any]) -> Group:
         SubjectModel(
             sensors=_decode_sensors(model["sensors"]),
             lead_field=leads[model["lead_field"]],
-            **from_keys(model, _MODEL),
+            **from_keys(_with_powers(model), _MODEL),
         )
         for model in stored["models"]
     ]
@@ -100,6 +101,13 @@ def decode_group(stored: dict[str, Any]) -> Group:
         keys=json.loads(stored.get("subject_keys", "null")),
         **from_keys(stored, _GROUP),
     )
+
+
+def _with_powers(model: dict[str, Any]) -> dict[str, Any]:
+    """Before version 5, a file has the gain on all axes, and not its powers."""
+    if "axis_powers" in model:
+        return model
+    return model | {"axis_powers": np.square(model["gain"], dtype=float).sum(axis=0)}
 
 
 def name_gains(group: Group) -> list[tuple[str, str]]:
@@ -131,11 +139,12 @@ def _number_parts(group: Group) -> tuple[dict[SubjectModel, int], dict[LeadField
 
 def _is_consistent(model: SubjectModel) -> bool:
     lead, n_sources = model.lead_field, len(model.sources)
-    arrays = model.gain, model.whitener, lead.gain, model.depth_weights
+    arrays = model.known_gain, model.whitener, lead.gain, model.depth_weights
     return (
         all(array.dtype.kind == "f" for array in arrays)
-        and model.whitener.shape == (model.gain.shape[-1], len(model.ch_names))
-        and model.gain.shape[:-1] in ((n_sources,), (3 * n_sources,))
+        and model.whitener.shape == (len(model.axis_powers), len(model.ch_names))
+        and model.known_gain.shape[-1] <= len(model.whitener)
+        and model.known_gain.shape[:-1] in ((n_sources,), (3 * n_sources,))
         and lead.gain.shape[:2] == (len(lead.ch_names), n_sources)
         and model.sources.positions.shape
         == model.sources.normals.shape
@@ -237,7 +246,7 @@ def write_group(
 def read_group(fname: str | os.PathLike) -> tuple[Group, Shards | None]:
     """Read a group; with empty gains, if a cluster's workers can read those."""
     snapshot = OPERATOR_FILE.check(fname)
-    if (client := active_client()) is not None:
+    if snapshot.version > 4 and (client := active_client()) is not None:
         group = decode_group(snapshot.read(_empty_gain_shape))
         pairs = list(zip(group.subjects, name_gains(group), strict=True))
         members = split_subjects(len(group), client)

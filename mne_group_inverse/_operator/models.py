@@ -11,7 +11,9 @@ import mne
 import numpy as np
 from mne.utils import logger
 from scipy import sparse
+from scipy.spatial import KDTree
 
+from .._backends.cpu import kernel
 from .._utils.arguments import check_type, load, name_subject, prefix_errors
 from .._utils.findings import Finding, warn
 from .._utils.parallel import cached_property
@@ -57,6 +59,11 @@ class Sources:
         """The index of each source's source space."""
         counts = [len(vertices) for vertices in self.vertices]
         return np.repeat(np.arange(len(counts)), counts)[self.indices]
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """The positions, to search."""
+        return KDTree(self.positions)
 
     def keep(self, kept: np.ndarray) -> Sources:
         """Keep the sources of a mask."""
@@ -224,6 +231,9 @@ def _patch_normals(space: dict) -> np.ndarray:
 _DEPTH_LIMIT = 10
 _STRONG_QUANTILE = 0.95
 _STRONG_SHARE, _MIN_STRONG_AXES = 0.99, 32
+#: The axes that the default method uses, at most. Its cost grows with their square,
+#: and MEG has about as many patterns above its noise.
+MAX_AXES = 64
 # Sources at a time: whole temporary gains cost more to allocate than to fill.
 _CHUNK = 256
 
@@ -233,14 +243,17 @@ class SubjectModel:
     """The model ``whitener @ data = sensitivity * gain.T @ x + unit noise``.
 
     It holds for one trial. ``to_currents`` turns ``x`` into A m. The whitener's rows,
-    the *axes*, are the gain's principal components, strongest first. ``sensors`` and
-    ``lead_field`` are for this layer alone.
+    the *axes*, are the gain's principal components, strongest first. The median
+    source's gain has norm 1.
     """
 
     sensors: Sensors
     lead_field: LeadField
     whitener: np.ndarray  # (axis, channel)
-    gain: np.ndarray  # (source * orient, axis); the median source has norm 1
+    #: (source * orient, axis), on the first axes. Others are added when they are
+    #: needed.
+    known_gain: np.ndarray
+    axis_powers: np.ndarray  # the squared gain on each axis, summed over the sources
     sensitivity: float
     depth_weights: np.ndarray  # per source, with median 1
     loose: np.ndarray  # per source
@@ -293,19 +306,50 @@ class SubjectModel:
     @property
     def n_orient(self) -> int:
         """The number of orientations that are estimated."""
-        return len(self.gain) // len(self.depth_weights)
+        return len(self.known_gain) // len(self.depth_weights)
 
-    @cached_property
-    def axis_powers(self) -> np.ndarray:
-        """The squared gain on each axis, summed over the sources."""
-        return np.einsum("ij,ij->j", self.gain, self.gain, dtype=float)
+    @property
+    def gain(self) -> np.ndarray:
+        """The (source * orient, axis) on all axes, in single precision."""
+        return self.leading_gain(len(self.whitener))
+
+    def leading_gain(self, count: int) -> np.ndarray:
+        """Get it on so many axes."""
+        known = self.known_gain
+        if known.shape[1] < count:
+            further = self._compute_gain(np.s_[known.shape[1] : count], np.s_[:])
+            known = self.known_gain = np.hstack(
+                [known, further.reshape(len(known), -1)]
+            )
+        return known if known.shape[1] == count else known[:, :count]
+
+    def patterns(self, sources: np.ndarray) -> np.ndarray:
+        """Get a few sources' (source, orient, axis), without computing the others'."""
+        count = self.known_gain.shape[1]
+        known = self.known_gain.reshape(len(self.sources), -1, count)[sources]
+        if count == len(self.whitener):
+            return known
+        return np.dstack([known, self._compute_gain(np.s_[count:], sources)])
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """The (source, orient, 3 or 1) that weights the lead field."""
+        factors = (self.depth_weights / self.sensitivity)[:, None, None]
+        return _mix_orientations(self.lead_field, self.loose, self.n_orient) * factors
+
+    @property
+    def lead_whitener(self) -> np.ndarray:
+        """The whitener on all channels of the lead field."""
+        return _on_lead_channels(self.whitener, self.ch_names, self.lead_field)
+
+    def _compute_gain(self, axes: slice, sources: Any) -> np.ndarray:
+        raw = self.lead_field.gain[:, sources]
+        return whiten_gain(raw, self.mixing[sources], self.lead_whitener[axes])
 
     @property
     def n_strong_axes(self) -> int:
         """The number of leading axes that hold nearly all of the gain."""
-        held = np.cumsum(self.axis_powers) / self.axis_powers.sum()
-        count = max(1 + int(np.searchsorted(held, _STRONG_SHARE)), _MIN_STRONG_AXES)
-        return min(count, len(held))
+        return _count_strong_axes(self.axis_powers)
 
     @property
     def moment_scales(self) -> np.ndarray:
@@ -316,8 +360,12 @@ class SubjectModel:
     def on_strong_axes(self) -> SubjectModel:
         """Keep only the axes that hold nearly all of the gain."""
         count = self.n_strong_axes
-        gain = np.ascontiguousarray(self.gain[:, :count])
-        return replace(self, whitener=self.whitener[:count], gain=gain)
+        return replace(
+            self,
+            whitener=self.whitener[:count],
+            known_gain=np.ascontiguousarray(self.leading_gain(count)),
+            axis_powers=self.axis_powers[:count],
+        )
 
     def reweight(self, variances: np.ndarray, depth: float) -> SubjectModel:
         """Whiten a noise of these variances on the axes, and weight for depth anew."""
@@ -331,7 +379,8 @@ class SubjectModel:
         return replace(
             self,
             whitener=scales[:, None] * self.whitener,
-            gain=gain.reshape(self.gain.shape),
+            known_gain=gain.reshape(self.gain.shape),
+            axis_powers=np.einsum("soa,soa->a", gain, gain, dtype=float),
             sensitivity=sensitivity,
             depth_weights=weights,
         )
@@ -343,7 +392,7 @@ class SubjectModel:
         factors = (self.depth_weights[sources] * scales)[:, None, None]
         if self.n_orient == 1:
             return values * factors
-        weights = _orientation_weights(
+        weights = orientation_weights(
             self.sources.normals[sources], self.loose[sources]
         )
         return (factors * weights) @ values
@@ -366,10 +415,12 @@ class SubjectModel:
             gain = np.einsum("csk,sk->cs", gain, self.sources.normals)
         return gain.reshape(len(gain), -1).T @ whitener.T
 
-    def sample_gain(self, step: int) -> np.ndarray:
-        """Get the raw (channel, source, orient) of every so many sources."""
-        rows = channel_indices(self.lead_field.ch_names, self.ch_names)
-        return self.lead_field.gain[:, ::step][rows].astype(float)
+    def sample_gain(self, step: int, picks: np.ndarray) -> np.ndarray:
+        """Get some channels' raw (channel, source, orient) of every so many sources."""
+        rows = np.array(channel_indices(self.lead_field.ch_names, self.ch_names))[picks]
+        return self.lead_field.gain.take(np.arange(0, len(self.sources), step), 1)[
+            rows
+        ].astype(float)
 
     def without(self, patterns: np.ndarray) -> SubjectModel:
         """Tell MNE of more (channel, pattern) to project out."""
@@ -377,19 +428,19 @@ class SubjectModel:
 
     def unweighted_gain(self, sources: np.ndarray, n_axes: int) -> np.ndarray:
         """Undo the weighting of some sources' gain, as (source, orient, axis)."""
-        gain = self.gain.reshape(len(self.sources), self.n_orient, -1)
-        gain = gain[sources, :, :n_axes] / self.depth_weights[sources, None, None]
+        gain = self.leading_gain(n_axes).reshape(len(self.sources), self.n_orient, -1)
+        gain = gain[sources] / self.depth_weights[sources, None, None]
         if self.n_orient == 1:
             return gain
         loose = self.loose[sources]
         inverse = np.divide(1, loose, np.zeros(len(loose)), where=loose > 0)
-        return _orientation_weights(self.sources.normals[sources], inverse) @ gain
+        return orientation_weights(self.sources.normals[sources], inverse) @ gain
 
     def weighting(self) -> sparse.csr_array:
         """Build the (row, row) that weights orientations for ``loose``."""
         if self.n_orient == 1:
             return sparse.eye_array(len(self.sources), format="csr")
-        blocks = _orientation_weights(self.sources.normals, self.loose)
+        blocks = orientation_weights(self.sources.normals, self.loose)
         return _block_diagonal(blocks)
 
     def factor_on_rows(self, kind: str, factor: sparse.csr_array) -> sparse.csr_array:
@@ -438,41 +489,48 @@ def make_subject_model(
 ) -> SubjectModel:
     """Whiten a gain, by default with its covariance, and weight it."""
     whitener = sensors.compute_whitener() if whitener is None else whitener
-    sources = lead_field.sources
+    sources, raw = lead_field.sources, lead_field.gain
     of_sources = np.array([loose[kind] for kind in sources.kinds])[sources.spaces]
-    raw = lead_field.pick_gain(sensors.ch_names)
-    if lead_field.is_fixed:
-        mixing = np.ones((len(sources), 1, 1))
-    elif any(loose.values()):
-        mixing = _orientation_weights(sources.normals, of_sources)
-    else:
-        mixing = sources.normals[:, None]
+    mixing = _mix_orientations(lead_field, of_sources, 3 if any(loose.values()) else 1)
+    wide = _on_lead_channels(whitener, sensors.ch_names, lead_field)
+
     # Weights and axes are a choice, for which single precision will do. The gain is
-    # then computed exactly for what was chosen.
+    # then computed exactly for what was chosen, on the axes that are usually needed.
     sample = raw[:, :: 1 + len(sources) // 64].reshape(len(raw), -1)
-    unit = np.linalg.norm(whitener @ sample) or 1.0
-    gain = np.empty((*mixing.shape[:2], len(whitener)), np.float32)
-    _whiten(raw, mixing, whitener / unit, gain, np.float32)
-    norms = unit * np.sqrt(np.einsum("soc,soc->s", gain, gain), dtype=float)
+    unit = np.linalg.norm(wide @ sample) or 1.0
+    rough = whiten_gain(raw, mixing, wide / unit, np.float32)
+    norms = unit * np.sqrt(np.einsum("soc,soc->s", rough, rough), dtype=float)
     weights, sensitivity = _weigh_depth(norms, depth)
     factors = (weights / sensitivity)[:, None, None]
-    gain *= (unit * factors).astype(np.float32)
-    rows = gain.reshape(-1, len(whitener))
-    axes = _principal_axes(rows)
-    # Whitening fixes the axes only up to a rotation, which rounding may decide. Methods
-    # that draw random fields would then depend on units and on the EEG reference.
-    along = rows[:: 1 + 3 * (len(rows) // 1500)] @ axes
-    whitener = (axes * np.where((along * along * along).sum(0) < 0, -1, 1)).T @ whitener
-    _whiten(raw, mixing * factors, whitener, gain, float)
-    return SubjectModel(
-        sensors=sensors,
-        lead_field=lead_field,
-        whitener=whitener,
-        gain=rows,
-        sensitivity=sensitivity,
-        depth_weights=weights,
-        loose=of_sources,
-    )
+    rough *= (unit * factors).astype(np.float32)
+    powers, axes = _principal_axes(rough.reshape(-1, len(whitener)))
+    count = min(_count_strong_axes(powers), MAX_AXES)
+    gain = whiten_gain(raw, mixing * factors, axes.T[:count] @ wide).reshape(-1, count)
+    powers[:count] = np.einsum("ij,ij->j", gain, gain, dtype=float)
+    parts = axes.T @ whitener, gain, powers, sensitivity, weights, of_sources
+    return SubjectModel(sensors, lead_field, *parts)
+
+
+def _count_strong_axes(powers: np.ndarray) -> int:
+    held = np.cumsum(powers) / powers.sum()
+    count = max(1 + int(np.searchsorted(held, _STRONG_SHARE)), _MIN_STRONG_AXES)
+    return min(count, len(held))
+
+
+def _on_lead_channels(
+    whitener: np.ndarray, ch_names: list[str], lead_field: LeadField
+) -> np.ndarray:
+    wide = np.zeros((len(whitener), len(lead_field.ch_names)))
+    wide[:, channel_indices(lead_field.ch_names, ch_names)] = whitener
+    return wide
+
+
+def _mix_orientations(lead: LeadField, loose: np.ndarray, n_orient: int) -> np.ndarray:
+    """Give the (source, orient, 3 or 1) that makes a gain of a lead field."""
+    if lead.is_fixed:
+        return np.ones((len(loose), 1, 1))
+    normals = lead.sources.normals
+    return orientation_weights(normals, loose) if n_orient == 3 else normals[:, None]
 
 
 def _weigh_depth(norms: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
@@ -490,7 +548,7 @@ def _weigh_depth(norms: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
     return weights, float(np.median((norms * weights)[visible]))
 
 
-def _orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
+def orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:
     """Build matrices that scale tangential currents by the square root of ``loose``."""
     tangential = np.sqrt(loose)[:, None, None]
     along = normals[:, :, None] * normals[:, None]
@@ -506,28 +564,48 @@ def _chunks(length: int) -> list[slice]:
     return [slice(start, start + _CHUNK) for start in range(0, length, _CHUNK)]
 
 
-def _whiten(
-    raw: np.ndarray,
-    mixing: np.ndarray,
-    whitener: np.ndarray,
-    out: np.ndarray,
-    dtype: Any,
-) -> None:
-    """Write (source, orient, axis), from a lead field and (source, orient, 3)."""
-    mixing, whitener = mixing.astype(dtype), whitener.astype(dtype)
+def whiten_gain(
+    raw: np.ndarray, mixing: np.ndarray, whitener: np.ndarray, dtype: Any = float
+) -> np.ndarray:
+    """Make (source, orient, axis) from a lead field, computing in some precision."""
+    out = np.empty((*mixing.shape[:2], len(whitener)), np.float32)
+    mixing, whitener = np.ascontiguousarray(mixing, dtype), whitener.astype(dtype)
     for part in _chunks(len(out)):
         columns = raw[:, part].astype(dtype, copy=False).reshape(len(raw), -1)
-        whitened = (columns.T @ whitener.T).reshape(-1, raw.shape[2], len(whitener))
-        out[part] = mixing[part] @ whitened
+        _mix(mixing[part], columns.T @ whitener.T, out[part])
+    return out
 
 
-def _principal_axes(gain: np.ndarray) -> np.ndarray:
-    """Find the (axis, principal axis) of (row, axis), strongest first."""
+@kernel
+def _mix(mixing: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Write ``mixing @ rows`` for each source, which has one row or three."""
+    count = mixing.shape[2]
+    for source in range(len(out)):
+        first = count * source
+        x, y, z = rows[first], rows[first + count // 2], rows[first + count - 1]
+        for orient in range(out.shape[1]):
+            weights, mixed = mixing[source, orient], out[source, orient]
+            if count == 1:
+                mixed[:] = weights[0] * x
+                continue
+            a, b, c = weights[0], weights[1], weights[2]
+            for axis in range(len(mixed)):
+                mixed[axis] = a * x[axis] + b * y[axis] + c * z[axis]
+
+
+def _principal_axes(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the falling powers, and the (axis, principal axis), of (row, axis)."""
     gram = np.zeros((gain.shape[1], gain.shape[1]))
     for start in range(0, len(gain), 4 * _CHUNK):
         rows = gain[start : start + 4 * _CHUNK]
         gram += rows.T @ rows
-    return np.linalg.eigh(gram)[1][:, ::-1]
+    powers, axes = np.linalg.eigh(gram)
+    # Whitening fixes the axes only up to a rotation, which rounding may decide. Methods
+    # that draw random fields would then depend on units and on the EEG reference.
+    along = gain[:: 1 + 3 * (len(gain) // 1500)] @ axes
+    axes *= np.where((along * along * along).sum(0) < 0, -1, 1)
+    # Single precision does not resolve the weakest powers, which may come out negative.
+    return np.maximum(powers[::-1], 1e-12 * powers[-1]), axes[:, ::-1]
 
 
 # The subjects of an operator, and the template that ties them together.

@@ -95,17 +95,19 @@ class Sensors:
         return sensors
 
     def compute_whitener(self) -> np.ndarray:
-        """Compute the (rank, channel) matrix that projects and whitens one trial."""
-        info, covariance = self.to_mne()
-        whitener, _ = mne.cov.compute_whitener(
-            covariance,
-            info,
-            rank=self.rank_for_mne,
-            pca=True,
-            on_rank_mismatch="ignore",
-            verbose=False,
-        )
-        return whitener @ self.projector
+        """Compute the (rank, channel) matrix that projects and whitens one trial.
+
+        It is that of :func:`mne.cov.compute_whitener`, which takes five times as long.
+        """
+        projector, is_eeg = self.projector, np.array(self.ch_types) == "eeg"
+        covariance, parts = projector @ self.noise_cov @ projector, []
+        for kind, rank in self.rank.items():
+            picks = is_eeg if kind == "eeg" else ~is_eeg
+            powers, axes = np.linalg.eigh(covariance[np.ix_(picks, picks)])
+            parts.append(
+                (axes[:, -rank:] / np.sqrt(powers[-rank:])).T @ projector[picks]
+            )
+        return np.vstack(parts)
 
     def read(self, evoked: mne.Evoked) -> np.ndarray:
         """Check that an Evoked agrees with these sensors, and return its data."""

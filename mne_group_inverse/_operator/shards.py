@@ -24,7 +24,7 @@ from .._dask import (
 )
 from .._utils.findings import warn
 from .._utils.parallel import check_memory
-from .models import Group, LeadField, SubjectModel
+from .models import MAX_AXES, Group, LeadField, SubjectModel
 
 #: Makes some consecutive subjects' models, wherever it is called, as often as needed.
 Recipe = Callable[[], list[SubjectModel]]
@@ -92,7 +92,7 @@ class Shards:
             for index, members in enumerate(self.members):
                 models = _make_again(self._recipes[index], self._sensitivities[index])
                 for subject, model in zip(members, models, strict=True):
-                    yield subject, model.gain, model.lead_field.gain
+                    yield subject, model.known_gain, model.lead_field.gain
             return
         for index, worker in sorted(self._place()[0].items()):
             for position, subject in enumerate(self.members[index]):
@@ -103,7 +103,7 @@ class Shards:
         """Fetch all gains, for work that needs them in one process."""
         distinct = set(group.subjects)
         check_memory(
-            sum(4 * len(model.gain) * len(model.whitener) for model in distinct),
+            sum(4 * len(model.known_gain) * MAX_AXES for model in distinct),
             f"Holding the gains of {len(group)} subjects in this process",
             'Only "champagne", "mwe" and "mtw" leave them on the cluster.',
         )
@@ -138,7 +138,9 @@ def fill_gains(empty: list[SubjectModel], gains: Iterable[tuple]) -> list[Subjec
     for model, gain, raw in gains:
         if model.lead_field not in leads:
             leads[model.lead_field] = replace(model.lead_field, gain=raw)
-        models[model] = replace(model, gain=gain, lead_field=leads[model.lead_field])
+        models[model] = replace(
+            model, known_gain=gain, lead_field=leads[model.lead_field]
+        )
     return [models[model] for model in empty]
 
 
@@ -162,11 +164,13 @@ def _build(
     leads = {model.lead_field: model.lead_field.without_gain() for model in models}
     return [
         replace(
-            model, gain=model.gain[:, :0].copy(), lead_field=leads[model.lead_field]
+            model,
+            known_gain=model.known_gain[:, :0].copy(),
+            lead_field=leads[model.lead_field],
         )
         for model in models
     ]
 
 
 def _gains(place: Place, position: int) -> tuple[np.ndarray, np.ndarray]:
-    return place.part[position].gain, place.part[position].lead_field.gain
+    return place.part[position].known_gain, place.part[position].lead_field.gain

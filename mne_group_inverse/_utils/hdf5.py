@@ -140,7 +140,7 @@ class FileFormat:
             raise ValueError(
                 f"{path} is damaged: its checksum does not match. {self.remedy}"
             )
-        return Snapshot(path, self.title, sha256)
+        return Snapshot(path, self.title, sha256, int(version))
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,7 @@ class Snapshot:
     path: Path
     title: str
     sha256: str
+    version: int
 
     def read_all(self) -> dict[str, Any]:
         """Read what was written."""

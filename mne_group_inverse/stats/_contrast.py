@@ -18,7 +18,6 @@ from .._inverse.refit import (
     solve_compact,
     solve_mirrored,
 )
-from .._methods.champagne import constants
 from .._methods.gaussian import count_dimensions
 from .._methods.problem import Problem
 from .._methods.widespread import SmoothCurrents
@@ -154,10 +153,7 @@ def read_fields(
 
     def work(whole: Problem) -> Fields:
         problem = whole.by_sample()
-        n_axes = [
-            min(len(subject.strong_axis_powers), constants.MAX_AXES)
-            for subject in problem.subjects
-        ]
+        n_axes = [subject.n_leading_axes for subject in problem.subjects]
         smooth = SmoothCurrents(problem, n_axes)
         values = [smooth.read(maps.times, condition) for condition in conditions]
         values = np.einsum("qc,cskt->sqkt", contrasts, np.array(values))

@@ -13,9 +13,8 @@ from scipy.spatial.distance import cdist
 from .._data.estimates import interpolate
 from .._data.subjects import SubjectData
 from .._head.atlas import MNI_COLUMNS, Anatomy
-from .._methods.champagne import constants
 from .._methods.problem import Moments, Problem
-from .._operator.models import SubjectModel, indices_in_label
+from .._operator.models import MAX_AXES, SubjectModel, indices_in_label
 from .._operator.template import Template, cover, cut_gaussian, within
 from ._presence import blob_covariance, fit_variances
 
@@ -298,7 +297,7 @@ def model_places(
 
 
 def _pick_gain(model: SubjectModel, weights: np.ndarray, template: Template) -> _Gain:
-    n_axes = min(model.n_strong_axes, constants.MAX_AXES)
+    n_axes = min(model.n_strong_axes, MAX_AXES)
     of_sources = weights[:, model.sources.sites(template)]
     used = np.flatnonzero(of_sources.any(axis=0))
     return _Gain(

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from .._methods.champagne import constants
 from .._methods.gaussian import dipole_bases
 from .._methods.problem import Moments, Problem, Recording, second_moments
+from .._operator.models import MAX_AXES
 from .._operator.template import cover, cut_gaussian, within
 
 #: Metres. A person's source scatters about the population's by about this much along
@@ -66,9 +66,10 @@ def weigh_targets(
             distances**2 - distances.min(axis=1, keepdims=True) ** 2
         ) / _SCATTER**2
         nearness = cut_gaussian(excess, 3)
-        spectrum = subject.strong_axis_powers[: constants.MAX_AXES]
-        fields = subject.patterns(picks)[..., : len(spectrum)]
-        fields *= subject.moment_scales[picks, None, None]
+        spectrum = subject.strong_axis_powers[:MAX_AXES]
+        gain = subject.model.leading_gain(len(spectrum))
+        fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
+        fields = fields * subject.gain_scale * subject.moment_scales[picks, None, None]
         observed = recorded[index].observations
         tapers = sparse.csr_array(_mark_stretches(observed, targets))
         factors, counts = second_moments(subject, observed, tapers, len(spectrum))

@@ -60,7 +60,9 @@ def test_independent_jobs(client, small):
 def test_the_same_result(client, epochs_study, epochs_inv, method):
     inv = on_cluster(make_inv, epochs_study, loose="auto")
     models = metadata_of(inv).subjects
-    assert not any(model.gain.size + model.lead_field.gain.size for model in models)
+    assert not any(
+        model.known_gain.size + model.lead_field.gain.size for model in models
+    )
     evokeds = [evoked.copy().crop(0.05, 0.18) for evoked in epochs_study.evokeds]
     evokeds[4].data *= 1e6
     results = []
@@ -107,7 +109,7 @@ def test_saving_and_reading(client, small, tmp_path):
     inv = on_cluster(make_inv, small, **options)
     inv.save(path := tmp_path / "a-inv.h5")
     sharded = on_cluster(mgi.read_group_inverse, path)
-    assert shards_of(sharded) and not metadata_of(sharded).subjects[0].gain.size
+    assert shards_of(sharded) and not metadata_of(sharded).subjects[0].known_gain.size
     for copy in (
         mgi.read_group_inverse(path),
         sharded,

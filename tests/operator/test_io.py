@@ -138,7 +138,7 @@ def test_a_save_that_the_system_stops(saved, mishap):
 
 def _make_newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 5
+        file.attrs["format_version"] = 6
 
 
 def _flip_a_number(path):
@@ -172,7 +172,7 @@ def _ask_for_an_object(path):
         (lambda path: path.write_text("subject,age"), "not a group inverse"),
         (lambda path: h5io.write_hdf5(path, {"a": 1}, True), "not a group inverse"),
         (_ask_for_an_object, "not a group inverse"),
-        (_make_newer, "version 5.*Upgrade"),
+        (_make_newer, "version 6.*Upgrade"),
         (_flip_a_number, "damaged"),
         (partial(_reinterpret, ">f4"), "not a group inverse"),
         (partial(_reinterpret, "<i4"), "damaged"),

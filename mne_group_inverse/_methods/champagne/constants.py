@@ -10,8 +10,6 @@ from scipy.stats import chi2
 # The data.
 #: Chosen: seconds in a window, about the half-width of an early response.
 WINDOW_LENGTH = 0.03
-#: The cost grows with its square, and MEG has about as many patterns above its noise.
-MAX_AXES = 64
 #: Two dipoles have six moments. With fewer axes than twice that, nothing tells a
 #: compact source from a widespread one, or from one outside the brain.
 MIN_AXES = 12

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..._backends.interface import Array
 from ..._data.subjects import GroupData
+from ..._operator.models import MAX_AXES
 from ..._operator.template import scale_rows
 from ..._utils.arguments import check_flag, check_type
 from ..._utils.parallel import check_memory
@@ -155,10 +156,7 @@ class _GroupModel:
         self.blobs = make_blobs(distances, template.positions)
         self.pooling = problem.backend.xp.asarray(self.blobs.pooling)
         self.centres = template.positions[self.blobs.centres]
-        self.n_axes = [
-            min(len(subject.strong_axis_powers), constants.MAX_AXES)
-            for subject in self.subjects
-        ]
+        self.n_axes = [subject.n_leading_axes for subject in self.subjects]
         check_memory(
             4 * len(self.centres) * sum(count**2 for count in self.n_axes),
             f'"champagne" on {len(self.subjects)} subjects',
@@ -175,7 +173,7 @@ class _GroupModel:
         """Make it anew, since keeping every subject's would double the memory."""
         subject, n_axes = self.subjects[s], self.n_axes[s]
         scales = subject.moment_scales * subject.gain_scale
-        gain = subject.gain[:, :n_axes].reshape(len(scales), -1, n_axes)
+        gain = subject.model.leading_gain(n_axes).reshape(len(scales), -1, n_axes)
         normals = subject.normals if subject.n_orient == 3 else np.ones((len(gain), 1))
         # Patches cancel as the cortex folds, which a template's folds do not tell.
         is_oriented = (subject.loose < 1) & self.has_folds
@@ -404,7 +402,7 @@ def _gpu_bytes(data: GroupData, params: Params) -> float:
     """Count each blob's triangle of axes."""
     n_blobs, n_axes = (
         min(len(data.group.template.sites), _MOST_BLOBS),
-        constants.MAX_AXES,
+        MAX_AXES,
     )
     return 8 * len(data.subjects) * n_blobs * n_axes * (n_axes + 1) / 2
 
