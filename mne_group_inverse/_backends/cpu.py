@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 from .._utils.parallel import (
     NO_PEERS,
@@ -210,6 +211,63 @@ def log_sum_exp(
 
 _BLOCK = 24  # rows at a time, which stay in the cache for all the sums
 _PANEL = 16  # rows that are swept before the others are brought up to date
+
+
+@kernel
+def add_outers(
+    order: np.ndarray,
+    starts: np.ndarray,
+    members: np.ndarray,
+    weights: np.ndarray,
+    fields: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the lower triangle of each ``F' F``, by its weights, to its members' rows."""
+    last, n_axes = fields.shape[1] - 1, fields.shape[2]
+    outer = np.empty(n_axes * (n_axes + 1) // 2)
+    for index in order:
+        x, y, z = fields[index, 0], fields[index, last // 2], fields[index, last]
+        for i in range(len(x)):
+            row = outer[i * (i + 1) // 2 :]
+            a, b, c = (x[i], y[i], z[i]) if last else (x[i], 0.0, 0.0)
+            for j in range(i + 1):
+                row[j] = a * x[j] + b * y[j] + c * z[j]
+        for entry in range(starts[index], starts[index + 1]):
+            total, weight = out[members[entry]], weights[entry]
+            for k in range(len(outer)):
+                total[k] += weight * outer[k]
+
+
+@kernel
+def add_projections(
+    rows: np.ndarray,
+    fields: np.ndarray,
+    variances: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    solved: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add each row's fields times each window's samples, by its variance there."""
+    for place, row in enumerate(rows):
+        for window, variance in enumerate(variances[row]):
+            if variance == 0:
+                continue
+            last = starts[window + 1] - 1
+            for orient in range(fields.shape[1]):
+                field, course = fields[row, orient], out[place, orient]
+                for k in range(starts[window], last + 1, 4):  # to reuse each load
+                    w, x = solved[k], solved[min(k + 1, last)]
+                    y, z = solved[min(k + 2, last)], solved[min(k + 3, last)]
+                    a = b = c = d = 0.0
+                    for axis in range(len(field)):
+                        a += field[axis] * w[axis]
+                        b += field[axis] * x[axis]
+                        c += field[axis] * y[axis]
+                        d += field[axis] * z[axis]
+                    for step, product in enumerate((a, b, c, d)):
+                        if k + step <= last:
+                            course[times[k + step]] += variance * product
 
 
 @kernel
@@ -531,6 +589,13 @@ def descend(
 _DENSE = 0.65  # above this share of weights that are not zero, BLAS is faster
 
 
+def dot_all_rows(pairs: Any, rows: Any) -> Any:
+    """Do as ``Backend.dot_rows`` does, by one product for each subject."""
+    flat = pairs.swapaxes(0, 1).reshape(len(rows), -1, rows.shape[2])
+    products = flat @ rows.swapaxes(1, 2)
+    return products.reshape(len(rows), 2, -1, rows.shape[1]).swapaxes(0, 1)
+
+
 class NumbaBackend:
     """NumPy and Numba. See ``Backend`` for the methods.
 
@@ -670,23 +735,54 @@ class NumbaBackend:
         )
         return out
 
+    def batches(self, n_items: int) -> list[range]:
+        return [range(index, index + 1) for index in range(n_items)]
+
+    def add_outers(
+        self,
+        weights: sparse.csr_array,
+        fields: np.ndarray,
+        order: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        by_source = weights[order].tocsc()
+        used = np.flatnonzero(np.diff(by_source.indptr))
+        used = used[np.argsort(by_source.indices[by_source.indptr[used]])]
+        entries = by_source.indptr, order[by_source.indices], by_source.data
+        add_outers(used, *entries, np.ascontiguousarray(fields), out)
+
+    def project_windows(
+        self,
+        fields: np.ndarray,
+        rows: np.ndarray,
+        variances: np.ndarray,
+        tapers: sparse.csr_array,
+        samples: np.ndarray,
+    ) -> np.ndarray:
+        out = np.zeros((len(rows), fields.shape[1], tapers.shape[1]))
+        arrays = map(np.ascontiguousarray, (fields, variances))
+        places = tapers.indptr.astype(int), tapers.indices.astype(int)
+        add_projections(rows, *arrays, *places, samples * tapers.data[:, None], out)
+        return out
+
     def combine_rows(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if np.count_nonzero(weights) > _DENSE * weights.size:
             return weights @ rows
-        out = np.zeros((len(weights), rows.shape[1]))
-        combine_rows(np.ascontiguousarray(weights), rows, out)
+        out = np.zeros((*weights.shape[:2], rows.shape[2]))
+        for parts in zip(np.ascontiguousarray(weights), rows, out, strict=True):
+            combine_rows(*parts)
         return out
 
     def dot_rows(
         self, pairs: np.ndarray, rows: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         if np.count_nonzero(weights) > _DENSE * weights.size:
-            return (pairs.reshape(-1, rows.shape[1]) @ rows.T).reshape(
-                2, *weights.shape
-            )
-        out = np.zeros((2, *weights.shape))
-        dot_rows(pairs, rows, np.ascontiguousarray(weights), out)
-        return out
+            return dot_all_rows(pairs, rows)
+        out = np.zeros((len(rows), 2, *weights.shape[1:]))
+        inputs = pairs.swapaxes(0, 1), rows, weights
+        for parts in zip(*map(np.ascontiguousarray, inputs), out, strict=True):
+            dot_rows(*parts)
+        return out.swapaxes(0, 1)
 
     def invert_positive(self, matrices: np.ndarray) -> np.ndarray:
         inverses = matrices.copy()

@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mne.utils import logger
+from scipy import sparse
 from scipy.special import logsumexp
 
 from .._utils.arguments import check_option
 from .._utils.findings import warn
 from .._utils.parallel import NO_PEERS
-from .cpu import NumbaBackend
+from .cpu import NumbaBackend, dot_all_rows
 from .interface import Array, Backend, Blocks, Tiles
 
 _THREADS = 128
@@ -147,11 +148,45 @@ class CudaBackend:
         )
         return out
 
+    def batches(self, n_items: int) -> list[range]:
+        return [range(n_items)]
+
+    def add_outers(
+        self,
+        weights: sparse.csr_array,
+        fields: np.ndarray,
+        order: np.ndarray,
+        out: Array,
+    ) -> None:
+        places = weights.indptr.astype(int), weights.indices.astype(int)
+        arrays = map(self.xp.asarray, (*places, weights.data, fields))
+        sizes = *fields.shape[1:], out.shape[1]
+        self._launch("gaussians.add_outers", (len(out),), (*arrays, *sizes), (out,))
+
+    def project_windows(
+        self,
+        fields: np.ndarray,
+        rows: np.ndarray,
+        variances: np.ndarray,
+        tapers: sparse.csr_array,
+        samples: np.ndarray,
+    ) -> np.ndarray:
+        entries = tapers.tocoo()
+        parts = fields[rows], variances[rows], samples.T, entries.data
+        picked, of_rows, columns, weights = map(self.xp.asarray, parts)
+        windows, times = (self.xp.asarray(k.astype(int)) for k in entries.coords)
+        products = picked.reshape(-1, len(columns)) @ columns
+        products = products.reshape(*picked.shape[:2], len(samples))
+        products *= of_rows.take(windows, axis=1)[:, None]
+        fading = self.xp.zeros((len(samples), tapers.shape[1]))
+        fading[self.xp.arange(len(samples)), times] = weights
+        return self.to_host(products @ fading)
+
     def combine_rows(self, weights: Array, rows: Array) -> Array:
         return weights @ rows
 
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
-        return (pairs.reshape(-1, rows.shape[1]) @ rows.T).reshape(2, *weights.shape)
+        return dot_all_rows(pairs, rows)
 
     def invert_positive(self, matrices: Array) -> Array:
         return self.xp.linalg.inv(matrices)
@@ -276,7 +311,7 @@ def try_out(backend: Backend) -> None:
 
 def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     xp, gain = backend.xp, rng.normal(size=(6, 4)).astype(np.float32)
-    fields, gains = rng.normal(size=(1, 2, 4)), [backend.upload_gain(gain)]
+    fields, gains = rng.normal(size=(1, 3, 4)), [backend.upload_gain(gain)]
     yield (
         "a product",
         backend.correlate(gains, xp.asarray(fields), 6),
@@ -291,6 +326,9 @@ def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     misfit = np.trace(fields[0] @ np.linalg.solve(matrix, fields[0].T))
     likelihood = backend.gaussian_slopes(packed, xp.asarray(fields))[0]
     yield "a likelihood", likelihood, -(np.linalg.slogdet(matrix)[1] + misfit) / 2
+    weights, outers = rng.random((3, 1)), xp.zeros((3, 10))
+    backend.add_outers(sparse.csr_array(weights), fields, np.arange(3), outers)
+    yield "add_outers", outers, weights * (fields[0].T @ fields[0])[np.tril_indices(4)]
 
 
 def _transport(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:

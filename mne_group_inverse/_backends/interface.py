@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from .._utils.parallel import Peers
 
@@ -105,13 +106,48 @@ class Backend(Protocol):
     ) -> Array:
         """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
 
+    def batches(self, n_items: int) -> list[range]:
+        """Group items: each alone on the CPU, for its cache; all together on a GPU."""
+
+    def add_outers(
+        self,
+        weights: sparse.csr_array,
+        fields: np.ndarray,
+        order: np.ndarray,
+        out: Array,
+    ) -> None:
+        """Add up ``F' F`` of the host's (source, orient, axis), by (row, source).
+
+        The lower triangles go to the start of the rows of ``out``. Rows that follow
+        each other in ``order`` should share their sources.
+        """
+
+    def project_windows(
+        self,
+        fields: np.ndarray,
+        rows: np.ndarray,
+        variances: np.ndarray,
+        tapers: sparse.csr_array,
+        samples: np.ndarray,
+    ) -> np.ndarray:
+        """Multiply some rows of (source, orient, axis) by samples; all on the host.
+
+        There is an (entry, axis) for each entry of the (window, time) ``tapers``. It
+        is weighted by that entry, and by the (source, window) ``variances``. The sum
+        is (row, orient, time).
+        """
+
     def combine_rows(self, weights: Array, rows: Array) -> Array:
-        """Compute ``weights @ rows``. On the CPU, weights of zero cost nothing."""
+        """Multiply (subject, any, row) by (subject, row, entry).
+
+        On the CPU, weights of zero cost nothing.
+        """
 
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
-        """Compute ``pairs @ rows.T`` for (2, any, entry), as (2, any, row).
+        """Multiply (2, subject, any, entry) by those rows, as (2, subject, any, row).
 
-        Where the (any, row) of ``weights`` is zero, the products may be left at zero.
+        Where the (subject, any, row) of ``weights`` is zero, the products may be left
+        at zero.
         """
 
     def invert_positive(self, matrices: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, fields, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import mne
@@ -136,7 +137,7 @@ def record_unit(estimates: Any, unit: str) -> Any:
 
 def unit_of(estimates: Any) -> str:
     """Get the unit of a result, an estimate, or containers of them; "" if unknown."""
-    if hasattr(estimates, "stcs"):
+    if hasattr(estimates, "unit"):
         return estimates.unit
     stcs = list(_each(estimates))
     if units := {getattr(stc, _ATTRIBUTE, None) for stc in stcs} - {None}:
@@ -149,10 +150,9 @@ def has_other_units(estimates: Any) -> bool:
     return any(getattr(stc, _ATTRIBUTE, "") == OTHER_UNITS for stc in _each(estimates))
 
 
-def check_units(subjects: Iterable[Any], names: Iterable[str]) -> None:
+def check_units(is_odd: Iterable[bool], names: Iterable[str]) -> None:
     """Refuse to pool the subjects' estimates if some are in other units."""
-    pairs = zip(names, subjects, strict=True)
-    if odd := [name for name, estimates in pairs if has_other_units(estimates)]:
+    if odd := list(compress(names, is_odd)):
         raise ValueError(
             f"The data of {list_names(odd)} are in other units than the others', so "
             "means and effects would be wrong. Convert them to V, T or T/m, or leave "

@@ -5,21 +5,56 @@ builds only the classes that are listed here.
 """
 
 import hashlib
+import json
 import os
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import mne
 import numpy as np
 from scipy import sparse
 
-from .._data.estimates import STC_CLASSES, Origin
+from .._data.estimates import STC_CLASSES, Origin, Stc
 from .._data.subjects import Layout, Nested, SubjectData
+from .._methods.champagne.method import SharedGain, SubjectPosterior
+from .._methods.champagne.solver import Blobs, SubjectVariances
 from .._methods.problem import GroupPrior, SubjectPriors, WindowPrior
+from .._methods.widespread import SmoothMaps, Widespread
+from .._operator.models import LeadField, Sources
+from .._operator.template import Template
 from .._utils.findings import Finding, Step
 from .._utils.hdf5 import to_keys
+
+
+@dataclass
+class TemplateRows:
+    """What it takes to put an estimate on the template."""
+
+    subject: str | None
+    kinds: list[str]
+    vertices: list[np.ndarray]
+    sites: np.ndarray
+    n_vertices: int
+
+    @classmethod
+    def of(cls, template: Template) -> Self:
+        """Copy a template's."""
+        return cls(*(getattr(template, item.name) for item in fields(cls)))
+
+
+@dataclass(eq=False)
+class Posteriors:
+    """What a result keeps in place of its dense arrays."""
+
+    subjects: list[SubjectPosterior]
+    pick_ori: str | None
+    origins: list[list[Origin]]
+    template: TemplateRows
+    #: Any estimates that the fit has left. They are not saved.
+    estimates: list[list[Stc]] = field(default_factory=list)
 
 
 def _same(*names: str) -> dict[str, str]:
@@ -59,6 +94,41 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
         _same("items", "subjects", "conditions", "subject_names", "has_keys")
         | _same("condition_names"),
     ),
+    "posteriors": (Posteriors, _same("subjects", "pick_ori", "origins", "template")),
+    "template_rows": (
+        TemplateRows,
+        _same("subject", "kinds", "vertices", "sites", "n_vertices"),
+    ),
+    "posterior": (
+        SubjectPosterior,
+        _same("sources", "sites", "blobs", "has_folds", "gain", "gain_scale", "loose")
+        | _same("depth_weights", "whitener", "spectrum", "fitted", "widespread")
+        | _same("tapers", "spans", "unit", "sample_units", "nave"),
+    ),
+    "sources": (
+        Sources,
+        _same("subject", "kinds", "vertices", "indices", "positions", "normals")
+        | _same("template_indices", "nearest_sources"),
+    ),
+    "blobs": (
+        Blobs,
+        _same("centres", "shapes", "patches", "neighbors", "order", "pooling")
+        | _same("incoherent_share"),
+    ),
+    "shared_gain": (
+        SharedGain,
+        _same("lead_field", "whitener", "sensitivity", "n_orient"),
+    ),
+    "lead_field": (
+        LeadField,
+        _same("sources", "ch_names", "gain", "head_pose", "mri_to_head"),
+    ),
+    "variances": (
+        SubjectVariances,
+        _same("variances", "background", "noise", "covariances", "log_likelihood"),
+    ),
+    "widespread": (Widespread, _same("maps", "fields")),
+    "smooth_maps": (SmoothMaps, _same("basis", "patterns", "variances")),
     "step": (Step, _same("kind", "text", "warnings")),
     "label": (
         mne.Label,
@@ -70,12 +140,17 @@ _RECORDS: dict[str, tuple[Any, dict[str, str]]] = {
 } | {kind.__name__: (kind, _ESTIMATE | {"data": "data"}) for kind in STC_CLASSES}
 
 
+#: Subjects share these. They are encoded once, and decoded once.
+_SHARED = "sources", "blobs", "lead_field", "smooth_maps"
+
+
 class Encoder:
     """Turns values into what JSON holds, and collects their distinct arrays."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self._places: dict[tuple, int] = {}
+        self._shared: dict[Any, Any] = {}
 
     def __call__(self, value: Any) -> Any:
         """Encode a value as a plain one, or as ``[tag, content]``."""
@@ -98,6 +173,10 @@ class Encoder:
             parts = value.data, value.ch_names, value["bads"], projs, value["nfree"]
             return ["covariance", self(parts)]
         for tag, (kind, keys) in _RECORDS.items():
+            if type(value) is kind and tag in _SHARED:
+                if value not in self._shared:
+                    self._shared[value] = [tag, self(to_keys(value, keys))]
+                return self._shared[value]
             if type(value) is kind:
                 return [tag, self(to_keys(value, keys))]
         if isinstance(value, dict):
@@ -131,33 +210,46 @@ class Encoder:
         return self._places[key]
 
 
-def decode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Undo ``Encoder``."""
-    if not isinstance(value, list):
-        return value
-    tag, content = value
-    if tag == "array":
-        return arrays[content[0]].reshape(content[1]).copy()
-    if tag == "mostly_zero":
-        array = np.zeros(content[2], arrays[content[0]].dtype)
-        array.ravel()[np.cumsum(arrays[content[1]], dtype=int)] = arrays[content[0]]
-        return array
-    if tag in ("list", "tuple", "per_subject"):
-        items = [decode(item, arrays) for item in content]
-        return tuple(items) if tag == "tuple" else items
-    if tag == "dict":
-        return {decode(key, arrays): decode(item, arrays) for key, item in content}
-    if tag == "path":
-        return Path(content)
-    if tag == "provenance":  # this tag, and per_subject, are of version 2
-        return decode(content, arrays)
-    if tag in _RECORDS:
-        kind, keys = _RECORDS[tag]
-        stored = decode(content, arrays)  # older versions lack keys that have defaults
-        return kind(
-            **{name: stored[key] for key, name in keys.items() if key in stored}
-        )
-    return _BUILDERS[tag](*decode(content, arrays))
+class Decoder:
+    """Undoes ``Encoder``, given its arrays."""
+
+    def __init__(self, arrays: list[np.ndarray]) -> None:
+        self._arrays = arrays
+        self._shared: dict[str, Any] = {}
+
+    def __call__(self, value: Any) -> Any:
+        """Decode a plain value, or a ``[tag, content]``."""
+        if not isinstance(value, list):
+            return value
+        if value[0] not in _SHARED:
+            return self._build(*value)
+        if (key := json.dumps(value)) not in self._shared:
+            self._shared[key] = self._build(*value)
+        return self._shared[key]
+
+    def _build(self, tag: str, content: Any) -> Any:
+        arrays = self._arrays
+        if tag == "array":
+            return arrays[content[0]].reshape(content[1]).copy()
+        if tag == "mostly_zero":
+            array = np.zeros(content[2], arrays[content[0]].dtype)
+            array.ravel()[np.cumsum(arrays[content[1]], dtype=int)] = arrays[content[0]]
+            return array
+        if tag in ("list", "tuple", "per_subject"):
+            return (tuple if tag == "tuple" else list)(map(self, content))
+        if tag == "dict":
+            return {self(key): self(item) for key, item in content}
+        if tag == "path":
+            return Path(content)
+        if tag == "provenance":  # this tag, and per_subject, are of version 2
+            return self(content)
+        if tag in _RECORDS:
+            kind, keys = _RECORDS[tag]
+            stored = self(content)  # older versions lack keys that have defaults
+            return kind(
+                **{name: stored[key] for key, name in keys.items() if key in stored}
+            )
+        return _BUILDERS[tag](*self(content))
 
 
 def _info_to_bytes(info: mne.Info) -> np.ndarray:

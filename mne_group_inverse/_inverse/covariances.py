@@ -10,7 +10,7 @@ import numpy as np
 from mne.time_frequency import CrossSpectralDensity
 from scipy.linalg import null_space
 
-from .._data.estimates import fill_stc
+from .._data.estimates import fill_stc, sum_samples
 from .._data.subjects import (
     GroupData,
     Nested,
@@ -110,8 +110,10 @@ def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
     if solved.request.relative:
         maps = change_in_decibels(powers, fit.background_power)
     left, total = power_misfit(solved.operator.subjects[index], data, index, fit)
+    stcs = [fill_stc(sources, fit.sources, one[:, None], axis) for one in maps]
     return SubjectOutput(
-        stcs=[fill_stc(sources, fit.sources, one[:, None], axis) for one in maps],
+        stcs=stcs,
+        checksums=list(map(sum_samples, stcs)),
         explained=1 - left / total,
         power=total,
         n_active=len(fit.sources),

@@ -24,7 +24,7 @@ from .._operator.template import Template
 from .._utils.arguments import check_number, check_type
 from .._utils.findings import Finding
 from .refit import nesting_of
-from .result import GroupInverseResult, check_operator
+from .result import GroupInverseResult, check_operator, list_priors
 
 LAMBDA2 = 1 / 9
 # All sources together get this share of the noise's variance, since MNE divides by each
@@ -123,7 +123,9 @@ def make_inverse_operators(
     nested = nesting_of(result, group)
     residuals = nested.align(result.residuals)
     operators, findings = [], []
-    for index, (model, priors) in enumerate(zip(group.subjects, learned, strict=True)):
+    for index, (model, priors) in enumerate(
+        zip(group.subjects, list_priors(result), strict=True)
+    ):
         weights = overlaps([prior.span for prior in priors.windows], (tmin, tmax))
         if tmin > tmax or not weights.any():
             raise ValueError(

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import mne
 import numpy as np
 from mne.utils import ProgressBar
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._backends.cpu import NumbaBackend
@@ -20,6 +22,7 @@ from .._data.estimates import (
     TimeAxis,
     check_units,
     common_axis,
+    has_other_units,
     is_sparse,
     make_stc,
     record_unit,
@@ -39,6 +42,7 @@ from .._operator.template import Template, nearby_blocks
 from .._utils.arguments import check_length, check_option, has_vertices
 from .._utils.findings import warn
 from .._utils.parallel import check_memory, count_cores
+from .result import check_result, each_estimate, is_on_demand
 
 # A thresholded map has at least so many sources, whose neighbours are active at least
 # so often, and none far weaker than its peak.
@@ -113,27 +117,66 @@ def check_estimates(stcs: Any, group: Group) -> Nested:
     return nested
 
 
+class Estimates:
+    """A result's estimates or a user's, for work on one subject after another.
+
+    Those that a result has not yet computed are not kept.
+    """
+
+    def __init__(self, estimates: Any, group: Group) -> None:
+        self._group, self._given = group, estimates
+        if is_on_demand(estimates):
+            self.nested: Nested = estimates._nested
+            subjects = estimates._posteriors.subjects
+            if len(subjects) != len(group):
+                check_result(estimates, group)
+            for index, posterior in enumerate(subjects):
+                with group.prefix_errors(index):
+                    _check_vertices(posterior.sources, group.subjects[index].sources)
+        else:
+            self.nested = check_estimates(getattr(estimates, "stcs", estimates), group)
+
+    def __iter__(self) -> Iterator[list[Stc]]:
+        if self.nested.items:
+            return iter(self.nested.items)
+        return each_estimate(self._given)
+
+    def morph_matrices(self, preserve: str = "auto") -> list[sparse.csr_array]:
+        """Give each subject's (template's row, estimate's row)."""
+        group = self._group
+        sums, values = (
+            {
+                sources: sources.morph_matrix(group.template, interpolates)
+                for sources in {model.sources for model in group.subjects}
+            }
+            for interpolates in (False, True)
+        )
+        is_dense = preserve == "values"
+        if preserve == "auto" and any((sums[k] != values[k]).nnz for k in sums):
+            is_dense = _are_sampled_maps(zip(group.subjects, self, strict=True))
+        return [(values if is_dense else sums)[m.sources] for m in group.subjects]
+
+    def morphed(self, preserve: str = "auto") -> Iterator[list[Stc]]:
+        """Yield each subject's conditions on the template."""
+
+        def morph(matrix: sparse.csr_array, stc: Stc) -> Stc:
+            data = matrix @ stc.data.reshape(len(stc.data), -1)
+            data = data.reshape(-1, *stc.data.shape[1:])
+            moved = make_stc(data, self._group.template, TimeAxis.of(stc))
+            return record_unit(moved, unit_of(stc))
+
+        for matrix, stcs in zip(self.morph_matrices(preserve), self, strict=True):
+            yield [morph(matrix, stc) for stc in stcs]
+
+
 def align_estimates(stcs: Any, group: Group, preserve: str = "auto") -> Nested:
     """Check a user's estimates, and morph them."""
     check_option(preserve, ("auto", "sum", "values"), "preserve")
-    return morph_checked(check_estimates(stcs, group), group, preserve)
+    estimates = Estimates(stcs, group)
+    return replace(estimates.nested, items=list(estimates.morphed(preserve)))
 
 
-def morph_checked(nested: Nested, group: Group, preserve: str = "auto") -> Nested:
-    """Replace the estimates that ``check_estimates`` listed by morphed ones."""
-    pairs = list(zip(group.subjects, nested.items, strict=True))
-    dense = _are_sampled_maps(pairs) if preserve == "auto" else preserve == "values"
-    for model, conditions in pairs:
-        matrix = model.sources.morph_matrix(group.template, dense)
-        for position, stc in enumerate(conditions):
-            data = matrix @ stc.data.reshape(len(stc.data), -1)
-            data = data.reshape(-1, *stc.data.shape[1:])
-            morphed = make_stc(data, group.template, TimeAxis.of(stc))
-            conditions[position] = record_unit(morphed, unit_of(stc))
-    return nested
-
-
-def _are_sampled_maps(pairs: list[tuple[SubjectModel, list[Stc]]]) -> bool:
+def _are_sampled_maps(pairs: Iterable[tuple[SubjectModel, list[Stc]]]) -> bool:
     """Tell samples of continuous maps, whole or cut, from sets of dipoles."""
     votes = []
     for model, conditions in pairs:
@@ -155,7 +198,7 @@ def _are_sampled_maps(pairs: list[tuple[SubjectModel, list[Stc]]]) -> bool:
     return 2 * sum(votes) > len(votes)
 
 
-def _check_estimate(stc: Stc, sources: Sources) -> None:
+def _check_vertices(stc: Any, sources: Sources) -> None:
     names = {stc.subject, sources.subject} - {None}
     if len(names) > 1 or not has_vertices(stc, sources.vertices):
         raise ValueError(
@@ -163,6 +206,10 @@ def _check_estimate(stc: Stc, sources: Sources) -> None:
             "subject's forward. Pass estimates that have not been morphed, in the "
             "operator's order."
         )
+
+
+def _check_estimate(stc: Stc, sources: Sources) -> None:
+    _check_vertices(stc, sources)
     if np.iscomplexobj(stc.data) or not np.isfinite(stc.data).all():
         raise ValueError(
             "the estimate holds NaN, infinite or complex values. Pass real numbers."
@@ -240,7 +287,7 @@ def average_source_estimates(
     check_device(device)
     group = metadata_of(inv)
     nested, conditions, axes = align_estimates(stcs, group), [], []
-    check_units(nested.items, nested.subject_names)
+    check_units(map(has_other_units, nested.items), nested.subject_names)
     for condition in zip(*nested.items, strict=True):
         axis = common_axis([TimeAxis.of(stc) for stc in condition])
         if axis is None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -71,8 +72,11 @@ def run_on_data(
     return map_subjects(run, read_back(result, inv), inv, n_jobs)[0]
 
 
-def remember(result: GroupInverseResult, key: Hashable, compute: Callable[[], T]) -> T:
-    """Compute something of a result's data only once. It is not saved."""
+def remember(
+    result: GroupInverseResult, name: str, given: np.ndarray, compute: Callable[[], T]
+) -> T:
+    """Compute something of a result's data and an array only once. It is saved too."""
+    key = name, hashlib.sha256(given.tobytes()).hexdigest()
     if key not in result._computed:
         result._computed[key] = compute()
     return result._computed[key]
@@ -130,15 +134,16 @@ def _solve_again(
     **params: Any,
 ) -> Any:
     window = result.params.get("window", "auto")
-    stcs, pick_ori = (
-        [stc for conditions in flatten(result.stcs) for stc in conditions],
-        None,
-    )
-    if stcs[0].data.ndim == 3:
-        pick_ori = "vector"
-    elif any(stc.data.min() < 0 for stc in stcs):
-        pick_ori = "normal"
-    options = {"window": window, "pick_ori": pick_ori, "n_jobs": n_jobs}
+    options = {"window": window, "pick_ori": _find_pick_ori(result), "n_jobs": n_jobs}
     request = make_request(result.method, result._asked | params, **options)
     inputs = Inputs(nesting_of(result, data.group), data, [])
     return solve(inputs, inv, request, result._findings).stcs
+
+
+def _find_pick_ori(result: GroupInverseResult) -> str | None:
+    if result._posteriors is not None:
+        return result._posteriors.pick_ori
+    stcs = [stc for conditions in flatten(result.stcs) for stc in conditions]
+    if stcs[0].data.ndim == 3:
+        return "vector"
+    return "normal" if any(stc.data.min() < 0 for stc in stcs) else None

@@ -5,8 +5,10 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial, reduce
 from importlib import import_module
 from itertools import chain
 from os import PathLike
@@ -16,6 +18,7 @@ import mne
 import numpy as np
 from scipy import sparse
 
+from .._backends.cpu import NumbaBackend
 from .._checks.group import (
     Disagreement,
     amplitude_map,
@@ -28,6 +31,7 @@ from .._data.estimates import (
     DECIBELS,
     OTHER_UNITS,
     POWER,
+    STC_CLASSES,
     Origin,
     Stc,
     TimeAxis,
@@ -43,17 +47,25 @@ from .._data.estimates import (
 )
 from .._data.subjects import GroupData, Nested, SubjectData, axes_of, flatten
 from .._methods import METHODS
+from .._methods.champagne.method import SubjectPosterior
 from .._methods.evidence import estimate_free_energy
 from .._methods.method import Method, Request
-from .._methods.problem import Fit, GroupPrior, Problem, SubjectFit, SubjectPriors
+from .._methods.problem import (
+    Fit,
+    GroupPrior,
+    Problem,
+    SourceCovariance,
+    SubjectFit,
+    SubjectPriors,
+)
 from .._methods.windows import is_listed
 from .._operator.models import Group, Sources
 from .._utils.arguments import check_option, check_type, open_container, read_comment
 from .._utils.findings import Finding, Step
-from .._utils.hdf5 import FileFormat, from_keys, to_keys
+from .._utils.hdf5 import FileFormat, from_keys
 from .._utils.parallel import check_memory, count_cores
 from .._version import __version__
-from .codec import Encoder, decode
+from .codec import Decoder, Encoder, Posteriors, TemplateRows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,12 +95,39 @@ _KEYS = {key: key for key in _PUBLIC.split()} | {
     "asked": "_asked",
     "provenance": "_provenance",
     "steps": "_steps",
+    "posteriors": "_posteriors",
+    "computed": "_computed",
 }
 
 
-@dataclass(repr=False, eq=False)
+#: A fit keeps the estimates that it has made anyway, while they are this small.
+_KEPT_BYTES = 256e6
+
+
+class _OnDemand:
+    """A result's field that is computed from its posteriors when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Any, owner: type | None = None) -> Any:
+        if result is None:
+            return None
+        if vars(result)[self.name] is None and result._posteriors is not None:
+            vars(result)[self.name] = value = _COMPUTE[self.name](result)
+            result._digests[self.name] = _digest(value)
+        return vars(result)[self.name]
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self.name] = value
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
 class GroupInverseResult:
     """What :func:`fit_group_inverse` returns.
+
+    For ``"champagne"``, ``stcs``, ``posterior_std`` and ``group_stc`` are computed when
+    they are first read, and only then take their memory.
 
     Attributes
     ----------
@@ -164,8 +203,8 @@ class GroupInverseResult:
     """
 
     method: str
-    stcs: list[Any]
-    group_stc: Any
+    stcs: _OnDemand = _OnDemand()
+    group_stc: _OnDemand = _OnDemand()
     residuals: list[Any]
     explained_variance: np.ndarray
     noise_scale: np.ndarray
@@ -175,7 +214,7 @@ class GroupInverseResult:
     n_iter: int
     label_time_courses: list[Any] | None
     tuning_curve: dict[str, np.ndarray] | None
-    posterior_std: list[Any] | None
+    posterior_std: _OnDemand = _OnDemand()
     free_energy: float | None
     probability: list[Any] | None
     diagnostics: dict[str, Any]
@@ -195,16 +234,23 @@ class GroupInverseResult:
     _provenance: dict[str, Any] = field(default_factory=dict)
     _steps: list[Step] = field(default_factory=list)  # that a file of version 2 holds
     _computed: dict[Any, Any] = field(default_factory=dict)  # see ``remember``
+    _posteriors: Posteriors | None = None
+    #: Of the fields that were computed from those, to tell if a user changes them.
+    _digests: dict[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        record_unit([self.stcs, self.posterior_std], self.unit)
-        estimates = flatten(self.stcs)
-        for found in self._findings:
-            if found.kind == "subject_units":
-                record_unit(estimates[self._find_entry(found.subject)], OTHER_UNITS)
+        held = vars(self)
+        record_unit([held["stcs"], held["posterior_std"]], self.unit)
+        for subject in self._in_other_units if held["stcs"] is not None else ():
+            record_unit(flatten(self.stcs)[self._find_entry(subject)], OTHER_UNITS)
         has_dipoles = self.probability is not None
         record_unit(self.probability, "probability")
-        record_unit(self.group_stc, "share of subjects" if has_dipoles else self.unit)
+        unit = "share of subjects" if has_dipoles else self.unit
+        record_unit(held["group_stc"], unit)
+
+    @property
+    def _in_other_units(self) -> list[Any]:
+        return [one.subject for one in self._findings if one.kind == "subject_units"]
 
     def _find_entry(self, subject: Any) -> int:
         """Find a subject of the operator in ``stcs``, which may be a dict."""
@@ -271,15 +317,20 @@ class GroupInverseResult:
         read_group_result
         """
         encode = Encoder()
-        origins = [list(map(origin_of, stcs)) for stcs in flatten(self.stcs)]
-        content = json.dumps(encode(to_keys(self, _KEYS) | {"origins": origins}))
+        stored = {key: vars(self)[name] for key, name in _KEYS.items()}
+        for name, digest in self._digests.items():
+            if _digest(stored[name]) == digest:
+                stored[name] = None
+        estimates = [] if stored["stcs"] is None else flatten(stored["stcs"])
+        origins = [list(map(origin_of, stcs)) for stcs in estimates]
+        content = json.dumps(encode(stored | {"origins": origins}))
         RESULT_FILE.write(
             fname, {"content": content, "arrays": encode.arrays}, overwrite
         )
 
     def __repr__(self) -> str:
         return (
-            f"<GroupInverseResult | {self.method}, {len(self.stcs)} subjects | "
+            f"<GroupInverseResult | {self.method}, {len(self.noise_scale)} subjects | "
             f"{np.median(self.explained_variance):.0%} explained (median)"
             f"{'' if self.converged else ' | not converged'}>"
         )
@@ -326,35 +377,45 @@ def read_group_result(
     'champagne'
     """
     stored = RESULT_FILE.check(fname).read_all()
-    content = decode(json.loads(stored["content"]), stored["arrays"])
+    content = Decoder(stored["arrays"])(json.loads(stored["content"]))
     if "findings" not in content:
         content |= _complete_version_1(content)
     if "nested" not in content:
         content |= _complete_version_2(content)
-    for pair in zip(flatten(content["stcs"]), content["origins"], strict=True):
+    content = {"posteriors": None, "computed": {}} | content
+    estimates = [] if content["stcs"] is None else flatten(content["stcs"])
+    for pair in zip(estimates, content["origins"], strict=True):
         for stc, origin in zip(*pair, strict=True):
             if origin is not None:
                 origin.mark(stc)
     return GroupInverseResult(**from_keys(content, _KEYS))
 
 
-def mark_estimates(
-    stcs: list[list[Stc]],
+def make_origins(
+    checksums: list[list[np.ndarray]],
     subjects: Sequence[SubjectData],
     method: Method,
     is_change: bool = False,
     has_widespread: bool = False,
-) -> None:
-    """Give each subject's conditions their origin. The traits suit the parameters."""
-    checksums = [list(map(sum_samples, conditions)) for conditions in stcs]
+) -> list[list[Origin]]:
+    """Describe each subject's conditions. The traits suit the parameters."""
     solve = hashlib.sha256(np.hstack([*chain(*checksums)]).tobytes()).hexdigest()[:16]
-    is_joint = method.is_joint and len(stcs) > 1
+    is_joint = method.is_joint and len(subjects) > 1
     traits = solve, method.name, is_joint, method.has_fixed_filter, method.uses_polarity
-    for conditions, sums, data in zip(stcs, checksums, subjects, strict=True):
-        for k, stc in enumerate(conditions):
-            name = data.names[k] if data.names else ""
-            facts = data.trials[k], sums[k], is_change, has_widespread, name
-            Origin(*traits, *facts).mark(stc)
+    return [
+        [
+            Origin(
+                *traits,
+                data.trials[k],
+                checksum,
+                is_change,
+                has_widespread,
+                data.names[k] if data.names else "",
+            )
+            for k, checksum in enumerate(sums)
+        ]
+        for sums, data in zip(checksums, subjects, strict=True)
+    ]
 
 
 def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -362,10 +423,10 @@ def _complete_version_1(content: dict[str, Any]) -> dict[str, Any]:
     stcs, residuals = flatten(content["stcs"]), flatten(content["residuals"])
     subjects = [SubjectData([], [], trials=[e.nave for e in x]) for x in residuals]
     traits = METHODS[content["method"]].with_params(content["params"])
-    mark_estimates(stcs, subjects, traits)
+    checksums = [list(map(sum_samples, conditions)) for conditions in stcs]
     message = "The file has no record of corrections. Solve again to get one."
     return {
-        "origins": [list(map(origin_of, conditions)) for conditions in stcs],
+        "origins": make_origins(checksums, subjects, traits),
         "findings": [Finding("not_recorded", message, "unknown", is_warning=False)],
         "subject_titles": [],
         "data": [],
@@ -408,7 +469,8 @@ class Solved(NamedTuple):
 class SubjectOutput:
     """A subject's part of a result. Lists have an item for each condition."""
 
-    stcs: list[Stc]
+    stcs: list[Stc]  # none if they are large, and a posterior can give them
+    checksums: list[np.ndarray]
     explained: float  # a fraction of the whitened data's power
     power: float  # of the whitened data, summed over the axes
     n_active: int  # its sources
@@ -420,6 +482,7 @@ class SubjectOutput:
     free_energy: float | None = None  # if the method has none
     probability: Stc | None = None
     priors: SubjectPriors | None = None
+    posterior: SubjectPosterior | None = None
     amplitude_map: np.ndarray | None = None  # on the template's rows, with unit sum
     #: Its (row, time) of the group's map, unless the estimates show it.
     on_template: sparse.csr_array | None = None
@@ -441,7 +504,9 @@ def check_output(data: GroupData, request: Request) -> None:
         for model, subject in zip(data.group.subjects, data.subjects, strict=True)
     ]
     kept = sum(sizes) * (3 if pick_ori == "vector" else 1)
-    if request.is_detailed:  # their deviations, and the group's map
+    if request.is_detailed and request.method.keeps_posterior:
+        kept = min(kept, int(_KEPT_BYTES / 8))
+    elif request.is_detailed:  # their deviations, and the group's map
         kept += kept + 2 * max(sizes)
     # A subject's currents along three axes, as they are converted; on each core.
     n_cores = min(count_cores(request.n_jobs), len(sizes))
@@ -479,8 +544,12 @@ def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput
     )
     normals = model.sources.normals[fit.sources, :, None]
     oriented = _orient(fit.values, normals, request.pick_ori)
+    stcs = _to_stcs(model.sources, fit.sources, oriented, data)
+    n_bytes = group.n_in_operator * sum(stc.data.nbytes for stc in stcs)
     output = SubjectOutput(
-        stcs=_to_stcs(model.sources, fit.sources, oriented, data),
+        stcs=[] if fit.posterior and n_bytes > _KEPT_BYTES else stcs,
+        checksums=list(map(sum_samples, stcs)),
+        posterior=fit.posterior,
         explained=1 - left / total if total else 0.0,
         power=total / residual.shape[1],
         n_active=len(fit.sources),
@@ -490,13 +559,13 @@ def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput
     )
     if fit.label_time_courses is not None:
         output.label_time_courses = data.split(fit.label_time_courses)
-    if fit.priors:
+    if fit.priors or fit.posterior:
         whitener = None if model is stored else model.whitener
         parts = fit.priors, recording.mean_nave, whitener, stored.sensitivity
-        output.priors = SubjectPriors(*parts, fit.widespread)
+        output.priors = SubjectPriors(*parts)
     if group.has_template and group.n_in_operator > 1:
         output.amplitude_map = amplitude_map(model.sources, group.template, fit)
-    if group.has_template and request.is_detailed:
+    if group.has_template and request.is_detailed and not fit.posterior:
         output.on_template = _put_on_template(solved, model.sources, fit)
     _add_uncertainty(output, solved, index, fit)
     return output
@@ -526,16 +595,26 @@ def _add_uncertainty(
         output.probability = fill_stc(sources, fit.sources, column, axis)
     if fit.covariance is None:
         return
-    terms, weights = fit.covariance
-    normals = sources.normals[fit.sources, :, None]
-    terms = _orient_variances(terms, normals, solved.request.pick_ori)
-    variances = terms.reshape(-1, terms.shape[-1]) @ weights
-    deviations = np.sqrt(variances.clip(0)).reshape(*terms.shape[:-1], weights.shape[1])
-    output.posterior_std = _to_stcs(sources, fit.sources, deviations, data)
+    parts = sources, fit.sources, fit.covariance, solved.request.pick_ori, data
+    output.posterior_std = _to_deviations(*parts)
     if solved.fit.free_energy is None:
         power = np.zeros(len(sources))
         power[fit.sources] = (fit.values**2).sum(axis=(1, 2))
         output.free_energy = estimate_free_energy(solved.problem.subjects[index], power)
+
+
+def _to_deviations(
+    sources: Sources,
+    picks: np.ndarray,
+    covariance: SourceCovariance,
+    pick_ori: str | None,
+    data: SubjectData,
+) -> list[Stc]:
+    terms, weights = covariance
+    terms = _orient_variances(terms, sources.normals[picks, :, None], pick_ori)
+    variances = terms.reshape(-1, terms.shape[-1]) @ weights
+    deviations = np.sqrt(variances.clip(0)).reshape(*terms.shape[:-1], weights.shape[1])
+    return _to_stcs(sources, picks, deviations, data)
 
 
 def _to_stcs(
@@ -580,7 +659,7 @@ def make_result(
     request: Request,
 ) -> GroupInverseResult:
     """Join the subjects' outputs. What is amiss is added to the fit's findings."""
-    group, group_map = data.group, None
+    group, group_map, posteriors = data.group, None, None
 
     def each(name: str) -> list[Any]:
         values = (getattr(subject, name) for subject in subjects)
@@ -603,19 +682,24 @@ def make_result(
     judged += _judge_fit(fit, subjects, request, group)
     if request.method.uses_given_noise:
         checked = with_given_noise(checked)
-    if request.is_detailed and group.has_template:
-        group_map = nested.restore_group(_map_group(subjects, data, fit))
-    mark_estimates(
-        each("stcs"),
-        data.subjects,
-        request.traits,
-        data.has_baseline,
-        fit.has_widespread,
-    )
+    facts = request.traits, data.has_baseline, fit.has_widespread
+    origins = make_origins(each("checksums"), data.subjects, *facts)
+    for output, marks in zip(subjects, origins, strict=True):
+        for stc, origin in zip(output.stcs, marks, strict=False):
+            origin.mark(stc)
+    if kept := each("posterior"):
+        rows = TemplateRows.of(group.template)
+        posteriors = Posteriors(kept, request.pick_ori, origins, rows)
+        posteriors.estimates = each("stcs")
+    elif request.is_detailed and group.has_template:
+        move = partial(_move_to_template, data=data, is_timeless=fit.has_timeless_map)
+        moved = map(move, subjects, range(len(subjects)))
+        maps = _map_group(moved, data.subjects, group.template, fit.has_timeless_map)
+        group_map = nested.restore_group(maps)
     head = group.template.head if group.has_template else None
     return GroupInverseResult(
         method=request.method.name,
-        stcs=nest(each("stcs")),
+        stcs=None if posteriors else nest(each("stcs")),
         group_stc=group_map,
         residuals=nest(residuals),
         explained_variance=np.array(each("explained")),
@@ -633,6 +717,7 @@ def make_result(
         windows=fit.windows,
         head=head.to_dict() if head else None,
         _priors=each("priors"),
+        _posteriors=posteriors,
         _group_prior=fit.group_prior,
         _findings=list(dict.fromkeys(group.findings + checked + judged)),
         _titles=group.distinct_titles,
@@ -685,35 +770,170 @@ def _judge_fit(
     return findings
 
 
-def _map_group(subjects: list[SubjectOutput], data: GroupData, fit: Fit) -> list[Stc]:
-    """Average each condition on the template, without those in other units."""
-    template, maps = data.group.template, []
-    for condition, stcs in enumerate(zip(*(s.stcs for s in subjects), strict=True)):
-        axes = list(map(TimeAxis.of, stcs))
-        axis = None if fit.has_timeless_map else common_axis(axes)
-        total, count = np.zeros((template.n_vertices, axis.n_times if axis else 1)), 0
-        for output, given, model in zip(
-            subjects, data.subjects, data.group.subjects, strict=True
-        ):
-            if not given.trials[condition] or is_in_other_units(given.unit_factor):
-                continue
-            if output.on_template is None:
-                is_dense = not is_sparse(output.n_active, model.sources)
-                values = output.stcs[condition].data
-                values = values if data.is_power else magnitudes_of(values)
-                moved = model.sources.morph_matrix(template, is_dense) @ values
-            elif fit.has_timeless_map:
-                moved = output.on_template.toarray()
-            else:
-                moved = given.split(output.on_template.toarray())[condition]
-            total += (
-                moved if axis else np.sqrt(np.mean(moved**2, axis=1, keepdims=True))
-            )
-            count += 1
-        maps.append(
-            make_stc(total / (count or 1), template, axis or whole_window(axes))
+def _move_to_template(
+    output: SubjectOutput, index: int, data: GroupData, is_timeless: bool
+) -> list[np.ndarray]:
+    """Give a subject's part of each condition's map, as (row, time)."""
+    if output.on_template is not None:
+        moved = output.on_template.toarray()
+        if is_timeless:
+            return [moved] * len(output.stcs)
+        return data.subjects[index].split(moved)
+    sources = data.group.subjects[index].sources
+    is_dense = not is_sparse(output.n_active, sources)
+    matrix = sources.morph_matrix(data.group.template, is_dense)
+    size = np.asarray if data.is_power else magnitudes_of
+    return [matrix @ size(stc.data) for stc in output.stcs]
+
+
+def _map_group(
+    parts: Iterable[list[np.ndarray]],
+    subjects: list[SubjectData],
+    template: Any,
+    is_timeless: bool,
+) -> list[Stc]:
+    """Average each condition's (row, time), without the subjects in other units."""
+    axes = list(zip(*map(axes_of, subjects), strict=True))
+    common = [None if is_timeless else common_axis(of_one) for of_one in axes]
+    totals = [np.zeros((template.n_vertices, a.n_times if a else 1)) for a in common]
+    counts = np.zeros(len(axes))
+    for maps, given in zip(parts, subjects, strict=True):
+        for k, moved in enumerate(maps):
+            if given.trials[k] and not is_in_other_units(given.unit_factor):
+                if common[k] is None:
+                    moved = np.sqrt(np.mean(moved**2, axis=1, keepdims=True))
+                totals[k] += moved
+                counts[k] += 1
+    return [
+        make_stc(
+            totals[k] / (counts[k] or 1), template, common[k] or whole_window(axes[k])
         )
-    return maps
+        for k in range(len(maps))
+    ]
+
+
+# Computing a result's dense arrays from its posteriors.
+
+
+def is_on_demand(estimates: Any) -> bool:
+    """Tell whether this is a result whose ``stcs`` nobody has asked for yet."""
+    return isinstance(estimates, GroupInverseResult) and vars(estimates)["stcs"] is None
+
+
+def list_axes(estimates: Any) -> list[TimeAxis]:
+    """List the times of all of a result's estimates, or of some nested ones."""
+    if is_on_demand(estimates):
+        return [axis for data in estimates._data for axis in axes_of(data)]
+    stcs = getattr(estimates, "stcs", estimates)
+    return [TimeAxis.of(stc) for conditions in flatten(stcs) for stc in conditions]
+
+
+def list_priors(result: GroupInverseResult) -> Iterator[SubjectPriors]:
+    """Yield all that the fit has learned of each subject, if anything."""
+    for index, priors in enumerate(result._priors):
+        if result._posteriors is not None:
+            posterior = result._posteriors.subjects[index]
+            priors = posterior.priors(priors.whitener, priors.sensitivity)
+        yield priors
+
+
+def each_estimate(result: GroupInverseResult) -> Iterator[list[Stc]]:
+    """Yield each subject's conditions in the operator's order, and keep none."""
+    kept = result._posteriors
+    assert kept is not None
+
+    def compute(index: int) -> list[Stc]:
+        if kept.estimates and kept.estimates[index]:
+            stcs = kept.estimates[index]
+        else:
+            sources, data = kept.subjects[index].sources, result._data[index]
+            fit = kept.subjects[index].estimate(data, NumbaBackend(1))
+            normals = sources.normals[fit.sources, :, None]
+            oriented = _orient(fit.currents, normals, kept.pick_ori)
+            stcs = _to_stcs(sources, fit.sources, oriented, data)
+            for stc, origin in zip(stcs, kept.origins[index], strict=True):
+                replace(origin, checksums=sum_samples(stc)).mark(stc)
+        is_odd = index in result._in_other_units
+        return record_unit(stcs, OTHER_UNITS if is_odd else result.unit)
+
+    return _each_subject(result, compute)
+
+
+def _each_subject(result: Any, compute: Callable[[int], Any]) -> Iterator[Any]:
+    """Compute a subject on each core. No thread runs while the caller has one."""
+    count, n_cores = len(result._data), count_cores(None)
+    for start in range(0, count, n_cores):
+        with NumbaBackend(n_cores) as cpu:
+            found = list(cpu.map(compute, range(start, min(start + n_cores, count))))
+        yield from found
+
+
+def _check_room(result: Any, what: str) -> None:
+    kept = result._posteriors
+    size = sum(
+        posterior.sources.n_vertices * posterior.tapers.shape[1]
+        for posterior in kept.subjects
+    )
+    check_memory(
+        8 * size * (3 if kept.pick_ori == "vector" else 1),
+        f"Holding every subject's {what}",
+        "Crop or decimate the Evokeds. The table and the report do not need them.",
+    )
+
+
+def _compute_stcs(result: Any) -> Any:
+    _check_room(result, "estimates")
+    stcs = result._nested.restore(list(each_estimate(result)))
+    result._posteriors.estimates = []  # they are the user's now
+    return stcs
+
+
+def _compute_deviations(result: Any) -> Any:
+    def compute(index: int) -> list[Stc]:
+        posterior = result._posteriors.subjects[index]
+        sources, pick_ori = posterior.sources, result._posteriors.pick_ori
+        parts = np.arange(len(sources)), posterior.covariance(), pick_ori
+        return _to_deviations(sources, *parts, result._data[index])
+
+    _check_room(result, "deviations")
+    deviations = list(_each_subject(result, compute))
+    return result._nested.restore(record_unit(deviations, result.unit))
+
+
+def _compute_group_map(result: Any) -> Any:
+    kept = result._posteriors
+
+    def compute(index: int) -> list[np.ndarray]:
+        sources, data = kept.subjects[index].sources, result._data[index]
+        fit = kept.subjects[index].estimate(data, NumbaBackend(1))
+        matrix = sources.morph_matrix(kept.template, True)
+        sizes = np.sqrt(np.einsum("sot,sot->st", fit.currents, fit.currents))
+        return data.split(matrix[:, sources.indices[fit.sources]] @ sizes)
+
+    parts = _each_subject(result, compute)
+    maps = _map_group(parts, result._data, kept.template, False)
+    return result._nested.restore_group(record_unit(maps, result.unit))
+
+
+_COMPUTE = {
+    "stcs": _compute_stcs,
+    "posterior_std": _compute_deviations,
+    "group_stc": _compute_group_map,
+}
+
+
+def _digest(estimates: Any, digest: int = 0) -> int:
+    """Sum up all that a file would hold of some nested estimates."""
+    if (opened := open_container(estimates)) is not None:
+        digest = zlib.crc32(repr((opened[0], len(opened[1]))).encode(), digest)
+        return reduce(lambda total, item: _digest(item, total), opened[1], digest)
+    if not isinstance(estimates, STC_CLASSES):
+        return digest
+    facts = type(estimates), TimeAxis.of(estimates), estimates.subject
+    digest = zlib.crc32(repr(facts).encode(), digest)
+    for array in (*estimates.vertices, estimates.data):
+        digest = zlib.crc32(np.ascontiguousarray(array).data, digest)
+    return digest
 
 
 def list_versions() -> dict[str, str]:

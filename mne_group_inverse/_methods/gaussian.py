@@ -229,7 +229,7 @@ def step_noise(
     along their last axis.
     """
     return (
-        background * (observed @ spectrum) / (expected @ spectrum),
+        background * (observed * spectrum).sum(axis=-1) / (expected * spectrum).sum(-1),
         white * observed.sum(axis=-1) / expected.sum(axis=-1),
     )
 

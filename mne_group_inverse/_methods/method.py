@@ -85,6 +85,8 @@ class Method:
     is_shardable : bool
         Whether it learns of other subjects only through ``Problem.peers``, and so can
         be spread over a cluster.
+    keeps_posterior : bool
+        Whether a detailed fit gives ``SubjectFit.posterior``.
     gpu_bytes : callable | None
         Estimates the GPU memory for some data and parameters, if it can use one.
     adapt : callable | None
@@ -108,6 +110,7 @@ class Method:
     has_fixed_filter: bool = False
     uses_polarity: bool = False
     is_shardable: bool = False
+    keeps_posterior: bool = False
     gpu_bytes: Callable[[GroupData, Params], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None

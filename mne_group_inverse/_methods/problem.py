@@ -115,8 +115,8 @@ class SubjectFit:
     background_power: np.ndarray | float = 0.0
     #: For each window, if the method is linear once fitted and details are wanted.
     priors: list[WindowPrior] = field(default_factory=list)
-    #: With them, the (source, orient, pattern) in A m of any widespread sources.
-    widespread: np.ndarray | None = None
+    #: In place of these and the covariance, what computes them when they are asked for.
+    posterior: Any = None
 
     @property
     def values(self) -> np.ndarray:
@@ -233,6 +233,13 @@ class Recording:
             taper=taper.weights,
             strong=self.strong[:, kept],
         )
+
+    def find_span(self, taper: Taper) -> tuple[float, float]:
+        """Find the times in which a window has half of its weight."""
+        samples, weights = taper
+        inside = self.times[samples[weights >= weights.max() / 2]]
+        slack = self.tsteps[samples].max() / 2
+        return float(inside.min() - slack), float(inside.max() + slack)
 
     def pool(
         self, values: np.ndarray, times: np.ndarray, only: int | None = None
@@ -361,7 +368,7 @@ class Subject:
         gain_scale: float,
         unit: float,
     ) -> None:
-        self.number, self._unit = number, unit
+        self.number, self.unit = number, unit
         self.observations = observations
         self.model, self.gain_scale = model, gain_scale
         self.normals, self.kinds = model.sources.normals, model.sources.kinds
@@ -441,21 +448,21 @@ class Subject:
 
     def to_currents(self, sources: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Convert (source, orient, time) from model units to A m."""
-        return self.model.to_currents(sources, values * self._sample_units)
+        return self.model.to_currents(sources, values * self.sample_units)
 
     def to_moments(self, values: np.ndarray) -> np.ndarray:
         """Convert every source's (source, orient, any) to A m, for a typical sample."""
-        return self.model.to_currents(np.arange(self.n_sources), values * self._unit)
+        return self.model.to_currents(np.arange(self.n_sources), values * self.unit)
 
     def total_current(self, values: np.ndarray) -> float:
         """Add up the magnitudes of every (source, orient), without the weighting."""
         moments = self.to_moments(values[..., None])
-        return float(np.linalg.norm(moments, axis=1).sum() / self._unit)
+        return float(np.linalg.norm(moments, axis=1).sum() / self.unit)
 
     def to_power(self, sources: np.ndarray, variance: float) -> np.ndarray:
         """Convert one variance of every row of the gain to some sources' (A m)^2."""
         n_rows = 1 + (self.n_orient - 1) * self.loose[sources]
-        return variance * n_rows * (self._unit * self.depth_weights[sources]) ** 2
+        return variance * n_rows * (self.unit * self.depth_weights[sources]) ** 2
 
     def to_fit(
         self,
@@ -465,7 +472,7 @@ class Subject:
     ) -> SubjectFit:
         """Convert the posterior of some sources, or of all, times scales, to A m."""
         picks = np.arange(self.n_sources) if sources is None else sources
-        units = self._sample_units
+        units = self.sample_units
 
         def unweight(values: np.ndarray) -> np.ndarray:
             return self.model.to_currents(picks, values, scales)
@@ -485,9 +492,8 @@ class Subject:
         self,
         factors: list[tuple[FactorKind, sparse.csr_array]],
         noise: np.ndarray | float,
-        taper: Taper | None = None,
     ) -> WindowPrior:
-        """Convert factors in model units to A m, for this window or for a taper's.
+        """Convert factors in model units to A m.
 
         ``noise`` is the variance on all axes, or on each of the first.
         """
@@ -496,11 +502,8 @@ class Subject:
             if kind == "rows":
                 factor = self.model.weighting() @ factor
             scales = self.depth_weights.repeat(self.n_orient if kind == "rows" else 1)
-            converted.append((kind, scale_rows(factor, self._unit * scales)))
-        samples, weights = taper or Taper(np.arange(len(given.taper)), given.taper)
-        inside = given.times[samples[weights >= weights.max() / 2]]
-        slack = given.tsteps[samples].max() / 2
-        span = float(inside.min() - slack), float(inside.max() + slack)
+            converted.append((kind, scale_rows(factor, self.unit * scales)))
+        span = given.find_span(Taper(np.arange(len(given.taper)), given.taper))
         variances = (
             np.full(len(self.model.whitener), noise) if np.isscalar(noise) else noise
         )
@@ -532,10 +535,10 @@ class Subject:
         return make_mne_model(self.model)
 
     @property
-    def _sample_units(self) -> np.ndarray:
+    def sample_units(self) -> np.ndarray:
         """The model unit of current at each sample, in A m."""
         given = self.observations
-        return np.sqrt(given.mean_nave / (given.nave * given.weights)) * self._unit
+        return np.sqrt(given.mean_nave / (given.nave * given.weights)) * self.unit
 
 
 # What a method is given. It is a method's only way to the operator and the data.

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse, stats
 from scipy.spatial.distance import cdist
 
 from .._backends.interface import Backend
-from .._operator.template import cover, cut_gaussian, within
+from .._operator.template import cut_gaussian, thin_out
 from .champagne import constants
 from .gaussian import NOISE_ALLOWANCE, count_dimensions
 from .problem import Problem
@@ -29,12 +27,26 @@ _PRIOR_WIDTH = 10.0
 _N_DIRECTIONS = 4
 
 
-class Widespread(NamedTuple):
-    """One subject's part, in model units."""
+@dataclass(eq=False)
+class SmoothMaps:
+    """The group's widespread sources, in model units."""
 
-    fields: np.ndarray  # (pattern, axis)
-    currents: Callable[[], np.ndarray]  # gives (source, orient, pattern)
+    basis: sparse.csr_array  # (region, site)
+    patterns: np.ndarray  # (pattern, current)
     variances: np.ndarray  # (window, pattern)
+
+    def currents(self, sites: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Give a subject's (source, orient, pattern); see ``find_directions``."""
+        weights = _weigh_sources(self.basis, sites)
+        return directions.swapaxes(1, 2) @ _spread(weights, self.patterns)
+
+
+@dataclass
+class Widespread:
+    """One subject's part."""
+
+    maps: SmoothMaps
+    fields: np.ndarray  # (pattern, axis)
 
 
 def fit_widespread(
@@ -84,12 +96,8 @@ def fit_widespread(
     patterns = smooth.locate(patterns[:count], odds)
     n_subjects = problem.peers.sum(len(subjects))
     variances = _PRIOR_WIDTH * n_subjects * powers[:, :count]
-    return [
-        Widespread(
-            smooth.fields(s, patterns), partial(smooth.currents, s, patterns), variances
-        )
-        for s in range(len(subjects))
-    ]
+    maps = SmoothMaps(smooth.basis, patterns, variances)
+    return [Widespread(maps, smooth.fields(s, patterns)) for s in range(len(subjects))]
 
 
 class SmoothCurrents:
@@ -103,9 +111,10 @@ class SmoothCurrents:
     def __init__(
         self, problem: Problem, n_axes: Sequence[int], condition: int | None = None
     ) -> None:
-        self._problem, self._basis = problem, smooth_basis(problem.template.positions)
-        self._fields = [self._find_fields(s, count) for s, count in enumerate(n_axes)]
+        self._problem, self.basis = problem, smooth_basis(problem.template.positions)
         pairs = list(zip(problem.subjects, n_axes, strict=True))
+        host, self._sites = problem.backend.host, problem.source_sites
+        self._fields = list(host.map(self._find_fields, range(len(pairs)), n_axes))
         self._colourers = [subject.colourer[:count] for subject, count in pairs]
         self._space = CommonSpace(self._fields, self._colourers, problem.backend)
         self._condition = condition
@@ -156,7 +165,7 @@ class SmoothCurrents:
         weights, counts = problem.peers.sum(sums)
         patterns = self.locate(np.eye(self._space.size), odds)
         scales = problem.unit * weights / np.maximum(counts, 1)
-        return _spread(self._basis, patterns) * scales[:, None, None]
+        return _spread(self.basis, patterns) * scales[:, None, None]
 
     def filters(
         self, dipoles: Sequence[np.ndarray], times: np.ndarray, inside: np.ndarray
@@ -179,8 +188,8 @@ class SmoothCurrents:
         self, patterns: np.ndarray, odds: np.ndarray | None = None
     ) -> np.ndarray:
         """Turn (pattern, coordinate) into (pattern, current), given the sites' odds."""
-        odds = np.ones(self._basis.shape[1]) if odds is None else odds
-        of_regions = self._basis @ odds / self._basis.sum(axis=1)
+        odds = np.ones(self.basis.shape[1]) if odds is None else odds
+        of_regions = self.basis @ odds / self.basis.sum(axis=1)
         return self._space.locate(patterns, of_regions.repeat(_N_DIRECTIONS))
 
     def fields(self, index: int, patterns: np.ndarray) -> np.ndarray:
@@ -194,7 +203,7 @@ class SmoothCurrents:
 
     def magnitudes(self, patterns: np.ndarray) -> np.ndarray:
         """Give their size on the template, as (site, pattern)."""
-        return np.linalg.norm(_spread(self._basis, patterns), axis=1)
+        return np.linalg.norm(_spread(self.basis, patterns), axis=1)
 
     def _pool(
         self, data: Sequence[np.ndarray], times: np.ndarray
@@ -211,19 +220,26 @@ class SmoothCurrents:
         return subject.gain_scale * (self._weights(index) @ turned).reshape(-1, n_axes)
 
     def _directions(self, index: int) -> np.ndarray:
-        """Give the (source, direction, orient) of a subject's sources."""
         subject = self._problem.subjects[index]
-        axes = np.broadcast_to(np.eye(3), (subject.n_sources, 3, 3))
-        normals = np.where(subject.loose[:, None] < 1, subject.normals, 0)[:, None]
-        directions = np.concatenate([axes, normals], axis=1)
-        if subject.n_orient == 1:
-            return directions @ subject.normals[..., None]
-        return directions
+        return find_directions(subject.normals, subject.loose, subject.n_orient)
 
     def _weights(self, index: int) -> sparse.csr_array:
-        """Give the (region, source), whose sum does not depend on their density."""
-        sites = self._problem.source_sites[index]
-        return self._basis[:, sites] * (self._basis.shape[1] / len(sites))
+        return _weigh_sources(self.basis, self._sites[index])
+
+
+def find_directions(
+    normals: np.ndarray, loose: np.ndarray, n_orient: int
+) -> np.ndarray:
+    """Give the (source, direction, orient) of a subject's smooth currents."""
+    axes = np.broadcast_to(np.eye(3), (len(normals), 3, 3))
+    along = np.where(loose[:, None] < 1, normals, 0)[:, None]
+    directions = np.concatenate([axes, along], axis=1)
+    return directions @ normals[..., None] if n_orient == 1 else directions
+
+
+def _weigh_sources(basis: sparse.csr_array, sites: np.ndarray) -> sparse.csr_array:
+    """Give the (region, source), whose sum does not depend on their density."""
+    return basis[:, sites] * (basis.shape[1] / len(sites))
 
 
 def _units(rows: np.ndarray) -> np.ndarray:
@@ -254,7 +270,7 @@ _DIPOLE_DIMENSIONS = 3.0  # of the noise, if there is no scatter to show them
 
 def smooth_basis(positions: np.ndarray) -> sparse.csr_array:
     """Cover the sites with Gaussians that add up to 1, as (region, site)."""
-    centres = positions[cover(within(positions, _SPACING))]
+    centres = positions[thin_out(positions, _SPACING)]
     squares = cdist(centres, positions, "sqeuclidean") / (0.75 * _SPACING) ** 2
     weights = cut_gaussian(squares, 2.5)
     return sparse.csr_array(weights / weights.sum(axis=0))

@@ -335,7 +335,7 @@ class SubjectModel:
     def mixing(self) -> np.ndarray:
         """The (source, orient, 3 or 1) that weights the lead field."""
         factors = (self.depth_weights / self.sensitivity)[:, None, None]
-        return _mix_orientations(self.lead_field, self.loose, self.n_orient) * factors
+        return mix_orientations(self.lead_field, self.loose, self.n_orient) * factors
 
     @property
     def lead_whitener(self) -> np.ndarray:
@@ -354,8 +354,7 @@ class SubjectModel:
     @property
     def moment_scales(self) -> np.ndarray:
         """What undoes the depth weighting, except where it levels off strong gains."""
-        weights = self.depth_weights
-        return 1 / np.maximum(weights, np.quantile(weights, 0.05))
+        return undo_depth(self.depth_weights)
 
     def on_strong_axes(self) -> SubjectModel:
         """Keep only the axes that hold nearly all of the gain."""
@@ -403,8 +402,10 @@ class SubjectModel:
         if lead.gain.shape[2] > self.n_orient:
             currents = self.sources.normals[sources, :, None] * currents
         fields = np.zeros((len(lead.gain), n_times))
+        has_all = np.array_equal(sources, np.arange(len(self.sources)))
         for part in _chunks(len(sources)):
-            gain = lead.gain.take(sources[part], axis=1).astype(float, copy=False)
+            gain = lead.gain[:, part] if has_all else lead.gain.take(sources[part], 1)
+            gain = gain.astype(float, copy=False)
             fields += gain.reshape(len(gain), -1) @ currents[part].reshape(-1, n_times)
         return fields[channel_indices(lead.ch_names, self.ch_names)]
 
@@ -491,7 +492,7 @@ def make_subject_model(
     whitener = sensors.compute_whitener() if whitener is None else whitener
     sources, raw = lead_field.sources, lead_field.gain
     of_sources = np.array([loose[kind] for kind in sources.kinds])[sources.spaces]
-    mixing = _mix_orientations(lead_field, of_sources, 3 if any(loose.values()) else 1)
+    mixing = mix_orientations(lead_field, of_sources, 3 if any(loose.values()) else 1)
     wide = _on_lead_channels(whitener, sensors.ch_names, lead_field)
 
     # Weights and axes are a choice, for which single precision will do. The gain is
@@ -525,7 +526,7 @@ def _on_lead_channels(
     return wide
 
 
-def _mix_orientations(lead: LeadField, loose: np.ndarray, n_orient: int) -> np.ndarray:
+def mix_orientations(lead: LeadField, loose: np.ndarray, n_orient: int) -> np.ndarray:
     """Give the (source, orient, 3 or 1) that makes a gain of a lead field."""
     if lead.is_fixed:
         return np.ones((len(loose), 1, 1))
@@ -546,6 +547,11 @@ def _weigh_depth(norms: np.ndarray, depth: float) -> tuple[np.ndarray, float]:
         weights /= np.maximum(relative, 1)
     weights /= np.median(weights)
     return weights, float(np.median((norms * weights)[visible]))
+
+
+def undo_depth(weights: np.ndarray) -> np.ndarray:
+    """Invert depth weights, except where they level off strong gains."""
+    return 1 / np.maximum(weights, np.quantile(weights, 0.05))
 
 
 def orientation_weights(normals: np.ndarray, loose: np.ndarray) -> np.ndarray:

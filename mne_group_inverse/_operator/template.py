@@ -438,19 +438,20 @@ def peak_smoother(tree: KDTree, width: float) -> sparse.csr_array:
     return sparse.diags_array(kernel.sum(axis=1) ** -0.5) @ kernel
 
 
-def within(points: np.ndarray, radius: float) -> Sequence[Any]:
-    """List the points near each one."""
-    return KDTree(points).query_ball_point(points, radius)
-
-
-def cover(neighborhoods: Sequence[Any]) -> list[int]:
-    """Choose points until every point is in the neighborhood of a chosen one."""
-    is_covered, chosen = np.zeros(len(neighborhoods), bool), []
-    for index, near in enumerate(neighborhoods):
+def cover(count: int, neighbors: Callable[[int], Any]) -> list[int]:
+    """Choose points until every point is a neighbour of a chosen one."""
+    is_covered, chosen = np.zeros(count, bool), []
+    for index in range(count):
         if not is_covered[index]:
-            is_covered[near] = True
+            is_covered[neighbors(index)] = True
             chosen.append(index)
     return chosen
+
+
+def thin_out(points: np.ndarray, radius: float) -> list[int]:
+    """Choose points until every point is within a radius of a chosen one."""
+    tree = KDTree(points)
+    return cover(len(points), lambda k: tree.query_ball_point(points[k], radius))
 
 
 def cut_gaussian(squares: np.ndarray, cut: float) -> np.ndarray:

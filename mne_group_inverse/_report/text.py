@@ -9,16 +9,13 @@ from dataclasses import dataclass
 from functools import cache
 from html import escape
 from importlib.resources import files
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._cov import FROM_BASELINES
-from .._data.estimates import TimeAxis
-from .._data.subjects import flatten
 from .._inverse.refit import has_baseline, nesting_of
-from .._inverse.result import GroupInverseResult, check_result
+from .._inverse.result import GroupInverseResult, check_result, list_axes
 from .._methods import METHODS
 from .._methods.method import Method, Schedule
 from .._operator.group_inverse import GroupInverse, metadata_of
@@ -183,7 +180,7 @@ def describe_data(result: GroupInverseResult, group: Group) -> str:
         text += f" ({_join(names)})"
     text += ", each against a baseline." if has_baseline(result) else "."
     if result.residuals is not None:
-        axes = list(map(TimeAxis.of, chain(*flatten(result.stcs))))
+        axes = list_axes(result)
         first, last = 1e3 * np.transpose([axis.times[[0, -1]] for axis in axes])
         rates = _range([1 / axis.tstep for axis in axes], ".4g")
         text += f" They ran from {_either(first)} to {_either(last)} ms, at {rates} Hz."

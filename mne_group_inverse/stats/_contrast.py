@@ -76,7 +76,7 @@ def read_contrast(
 ) -> Contrast:
     """Read a result or its estimates, and a design as ``make_design`` does."""
     maps = read_maps(stcs, inv, tmin, tmax)
-    check_units(maps.stcs, maps.subjects)
+    check_units(maps.is_odd, maps.subjects)
     subjects = Subjects(maps.subjects, maps.has_keys, participants)
     design = make_design(subjects, maps.conditions, *variables)
     design = allow_for_noise(design, maps.subjects, maps.nave, maps.sensitivities)

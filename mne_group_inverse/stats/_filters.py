@@ -97,7 +97,9 @@ def extract_waveforms(
     group = metadata_of(inv)
     places = read_places(sources, Anatomy(group.template, subjects_dir))
     nested = nesting_of(result, group)
-    check_units(nested.subjects.arrange(result.stcs), nested.subject_names)
+    check_units(
+        np.isin(range(len(group)), result._in_other_units), nested.subject_names
+    )
     waves, filters = compute_waveforms(result, inv, places, tmin, tmax, n_jobs)
     _warn_if_alike(waves, places.place_of)
     if epochs is not None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._data.estimates import (
     Origin,
-    Stc,
     TimeAxis,
     common_axis,
     has_other_units,
@@ -17,8 +16,8 @@ from .._data.estimates import (
     shared_axis,
     unit_of,
 )
-from .._inverse.morph import check_estimates, morph_checked
-from .._inverse.result import GroupInverseResult
+from .._inverse.morph import Estimates
+from .._inverse.result import is_on_demand, list_axes
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.models import Group
 from .._utils.arguments import check_number
@@ -36,23 +35,12 @@ class Maps:
     has_keys: bool  # whether the user named the subjects
     conditions: list[Hashable]  # the user's keys, or else comments or places
     origins: list[list[Origin | None]]
-    stcs: list[list[Stc]]  # as they were given
+    #: Whether each (subject, condition) is known to be as its solve left it.
+    is_verified: np.ndarray
+    is_common: bool  # whether all had these times, without interpolation
     unit: str
     #: Of each subject, whether its data were in other units than the rest's.
     is_odd: np.ndarray
-
-    @property
-    def is_verified(self) -> np.ndarray:
-        """Whether each (subject, condition) is known to be as its solve left it."""
-        return np.array(
-            [
-                [
-                    origin is not None and origin.describes(stc)
-                    for origin, stc in zip(*pair, strict=True)
-                ]
-                for pair in zip(self.origins, self.stcs, strict=True)
-            ]
-        )
 
     @property
     def nave(self) -> np.ndarray:
@@ -80,21 +68,19 @@ class Maps:
         if condition is not None:
             return np.abs(self.data[:, condition, :, span])
         counts = np.count_nonzero(self.nave, axis=1).astype(np.float32)
-        return np.abs(self.data[..., span]).sum(axis=1) / counts[:, None, None]
+        means = np.empty_like(self.data[:, 0, :, span])
+        for mean, maps, count in zip(means, self.data, counts, strict=True):
+            mean[:] = np.abs(maps[..., span]).sum(axis=0) / count
+        return means
 
 
 def read_maps(
     estimates: Any, inv: GroupInverse, tmin: float | None, tmax: float | None
 ) -> Maps:
     """Check a result or its estimates, and keep some of their times."""
-    group, is_result = metadata_of(inv), isinstance(estimates, GroupInverseResult)
-    stcs, sites = estimates.stcs if is_result else estimates, group.template.sites
-    given = check_estimates(stcs, group)
-    origins = [list(map(origin_of, conditions)) for conditions in given.items]
-    originals = [
-        list(conditions) for conditions in given.items
-    ]  # morphing replaces them
-    axes = [TimeAxis.of(stc) for conditions in given.items for stc in conditions]
+    group = metadata_of(inv)
+    stcs, sites = Estimates(estimates, group), group.template.sites
+    given, axes = stcs.nested, list_axes(estimates)
     common = common_axis(axes)
     if (axis := shared_axis(axes)) is None:
         raise ValueError(
@@ -106,14 +92,22 @@ def read_maps(
         12.0 * np.prod(shape), "Aligning the estimates", "Crop or decimate them."
     )
     data = np.empty(shape, np.float32)
-    for subject, conditions in enumerate(morph_checked(given, group).items):
-        for index, stc in enumerate(conditions):
-            values = (
-                stc.data if stc.data.ndim == 2 else np.linalg.norm(stc.data, axis=1)
-            )
+    origins, is_odd = [], []
+    is_verified = np.zeros(shape[:2], bool)
+    for s, (matrix, conditions) in enumerate(
+        zip(stcs.morph_matrices(), stcs, strict=True)
+    ):
+        origins.append(list(map(origin_of, conditions)))
+        is_odd.append(has_other_units(conditions))
+        for index, (stc, origin) in enumerate(zip(conditions, origins[s], strict=True)):
+            is_verified[s, index] = origin is not None and origin.describes(stc)
+            values = matrix[sites] @ stc.data.reshape(len(stc.data), -1)
+            if stc.data.ndim == 3:
+                values = np.linalg.norm(values.reshape(len(sites), 3, -1), axis=1)
             if not common:
                 values = interpolate(values, stc.times, axis.times)
-            data[subject, index] = values[sites, kept]
+            data[s, index] = values[:, kept]
+    usual = [stcs for stcs, odd in zip(given.items, is_odd, strict=False) if not odd]
     return Maps(
         data=data,
         axis=TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3]),
@@ -122,11 +116,10 @@ def read_maps(
         has_keys=given.has_keys,
         conditions=given.condition_names,
         origins=origins,
-        stcs=originals,
-        unit=unit_of(
-            [conditions for conditions in originals if not has_other_units(conditions)]
-        ),
-        is_odd=np.array(list(map(has_other_units, originals))),
+        is_verified=is_verified,
+        is_common=common is not None,
+        unit=unit_of(estimates if is_on_demand(estimates) else usual),
+        is_odd=np.array(is_odd),
     )
 
 

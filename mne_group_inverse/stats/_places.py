@@ -15,7 +15,7 @@ from .._data.subjects import SubjectData
 from .._head.atlas import MNI_COLUMNS, Anatomy
 from .._methods.problem import Moments, Problem
 from .._operator.models import MAX_AXES, SubjectModel, indices_in_label
-from .._operator.template import Template, cover, cut_gaussian, within
+from .._operator.template import Template, cut_gaussian, thin_out
 from ._presence import blob_covariance, fit_variances
 
 #: Chosen, in metres: the deviation of the Gaussian around a point in which a person's
@@ -60,15 +60,13 @@ def rest_of_brain(
     of it. So the places run through labels too. The (given, place) tells whose they
     are.
     """
-    centres = points[
-        cover(within(points, _IN_LABELS if are_labels(weights) else _REST))
-    ]
+    centres = points[thin_out(points, _IN_LABELS if are_labels(weights) else _REST)]
     cores = weights > 0.9 * weights.max(axis=1, keepdims=True)
     nearest = [cdist(centres, points[core]).min(axis=1) for core in cores]
     gaps = np.reshape(nearest, (len(weights), len(centres)))
     is_kept = are_labels(weights) | (gaps > _REST).all(axis=0)
     # A sample of the sites will do.
-    is_sampled = np.isin(np.arange(len(points)), cover(within(points, 0.75 * _WIDTH)))
+    is_sampled = np.isin(np.arange(len(points)), thin_out(points, 0.75 * _WIDTH))
     weights = np.where(is_sampled, around(centres[is_kept], points), 0)
     return weights, gaps[:, is_kept] < _WIDTH
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from mne.utils import ProgressBar
 from scipy import sparse
+from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
 
+from .._backends.cpu import invert_positive, kernel
 from .._methods.gaussian import dipole_bases
 from .._methods.problem import Moments, Problem, Recording, second_moments
 from .._operator.models import MAX_AXES
-from .._operator.template import cover, cut_gaussian, within
+from .._operator.template import cut_gaussian, thin_out
 
 #: Metres. A person's source scatters about the population's by about this much along
 #: each axis, the error of the target's place included. Sites are about as far apart.
@@ -53,7 +54,7 @@ def weigh_targets(
     is_rival &= targets.sources[:, None] != targets.sources
     strengths = (targets.sizes / targets.sizes.max(initial=1e-300)) ** 2 + 1e-12
     strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
-    grid = cover(within(points, 1.1 * _SCATTER))
+    grid = thin_out(points, 1.1 * _SCATTER)
     # Before any thread starts, since peers take part in making these.
     subjects = (problem if problem.is_power else problem.by_sample()).subjects
     recorded = problem.subjects
@@ -78,7 +79,7 @@ def weigh_targets(
         gains, costs = presence_gains(
             fields,
             spectrum,
-            factors.swapaxes(1, 2) @ factors,
+            factors,
             np.where(is_wanted, counts, 0),
             nearness / nearness.sum(axis=1, keepdims=True),
             np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
@@ -135,7 +136,7 @@ class Prior(NamedTuple):
 def presence_gains(
     fields: np.ndarray,
     spectrum: np.ndarray,
-    moments: np.ndarray,
+    factors: np.ndarray,
     counts: np.ndarray,
     nearness: np.ndarray,
     surroundings: np.ndarray,
@@ -152,8 +153,8 @@ def presence_gains(
         The gain of sites that cover the brain evenly.
     spectrum : ndarray, shape (n_axes,)
         The variance of weak sources everywhere.
-    moments : ndarray, shape (n_targets, n_axes, n_axes)
-        The mean of ``y y'`` in each target's stretch of time.
+    factors : ndarray, shape (n_targets, any, n_axes)
+        Factors of the mean of ``y y'`` in each target's stretch of time.
     counts : ndarray, shape (n_targets,)
         The independent samples in it.
     nearness : ndarray, shape (n_targets, n_sites)
@@ -168,13 +169,14 @@ def presence_gains(
     resting = np.array([np.eye(len(spectrum)), np.diag(spectrum)])
     gains, costs = np.zeros((2, len(blobs), len(VARIANCES)))
     for target in np.flatnonzero(counts):
-        moment, count = moments[target], counts[target]
+        factor, count = factors[target, factors[target].any(axis=1)], counts[target]
+        moment = factor.T @ factor
         regional = blob_covariance(fields, surroundings[target])
         active = [*np.setdiff1d(np.flatnonzero(strengths[target]), target), target]
         terms = np.array([*resting, regional, *blobs[active]])
         prior = Prior(strengths[target, active], 1 / count)
         variances = fit_variances(terms, moment, prior=prior)
-        scan = _scan(fields, np.tensordot(variances, terms, 1), moment, count)
+        scan = _scan(fields, np.tensordot(variances, terms, 1), factor, count)
         if _log_mean(scan) > 0:  # a private source is more likely than not
             site, variance = np.unravel_index(scan.argmax(), scan.shape)
             if nearness[target, site] < nearness[target].max() / 20:
@@ -182,13 +184,13 @@ def presence_gains(
                 start = np.insert(variances, 2, VARIANCES[variance])
                 variances = fit_variances(terms, moment, start, prior=prior)
         rest = np.tensordot(variances[:-1], terms[:-1], 1)
-        scan = _scan(fields, rest, moment, count)
-        near = np.flatnonzero(nearness[target])
+        scan = _scan(fields, rest, factor, count)
+        near, expected = np.flatnonzero(nearness[target]), np.linalg.cholesky(rest).T
         # If there is a private source too, it explains the data, and the target's is
         # idle.
         alone, idle = (
-            logsumexp(values + np.log(nearness[target, near, None]), axis=0)
-            for values in (scan[near], _scan(fields[near], rest, rest, count))
+            _log_mean(values, nearness[target, near])
+            for values in (scan[near], _scan(fields[near], rest, expected, count))
         )
         private = _log_mean(scan)
         gains[target] = np.logaddexp(alone, private + idle) - np.logaddexp(0, private)
@@ -216,8 +218,9 @@ def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
 def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Find the sensors' covariance, given the variance of each site."""
     near = np.flatnonzero(weights)
-    factor = fields[near] * np.sqrt(weights[near, None, None])
-    return np.tensordot(factor, factor, ([0, 1], [0, 1]))
+    factor = fields.take(near, axis=0) * np.sqrt(weights[near, None, None])
+    factor = factor.reshape(-1, fields.shape[2])
+    return factor.T @ factor
 
 
 def fit_variances(
@@ -228,63 +231,117 @@ def fit_variances(
     prior: Prior | None = None,
 ) -> np.ndarray:
     """Fit the variance of each (term, axis, axis). The first is the noise's."""
-    flat, power = terms.reshape(len(terms), -1), max(np.trace(moment), len(moment))
+    power = max(np.trace(moment), len(moment))
     traces = np.maximum(np.trace(terms, axis1=1, axis2=2), 1e-100)
     if variances is None:
         variances = np.r_[1, power / len(terms) / traces[1:]]
-    for _ in range(n_steps):
-        variances[0] = max(variances[0], 1, 1e-9 * power)
-        precision = np.linalg.inv((variances @ flat).reshape(moment.shape))
-        observed = variances**2 * (flat @ (precision @ moment @ precision).ravel())
-        expected = variances * (flat @ precision.ravel())
-        if prior is not None:
-            last = np.s_[-len(prior.ratios) :]
-            scale = variances[last] @ traces[last] / (prior.ratios @ traces[last])
-            observed[last] += prior.weight * scale * prior.ratios
-            expected[last] += prior.weight
-        variances = observed / np.maximum(expected, 1e-100)
-    variances[0] = max(variances[0], 1, 1e-9 * power)
+    ratios, weight = prior or (np.zeros(0), 0.0)
+    flat, least = terms.reshape(len(terms), -1), max(1.0, 1e-9 * power)
+    moment = np.ascontiguousarray(moment)
+    _step_variances(flat, traces, moment, ratios, weight, least, n_steps, variances)
     return variances
 
 
+@kernel
+def _step_variances(
+    terms: np.ndarray,
+    traces: np.ndarray,
+    moment: np.ndarray,
+    ratios: np.ndarray,
+    weight: float,
+    least_noise: float,
+    n_steps: int,
+    variances: np.ndarray,
+) -> None:
+    """Apply MacKay's rule in place, with the ``Prior`` of the last terms."""
+    first = len(terms) - len(ratios)
+    for _ in range(n_steps):
+        variances[0] = max(variances[0], least_noise)
+        precision = np.dot(variances, terms).reshape(moment.shape)
+        invert_positive(precision)
+        observed = np.dot(terms, np.dot(np.dot(precision, moment), precision).ravel())
+        expected = np.dot(terms, precision.ravel())
+        fitted = wanted = 0.0
+        for k in range(first, len(terms)):
+            fitted += variances[k] * traces[k]
+            wanted += ratios[k - first] * traces[k]
+        for k in range(len(terms)):
+            above, below = variances[k] ** 2 * observed[k], variances[k] * expected[k]
+            if k >= first:
+                above += weight * fitted / wanted * ratios[k - first]
+                below += weight
+            variances[k] = above / max(below, 1e-100)
+    variances[0] = max(variances[0], least_noise)
+
+
 def _scan(
-    fields: np.ndarray, covariance: np.ndarray, moment: np.ndarray, count: float
+    fields: np.ndarray, covariance: np.ndarray, factor: np.ndarray, count: float
 ) -> np.ndarray:
     """Find what a dipole adds to the log likelihood, as (site, variance).
 
-    With ``A = L C^-1 L'`` and ``M = L C^-1 R C^-1 L'``, that is
-    ``N (v tr((I + v A)^-1 M) - log|I + v A|) / 2``. The
-    determinant and the adjugate are polynomials in v (Cayley and Hamilton).
+    The data's second moment R is ``factor' factor``. With ``A = L C^-1 L'`` and
+    ``M = L C^-1 R C^-1 L'``, that is ``N (v tr((I + v A)^-1 M) - log|I + v A|) / 2``.
     """
-    flat = fields.reshape(-1, fields.shape[2])
-    solved = flat @ np.linalg.inv(covariance)
-    a, m = (
-        np.einsum("sia,sja->sij", solved.reshape(fields.shape), x.reshape(fields.shape))
-        for x in (flat, solved @ moment)
-    )
-    first, m0 = np.einsum("sii->s", a), np.einsum("sii->s", m)
-    of_determinant, of_adjugate = [first], [m0]
-    if a.shape[1] == 3:
-        square = a @ a
-        second = (first**2 - np.einsum("sii->s", square)) / 2
-        m1, m2 = (np.einsum("sij,sij->s", x, m) for x in (a, square))
-        of_determinant += [second, np.linalg.det(a)]
-        of_adjugate += [first * m0 - m1, second * m0 - first * m1 + m2]
-    powers = VARIANCES ** np.arange(1, a.shape[1] + 1)[:, None]
-    determinant = 1 + np.maximum(of_determinant, 0).T @ powers
-    adjugate = np.transpose(of_adjugate) @ powers
-    return count * (adjugate / determinant - np.log(determinant)) / 2
+    whitener = dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
+    white = fields.reshape(-1, fields.shape[2]) @ whitener.T
+    scores = white @ (whitener @ factor.T)
+    terms = np.empty((2, len(fields), len(VARIANCES)))
+    _expand_dipoles(white, scores, VARIANCES, terms[0], terms[1])
+    return count / 2 * (terms[0] - np.log(terms[1]))
 
 
-def _log_mean(scan: np.ndarray) -> float:
-    return float(logsumexp(scan) - np.log(scan.size))
+@kernel
+def _expand_dipoles(
+    white: np.ndarray,
+    scores: np.ndarray,
+    variances: np.ndarray,
+    traces: np.ndarray,
+    determinants: np.ndarray,
+) -> None:
+    """Write those traces and determinants, from the rows of factors of A and M.
+
+    The determinant and the adjugate are polynomials in v (Cayley and Hamilton).
+    """
+    n_orient = len(white) // len(traces)
+    a, m = np.zeros((3, 3)), np.zeros((3, 3))
+    for site in range(len(traces)):
+        for rows, gram in ((white, a), (scores, m)):
+            for i in range(n_orient):
+                for j in range(i + 1):
+                    total, first = 0.0, site * n_orient
+                    for k in range(rows.shape[1]):
+                        total += rows[first + i, k] * rows[first + j, k]
+                    gram[i, j] = gram[j, i] = total
+        d1 = d2 = d3 = t1 = t2 = t3 = 0.0
+        for i in range(3):
+            p, q = (i + 1) % 3, (i + 2) % 3
+            d1, t1 = d1 + a[i, i], t1 + m[i, i]
+            t2 += (a[p, p] + a[q, q]) * m[i, i] - 2 * a[p, q] * m[p, q]
+            for j in range(3):
+                r, s = (j + 1) % 3, (j + 2) % 3
+                cofactor = a[p, r] * a[q, s] - a[p, s] * a[q, r]
+                d2 += cofactor if i == j else 0.0
+                d3 += cofactor * a[i, j] / 3
+                t3 += cofactor * m[i, j]
+        d2, d3 = max(d2, 0.0), max(d3, 0.0)
+        for k, v in enumerate(variances):
+            determinants[site, k] = 1 + v * (d1 + v * (d2 + v * d3))
+            traces[site, k] = v * (t1 + v * (t2 + v * t3)) / determinants[site, k]
+
+
+def _log_mean(scan: np.ndarray, weights: np.ndarray | None = None) -> Any:
+    """Average the exponentials of (site, variance): all, or the sites by weights."""
+    if weights is None:
+        return (peak := scan.max()) + np.log(np.exp(scan - peak).mean())
+    peaks = scan.max(axis=0)
+    return peaks + np.log(weights @ np.exp(scan - peaks))
 
 
 # How many of a group have a source, and who.
 #
 # Each subject has it with some chance, its *prevalence*. If so, its variance is
 # log-normal about a typical one. Both are fitted by likelihood, on grids. The inputs
-# are the gains and costs of ``presence.py``, as (subject, target, variance).
+# are the gains and costs of ``presence_gains``, as (subject, target, variance).
 
 #: Chosen: by chance, so large a share of people have a private response near any place.
 CHANCE_PREVALENCE = 1 / 8

@@ -1,6 +1,7 @@
 """The test of a table's rows on the subjects' data, and their radius."""
 
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
@@ -65,6 +66,19 @@ class Peak:
     p_value: float = 1.0
     p_of_mean: float = 1.0  # of the group's mean field, anywhere in the epoch
     magnitudes: np.ndarray | None = None  # of a widespread source, on the sites
+
+    def to_dict(self) -> dict[str, Any]:
+        """Turn it into what a result's file holds."""
+        span = self.response.span
+        response = vars(self.response) | {"span": (span.start, span.stop)}
+        return vars(self) | {"response": response}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """Undo that."""
+        response = stored["response"] | {"span": slice(*stored["response"]["span"])}
+        parts: dict[str, Any] = stored | {"response": Response(**response)}
+        return cls(**parts)
 
 
 def judge_peaks(

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from .._data.estimates import CURRENT, POWER, TimeAxis, common_axis
+from .._data.estimates import CURRENT, POWER
 from .._data.subjects import GroupData
 from .._head.atlas import MNI_COLUMNS, Anatomy
 from .._inverse.refit import (
@@ -263,17 +263,19 @@ def _test_on_data(
     condition: int | None,
     n_jobs: int | None,
 ) -> list[Peak]:
-    is_common = common_axis([TimeAxis.of(s) for stcs in maps.stcs for s in stcs])
-
     work = partial(
         judge_peaks,
         group_map=group_map,
         times=maps.times,
-        is_common=is_common is not None,
+        is_common=maps.is_common,
         condition=condition,
     )
-    key = "rows", condition, group_map.activity.tobytes()
-    return remember(result, key, partial(run_on_data, work, result, inv, n_jobs))
+
+    def test() -> list[dict[str, Any]]:
+        return [peak.to_dict() for peak in run_on_data(work, result, inv, n_jobs)]
+
+    key = f"rows of {condition}", group_map.activity
+    return list(map(Peak.from_dict, remember(result, *key, test)))
 
 
 def _typical_snr(data: GroupData, times: np.ndarray) -> np.ndarray | None:
@@ -306,10 +308,11 @@ def _waveforms_of(
 ) -> np.ndarray:
     """Get the rows' (subject, condition, row, time)."""
     places = read_places(table, anatomy)
-    key = table[["tmin", "tmax", "source", *MNI_COLUMNS]].to_numpy(float).tobytes()
+    key = table[["tmin", "tmax", "source", *MNI_COLUMNS]].to_numpy(float)
     return remember(
         result,
-        ("waveforms", key),
+        "waveforms",
+        key,
         lambda: compute_waveforms(result, inv, places, None, None, n_jobs)[0].data,
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._data.estimates import TimeAxis, common_axis
 from .._data.subjects import Evokeds, read_evokeds
 from .._inverse.compare import MethodComparison
-from .._inverse.morph import align_estimates, check_estimates
+from .._inverse.morph import Estimates
 from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.models import indices_in_label
@@ -18,12 +18,12 @@ from .._utils.arguments import check_option, check_type
 from ._figure import (
     Axes,
     Figure,
+    find_unit,
     finish,
     literal,
     make_axes,
     subject_colors,
     title_condition,
-    unpack,
 )
 
 _A_RESULT = "the result of fit_group_inverse"
@@ -67,31 +67,39 @@ def plot_time_courses(
     --------
     >>> fig = mgi.viz.plot_time_courses(result, inv)
     """
-    stcs, factor, unit = unpack(estimates, unit)
+    factor, unit = find_unit(estimates, unit)
     group = metadata_of(inv)
-    nested = (check_estimates if label is None else align_estimates)(stcs, group)
+    stcs = Estimates(estimates, group)
     rows: Any = slice(None)
     if label is not None and not len(
         rows := indices_in_label(label, group.template, "label")
     ):
         raise ValueError("label holds no vertex of the template.")
-    names = nested.condition_names
-    figure, panels = make_axes(axes, nested.n_conditions, 2, (5.5, 3.4))
+
+    def add_up(stc: Any) -> tuple[TimeAxis, np.ndarray]:
+        data = stc.data[rows].reshape(len(stc.data[rows]), -1, len(stc.times))
+        return TimeAxis.of(stc), factor * np.linalg.norm(data, axis=1).sum(axis=0)
+
+    sums = [
+        list(map(add_up, one)) for one in (stcs if label is None else stcs.morphed())
+    ]
+    names = stcs.nested.condition_names
+    figure, panels = make_axes(axes, len(names), 2, (5.5, 3.4))
     for index, ax in enumerate(panels):
-        condition, courses = [conditions[index] for conditions in nested.items], []
-        marker = "o" if len(condition[0].times) == 1 else None
-        for stc, color in zip(condition, subject_colors(len(inv)), strict=True):
-            data = stc.data[rows].reshape(len(stc.data[rows]), -1, len(stc.times))
-            courses.append(factor * np.linalg.norm(data, axis=1).sum(axis=0))
+        samples, courses = zip(*(conditions[index] for conditions in sums), strict=True)
+        marker = "o" if samples[0].n_times == 1 else None
+        for sampled, course, color in zip(
+            samples, courses, subject_colors(len(inv)), strict=True
+        ):
             ax.plot(
-                1e3 * stc.times,
-                courses[-1],
+                1e3 * sampled.times,
+                course,
                 color=color,
                 lw=0.7,
                 alpha=0.6,
                 marker=marker,
             )
-        if axis := common_axis([TimeAxis.of(stc) for stc in condition]):
+        if axis := common_axis(samples):
             times = 1e3 * axis.times
             ax.plot(
                 times,

@@ -50,10 +50,10 @@ def finish(figure: Figure, show: bool) -> Figure:
     return figure
 
 
-def unpack(estimates: Any, unit: str | None) -> tuple[Any, float, str]:
-    """Get a result's estimates, or those given, with a factor and its unit."""
+def find_unit(estimates: Any, unit: str | None) -> tuple[float, str]:
+    """Get the factor to show a result or some estimates with, and its unit."""
     factor, name = for_display(unit_of(estimates)) if unit is None else (1.0, unit)
-    return getattr(estimates, "stcs", estimates), factor, literal(name)
+    return factor, literal(name)
 
 
 def literal(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.estimates import STC_CLASSES, Stc, amplitude
-from .._inverse.morph import align_estimates
+from .._inverse.morph import Estimates
 from .._inverse.result import GroupInverseResult
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.template import Template
@@ -19,7 +19,7 @@ from .._utils.arguments import (
     open_container,
 )
 from ._brain import Cortex, Projections, Surface, find_surface, make_brain
-from ._figure import Axes, Figure, finish, literal, make_axes, subject_colors, unpack
+from ._figure import Axes, Figure, find_unit, finish, literal, make_axes, subject_colors
 
 _THRESHOLD = 0.1
 _SEPARATION = 0.02  # between two foci of a subject
@@ -78,7 +78,7 @@ def plot_group_map(
     if isinstance(group, GroupInverseResult):
         keys, maps = open_container(group.group_stc) or (None, [group.group_stc])
         stc = maps[find_condition(keys or range(len(maps)), condition, "condition")]
-    _, factor, unit = unpack(stc, unit)
+    factor, unit = find_unit(stc, unit)
     check_type(stc, STC_CLASSES, "group", "a result or one source estimate")
     if not has_vertices(stc, template.vertices):
         raise ValueError("The estimate is not on the template. Use morph_to_template.")
@@ -240,10 +240,10 @@ def plot_foci(
     n_foci = check_count(n_foci, "n_foci")
     threshold = check_number(threshold, "threshold", 0, 1)
     group = metadata_of(inv)
-    aligned = align_estimates(unpack(estimates, None)[0], group)
+    aligned = Estimates(estimates, group).morphed()
     template = group.template
     foci = []
-    for subject, conditions in enumerate(aligned.items):
+    for subject, conditions in enumerate(aligned):
         sizes = np.linalg.norm([amplitude(stc) for stc in conditions], axis=0)[
             template.sites
         ]

@@ -20,7 +20,7 @@ from .._data.subjects import Evokeds, flatten, read_evokeds
 from .._head.atlas import Anatomy
 from .._inverse.morph import average_source_estimates
 from .._inverse.refit import has_data, nesting_of
-from .._inverse.result import GroupInverseResult, check_result
+from .._inverse.result import GroupInverseResult, check_result, list_axes
 from .._methods.gaussian import highest_peaks
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._report.text import describe_steps, gather_steps
@@ -32,7 +32,7 @@ from ..stats._filters import try_waveforms
 from ..stats._reliability import LEVEL
 from ..stats._waveforms import Waveforms
 from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
-from ._figure import Figure, title_condition, unpack
+from ._figure import Figure, find_unit, title_condition
 from ._maps import draw_conditions, make_turning_brain, plot_foci
 from ._sensors import average_sensors, draw_butterflies, draw_topographies
 from ._statistics import plot_clusters, plot_peaks
@@ -219,12 +219,7 @@ class ReportContents:
             group.has_template and Anatomy(group.template, self.subjects_dir).has_mni
         ):
             return False
-        axes = [
-            TimeAxis.of(stc)
-            for conditions in flatten(self.result.stcs)
-            for stc in conditions
-        ]
-        return shared_axis(axes) is not None
+        return shared_axis(list_axes(self.result)) is not None
 
     def list_results(self) -> Iterator[Entry]:
         if self.means:
@@ -368,7 +363,7 @@ def _list_maps(
     maps: list[Stc], names: list[Any], inv: GroupInverse, is_split: bool
 ) -> Iterator[Entry]:
     """Draw all conditions on one scale, and at the same times."""
-    template, unit = metadata_of(inv).template, unpack(maps, None)[1:]
+    template, unit = metadata_of(inv).template, find_unit(maps, None)
     titles = [title_condition(name) for name in names]
     titles = titles if len(maps) > 1 or isinstance(names[0], str) else [""]
     what = "The mean of the subjects' estimates"

@@ -10,7 +10,16 @@ from .._operator.group_inverse import GroupInverse, metadata_of
 from .._utils.arguments import check_type
 from ..stats import ClusterTest
 from ..stats._format import units_of_rows
-from ._figure import LABEL, LETTER, Axes, Figure, finish, literal, merge_labels, unpack
+from ._figure import (
+    LABEL,
+    LETTER,
+    Axes,
+    Figure,
+    find_unit,
+    finish,
+    literal,
+    merge_labels,
+)
 from ._maps import draw_map
 
 _PLANES = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}
@@ -133,7 +142,8 @@ def plot_clusters(
     check_type(test, ClusterTest, "test", "the result of stats.permutation_test")
     if not isinstance(test.effect, STC_CLASSES):
         raise TypeError("This is a test of waveforms. Pass it to viz.plot_waveforms.")
-    shown, factor, unit = unpack(test.significant_effect(alpha), unit)
+    shown = test.significant_effect(alpha)
+    factor, unit = find_unit(shown, unit)
     brain = draw_map(shown, metadata_of(inv).template, None, factor, unit)
     figure, count = brain.figure, int((test.p_values <= alpha).sum())
     clusters = test.clusters[: min(count, _MOST_CLUSTERS)]

@@ -23,7 +23,7 @@ from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 from mne_group_inverse._operator.group_inverse import group_of
 
 
-@pytest.mark.parametrize("name", ["transport", "descent"])
+@pytest.mark.parametrize("name", ["transport", "descent", "gaussians"])
 @pytest.mark.parametrize("architecture", [75, 90, 120])
 def test_kernels_compile(name, architecture):
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
@@ -219,6 +219,7 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
         "descent.bound_curvatures",
         "descent.move_groups",
         "descent.spread_changes",
+        "gaussians.add_outers",
     ],
 )
 def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import point_tiles
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.special import logsumexp
 
 from mne_group_inverse._backends.cpu import NumbaBackend
@@ -124,13 +125,35 @@ def test_gaussian_slopes(backend):
 @pytest.mark.parametrize("density", [0, 0.1, 0.5, 1])
 def test_products_with_sparse_weights(backend, density):
     rng = np.random.default_rng(0)
-    rows, pairs = rng.normal(size=(61, 13)), rng.normal(size=(2, 5, 13))
-    weights = rng.normal(size=(5, 61)) * (rng.random((5, 61)) < density)
+    rows, pairs = rng.normal(size=(3, 61, 13)), rng.normal(size=(2, 3, 5, 13))
+    weights = rng.normal(size=(3, 5, 61)) * (rng.random((3, 5, 61)) < density)
     arrays = list(map(backend.xp.asarray, (pairs, rows, weights)))
     combined = backend.to_host(backend.combine_rows(arrays[2], arrays[1]))
     assert_allclose(combined, weights @ rows)
     products = backend.to_host(backend.dot_rows(*arrays))
-    assert_allclose(products * weights, pairs @ rows.T * weights)
+    assert_allclose(products * weights, pairs @ rows.swapaxes(1, 2) * weights)
+
+
+@pytest.mark.parametrize("n_orient", [1, 3])
+def test_sums_of_outer_products(backend, n_orient):
+    rng = np.random.default_rng(0)
+    fields = rng.normal(size=(11, n_orient, 17))  # more entries than a block's threads
+    weights = rng.random((4, 11)) * (rng.random((4, 11)) < 0.4)
+    out = backend.xp.ones((4, 171))
+    backend.add_outers(sparse.csr_array(weights), fields, np.array([2, 0, 3, 1]), out)
+    expected = np.einsum("bs,soi,soj->ijb", weights, fields, fields)
+    padded = np.pad(expected[np.tril_indices(17)].T, [(0, 0), (0, 18)])
+    assert_allclose(backend.to_host(out), 1 + padded)
+
+
+def test_projections_of_windows(backend):
+    rng = np.random.default_rng(0)
+    fields, rows = rng.normal(size=(6, 3, 5)), np.array([1, 2, 5])
+    variances, samples = rng.random((6, 2)), rng.normal(size=(2, 7, 5))
+    tapers = np.array([[1, 1, 1, 1, 0.7, 0.2, 0], [0, 0, 0, 0, 0.3, 0.8, 1]])
+    parts = fields, rows, variances, sparse.csr_array(tapers), samples[tapers > 0]
+    expected = np.einsum("soa,sw,wt,wta->sot", fields, variances, tapers, samples)
+    assert_allclose(backend.project_windows(*parts), expected[rows])
 
 
 def test_descent_in_several_turns(gpu):

@@ -9,6 +9,7 @@ from helpers import assert_same, make_inv
 import mne_group_inverse as mgi
 
 DATA = Path(__file__).parents[1] / "data"
+CACHES = "_times", "tree", "estimates"
 HALVES = [mne.Label(range(80), hemi=hemi, name="<b>é") for hemi in ("lh", "rh")]
 
 
@@ -29,7 +30,7 @@ def assert_equal(found, expected):
     elif hasattr(expected, "__dict__") and not np.isscalar(expected):
         assert_equal(
             *(
-                {k: v for k, v in sorted(vars(x).items()) if k != "_times"}
+                {k: v for k, v in sorted(vars(x).items()) if k not in CACHES}
                 for x in (found, expected)
             )
         )

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
+from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._methods.champagne import constants
 from mne_group_inverse._methods.champagne.solver import (
     SourcePrior,
@@ -161,7 +162,9 @@ def test_prior_against_dense_matrices():
     dense += patches.T * (variances @ prior.patch_weights) @ patches
     flat = gain.reshape(-1, 5)
     expected = (flat.T @ dense @ flat)[np.tril_indices(5)]
-    assert_allclose(variances @ prior.sensor_covariances(), expected)
+    components, cpu = np.zeros((len(variances), 15)), NumbaBackend(1)
+    prior.add_sensor_covariances(cpu, components)
+    assert_allclose(variances @ components, expected)
     sources = prior.active(variances)
     within = prior.within(variances, sources)
     cross = (dense @ flat).reshape(gain.shape)[sources]
@@ -169,7 +172,11 @@ def test_prior_against_dense_matrices():
     tapers = np.array([[1, 1, 1, 1, 0.7, 0.2, 0], [0, 0, 0, 0, 0.3, 0.8, 1]])
     data = rng.normal(size=(7, 5))
     mean = prior.mean(
-        np.outer([1, 2], variances), [data[:6], data[4:]], csr_array(tapers), sources
+        cpu,
+        np.outer([1, 2], variances),
+        [data[:6], data[4:]],
+        csr_array(tapers),
+        sources,
     )
     assert_allclose(mean, cross @ data.T * ([1, 2] @ tapers))
     assert_allclose(

@@ -25,7 +25,7 @@ def test_a_dipoles_gain_against_scipy(n_orient):
         [likelihood(noise + v * field.T @ field) - likelihood(noise) for v in VARIANCES]
         for field in fields
     ]
-    assert_allclose(_scan(fields, noise, data.T @ data / 5, 5), expected, 1e-6)
+    assert_allclose(_scan(fields, noise, data / 5**0.5, 5), expected, 1e-6)
 
 
 def test_clear_subjects_make_a_binomial_test():

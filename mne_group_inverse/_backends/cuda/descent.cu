@@ -1,5 +1,5 @@
 // Kernels of block coordinate descent, step for step those of _numba_descent.py.
-// Arrays are C-contiguous; `Blocks` in _interface.py describes them.
+// Arrays are C-contiguous; `Blocks` in interface.py describes them.
 
 // One thread per group. `out` is (2, entry), and must start at zero.
 extern "C" __global__ void bound_curvatures(

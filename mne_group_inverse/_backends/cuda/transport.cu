@@ -1,6 +1,6 @@
-// Kernels of optimal transport. Arrays are C-contiguous; _interface.py describes them.
+// Kernels of optimal transport. Arrays are C-contiguous; interface.py describes them.
 
-// The launch configuration, which _cuda.py repeats.
+// The launch configuration, which gpu.py repeats.
 constexpr int TILE_SIDE = 32;       // multiply_tiles: rows, and columns, held at once
 constexpr int TILE_MAPS = 8;        // multiply_tiles: maps per block
 constexpr int REDUCE_THREADS = 64;  // log_sum_exp; a power of two

@@ -1,6 +1,9 @@
 """Group sparse Bayesian learning, with variances that change with time: "champagne"."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -8,32 +11,44 @@ from mne.utils import ProgressBar
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..._backends.interface import Array
-from ..._data.subjects import GroupData
-from ..._operator.models import MAX_AXES
+from ..._backends.interface import Backend
+from ..._data.subjects import GroupData, SubjectData
+from ..._operator.models import (
+    MAX_AXES,
+    LeadField,
+    Sources,
+    mix_orientations,
+    orientation_weights,
+    undo_depth,
+    whiten_gain,
+)
 from ..._operator.template import scale_rows
 from ..._utils.arguments import check_flag, check_type
 from ..._utils.parallel import check_memory
-from ..gaussian import GaussianEstimator, Posterior, each_taper
+from ..gaussian import GaussianEstimator, each_taper
 from ..method import Method, Params, Schedule
 from ..problem import (
     Convergence,
     Fit,
     GroupPrior,
     Problem,
-    Subject,
+    SourceCovariance,
     SubjectFit,
+    SubjectPriors,
+    WindowPrior,
     overlaps,
     second_moments,
 )
-from ..widespread import Widespread, fit_widespread
+from ..widespread import Widespread, find_directions, fit_widespread
 from . import constants
 from .solver import (
-    GroupFit,
+    Batch,
+    Blobs,
     SourcePrior,
     SubjectVariances,
     SubjectWindows,
     blob_radius,
+    describe_windows,
     fit_group,
     fit_scales,
     make_blobs,
@@ -68,16 +83,10 @@ def fit_champagne(
     check_flag(widespread, "widespread")
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
     model = _GroupModel(problem, prior)
-    models = model.subject_models()
-    if prior is None:
-        group = fit_group(problem.backend, models, model.centres, model.report)
-    else:
-        group = fit_scales(models, model.read_prior())
-    fit, variances = model.fit_subjects(models, group)
-    del models  # they are large
+    fit, variances, odds = model.fit()
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
-        broad = model.fit_widespread(variances, group.odds)
+        broad = model.fit_widespread(variances, odds)
         if count := int(
             problem.peers.max(max(len(b.fields) if b else 0 for b in broad))
         ):
@@ -90,10 +99,12 @@ def fit_champagne(
         fit.params["widespread"] = False
 
     def estimate(s: int) -> SubjectFit:
-        parts = model.subjects[s], model.source_prior(s), variances[s], tapers[s]
-        return _subject_fit(*parts, broad[s], problem.is_detailed)
+        posterior = model.make_posterior(s, variances[s], tapers[s], broad[s])
+        found = posterior.estimate(problem.data.subjects[s], problem.backend)
+        found.posterior = posterior if problem.is_detailed else None
+        return found
 
-    fit.subjects = problem.backend.host.map(estimate, range(len(tapers)))
+    fit.subjects = problem.backend.map(estimate, model.indices)
     free_energy = 0.0
     for s, (recording, fitted) in enumerate(zip(recordings, variances, strict=True)):
         # A sample's part of the independent ones does not depend on the windows.
@@ -110,24 +121,17 @@ def fit_champagne(
 def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
     """Learn one filter from what changes between a subject's covariances."""
     model = _GroupModel(problem, prior)
-    models = model.subject_models()
-    if prior is None:
-        group = fit_group(problem.backend, models, model.centres, model.report)
-    else:
-        group = fit_scales(models, model.read_prior())
-    fit, variances = model.fit_subjects(models, group)
-    del models  # they are large
+    fit, variances, _ = model.fit()
 
     def estimate(s: int) -> SubjectFit:
         subject, fitted = model.subjects[s], variances[s]
         weights = sparse.csr_array(subject.observations.weights[None])
-        found = _subject_fit(
-            subject, model.source_prior(s), fitted, weights, None, False
-        )
+        posterior = model.make_posterior(s, fitted, weights, None)
+        found = posterior.filter(subject.data[:, : model.n_axes[s]], problem.backend)
         found.background_power = subject.to_power(found.sources, fitted.background[0])
         return found
 
-    fit.subjects = problem.backend.host.map(estimate, range(len(variances)))
+    fit.subjects = problem.backend.map(estimate, model.indices)
     return fit
 
 
@@ -154,7 +158,7 @@ class _GroupModel:
         self.report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
         distances = template.distance_matrix(blob_radius())
         self.blobs = make_blobs(distances, template.positions)
-        self.pooling = problem.backend.xp.asarray(self.blobs.pooling)
+        self.sites = problem.source_sites
         self.centres = template.positions[self.blobs.centres]
         self.n_axes = [subject.n_leading_axes for subject in self.subjects]
         check_memory(
@@ -171,40 +175,81 @@ class _GroupModel:
 
     def source_prior(self, s: int) -> SourcePrior:
         """Make it anew, since keeping every subject's would double the memory."""
-        subject, n_axes = self.subjects[s], self.n_axes[s]
-        scales = subject.moment_scales * subject.gain_scale
-        gain = subject.model.leading_gain(n_axes).reshape(len(scales), -1, n_axes)
-        normals = subject.normals if subject.n_orient == 3 else np.ones((len(gain), 1))
-        # Patches cancel as the cortex folds, which a template's folds do not tell.
-        is_oriented = (subject.loose < 1) & self.has_folds
-        return SourcePrior(
+        subject = self.subjects[s]
+        return _make_prior(
             self.blobs,
-            self.problem.source_sites[s],
-            gain * scales[:, None, None],
-            np.where(is_oriented[:, None], normals, 0),
+            self.sites[s],
+            subject.model.leading_gain(self.n_axes[s]),
+            subject.moment_scales * subject.gain_scale,
+            subject.normals,
+            (subject.loose < 1) & self.has_folds,
         )
 
-    def subject_models(self) -> list[SubjectWindows]:
-        """Give the solver each subject's components and second moments."""
-        return list(self.problem.backend.map(self._subject_model, self.indices))
+    def make_posterior(
+        self,
+        s: int,
+        fitted: SubjectVariances,
+        tapers: sparse.csr_array,
+        broad: Widespread | None,
+    ) -> SubjectPosterior:
+        """Gather what it takes to estimate a subject."""
+        subject, n_axes = self.subjects[s], self.n_axes[s]
+        model, observed = subject.model, subject.observations
+        gain: np.ndarray | SharedGain = model.leading_gain(n_axes)
+        if sum(one.model.lead_field is model.lead_field for one in self.subjects) > 1:
+            parts = model.lead_whitener[:n_axes], model.sensitivity, model.n_orient
+            gain = SharedGain(model.lead_field, *parts)
+        spans = [
+            subject.recording.find_span(taper)
+            for taper in ([] if self.problem.is_power else each_taper(tapers))
+            if len(taper.samples)
+        ]
+        return SubjectPosterior(
+            sources=model.sources,
+            sites=self.sites[s],
+            blobs=self.blobs,
+            has_folds=self.has_folds,
+            gain=gain,
+            gain_scale=subject.gain_scale,
+            depth_weights=model.depth_weights,
+            loose=model.loose,
+            whitener=model.whitener[:n_axes],
+            spectrum=subject.strong_axis_powers[:n_axes],
+            fitted=fitted,
+            widespread=broad,
+            tapers=tapers,
+            spans=spans,
+            unit=subject.unit,
+            sample_units=subject.sample_units,
+            nave=observed.mean_nave,
+        )
 
-    def fit_subjects(
-        self, models: list[SubjectWindows], group: GroupFit
-    ) -> tuple[Fit, list[SubjectVariances]]:
-        """Fit each subject's variances, given the group's. The fit has no estimates."""
+    def fit(self) -> tuple[Fit, list[SubjectVariances], np.ndarray]:
+        """Fit the group's variances, and then each subject's.
+
+        The fit has no estimates yet. The last result is ``GroupFit.odds``.
+        """
         problem, backend = self.problem, self.problem.backend
+        members = backend.batches(len(self.subjects))
+        batches = list(backend.map(self._make_batch, members))
+        if self.prior is None:
+            group = fit_group(backend, batches, self.centres, self.report)
+        else:
+            given = backend.xp.asarray(self._given() / problem.unit**2)
+            group = fit_scales(batches, given)
 
-        def finish(s: int) -> SubjectVariances:
-            overlaps = (self.weights[s] @ self.weights[s].T).sign()
-            return models[s].finish(group.variances, self.blobs.neighbors, overlaps)
+        def finish(batch: Batch, indices: range) -> list[SubjectVariances]:
+            weights = (self.weights[s].toarray() for s in indices)
+            overlaps = np.sign([one @ one.T for one in weights])
+            return batch.finish(group.variances, self.blobs.neighbors, overlaps)
 
-        variances = list(backend.map(finish, self.indices))
+        variances = list(chain(*backend.map(finish, batches, members)))
         learned = backend.to_host(group.variances) * problem.unit**2
         advice = "The variances of some windows still moved in the last step."
         fit = Fit(
             subjects=[],
             params={} if self.prior is None else {"prior": self.prior},
-            noise_scale=np.ones(len(models)),
+            noise_scale=np.ones(len(variances)),
             convergence=Convergence(group.converged, None, group.n_steps, advice),
             diagnostics={"evidence": group.evidence},
             group_prior=GroupPrior(
@@ -212,7 +257,7 @@ class _GroupModel:
             ),
             remarks=self._describe(),
         )
-        return fit, variances
+        return fit, variances, group.odds
 
     def fit_widespread(
         self, variances: list[SubjectVariances], odds: np.ndarray
@@ -225,11 +270,12 @@ class _GroupModel:
         def leave(s: int) -> np.ndarray:
             subject, fitted, n_axes = self.subjects[s], variances[s], self.n_axes[s]
             data, left = subject.data[:, :n_axes], np.zeros((len(subject.data), n_axes))
-            resting = _resting_variances(subject, fitted)
+            resting = _resting_variances(subject.strong_axis_powers[:n_axes], fitted)
+            covariances = _unpack(fitted.covariances, n_axes)
             for window, (samples, weights) in enumerate(each_taper(self.weights[s])):
                 if n_axes < constants.MIN_AXES and fitted.variances[window].any():
                     continue
-                solved = np.linalg.solve(fitted.covariances[window], data[samples].T)
+                solved = np.linalg.solve(covariances[window], data[samples].T)
                 left[samples] += weights[:, None] * solved.T * resting[window]
             return left
 
@@ -279,23 +325,18 @@ class _GroupModel:
         )
         return [text, power] if self.problem.is_power else [text]
 
-    def _subject_model(self, s: int) -> SubjectWindows:
-        subject, n_axes = self.subjects[s], self.n_axes[s]
-        factors, counts = second_moments(
-            subject, self.observed[s], self.weights[s], n_axes
-        )
-        return SubjectWindows(
-            self.problem.backend,
-            self.source_prior(s).sensor_covariances(),
-            subject.strong_axis_powers[:n_axes],
-            factors,
-            counts,
-            self.pooling,
-        )
+    def _make_batch(self, indices: range) -> Batch:
+        backend = self.problem.backend
+        # The CPU's threads have a batch each; a GPU's is prepared by all of them.
+        each: Any = backend.host.map if len(indices) > 1 else map
+        windows = list(each(self._describe_windows, indices))
+        priors = each(self.source_prior, indices)
+        return Batch(backend, windows, priors, self.blobs.pooling)
 
-    def read_prior(self) -> Array:
-        """Get the given variances in these windows, in model units on the device."""
-        return self.problem.backend.xp.asarray(self._given() / self.problem.unit**2)
+    def _describe_windows(self, s: int) -> SubjectWindows:
+        subject, n_axes = self.subjects[s], self.n_axes[s]
+        moments = second_moments(subject, self.observed[s], self.weights[s], n_axes)
+        return describe_windows(subject.strong_axis_powers[:n_axes], *moments)
 
     def _given(self) -> np.ndarray:
         """Get the given variances in these windows, as (window, blob) in (A m)^2."""
@@ -324,78 +365,176 @@ class _GroupModel:
         return weights @ variances.T
 
 
-def _resting_variances(subject: Subject, fit: SubjectVariances) -> np.ndarray:
+def _make_prior(
+    blobs: Blobs,
+    sites: np.ndarray,
+    gain: np.ndarray,
+    scales: np.ndarray,
+    normals: np.ndarray,
+    has_patches: np.ndarray,
+) -> SourcePrior:
+    """Patches cancel as the cortex folds, which a template's folds do not tell."""
+    gain = gain.reshape(len(scales), -1, gain.shape[-1]) * scales[:, None, None]
+    normals = normals if gain.shape[1] == 3 else np.ones((len(gain), 1))
+    return SourcePrior(blobs, sites, gain, np.where(has_patches[:, None], normals, 0))
+
+
+def _resting_variances(spectrum: np.ndarray, fit: SubjectVariances) -> np.ndarray:
     """Add the background to the noise, as (window, axis)."""
-    spectrum = subject.strong_axis_powers[: fit.covariances.shape[1]]
     return fit.noise[:, None] + fit.background[:, None] * spectrum
 
 
-def _subject_fit(
-    subject: Subject,
-    prior: SourcePrior,
-    fit: SubjectVariances,
-    tapers: sparse.csr_array,
-    broad: Widespread | None,
-    with_covariance: bool,
-) -> SubjectFit:
-    """Cross-fade the windows' posteriors."""
-    scales, (n_sources, n_orient, n_axes) = subject.moment_scales, prior.gain.shape
-    sources, terms, covariances = np.arange(n_sources), None, fit.covariances
-    if broad is not None:
-        maps = broad.currents() / scales[:, None, None]
-        # The covariance of their amplitudes with the data, as (window, pattern, axis).
-        spread = broad.variances[..., None] * broad.fields
-        covariances = covariances + broad.fields.T @ spread
-    elif not with_covariance:
-        sources = prior.active(fit.variances.sum(axis=0))
-    precisions, data = np.linalg.inv(covariances), subject.data[:, :n_axes]
-    split, present = each_taper(tapers), np.flatnonzero(np.diff(tapers.indptr)).tolist()
-    solved = [
-        data[taper.samples] @ precision
-        for taper, precision in zip(split, precisions, strict=True)
-    ]
-    mean = prior.mean(fit.variances, solved, tapers, sources)
-    if broad is not None:
-        courses = np.zeros((maps.shape[2], len(data)))
-        for taper, of_window, weighted in zip(split, spread, solved, strict=True):
-            courses[:, taper.samples] += taper.weights * (of_window @ weighted.T)
-        mean += np.tensordot(maps, courses, 1)
-    if with_covariance:
+def _unpack(triangles: np.ndarray, size: int) -> np.ndarray:
+    rows, columns = np.tril_indices(size)
+    full = np.empty((len(triangles), size, size))
+    full[:, rows, columns] = full[:, columns, rows] = triangles
+    return full
+
+
+# A subject's posterior, from which its dense arrays are computed.
+#
+# Results' files hold these records, so what is computed from them must never change.
+
+
+@dataclass(eq=False)
+class SharedGain:
+    """What makes a gain from a lead field that is held once for many subjects."""
+
+    lead_field: LeadField
+    whitener: np.ndarray  # (axis, channel of the lead field)
+    sensitivity: float
+    n_orient: int
+
+
+@dataclass(eq=False)
+class SubjectPosterior:
+    """Each window's Gaussian model, in the model units of ``Subject``."""
+
+    sources: Sources
+    sites: np.ndarray  # of the sources
+    blobs: Blobs
+    has_folds: bool
+    gain: np.ndarray | SharedGain  # (source * orient, axis)
+    gain_scale: float
+    depth_weights: np.ndarray
+    loose: np.ndarray
+    whitener: np.ndarray  # (axis, channel)
+    spectrum: np.ndarray  # (axis,): of the background
+    fitted: SubjectVariances
+    widespread: Widespread | None
+    tapers: sparse.csr_array  # (window, sample)
+    spans: list[tuple[float, float]]  # of the windows that have samples
+    unit: float  # in A m, for a typical sample
+    sample_units: np.ndarray  # and for each
+    nave: float
+
+    def estimate(self, data: SubjectData, backend: Backend) -> SubjectFit:
+        """Compute the posterior mean of the data that it was fitted to."""
+        return self.filter(np.hstack(data.whiten(self.whitener)).T, backend)
+
+    def filter(self, data: np.ndarray, backend: Backend) -> SubjectFit:
+        """Cross-fade the windows' means of some whitened (sample, axis)."""
+        prior, variances = self._make_prior(), self.fitted.variances
+        sources = np.arange(len(self.sources))
+        if self.widespread is None:
+            sources = prior.active(variances.sum(axis=0))
+        split = each_taper(self.tapers)
+        solved = [
+            data[taper.samples] @ precision
+            for taper, precision in zip(split, self._precisions(), strict=True)
+        ]
+        scaled = sparse.csr_array(self.tapers, copy=True)
+        scaled.data *= self.sample_units[scaled.indices] / self.unit
+        mean = prior.mean(backend, variances, solved, scaled, sources)
+        if self.widespread is not None:
+            courses = np.zeros((len(self.widespread.fields), len(data)))
+            parts = zip(each_taper(scaled), self._spread(), solved, strict=True)
+            for taper, spread, samples in parts:
+                courses[:, taper.samples] += taper.weights * (spread @ samples.T)
+            mean += np.tensordot(self._maps(prior), courses, 1)
+        return SubjectFit(sources, self._to_moments(prior)[sources] @ mean)
+
+    def covariance(self) -> SourceCovariance:
+        """Compute every source's covariance with itself."""
+        prior, fitted, broad = self._make_prior(), self.fitted, self.widespread
+        n_orient, n_axes = prior.gain.shape[1:]
         # The background is no part of the estimate, but is part of its error.
-        resting = np.multiply.outer(scales**-2, fit.background)
-        terms = np.eye(n_orient)[..., None] * resting[:, None, None]
-        for window in present:
-            active = prior.active(fit.variances[window])
-            cross = prior.cross(fit.variances[window], active)
-            within = prior.within(fit.variances[window], active)
-            estimator = GaussianEstimator.from_precision(
-                cross.reshape(-1, n_axes), precisions[window]
-            )
-            terms[active, ..., window] += estimator.covariance(within)
-            if broad is None or not broad.variances[window].any():
+        resting = np.outer(fitted.background, undo_depth(self.depth_weights) ** -2)
+        terms = resting[..., None, None] * np.eye(n_orient)
+        maps = None if broad is None else self._maps(prior)
+        for window, precision in enumerate(self._precisions()):
+            active = prior.active(fitted.variances[window])
+            cross = prior.cross(fitted.variances[window], active)
+            flat = cross.reshape(-1, n_axes)
+            within = prior.within(fitted.variances[window], active)
+            estimator = GaussianEstimator.from_precision(flat, precision)
+            terms[window, active] += estimator.covariance(within)
+            if broad is None or maps is None or not broad.maps.variances[window].any():
                 continue
-            filters = spread[window] @ precisions[window]
-            among = np.diag(broad.variances[window]) - filters @ spread[window].T
-            terms[..., window] += maps @ among @ maps.swapaxes(1, 2)
+            spread = self._spread()[window]
+            filters = spread @ precision
+            among = np.diag(broad.maps.variances[window]) - filters @ spread.T
+            terms[window] += maps @ among @ maps.swapaxes(1, 2)
             between = maps[active] @ filters @ cross.swapaxes(1, 2)
-            terms[active, ..., window] -= between + between.swapaxes(1, 2)
-    posterior = Posterior(mean, terms, tapers)
-    estimate = subject.to_fit(posterior, sources, scales[sources])
-    if not with_covariance:
-        return estimate
-    noise = _resting_variances(subject, fit)
-    for window in present:
-        single, patches = (
-            scale_rows(factor, scales)
-            for factor in prior.factors(fit.variances[window])
-        )
-        factors: list = [("loose", single), ("normal", patches)]
-        estimate.priors.append(subject.to_prior(factors, noise[window], split[window]))
-        if broad is not None:
-            estimate.priors[-1].widespread = broad.variances[window]
-    if broad is not None:
-        estimate.widespread = subject.to_moments(maps * scales[:, None, None])
-    return estimate
+            terms[window, active] -= between + between.swapaxes(1, 2)
+        to_moments = self._to_moments(prior)
+        terms = np.moveaxis(to_moments @ terms @ to_moments.swapaxes(1, 2), 0, -1)
+        weights = self.tapers * (self.sample_units / self.unit) ** 2
+        return SourceCovariance(terms, sparse.csr_array(weights))
+
+    def priors(self, whitener: np.ndarray | None, sensitivity: float) -> SubjectPriors:
+        """Factor each window's prior. The arguments are those of the result."""
+        prior, broad, windows = self._make_prior(), self.widespread, []
+        scales = self.unit * self.depth_weights * undo_depth(self.depth_weights)
+        noise = _resting_variances(self.spectrum, self.fitted)
+        present = np.flatnonzero(np.diff(self.tapers.indptr))
+        for window, span in zip(present, self.spans, strict=True):
+            single, patches = (
+                scale_rows(factor, scales)
+                for factor in prior.factors(self.fitted.variances[window])
+            )
+            factors: list = [("loose", single), ("normal", patches)]
+            variances = None if broad is None else broad.maps.variances[window]
+            windows.append(WindowPrior(span, factors, noise[window], variances))
+        maps = None if broad is None else self._to_moments(prior) @ self._maps(prior)
+        return SubjectPriors(windows, self.nave, whitener, sensitivity, maps)
+
+    def _make_prior(self) -> SourcePrior:
+        gain = self.gain
+        if isinstance(gain, SharedGain):
+            mixing = mix_orientations(gain.lead_field, self.loose, gain.n_orient)
+            mixing = mixing * (self.depth_weights / gain.sensitivity)[:, None, None]
+            gain = whiten_gain(gain.lead_field.gain, mixing, gain.whitener)
+        scales = undo_depth(self.depth_weights) * self.gain_scale
+        folds = self.sources.normals, (self.loose < 1) & self.has_folds
+        return _make_prior(self.blobs, self.sites, gain, scales, *folds)
+
+    def _to_moments(self, prior: SourcePrior) -> np.ndarray:
+        """Give the (source, orient, orient) that converts to A m."""
+        scales = self.unit * self.depth_weights * undo_depth(self.depth_weights)
+        if prior.gain.shape[1] == 1:
+            return scales[:, None, None]
+        weights = orientation_weights(self.sources.normals, self.loose)
+        return scales[:, None, None] * weights
+
+    def _maps(self, prior: SourcePrior) -> np.ndarray:
+        """Give the widespread sources' (source, orient, pattern)."""
+        assert self.widespread is not None
+        n_orient = prior.gain.shape[1]
+        directions = find_directions(self.sources.normals, self.loose, n_orient)
+        maps = self.widespread.maps.currents(self.sites, directions)
+        return maps / undo_depth(self.depth_weights)[:, None, None]
+
+    def _spread(self) -> np.ndarray:
+        """Give their covariance with the data, as (window, pattern, axis)."""
+        assert self.widespread is not None
+        return self.widespread.maps.variances[..., None] * self.widespread.fields
+
+    def _precisions(self) -> np.ndarray:
+        covariances = _unpack(self.fitted.covariances, len(self.spectrum))
+        if self.widespread is not None:
+            covariances += self.widespread.fields.T @ self._spread()
+        return np.linalg.inv(covariances)
 
 
 def _gpu_bytes(data: GroupData, params: Params) -> float:
@@ -416,5 +555,6 @@ CHAMPAGNE = Method(
     schedule=Schedule.ALL_WINDOWS,
     window_length=constants.WINDOW_LENGTH,
     is_shardable=True,
+    keeps_posterior=True,
     gpu_bytes=_gpu_bytes,
 )

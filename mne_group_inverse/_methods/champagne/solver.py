@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import chi2
 
-from ..._backends.cpu import kernel
 from ..._backends.interface import Array, Backend
-from ..._operator.template import cover, cut_gaussian, scale_rows, within
+from ..._operator.template import cover, cut_gaussian, scale_rows, thin_out
 from ..gaussian import (
     NOISE_ALLOWANCE,
     count_strong,
@@ -32,7 +32,7 @@ def blob_radius() -> float:
     return constants.GAUSSIAN_CUT * max(constants.BLOB_WIDTH, constants.PATCH_WIDTH)
 
 
-@dataclass
+@dataclass(eq=False)
 class Blobs:
     """Gaussians on the template."""
 
@@ -42,6 +42,7 @@ class Blobs:
     neighbors: sparse.csr_array  # (blob, blob): 1 where their centres are within reach
     order: np.ndarray  # (blob,): an order in which near blobs follow each other
     pooling: np.ndarray  # (any, blob): see ``_pooling_factor``
+    incoherent_share: float  # the variance of single sources, beside that of patches
 
 
 def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
@@ -49,7 +50,9 @@ def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
     is_near = distances.copy()
     is_near.data = is_near.data <= constants.BLOB_SPACING * constants.BLOB_WIDTH
     is_near.eliminate_zeros()
-    centres = cover(np.split(is_near.indices, is_near.indptr[1:-1]))
+    centres = cover(
+        len(positions), lambda k: is_near.indices[slice(*is_near.indptr[k : k + 2])]
+    )
     neighbors = _gaussian(distances, np.inf)[centres][:, centres]
     return Blobs(
         centres=np.array(centres),
@@ -58,6 +61,7 @@ def make_blobs(distances: sparse.csr_array, positions: np.ndarray) -> Blobs:
         neighbors=neighbors,
         order=reverse_cuthill_mckee(neighbors, symmetric_mode=True),
         pooling=_pooling_factor(positions[centres]),
+        incoherent_share=constants.INCOHERENT_SHARE,
     )
 
 
@@ -66,7 +70,7 @@ def _pooling_factor(centres: np.ndarray) -> np.ndarray:
 
     They are straight, since the sensors confuse the two banks of a fold.
     """
-    anchors = centres[cover(within(centres, constants.SIZE_REACH))]
+    anchors = centres[thin_out(centres, constants.SIZE_REACH)]
     squares = cdist(anchors, centres, "sqeuclidean") / constants.SIZE_REACH**2
     return np.sqrt(softmax(-2 * squares, axis=0))
 
@@ -99,29 +103,19 @@ class SourcePrior:
     ) -> None:
         self.gain, self.normals, self.blob_order = gain, normals, blobs.order
         shapes = _unit_sums(blobs.shapes[:, source_sites])
-        self.source_weights = constants.INCOHERENT_SHARE * shapes
+        self.source_weights = blobs.incoherent_share * shapes
         is_oriented = sparse.diags_array(normals.any(axis=1).astype(float))
         self.patches = _unit_sums(blobs.patches[:, source_sites] @ is_oriented)
         self.patch_fields = self.patches @ np.einsum("so,soc->sc", normals, gain)
         exists = sparse.diags_array(self.patch_fields.any(axis=1).astype(float))
         self.patch_weights = _unit_sums(blobs.shapes @ exists)
 
-    def sensor_covariances(self) -> np.ndarray:
-        """Compute Q, as (component, entry of the lower triangle)."""
-        n_axes = self.gain.shape[2]
-        out = np.zeros((self.source_weights.shape[0], n_axes * (n_axes + 1) // 2))
-        for weights, fields in (
-            (self.source_weights, self.gain),
-            (self.patch_weights, self.patch_fields[:, None]),
-        ):
-            # Neighbours follow each other, so that their blobs stay in the cache.
-            by_row = weights[self.blob_order].tocsc()
-            used = np.flatnonzero(np.diff(by_row.indptr))
-            order = used[np.argsort(by_row.indices[by_row.indptr[used]])]
-            members = self.blob_order[by_row.indices]
-            fields = np.ascontiguousarray(fields)
-            _add_outers(order, by_row.indptr, members, by_row.data, fields, out)
-        return out
+    def add_sensor_covariances(self, backend: Backend, out: Array) -> None:
+        """Add Q to (component, entry of the lower triangle)."""
+        backend.add_outers(self.source_weights, self.gain, self.blob_order, out)
+        if self.patch_weights.nnz:
+            fields = self.patch_fields[:, None]
+            backend.add_outers(self.patch_weights, fields, self.blob_order, out)
 
     def factors(
         self, variances: np.ndarray
@@ -151,6 +145,7 @@ class SourcePrior:
 
     def mean(
         self,
+        backend: Backend,
         variances: np.ndarray,
         solved: list[np.ndarray],
         tapers: sparse.csr_array,
@@ -160,6 +155,8 @@ class SourcePrior:
 
         Parameters
         ----------
+        backend : Backend
+            The device.
         variances : ndarray, shape (n_windows, n_components)
             The variance of each component.
         solved : list of ndarray, shape (n_samples, n_axes)
@@ -169,15 +166,11 @@ class SourcePrior:
         sources : ndarray of int
             The sources to estimate.
         """
-        starts, times = tapers.indptr.astype(int), tapers.indices.astype(int)
-        faded = np.concatenate(solved) * tapers.data[:, None]
+        samples = np.concatenate(solved)
 
         def project(fields: np.ndarray, weights: Any, rows: np.ndarray) -> np.ndarray:
-            out = np.zeros((len(rows), fields.shape[1], tapers.shape[1]))
-            of_rows = np.ascontiguousarray((variances @ weights).T)
-            fields = np.ascontiguousarray(fields)
-            _add_projections(rows, fields, of_rows, starts, times, faded, out)
-            return out
+            of_rows = (variances @ weights).T
+            return backend.project_windows(fields, rows, of_rows, tapers, samples)
 
         mean = project(self.gain, self.source_weights, sources)
         sites = np.flatnonzero(variances.sum(axis=0) @ self.patch_weights)
@@ -218,63 +211,7 @@ def _unit_sums(matrix: sparse.csr_array) -> sparse.csr_array:
     return scale_rows(matrix, 1 / np.where(sums, sums, 1))
 
 
-@kernel
-def _add_outers(
-    order: np.ndarray,
-    starts: np.ndarray,
-    members: np.ndarray,
-    weights: np.ndarray,
-    fields: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add the lower triangle of each ``F' F``, by its weights, to its members' rows."""
-    outer, last = np.empty(out.shape[1]), fields.shape[1] - 1
-    for index in order:
-        x, y, z = fields[index, 0], fields[index, last // 2], fields[index, last]
-        for i in range(len(x)):
-            row = outer[i * (i + 1) // 2 :]
-            a, b, c = (x[i], y[i], z[i]) if last else (x[i], 0.0, 0.0)
-            for j in range(i + 1):
-                row[j] = a * x[j] + b * y[j] + c * z[j]
-        for entry in range(starts[index], starts[index + 1]):
-            total, weight = out[members[entry]], weights[entry]
-            for k in range(len(outer)):
-                total[k] += weight * outer[k]
-
-
-@kernel
-def _add_projections(
-    rows: np.ndarray,
-    fields: np.ndarray,
-    variances: np.ndarray,
-    starts: np.ndarray,
-    times: np.ndarray,
-    solved: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add each row's fields times each window's samples, by its variance there."""
-    for place, row in enumerate(rows):
-        for window, variance in enumerate(variances[row]):
-            if variance == 0:
-                continue
-            last = starts[window + 1] - 1
-            for orient in range(fields.shape[1]):
-                field, course = fields[row, orient], out[place, orient]
-                for k in range(starts[window], last + 1, 4):  # to reuse each load
-                    w, x = solved[k], solved[min(k + 1, last)]
-                    y, z = solved[min(k + 2, last)], solved[min(k + 3, last)]
-                    a = b = c = d = 0.0
-                    for axis in range(len(field)):
-                        a += field[axis] * w[axis]
-                        b += field[axis] * x[axis]
-                        c += field[axis] * y[axis]
-                        d += field[axis] * z[axis]
-                    for step, product in enumerate((a, b, c, d)):
-                        if k + step <= last:
-                            course[times[k + step]] += variance * product
-
-
-# One subject's share of the work. Only sums over subjects leave it.
+# The subjects' shares of the work. Only sums over subjects leave a batch.
 
 TINY = 1e-100
 _CONDITION = 1e-9  # the least noise, relative to the data's power, that can be inverted
@@ -284,7 +221,8 @@ class Slopes(NamedTuple):
     """The log evidence, and the two terms of its gradient in the variances.
 
     The gradient is ``(observed - expected) / 2``. Times its variance, ``expected`` is
-    the number of observations that a component accounts for.
+    the number of observations that a component accounts for. Until they are summed,
+    the arrays have a first axis for the subjects.
     """
 
     log_evidence: Array  # (window,)
@@ -299,7 +237,7 @@ class SubjectVariances:
     variances: np.ndarray  # (window, component)
     background: np.ndarray  # (window,): b
     noise: np.ndarray  # (window,): n
-    covariances: np.ndarray  # (window, axis, axis): C
+    covariances: np.ndarray  # (window, entry): the lower triangle of C
     log_likelihood: np.ndarray  # (window,), per independent sample
 
 
@@ -328,69 +266,98 @@ def _move_size(size: Array, terms: Array, prior: float) -> Array:
     return (size * (size * observed + prior) / (expected + prior)) ** 0.5
 
 
-class SubjectWindows:
-    """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of one subject's windows.
+class SubjectWindows(NamedTuple):
+    """One subject's windows, and the model of noise and background alone."""
+
+    spectrum: np.ndarray  # (axis,): the diagonal of B; the axes are its eigenvectors
+    factors: np.ndarray  # (window, factor, axis): of R, in units of the noise
+    counts: np.ndarray  # (window,): N, the independent samples in R; 0 without data
+    least_noise: np.ndarray
+    background: np.ndarray
+    noise: np.ndarray
+    log_likelihood: np.ndarray
+    signal_power: np.ndarray  # beyond the noise, times N
+    log_power: np.ndarray  # (2, window): on the strong axes; its degrees of freedom
+
+
+def describe_windows(
+    spectrum: np.ndarray, factors: np.ndarray, counts: np.ndarray
+) -> SubjectWindows:
+    """Fit b and n alone, which are what a window with no response holds."""
+    powers, n_strong = (factors**2).sum(axis=1), count_strong(spectrum)
+    least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
+    b, n = fit_background(powers, spectrum, least, least)
+    excess = np.maximum(powers.sum(axis=1) - len(spectrum), 0.25 * len(spectrum))
+    strong = np.maximum(powers[:, :n_strong].mean(axis=1), 1)
+    return SubjectWindows(
+        spectrum=spectrum,
+        factors=factors,
+        counts=counts,
+        least_noise=least,
+        background=b,
+        noise=n,
+        log_likelihood=log_likelihood(powers, b[:, None] * spectrum + n[:, None]),
+        signal_power=counts * excess,
+        log_power=np.array([np.log(strong), n_strong * counts]),
+    )
+
+
+def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays that are padded with zeros to the largest."""
+    out = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+    for padded, array in zip(out, arrays, strict=True):
+        padded[tuple(map(slice, array.shape))] = array
+    return out
+
+
+class Batch:
+    """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of some subjects' windows.
 
     While the group is fitted, ``v_wj = a_w z_wj g_wj``. z is the subject's size around
-    each blob, so that a response of few subjects raises their z, and hardly g.
+    each blob, so that a response of few subjects raises their z, and hardly g. Arrays
+    begin with (subject, window). Axes that a subject lacks have the variance 1.
 
     Parameters
     ----------
     backend : Backend
         The device.
-    components : ndarray, shape (n_components, n_axes * (n_axes + 1) / 2)
-        The lower triangle of each Q.
-    background : ndarray, shape (n_axes,)
-        The diagonal of B; the axes are its eigenvectors.
-    factors : ndarray, shape (n_windows, n_factors, n_axes)
-        Factors of R, in units of the noise.
-    counts : ndarray, shape (n_windows,)
-        N, the number of independent samples in R. It is 0 if there are no data.
-    pooling : array, shape (any, n_components)
+    subjects : list of SubjectWindows
+        The data.
+    priors : iterable of SourcePrior
+        Each one's components.
+    pooling : ndarray, shape (any, n_components)
         A factor of the weights with which nearby components are pooled for z.
     """
 
     def __init__(
         self,
         backend: Backend,
-        components: np.ndarray,
-        background: np.ndarray,
-        factors: np.ndarray,
-        counts: np.ndarray,
-        pooling: Array,
+        subjects: Sequence[SubjectWindows],
+        priors: Iterable[SourcePrior],
+        pooling: np.ndarray,
     ) -> None:
-        self.backend, self.xp = backend, backend.xp
-        self.components, self.spectrum, self.factors, self.counts = map(
-            self.xp.asarray, (components, background, factors, counts)
-        )
-        self.diagonal = self.xp.asarray(
-            np.cumsum(np.arange(1, len(background) + 1)) - 1
-        )
-        self.traces = self.components.take(self.diagonal, 1).sum(axis=1)
-        self.n_strong = count_strong(background)
-        powers = (factors**2).sum(axis=1)
-        least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
-        # b and n alone are what a window with no response holds.
-        b, n = fit_background(powers, background, least, least)
-        likelihood = log_likelihood(powers, b[:, None] * background + n[:, None])
-        self.powers, self.least_noise, self.resting_likelihood, *self.resting = map(
-            self.xp.asarray, (powers, least, likelihood, b, n)
-        )
-        self.scale = self.xp.ones(len(factors))
-        self.pooling = pooling
-        self.sizes = self.xp.ones((len(factors), len(components)))
-        self.background = self.resting[0] / 2
-        self.noise = self.least_noise.copy()
+        xp = backend.xp
+        self.backend, self.xp, self.subjects = backend, xp, subjects
+        self.pooling = xp.asarray(pooling)
+        given = [xp.asarray(_stack(part)) for part in zip(*subjects, strict=True)]
+        self.given = SubjectWindows(*given)
+        has_axis = _stack([np.ones(len(one.spectrum)) for one in subjects])
+        self.has_axis = xp.asarray(has_axis[:, None])
+        diagonal = np.cumsum(np.arange(1, has_axis.shape[1] + 1)) - 1
+        self.diagonal = xp.asarray(diagonal)
+        shape = len(subjects), pooling.shape[1], int(diagonal[-1]) + 1
+        self.components = xp.zeros(shape)
+        for index, prior in enumerate(priors):
+            prior.add_sensor_covariances(backend, self.components[index])
+        self.scale = xp.ones(self.given.counts.shape)
+        self.sizes = xp.ones((*self.scale.shape, pooling.shape[1]))
+        self.background = self.given.background / 2
+        self.noise = self.given.least_noise.copy()
 
-    def signal_power(self) -> Array:
-        """Estimate the power that each window has beyond its noise, times N."""
-        excess = self.powers.sum(axis=1) - len(self.spectrum)
-        return self.counts * self.xp.maximum(excess, 0.25 * len(self.spectrum))
-
-    def log_power(self) -> Array:
-        """Give the log power on the strong axes, and its degrees of freedom."""
-        power = self.xp.maximum(self.powers[:, : self.n_strong].mean(axis=1), 1)
-        return self.xp.stack([self.xp.log(power), self.n_strong * self.counts])
+    def sum_traces(self) -> Array:
+        """Add up ``N tr(Q)``, as (window, component)."""
+        traces = self.components.take(self.diagonal, axis=2).sum(axis=2)
+        return self.given.counts.T @ traces
 
     def step(
         self, windows: Array, variances: Array, prices: Array, moves_sizes: bool
@@ -399,30 +366,30 @@ class SubjectWindows:
 
         The log evidence is relative to that of a window with no response.
         """
-        scale, sizes = self.scale[windows], self.sizes[windows]
-        multipliers = scale[:, None] * sizes
+        scale, sizes = self.scale[:, windows], self.sizes[:, windows]
+        multipliers = scale[..., None] * sizes
         slopes = self._slopes(windows, multipliers * variances)
         observed = multipliers * slopes.observed / prices
         expected = multipliers * slopes.expected
         terms = self.xp.stack([observed, expected]) * variances
-        self.scale[windows] = _move_size(
-            scale, terms.sum(axis=2), constants.SCALE_PRIOR
-        )
+        moved = _move_size(scale, terms.sum(axis=3), constants.SCALE_PRIOR)
+        self.scale[:, windows] = moved
         if moves_sizes:
             used = self.xp.flatnonzero(variances.any(axis=0))
-            factor = self.pooling[:, used]
-            pooled = terms[..., used] @ factor.T @ factor
-            sizes[:, used] = _move_size(sizes[:, used], pooled, constants.SIZE_PRIOR)
+            factor = self.pooling.take(used, axis=1)
+            pooled = terms.take(used, axis=3) @ factor.T @ factor
+            new = _move_size(sizes.take(used, axis=2), pooled, constants.SIZE_PRIOR)
             # Not twice for one misfit, or the steps would overshoot.
-            sizes[:, used] *= (scale / self.scale[windows])[:, None]
-            self.sizes[windows] = sizes
-        resting = self.counts[windows] * self.resting_likelihood[windows]
-        return Slopes(slopes.log_evidence - resting, observed, expected)
+            sizes[..., used] = new * (scale / moved)[..., None]
+            self.sizes[:, windows] = sizes
+        resting = (self.given.counts * self.given.log_likelihood)[:, windows]
+        parts = slopes.log_evidence - resting, observed, expected
+        return Slopes(*(part.sum(axis=0) for part in parts))
 
     def finish(
-        self, shared: Array, neighbors: sparse.csr_array, overlaps: sparse.csr_array
-    ) -> SubjectVariances:
-        """Depart from the group's variances where this subject's data demand it.
+        self, shared: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+    ) -> list[SubjectVariances]:
+        """Depart from the group's variances where a subject's data demand it.
 
         Parameters
         ----------
@@ -430,121 +397,141 @@ class SubjectWindows:
             g.
         neighbors : sparse array, shape (n_components, n_components)
             1 for components that lie near each other.
-        overlaps : sparse array, shape (n_windows, n_windows)
+        overlaps : ndarray, shape (n_subjects, n_windows, n_windows)
             1 for windows that share samples.
         """
-        xp, to_host = self.xp, self.backend.to_host
+        xp, given = self.xp, self.given
         is_silent = ~(shared > 0).any(axis=1)
-        self.background = xp.where(is_silent, self.resting[0], self.background)
-        self.noise = xp.where(is_silent, self.resting[1], self.noise)
-        variances = self.scale[:, None] * self.sizes * shared
-        variances = self._drop_absent(variances, neighbors, overlaps)
-        windows = xp.flatnonzero(self.counts)
+        self.background = xp.where(is_silent, given.background, self.background)
+        self.noise = xp.where(is_silent, given.noise, self.noise)
+        variances = self.scale[..., None] * self.sizes * shared
+        self._drop_absent(variances, neighbors, xp.asarray(overlaps))
+        is_open = given.counts > 0
         for _ in range(constants.MAX_PRIVATE_SOURCES):
-            if len(windows):
-                windows = self._add_private(variances, windows)
-        windows = xp.arange(len(variances))
+            is_open = self._add_private(variances, is_open)
+        windows = xp.arange(len(shared))
         packed = self._covariances(windows, variances)
-        likelihood = self.backend.gaussian_slopes(packed, self.factors)[0]
-        rows, others = np.tril_indices(len(self.spectrum))
-        full = np.empty((len(windows), len(self.spectrum), len(self.spectrum)))
-        full[:, rows, others] = full[:, others, rows] = to_host(packed)
-        parts = variances, self.background, self.noise, likelihood
-        variances, background, noise, likelihood = map(to_host, parts)
-        return SubjectVariances(variances, background, noise, full, likelihood)
+        likelihood = self._evaluate(windows, packed)[0]
+        parts = variances, self.background, self.noise, packed, likelihood
+        fits = list(map(SubjectVariances, *map(self.backend.to_host, parts)))
+        for fit, subject in zip(fits, self.subjects, strict=True):
+            n_axes = len(subject.spectrum)
+            fit.covariances = fit.covariances[:, : n_axes * (n_axes + 1) // 2]
+        return fits
 
     def _drop_absent(
-        self, variances: Array, neighbors: sparse.csr_array, overlaps: sparse.csr_array
-    ) -> Array:
-        """Lower the variances of the group's sources that this subject lacks.
+        self, variances: Array, neighbors: sparse.csr_array, overlaps: Array
+    ) -> None:
+        """Lower the variances of the group's sources that a subject lacks.
 
         One subject cannot tell a source from its neighbours, so they move together.
         """
         xp = self.xp
-        if not bool(variances.any()):
-            return variances
-        windows, presence = xp.arange(len(variances)), xp.ones(variances.shape)
-
-        def pool(values: Array) -> Array:
-            return xp.asarray(overlaps @ self.backend.to_host(values) @ neighbors)
-
+        used = xp.flatnonzero(variances.any(axis=(0, 1)))
+        if not len(used):
+            return
+        picks = self.backend.to_host(used)
+        near = xp.asarray(neighbors[picks][:, picks].toarray())
+        windows, whole = xp.arange(variances.shape[1]), variances.take(used, axis=2)
+        presence = xp.ones(whole.shape)
         for _ in range(constants.N_PRESENCE_STEPS):
-            lowered = presence * variances
-            slopes = self._slopes(windows, lowered)
-            observed = pool(lowered * slopes.observed)
-            expected = pool(lowered * slopes.expected)
+            observed, expected = (
+                overlaps @ (presence * whole * term.take(used, axis=2)) @ near
+                for term in self._slopes(windows, variances)[1:]
+            )
             wanted = presence * observed + constants.PRESENCE_PRIOR
             presence = xp.minimum(wanted / (expected + constants.PRESENCE_PRIOR), 1)
-        return presence * variances
+            variances[..., used] = presence * whole
 
-    def _add_private(self, variances: Array, windows: Array) -> Array:
-        """Try a private source in some windows; tell which took one."""
+    def _add_private(self, variances: Array, is_open: Array) -> Array:
+        """Try a private source in some (subject, window); tell which took one."""
         xp = self.xp
-        fixed = self.backend.combine_rows(variances[windows], self.components)
-        nothing = xp.zeros((len(windows), len(self.components)))
+        windows = xp.flatnonzero(is_open.any(axis=0))
+        if not len(windows):
+            return is_open
+        fixed = self.backend.combine_rows(variances[:, windows], self.components)
+        nothing = xp.zeros((*fixed.shape[:2], variances.shape[2]))
+        saved = self.background.copy(), self.noise.copy()
         before = self._slopes(windows, nothing, fixed, nothing + 1)
+        self._undo_noise(saved, is_open)
         ratios = before.observed / xp.maximum(before.expected, TINY)
-        best = xp.maximum(ratios.max(axis=1), 1)
+        best, counts = xp.maximum(ratios.max(axis=2), 1), self.given.counts[:, windows]
         # What one dipole would gain, if it had that ratio.
-        expected_gains = self.counts[windows] * (best - 1 - xp.log(best)) / 2
-        tried = xp.flatnonzero(expected_gains > constants.PROMISING_GAIN)
+        is_tried = counts * (best - 1 - xp.log(best)) / 2 > constants.PROMISING_GAIN
+        is_tried &= is_open[:, windows]
+        is_kept, tried = xp.zeros(is_open.shape) > 0, xp.flatnonzero(is_tried.any(0))
         if not len(tried):
-            return tried
-        windows, fixed, ratios = windows[tried], fixed[tried], ratios[tried]
-        count = min(constants.N_CANDIDATES, ratios.shape[1])
-        picks = xp.argpartition(-ratios, count - 1, axis=1)[:, :count]
-        rows = xp.arange(len(tried))[:, None]
-        private = xp.zeros(ratios.shape)
-        expected = before.expected[tried] / self.counts[windows, None]
-        private[rows, picks] = (
-            xp.maximum(ratios - 1, 0) / xp.maximum(expected, TINY) / count
-        )[rows, picks]
-        b, n = self.background[windows], self.noise[windows]
+            return is_kept
+        expected = before.expected / xp.maximum(counts, TINY)[..., None]
+        private = _propose_private(xp, ratios[:, tried], expected[:, tried])
+        windows, fixed = windows[tried], fixed[:, tried]
+        saved = self.background.copy(), self.noise.copy()
         for _ in range(constants.N_PARTIAL_STEPS):
             after = self._slopes(windows, private, fixed)
             private *= after.observed / xp.maximum(after.expected, TINY)
-        is_kept = (
-            after.log_evidence - before.log_evidence[tried] > constants.CLEAR_EVIDENCE
-        )
-        self.background[windows] = xp.where(is_kept, self.background[windows], b)
-        self.noise[windows] = xp.where(is_kept, self.noise[windows], n)
-        variances[windows] += xp.where(is_kept[:, None], private, 0)
-        return windows[is_kept]
+        gains = after.log_evidence - before.log_evidence[:, tried]
+        is_kept[:, windows] = is_tried[:, tried] & (gains > constants.CLEAR_EVIDENCE)
+        self._undo_noise(saved, is_kept)
+        variances[:, windows] += xp.where(is_kept[:, windows][..., None], private, 0)
+        return is_kept
+
+    def _undo_noise(self, saved: tuple[Array, Array], keeps_new: Array) -> None:
+        self.background = self.xp.where(keeps_new, self.background, saved[0])
+        self.noise = self.xp.where(keeps_new, self.noise, saved[1])
 
     def _covariances(self, windows: Array, variances: Array) -> Array:
         packed = self.backend.combine_rows(variances, self.components)
-        packed[:, self.diagonal] += (
-            self.background[windows, None] * self.spectrum + self.noise[windows, None]
-        )
+        b, n = self.background[:, windows], self.noise[:, windows]
+        resting = b[..., None] * self.given.spectrum[:, None] + n[..., None]
+        packed[..., self.diagonal] += self.xp.where(self.has_axis > 0, resting, 1)
         return packed
+
+    def _evaluate(self, windows: Array, packed: Array) -> tuple[Array, Array]:
+        factors = self.given.factors.take(windows, axis=1)
+        likelihood, terms = self.backend.gaussian_slopes(
+            packed.reshape(-1, packed.shape[2]), factors.reshape(-1, *factors.shape[2:])
+        )
+        return likelihood.reshape(packed.shape[:2]), terms.reshape(2, *packed.shape)
 
     def _slopes(
         self,
         windows: Array,
         variances: Array,
-        fixed: Array | float = 0.0,
+        fixed: Array | None = None,
         wanted: Array | None = None,
     ) -> Slopes:
         """Evaluate some windows, and move their b and n one step on.
 
         The slopes are those of the components that have a variance, or are ``wanted``.
         """
+        xp, given = self.xp, self.given
         packed = self._covariances(windows, variances)
-        packed += fixed
-        likelihood, terms = self.backend.gaussian_slopes(packed, self.factors[windows])
+        if fixed is not None:
+            packed += fixed
+        likelihood, terms = self._evaluate(windows, packed)
         b, n = step_noise(
-            self.background[windows],
-            self.noise[windows],
-            self.spectrum,
-            *terms.take(self.diagonal, axis=2),
+            self.background[:, windows],
+            self.noise[:, windows],
+            given.spectrum[:, None],
+            *terms.take(self.diagonal, axis=3) * self.has_axis,
         )
-        self.background[windows] = b
-        self.noise[windows] = self.xp.maximum(n, self.least_noise[windows])
+        self.background[:, windows] = b
+        self.noise[:, windows] = xp.maximum(n, given.least_noise[:, windows])
         wanted = variances if wanted is None else wanted
-        products = self.backend.dot_rows(terms, self.components, wanted)
-        counts = self.counts[windows]
-        products = self.xp.maximum(products, 0)
-        return Slopes(counts * likelihood, *(products * counts[:, None]))
+        products = xp.maximum(self.backend.dot_rows(terms, self.components, wanted), 0)
+        counts = given.counts[:, windows]
+        return Slopes(counts * likelihood, *(products * counts[..., None]))
+
+
+def _propose_private(xp: Any, ratios: Array, expected: Array) -> Array:
+    """Share a first guess among the components that each window calls for most."""
+    flat = ratios.reshape(-1, ratios.shape[2])
+    count = min(constants.N_CANDIDATES, flat.shape[1])
+    picks = xp.argpartition(-flat, count - 1, axis=1)[:, :count]
+    shares = xp.zeros(flat.shape)
+    shares[xp.arange(len(flat))[:, None], picks] = 1 / count
+    guesses = xp.maximum(ratios - 1, 0) / xp.maximum(expected, TINY)
+    return guesses * shares.reshape(ratios.shape)
 
 
 # Where a window's sources are likely, given the other windows and the other side.
@@ -651,7 +638,7 @@ class GroupFit:
 
 def fit_group(
     backend: Backend,
-    subjects: Sequence[SubjectWindows],
+    batches: Sequence[Batch],
     centres: np.ndarray,
     report: Callable[[int], None],
 ) -> GroupFit:
@@ -661,8 +648,10 @@ def fit_group(
     have ended.
     """
     xp, peers = backend.xp, backend.peers
-    counts, n_present, traces, power = peers.sum(_sum_starts(subjects))
-    n_present = backend.to_host(n_present)
+    subjects = [subject for batch in batches for subject in batch.subjects]
+    traces = sum(backend.to_host(batch.sum_traces()) for batch in batches)
+    n_present, *sums = peers.sum((*_sum_starts(subjects), traces))
+    counts, power, traces = map(xp.asarray, sums)
     of_noise = _chance_of_noise(backend, subjects, n_present)
     has_power = xp.asarray(of_noise < constants.FURTHER_LEVEL)
     hyperprior = Hyperprior(xp, centres, len(counts))
@@ -676,7 +665,7 @@ def fit_group(
         old = variances[windows]
         is_gentle = step <= constants.N_GENTLE_STEPS
         sums = _sum_steps(
-            backend, subjects, windows, old, prices[windows], not is_gentle
+            backend, batches, windows, old, prices[windows], not is_gentle
         )
         total = Slopes(*peers.sum(sums))
         if not bool(xp.isfinite(total.log_evidence).all()):
@@ -715,13 +704,13 @@ def fit_group(
     return GroupFit(variances, evidence, step, not len(windows), odds)
 
 
-def fit_scales(subjects: Sequence[SubjectWindows], variances: Array) -> GroupFit:
+def fit_scales(batches: Sequence[Batch], variances: Array) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
-    backend, xp = subjects[0].backend, subjects[0].xp
+    backend, xp = batches[0].backend, batches[0].xp
     windows = xp.arange(len(variances))
     prices = xp.ones(variances.shape)
     for _ in range(constants.N_PARTIAL_STEPS):
-        total = _sum_steps(backend, subjects, windows, variances, prices, True)
+        total = _sum_steps(backend, batches, windows, variances, prices, True)
     evidence, even = (
         backend.to_host(backend.peers.sum(total[0])),
         np.ones(variances.shape[1]),
@@ -738,8 +727,7 @@ def _chance_of_noise(
 
     The mean over subjects is geometric, so that a few noisy ones do not decide.
     """
-    sums = sum(subject.log_power() for subject in subjects)
-    logs, n_free = backend.to_host(backend.peers.sum(sums))
+    logs, n_free = backend.peers.sum(sum(subject.log_power for subject in subjects))
     power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
     return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
 
@@ -770,36 +758,29 @@ def _has_response(
     return is_certain | (is_likely & is_certain.any())
 
 
-def _sum_starts(subjects: Sequence[SubjectWindows]) -> tuple[Array, ...]:
-    """Add up each window's N, its subjects, N tr(Q), and N times the signal's power."""
+def _sum_starts(subjects: Sequence[SubjectWindows]) -> tuple[Any, ...]:
+    """Add up each window's subjects, its N, and N times the signal's power."""
     return (
-        sum(subject.counts for subject in subjects),
         sum((subject.counts > 0).astype(float) for subject in subjects),
-        sum(subject.counts[:, None] * subject.traces for subject in subjects),
-        sum(subject.signal_power()[:, None] for subject in subjects),
+        sum(subject.counts for subject in subjects),
+        sum(subject.signal_power[:, None] for subject in subjects),
     )
 
 
 def _sum_steps(
     backend: Backend,
-    subjects: Sequence[SubjectWindows],
+    batches: Sequence[Batch],
     windows: Array,
     variances: Array,
     prices: Array,
     moves_sizes: bool,
 ) -> Slopes:
-    def step(part: slice) -> list[Array]:
-        xp = backend.xp
-        total = [xp.zeros(len(windows)), *xp.zeros((2, *variances.shape))]
-        for subject in subjects[part]:
-            present = xp.flatnonzero(subject.counts[windows])
-            if not len(present):
-                continue
-            slopes = subject.step(
-                windows[present], variances[present], prices[present], moves_sizes
-            )
-            for sum_, term in zip(total, slopes, strict=True):
-                sum_[present] += term
-        return total
+    def step(part: slice) -> Slopes:
+        given = windows, variances, prices, moves_sizes
+        return reduce(_add_slopes, (batch.step(*given) for batch in batches[part]))
 
-    return Slopes(*map(sum, zip(*backend.map_slices(step, len(subjects)), strict=True)))
+    return reduce(_add_slopes, backend.map_slices(step, len(batches)))
+
+
+def _add_slopes(first: Slopes, second: Slopes) -> Slopes:
+    return Slopes(*(a + b for a, b in zip(first, second, strict=True)))
