@@ -435,10 +435,10 @@ class Batch:
         windows, whole = xp.arange(variances.shape[1]), variances.take(used, axis=2)
         presence = xp.ones(whole.shape)
         for _ in range(constants.N_PRESENCE_STEPS):
-            observed, expected = (
-                overlaps @ (presence * whole * term.take(used, axis=2)) @ near
-                for term in self._slopes(windows, variances)[1:]
-            )
+            terms = xp.stack(self._slopes(windows, variances)[1:]).take(used, axis=3)
+            flat = (presence * whole * terms).reshape(1, -1, len(used))
+            pooled = self.backend.combine_rows(flat, near[None]).reshape(terms.shape)
+            observed, expected = overlaps @ pooled
             wanted = presence * observed + constants.PRESENCE_PRIOR
             presence = xp.minimum(wanted / (expected + constants.PRESENCE_PRIOR), 1)
             variances[..., used] = presence * whole
