@@ -15,36 +15,44 @@ from studies import parse_arguments
 import mne_group_inverse as mgi
 
 
-def seconds(study: mgi.simulation.Study, method: str | None) -> float:
-    """Time both of our calls, or (None) both of MNE's for each subject."""
+def time_mne(study: mgi.simulation.Study) -> float:
+    """Time both of MNE's calls for each subject."""
     start = time.perf_counter()
-    if method is None:
-        for evoked, *inputs in zip(
-            study.evokeds, study.forwards, study.noise_covs, strict=True
-        ):
-            operator = mne.minimum_norm.make_inverse_operator(evoked.info, *inputs)
-            mne.minimum_norm.apply_inverse(evoked, operator)
-    else:
-        inv = mgi.make_group_inverse(
-            study.infos, study.forwards, study.noise_covs, study.src
-        )
-        mgi.apply_group_inverse(study.evokeds, inv, method)
+    for evoked, *inputs in zip(
+        study.evokeds, study.forwards, study.noise_covs, strict=True
+    ):
+        operator = mne.minimum_norm.make_inverse_operator(evoked.info, *inputs)
+        mne.minimum_norm.apply_inverse(evoked, operator)
     return time.perf_counter() - start
 
 
+def time_ours(study: mgi.simulation.Study, method: str) -> list[float]:
+    """Time the operator and the fit; for the default, also with the table."""
+    start = time.perf_counter()
+    inputs = study.infos, study.forwards, study.noise_covs, study.src
+    inv = mgi.make_group_inverse(*inputs)
+    result = mgi.fit_group_inverse(study.evokeds, inv, method, device="cpu")
+    seconds = [time.perf_counter() - start]
+    if method == "champagne":
+        mgi.stats.find_peaks(result, inv)
+        seconds.append(time.perf_counter() - start)
+    return seconds
+
+
 def main() -> None:
-    """Write the table, with the medians of five runs."""
+    """Write the table, with the medians of three runs."""
     seed, rows = parse_arguments(__doc__).seeds[0], []
     for name in ("MEG", "EEG"):
         study = simulate(name, seed)[0]
         runs = [
-            [seconds(study, m) for m in (None, "champagne", "mwe")] for _ in range(5)
+            [time_mne(study), *time_ours(study, "champagne"), *time_ours(study, "mwe")]
+            for _ in range(3)
         ]
         theirs, *ours = np.median(runs, axis=0)
-        rows.append(
-            [name, f"{theirs:.1f}", *(f"{t:.1f} ({t / theirs:.2f})" for t in ours)]
-        )
-    write_table("against_mne", ["Study", "MNE's dSPM", "champagne", "mwe"], rows)
+        shares = (f"{seconds:.1f} s ({seconds / theirs:.2f})" for seconds in ours)
+        rows.append([name, f"{theirs:.1f} s", *shares])
+    header = ["Study", "MNE's dSPM", "champagne", "With the table", "mwe"]
+    write_table("against_mne", header, rows)
 
 
 if __name__ == "__main__":

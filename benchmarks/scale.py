@@ -1,81 +1,63 @@
-"""Time and memory of "mwe" on a dense source space, and on a large group.
+"""Time, memory and the result's file, as the EEG study grows.
 
-Forwards are given as files, and each figure comes from a process of its own. The 200
-subjects are 20 heads under ten names each, all with different data.
+Each row comes from a process of its own, which reads the averages from a file.
 """
 
-import multiprocessing
+import pickle
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import mne
+import numpy as np
+from realistic import make_cohort, resize
+from results import write_table
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
 
-N_HEADS = 20
-CASES = [("ico5", 20), ("ico4", 20), ("ico4", 200)]
+#: Subjects, conditions, epochs that are joined in time, and whether to make a report.
+CASES = [
+    (32, 1, 1, False),
+    (320, 1, 1, False),
+    (32, 10, 1, False),
+    (32, 1, 10, False),
+    (48, 3, 1, True),
+]
 
 
-def write_forwards(folder: Path, heads: mgi.simulation.Heads, size: int) -> list[Path]:
-    """Give each subject a forward file, as a link once the heads run out."""
-    paths, n_heads = [folder / f"{k}-fwd.fif" for k in range(size)], len(heads.forwards)
-    for index, path in enumerate(paths):
-        if index < n_heads:
-            mne.write_forward_solution(path, heads.forwards[index])
-        else:
-            path.hardlink_to(paths[index % n_heads])
-    return paths
+def write_study(path: Path, n_subjects: int, n_conditions: int, n_epochs: int) -> None:
+    """Simulate the same sources in every epoch, each time with new noise."""
+    cohort = resize(make_cohort("eeg64", 24), n_subjects)
+    study = mgi.simulation.simulate_realistic_study(cohort, random_state=0)
+    clean = mgi.simulation.simulate_realistic_study(cohort, noise=0, random_state=0)
+    rng, evokeds = np.random.default_rng(0), []
+    for evoked, signal in zip(study.evokeds, clean.evokeds, strict=True):
+        spectrum = np.fft.rfft(evoked.data - signal.data)
+        shape = n_conditions, n_epochs, 1, spectrum.shape[1]
+        shifted = spectrum * np.exp(2j * np.pi * rng.random(shape))
+        epochs = signal.data + np.fft.irfft(shifted, len(evoked.times))
+        facts = evoked.info, evoked.tmin, "", evoked.nave
+        evokeds.append([mne.EvokedArray(np.hstack(one), *facts) for one in epochs])
+    path.write_bytes(pickle.dumps((evokeds, study.forwards[0], study.noise_covs)))
 
 
-def simulate_repeated(
-    heads: mgi.simulation.Heads, size: int, n_times: int
-) -> mgi.simulation.Study:
-    """Simulate a group that is a multiple of the heads, all with different data."""
-    copies = size // len(heads.forwards)
-    group = mgi.simulation.Heads(
-        heads.src, heads.infos * copies, heads.forwards * copies
-    )
-    return mgi.simulation.simulate_study(group, n_times=n_times, random_state=0)
-
-
-def write_studies(folder: Path, spacing: str) -> None:
-    """Save the template, the forwards and each group's data, unless they exist."""
-    if (folder / "template-src.fif").exists():
-        return
-    folder.mkdir(parents=True, exist_ok=True)
+def measure(path: Path, with_report: bool) -> list[str]:
+    """Make the operator and the fit, save the result, and perhaps make the report."""
     mne.set_log_level("error")
-    heads = mgi.simulation.make_heads(N_HEADS, spacing=spacing, random_state=0)
-    sizes = [size for own, size in CASES if own == spacing]
-    write_forwards(folder, heads, max(sizes))
-    for size in sizes:
-        study = simulate_repeated(heads, size, n_times=100)
-        for index, evoked in enumerate(study.evokeds):
-            evoked.save(folder / f"{size}-{index}-ave.fif")
-        study.noise_covs[0].save(folder / f"{size}-cov.fif")
-    heads.src.save(folder / "template-src.fif")
-
-
-def measure(folder: Path, size: int, loose: float) -> None:
-    """Print the time of both calls, and how far they raise the peak resident memory."""
-    mne.set_log_level("warning")
-    evokeds = [mne.read_evokeds(folder / f"{size}-{k}-ave.fif", 0) for k in range(size)]
-    before, start = peak_gb(), time.perf_counter()
-    inv = mgi.make_group_inverse(
-        [evoked.info for evoked in evokeds],
-        [folder / f"{index}-fwd.fif" for index in range(size)],
-        folder / f"{size}-cov.fif",
-        loose=loose,
-    )
-    made = time.perf_counter()
-    mgi.apply_group_inverse(evokeds, inv, "mwe", device="cpu")
-
-    print(
-        f"{folder.name}, {size} subjects, loose={loose}: make {made - start:.0f} s, "
-        f"apply {time.perf_counter() - made:.0f} s, {peak_gb() - before:.2f} GB",
-        flush=True,
-    )
+    evokeds, forward, covs = pickle.loads(path.read_bytes())
+    start = time.perf_counter()
+    inv = mgi.make_group_inverse([one[0].info for one in evokeds], forward, covs)
+    result = mgi.fit_group_inverse(evokeds, inv, device="cpu")
+    seconds = time.perf_counter() - start
+    if with_report:
+        report = mgi.viz.make_report(result, evokeds, inv)
+        report.save(path.with_suffix(".html"), open_browser=False)
+    result.save(saved := path.with_suffix(".h5"))
+    size = saved.stat().st_size / 1e6
+    return [f"{seconds:.0f} s", f"{peak_gb():.1f} GB", f"{size:.0f} MB"]
 
 
 def peak_gb() -> float:
@@ -85,30 +67,22 @@ def peak_gb() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def in_new_process(function: object, *arguments: object) -> None:
-    """Call a function with fresh memory."""
-    process = multiprocessing.get_context("spawn").Process(
-        None, function, None, arguments
-    )
-    process.start()
-    process.join()
-    if process.exitcode:
-        raise SystemExit(process.exitcode)
-
-
 def main() -> None:
-    """Print a line per case."""
-    arguments = parse_arguments(
-        __doc__,
-        folder={"type": Path, "help": "keep the simulated files here"},
-        loose={"type": float, "nargs": "*", "default": [0, 0.2]},
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        for spacing, size in CASES:
-            folder = (arguments.folder or Path(scratch)) / spacing
-            in_new_process(write_studies, folder, spacing)
-            for loose in arguments.loose:
-                in_new_process(measure, folder, size, loose)
+    """Write the table."""
+    parse_arguments(__doc__)
+    rows = []
+    for n_subjects, n_conditions, n_epochs, with_report in CASES:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            ProcessPoolExecutor(1, get_context("spawn")) as process,
+        ):
+            path = Path(folder) / "study.pkl"
+            write_study(path, n_subjects, n_conditions, n_epochs)
+            figures = process.submit(measure, path, with_report).result()
+        work = "With the report" if with_report else "The fit"
+        rows.append([work, n_subjects, n_conditions, 121 * n_epochs, *figures])
+    header = ["Work", "Subjects", "Conditions", "Samples", "Fit", "Peak memory", "File"]
+    write_table("scale", header, rows)
 
 
 if __name__ == "__main__":

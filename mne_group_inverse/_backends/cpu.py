@@ -640,8 +640,17 @@ class NumbaBackend:
         while batch := list(islice(jobs, self.n_threads)):  # results may be large
             yield from chain(*self.map_slices(run, len(batch)))
 
-    def upload_gain(self, gain: np.ndarray) -> np.ndarray:
-        return gain
+    def upload_gains(self, gains: list[np.ndarray]) -> list[np.ndarray]:
+        return gains
+
+    def gather_gains(
+        self, gains: list[np.ndarray], sources: np.ndarray, shape: tuple[int, int]
+    ) -> np.ndarray:
+        out = np.zeros((*sources.shape, *shape))
+        for padded, gain, picks in zip(out, gains, sources, strict=True):
+            blocks = gain.reshape(-1, shape[0], gain.shape[1])
+            padded[..., : gain.shape[1]] = blocks.take(picks, axis=0, mode="clip")
+        return out
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from importlib import import_module
 from importlib.resources import files
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from mne.utils import logger
@@ -70,9 +70,20 @@ class CudaBackend:
         pooled = self.xp.get_default_memory_pool().free_bytes()
         return self.xp.cuda.runtime.memGetInfo()[0] + pooled
 
-    def upload_gain(self, gain: np.ndarray) -> Array:
+    def upload_gains(self, gains: list[np.ndarray]) -> Array:
         # cuBLAS has no product of single by double precision.
-        return self.xp.asarray(gain).astype(float)
+        shape = np.max([gain.shape for gain in gains], axis=0).tolist()
+        out = self.xp.zeros((len(gains), *shape))
+        for s, gain in enumerate(gains):
+            out[s, : len(gain), : gain.shape[1]] = self.xp.asarray(gain)
+        return out
+
+    def gather_gains(
+        self, gains: Array, sources: Array, shape: tuple[int, int]
+    ) -> Array:
+        blocks = gains.reshape(len(gains), -1, *shape)
+        picks = self.xp.minimum(sources, blocks.shape[1] - 1)
+        return blocks[self.xp.arange(len(gains))[:, None], picks]
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -83,21 +94,14 @@ class CudaBackend:
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
         return [function(slice(0, n_items))]
 
-    def correlate(self, gains: Sequence[Array], fields: Array, n_rows: int) -> Array:
-        out = self.xp.zeros((len(gains), n_rows, fields.shape[1]))
-        for s, gain in enumerate(gains):
-            out[s, : len(gain)] = gain @ fields[s, :, : gain.shape[1]].T
-        return out
+    def correlate(self, gains: Array, fields: Array, n_rows: int) -> Array:
+        return gains @ fields.swapaxes(1, 2)
 
     def predict(
-        self, gains: Sequence[Array], currents: Array, scales: Array, n_channels: int
+        self, gains: Array, currents: Array, scales: Array, n_channels: int
     ) -> Array:
-        n_times = currents.shape[-1]
-        rows = (currents * scales[..., None, None]).reshape(len(gains), -1, n_times)
-        out = self.xp.zeros((len(gains), n_times, n_channels))
-        for s, gain in enumerate(gains):
-            out[s, :, : gain.shape[1]] = rows[s, : len(gain)].T @ gain
-        return out
+        rows = (currents * scales[..., None, None]).reshape(*gains.shape[:2], -1)
+        return rows.swapaxes(1, 2) @ gains
 
     def scalings(
         self, bases: Array, power: int, source_sites: Array, n_sites: int
@@ -311,7 +315,7 @@ def try_out(backend: Backend) -> None:
 
 def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     xp, gain = backend.xp, rng.normal(size=(6, 4)).astype(np.float32)
-    fields, gains = rng.normal(size=(1, 3, 4)), [backend.upload_gain(gain)]
+    fields, gains = rng.normal(size=(1, 3, 4)), backend.upload_gains([gain])
     yield (
         "a product",
         backend.correlate(gains, xp.asarray(fields), 6),
@@ -378,6 +382,8 @@ def _descent(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
 # Choosing where to compute.
 
 _CUDA_OVERHEAD = 0.5e9  # bytes, for the libraries' work space
+#: Chosen: a trial times no uploads, so the GPU must win it by this factor.
+_LEAST_SPEED_UP = 2.0
 _GPU_LOCK = threading.Lock()
 
 T = TypeVar("T")
@@ -388,19 +394,24 @@ def check_device(device: str) -> None:
     check_option(device, ("auto", "cpu", "cuda"), "device")
 
 
+class GpuTask(NamedTuple):
+    """What decides whether some work goes to a GPU."""
+
+    name: str
+    n_bytes: Callable[[], float] | None  # of its memory; None if it has no GPU path
+    #: Times the work's main step on a device. Without it, "auto" keeps to the CPU.
+    time_step: Callable[[Backend], float] | None = None
+
+
 def try_on_gpu(
-    work: Callable[[Backend], T],
-    cpu: NumbaBackend,
-    device: str,
-    task: str,
-    gpu_bytes: Callable[[], float] | None,
+    work: Callable[[Backend], T], cpu: NumbaBackend, device: str, task: GpuTask
 ) -> T | None:
-    """Do some work that needs so much GPU memory; None if it is left to the CPU."""
+    """Do some work on a GPU; None if it is left to the CPU."""
     if device == "cpu":
         return None
     # One solve at a time, or each would count on the same free memory.
     with _GPU_LOCK:
-        if gpu := _find_gpu(cpu, device, task, gpu_bytes):
+        if gpu := _find_gpu(cpu, device, task):
             try:
                 return work(gpu)
             except Exception as error:  # CuPy's have no common class
@@ -412,11 +423,9 @@ def try_on_gpu(
     return None
 
 
-def _find_gpu(
-    cpu: NumbaBackend, device: str, task: str, gpu_bytes: Callable[[], float] | None
-) -> CudaBackend | None:
+def _find_gpu(cpu: NumbaBackend, device: str, task: GpuTask) -> CudaBackend | None:
     try:
-        backend = _open_gpu(cpu, task, gpu_bytes)
+        backend = _open_gpu(cpu, task, must_be_faster=device == "auto")
     except NoGpuError as error:
         if device == "cuda":
             raise RuntimeError(
@@ -431,16 +440,25 @@ def _find_gpu(
     return backend
 
 
-def _open_gpu(
-    cpu: NumbaBackend, task: str, gpu_bytes: Callable[[], float] | None
-) -> CudaBackend:
-    if gpu_bytes is None:
-        raise NoGpuError(f"{task} has no GPU path")
+def _open_gpu(cpu: NumbaBackend, task: GpuTask, must_be_faster: bool) -> CudaBackend:
+    if task.n_bytes is None:
+        raise NoGpuError(f"{task.name} has no GPU path")
+    if must_be_faster and task.time_step is None:
+        raise NoGpuError(f"{task.name} is not known to be faster on a GPU")
     backend = CudaBackend(cpu)
-    needed, free = gpu_bytes() + _CUDA_OVERHEAD, backend.free_bytes()
+    needed, free = task.n_bytes() + _CUDA_OVERHEAD, backend.free_bytes()
     if needed > free:
         raise NoGpuError(
-            f"{task} needs about {needed / 1e9:.1f} GB of GPU memory, and "
+            f"{task.name} needs about {needed / 1e9:.1f} GB of GPU memory, and "
             f"{free / 1e9:.1f} GB are free"
         )
+    if must_be_faster and task.time_step is not None:
+        try:
+            on_gpu = task.time_step(backend)
+        except Exception as error:  # as in the first trial
+            raise BrokenGpuError(f"the GPU fails a trial run ({error!r})") from error
+        if (speed_up := task.time_step(cpu) / on_gpu) < _LEAST_SPEED_UP:
+            raise NoGpuError(
+                f"the GPU took a step of {task.name} only {speed_up:.1f} times as fast"
+            )
     return backend

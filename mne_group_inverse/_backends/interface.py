@@ -1,6 +1,6 @@
 """What a solver may ask of a device."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -51,8 +51,8 @@ class Blocks(NamedTuple):
 class Backend(Protocol):
     """An array library, and the kernels that it lacks.
 
-    A gain comes from ``upload_gain``, and is (n_sources * n_orient, n_channels).
-    All other arrays hold every subject, padded with zeros to the largest size.
+    Gains come from ``upload_gains``. All other arrays hold every subject, padded with
+    zeros to the largest size.
     """
 
     xp: Any
@@ -66,8 +66,11 @@ class Backend(Protocol):
     def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
         """Do as the built-in does, with a few items at once if that is useful."""
 
-    def upload_gain(self, gain: np.ndarray) -> Array:
-        """Put a contiguous single-precision gain on the device."""
+    def upload_gains(self, gains: list[np.ndarray]) -> Any:
+        """Put each contiguous single-precision (row, channel) on the device."""
+
+    def gather_gains(self, gains: Any, sources: Array, shape: tuple[int, int]) -> Array:
+        """Get the (orient, channel) of each (subject, source); any, for padding."""
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return a device array as a NumPy array."""
@@ -75,11 +78,11 @@ class Backend(Protocol):
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
         """Call a function on consecutive slices of items, concurrently if useful."""
 
-    def correlate(self, gains: Sequence[Array], fields: Array, n_rows: int) -> Array:
+    def correlate(self, gains: Any, fields: Array, n_rows: int) -> Array:
         """Compute ``L' fields``: (subject, time, channel) to (subject, row, time)."""
 
     def predict(
-        self, gains: Sequence[Array], currents: Array, scales: Array, n_channels: int
+        self, gains: Any, currents: Array, scales: Array, n_channels: int
     ) -> Array:
         """Compute ``L X``: (subject, source, orient, time) to (subject, time, channel).
 

@@ -13,7 +13,7 @@ import numpy as np
 from mne.utils import logger
 
 from .._backends.cpu import NumbaBackend
-from .._backends.gpu import check_device, try_on_gpu
+from .._backends.gpu import GpuTask, check_device, try_on_gpu
 from .._backends.interface import Backend
 from .._checks.group import check_data, check_order, with_given_noise
 from .._data.subjects import (
@@ -86,8 +86,8 @@ def apply_group_inverse(
         Whether to correct the faults that the checks find, such as noisy channels or a
         lost number of trials. They are reported either way. See :doc:`/mishaps`.
     device : "auto" | "cpu" | "cuda"
-        Where to compute. ``"auto"`` takes a GPU if one works, has the memory and suits
-        the method, and otherwise logs why not.
+        Where to compute. ``"auto"`` takes a GPU for ``"champagne"`` if one works, has
+        the memory and wins a timed step, and otherwise logs why not.
     n_jobs : int | None
         The number of cores, as in :class:`joblib.Parallel`. None uses all, unless
         :class:`joblib.parallel_config` says otherwise; that can also send independent
@@ -328,11 +328,14 @@ def fit_on_gpu(
     data: GroupData, cpu: NumbaBackend, request: Request, convert: Convert
 ) -> tuple[Fit, list[Any]] | None:
     """Do the same on a GPU, unless the work is left to the CPU."""
-    method, gpu_bytes = request.method, None
-    if method.gpu_bytes is not None:
-        gpu_bytes = partial(method.gpu_bytes, data, method.defaults | request.params)
+    method, params = request.method, request.method.defaults | request.params
+    task = GpuTask(
+        f"method {method.name!r}",
+        partial(method.gpu_bytes, data, params) if method.gpu_bytes else None,
+        partial(method.time_step, data) if method.time_step else None,
+    )
     work = partial(fit_subjects, data, request=request, convert=convert)
-    return try_on_gpu(work, cpu, request.device, f"method {method.name!r}", gpu_bytes)
+    return try_on_gpu(work, cpu, request.device, task)
 
 
 def _fit_on_cluster(

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._backends.cpu import NumbaBackend
-from .._backends.gpu import check_device, try_on_gpu
+from .._backends.gpu import GpuTask, check_device, try_on_gpu
 from .._backends.interface import Backend
 from .._data.estimates import (
     STC_CLASSES,
@@ -254,7 +254,7 @@ def average_source_estimates(
     blur : float
         For ``"wasserstein"``, in metres: the length over which the result is smoothed.
     device : "auto" | "cpu" | "cuda"
-        For ``"wasserstein"``: where to compute, as in :func:`apply_group_inverse`.
+        For ``"wasserstein"``: where to compute. Only ``"cuda"`` takes a GPU.
     verbose : bool | str | int | None
         The logging level, as in :func:`mne.verbose`.
 
@@ -341,7 +341,9 @@ def _barycenters(
         ]
 
     with NumbaBackend(count_cores(None)) as cpu:
-        on_gpu = try_on_gpu(work, cpu, device, "the barycenter", lambda: n_bytes)
+        on_gpu = try_on_gpu(
+            work, cpu, device, GpuTask("the barycenter", lambda: n_bytes)
+        )
         return on_gpu or work(cpu)
 
 

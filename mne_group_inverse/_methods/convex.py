@@ -77,7 +77,7 @@ class Design:
     backend : Backend
         The device.
     gains : list of ndarray, shape (n_sources * n_orient, n_channels)
-        One per subject. Subjects that pass the same array share it.
+        One per subject.
     n_orient : int
         Orientations per source.
     gain_scales : ndarray, shape (n_subjects,) | None
@@ -93,11 +93,9 @@ class Design:
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
         self.peers = backend.peers
-        uploaded = {
-            key: backend.upload_gain(np.ascontiguousarray(gain, np.float32))
-            for key, gain in {id(gain): gain for gain in gains}.items()
-        }
-        self.gains = [uploaded[id(gain)] for gain in gains]
+        self.gains = backend.upload_gains(
+            [np.ascontiguousarray(gain, np.float32) for gain in gains]
+        )
         gain_scales = np.ones(len(gains)) if gain_scales is None else gain_scales
         self.gain_scales = self.xp.asarray(gain_scales)[:, None, None]
         self.n_subjects = len(gains)
@@ -116,7 +114,7 @@ class Design:
         return self.xp.asarray(out) * self.gain_scales**2
 
     def restrict(self, sources: Sequence[np.ndarray]) -> Design:
-        """Keep some of each subject's sources."""
+        """Keep some of each subject's sources. This needs the CPU."""
         smaller = copy(self)
         smaller.gains = [
             gain.reshape(-1, self.n_orient, gain.shape[1])[kept].reshape(
@@ -149,12 +147,8 @@ class Design:
 
     def patterns(self, subjects: slice, sources: Array) -> Array:
         """Gather some sources' gains, as (subject, source * orient, channel)."""
-        xp = self.xp
-        out = xp.zeros((*sources.shape, self.n_orient, self.n_channels))
-        for padded, gain, picks in zip(out, self.gains[subjects], sources, strict=True):
-            blocks = gain.reshape(-1, self.n_orient, gain.shape[1])
-            # Padding sources carry no current, so any gain will do for them.
-            padded[..., : gain.shape[1]] = blocks[xp.minimum(picks, len(blocks) - 1)]
+        shape = self.n_orient, self.n_channels
+        out = self.backend.gather_gains(self.gains[subjects], sources, shape)
         out = out.reshape(len(sources), -1, self.n_channels)
         out *= self.gain_scales[subjects]
         return out

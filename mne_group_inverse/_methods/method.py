@@ -15,6 +15,7 @@ import numpy as np
 from mne.utils import logger
 from scipy import sparse
 
+from .._backends.interface import Backend
 from .._data.subjects import GroupData
 from .._utils.arguments import check_seed
 from .problem import Convergence, Fit, Problem
@@ -89,6 +90,8 @@ class Method:
         Whether a detailed fit gives ``SubjectFit.posterior``.
     gpu_bytes : callable | None
         Estimates the GPU memory for some data and parameters, if it can use one.
+    time_step : callable | None
+        Times its main step for some data on a device. ``device="auto"`` needs it.
     adapt : callable | None
         Gives the traits above that some parameters change, as a dict.
     fold : callable | None
@@ -112,6 +115,7 @@ class Method:
     is_shardable: bool = False
     keeps_posterior: bool = False
     gpu_bytes: Callable[[GroupData, Params], float] | None = None
+    time_step: Callable[[GroupData, Backend], float] | None = None
     adapt: Callable[[Params], dict[str, Any]] | None = None
     fold: Callable[[Params, Problem, Restriction], Params] | None = None
 

@@ -275,11 +275,11 @@ def adapt_to_count(params: Params) -> Params:
 
 def sparse_gpu_bytes(data: GroupData, params: Params) -> float:
     """Estimate the GPU memory for the gains and the work arrays of a sparse solve."""
-    models = set(data.group.subjects)
-    n_rows = len(data.subjects) * max(len(model.known_gain) for model in models)
+    models = data.group.subjects
+    n_rows = len(models) * max(len(model.known_gain) for model in models)
     n_times = max(np.hstack(subject.arrays).shape[1] for subject in data.subjects)
-    work = _N_WORK_ARRAYS * n_rows * min(n_times, MAX_COMPONENTS)
-    return 8 * (sum(len(m.known_gain) * len(m.whitener) for m in models) + work)
+    n_axes = max(len(model.whitener) for model in models)
+    return 8 * n_rows * (n_axes + _N_WORK_ARRAYS * min(n_times, MAX_COMPONENTS))
 
 
 # Telling whether data hold anything that sources explain better than noise.

@@ -1,6 +1,7 @@
 """The CUDA backend: its source, whole solves on it, and how it is chosen."""
 
 import inspect
+import itertools
 import operator
 import re
 import subprocess
@@ -16,6 +17,7 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
+from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._backends.gpu import CudaBackend
 from mne_group_inverse._methods.lasso.solver import CoordinateSolver, WorkingSet
 from mne_group_inverse._methods.wasserstein import sinkhorn
@@ -146,11 +148,13 @@ def test_only_a_few_numbers_cross(
     monkeypatch.setattr(owner, loop, watched)
     inv = make_inv(small)
     fake_gpu.transfers.clear()
-    stcs = mgi.apply_group_inverse(small.evokeds, inv, method, alpha=0.4, q=1)
+    stcs = mgi.apply_group_inverse(
+        small.evokeds, inv, method, alpha=0.4, q=1, device="cuda"
+    )
     for model in group_of(inv).subjects:
         assert fake_gpu.transfers.count(("up", model.gain.size)) == 1
     mgi.average_source_estimates(
-        [s.crop(0.004, 0.004) for s in stcs], inv, "wasserstein"
+        [s.crop(0.004, 0.004) for s in stcs], inv, "wasserstein", device="cuda"
     )
     assert inside and max(inside) < 10
 
@@ -171,7 +175,7 @@ def test_the_descent_seldom_waits_for_the_device(emulated_gpu, small, monkeypatc
     monkeypatch.setattr(WorkingSet, "minimise", watched)
     inv = make_inv(small)
     fake_gpu.waits.clear()
-    mgi.apply_group_inverse(small.evokeds, inv, "group_lasso", alpha=0.1)
+    mgi.apply_group_inverse(small.evokeds, inv, "group_lasso", alpha=0.1, device="cuda")
     assert rounds and "bincount" not in fake_gpu.waits
     assert len(fake_gpu.waits) - sum(map(len, rounds)) <= 20 + 15 * len(rounds)
 
@@ -202,7 +206,7 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
     is_broken = name == "solve"
     warns = pytest.warns(RuntimeWarning, match=reason) if is_broken else nullcontext()
     with mne.utils.catch_logging("info") as log, warns:
-        mgi.apply_group_inverse(small.evokeds, inv, **QUICK)
+        mgi.apply_group_inverse(small.evokeds, inv)
     (line,) = (line for line in log.getvalue().splitlines() if "Using the" in line)
     assert "CPU" in line and reason in line
     with pytest.raises(RuntimeError, match=f"not possible: .*{reason}"):
@@ -244,12 +248,67 @@ def test_a_late_failure_falls_back(emulated_gpu, small, monkeypatch, kind):
         raise kind("out of memory")
 
     inv = make_inv(small)
-    expected = mgi.apply_group_inverse(small.evokeds, inv, device="cpu", **QUICK)
-    monkeypatch.setattr(CudaBackend, "predict", exhausted)
+    expected = mgi.apply_group_inverse(small.evokeds, inv, device="cpu")
+    monkeypatch.setattr("mne_group_inverse._backends.gpu._LEAST_SPEED_UP", 0)
+    monkeypatch.setattr(CudaBackend, "project_windows", exhausted)
     with pytest.warns(RuntimeWarning, match="GPU failed.*out of memory"):
-        assert_same(mgi.apply_group_inverse(small.evokeds, inv, **QUICK), expected, 0)
+        assert_same(mgi.apply_group_inverse(small.evokeds, inv), expected, 0)
     with pytest.raises(kind):
-        mgi.apply_group_inverse(small.evokeds, inv, device="cuda", **QUICK)
+        mgi.apply_group_inverse(small.evokeds, inv, device="cuda")
+
+
+@pytest.mark.parametrize(
+    ("slow", "params", "line"),
+    [
+        (NumbaBackend, {}, "Using the GPU"),
+        (CudaBackend, {}, "Using the CPU: the GPU took a step"),
+        (NumbaBackend, QUICK, "Using the CPU: method 'mtw' is not known to be faster"),
+    ],
+)
+def test_auto_takes_the_faster(emulated_gpu, small, monkeypatch, slow, params, line):
+    slopes, n_calls = slow.dot_rows, itertools.count()
+
+    def delayed(*args):
+        time.sleep(0.2 if next(n_calls) < 3 else 0)
+        return slopes(*args)
+
+    monkeypatch.setattr(slow, "dot_rows", delayed)
+    with mne.utils.catch_logging("info") as log:
+        mgi.apply_group_inverse(small.evokeds, make_inv(small), **params)
+    assert line in log.getvalue()
+
+
+def test_a_batch_of_unlike_subjects(gpu, cohort, epochs_study):
+    """They differ in their channels and their windows, and one has a private source."""
+    extra = mgi.simulation.simulate_realistic_study(
+        cohort, latencies=[0.1], prevalence=1, noise=0, moment=2e-7, random_state=5
+    )
+    evokeds = [evoked.copy() for evoked in epochs_study.evokeds[:4]]
+    evokeds[0].data += extra.evokeds[0].data
+    evokeds[1].pick(range(0, len(evokeds[1].ch_names), 4))
+    evokeds[2].crop(0.15)
+    inputs = epochs_study.forwards[:4], epochs_study.noise_covs[:4]
+    inv = mgi.make_group_inverse([evoked.info for evoked in evokeds], *inputs)
+    found, expected = (
+        mgi.fit_group_inverse(evokeds, inv, device=device, verbose="error")
+        for device in ("cuda", "cpu")
+    )
+    assert_same(found.stcs, expected.stcs, 1e-7)
+    assert_same(found.posterior_std, expected.posterior_std, 1e-7)
+
+
+@pytest.mark.parametrize("params", [{}, QUICK])
+def test_steps_do_not_grow_with_the_subjects(emulated_gpu, small, params):
+    per_step = []
+    for copies in (1, 8):
+        parts = small.infos, small.forwards, small.noise_covs
+        inv = mgi.make_group_inverse(*(copies * part for part in parts), loose=0)
+        fake_gpu.calls.clear()
+        result = mgi.fit_group_inverse(
+            copies * small.evokeds, inv, device="cuda", verbose="error", **params
+        )
+        per_step.append(len(fake_gpu.calls) / result.n_iter)
+    assert per_step[1] < 2 * per_step[0]
 
 
 def test_folds_take_turns_on_the_gpu(emulated_gpu, small, monkeypatch):
@@ -264,7 +323,9 @@ def test_folds_take_turns_on_the_gpu(emulated_gpu, small, monkeypatch):
 
     monkeypatch.setattr(CoordinateSolver, "solve", counted)
     methods = {"group_lasso": {"alpha": 0.5}}
-    mgi.compare_methods(small.evokeds, make_inv(small), methods, n_folds=2, n_jobs=2)
+    mgi.compare_methods(
+        small.evokeds, make_inv(small), methods, n_folds=2, n_jobs=2, device="cuda"
+    )
     assert most == [1, 1, 1]
 
 

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from .array import DeviceArray, on_device, transfers, waits
+from .array import DeviceArray, calls, on_device, transfers, waits
 from .raw import RawModule
 
-__all__ = ["RawModule", "transfers", "waits"]
+__all__ = ["RawModule", "calls", "transfers", "waits"]
 
 CREATORS = "arange eye full ones zeros".split()
 FUNCTIONS = (

@@ -4,6 +4,7 @@ It is stricter in places: it also refuses host arrays and lists as indices.
 """
 
 import operator
+import time
 
 import numpy as np
 
@@ -12,6 +13,9 @@ transfers = []
 
 #: The name of everything that would make the host wait for the device.
 waits = []
+
+#: The seconds of every call that a device would run.
+calls = []
 
 METHODS = (
     "all any argmax astype copy max mean min ravel reshape sum swapaxes take"
@@ -45,10 +49,10 @@ class DeviceArray:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, key):
-        return DeviceArray(self._memory[_unwrap_key(key)])
+        return DeviceArray(record(operator.getitem, self._memory, _unwrap_key(key)))
 
     def __setitem__(self, key, value):
-        self._memory[_unwrap_key(key)] = unwrap(value)
+        record(operator.setitem, self._memory, _unwrap_key(key), unwrap(value))
 
     def __bool__(self):
         return bool(self.get())
@@ -86,10 +90,17 @@ def wrap(value):
     return None if value is None else DeviceArray(value)
 
 
+def record(function, *args, **kwargs):
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    calls.append(time.perf_counter() - start)
+    return result
+
+
 def on_device(function):
     def call(*args, **kwargs):
         options = {name: unwrap(value) for name, value in kwargs.items()}
-        return wrap(function(*unwrap(args), **options))
+        return wrap(record(function, *unwrap(args), **options))
 
     return call
 

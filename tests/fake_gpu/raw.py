@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .array import DeviceArray
+from .array import DeviceArray, record
 
 KERNEL = re.compile(r'extern "C" __global__ void (\w+)\(([^)]*)\)')
 DTYPES = {
@@ -60,7 +60,7 @@ class RawModule:
                 raise RuntimeError(f"{name}: invalid configuration {grid}, {block}")
             cells = [_cell(a, *p) for a, p in zip(args, parameters, strict=True)]
             values = (ctypes.c_void_p * len(cells))(*map(ctypes.addressof, cells))
-            if not launch((ctypes.c_uint * 4)(*shape), values):
+            if not record(launch, (ctypes.c_uint * 4)(*shape), values):
                 raise RuntimeError(
                     f"{name}: a block's threads wait at different barriers"
                 )

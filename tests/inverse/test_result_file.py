@@ -75,6 +75,46 @@ def test_sparse_estimates_stay_small(study, inv, tmp_path):
     assert (tmp_path / "a-result.h5").stat().st_size < 0.1 * dense
 
 
+@pytest.mark.parametrize("pick_ori", [None, "normal", "vector"])
+def test_posteriors_give_the_estimates(epochs_study, tmp_path, pick_ori):
+    """On one forward, and with widespread sources, too."""
+    study, path = epochs_study, tmp_path / "a-result.h5"
+    inv = mgi.make_group_inverse(study.infos, study.forwards[0], study.noise_covs)
+    pairs = [[evoked, evoked.copy().crop(0)] for evoked in study.evokeds]
+    options = {"pick_ori": pick_ori, "verbose": "error"}
+    result = mgi.fit_group_inverse(pairs, inv, **options)
+    result.save(path)
+    read = mgi.read_group_result(path)
+    expected = mgi.apply_group_inverse(pairs, inv, **options)
+    for pair in zip(read.stcs, expected, strict=True):
+        assert_same(*pair, 1e-12)
+    assert_equal(read.posterior_std, result.posterior_std)
+    read.save(path, overwrite=True)  # reading them has not made the file grow
+    dense = sum(stc.data.nbytes for stcs in expected for stc in stcs)
+    assert path.stat().st_size < dense
+
+
+def test_what_a_user_changed_is_saved(small, tmp_path):
+    result = mgi.fit_group_inverse(small.evokeds, make_inv(small))
+    result.stcs[1].data[3] = 7
+    result.group_stc.tmin = -1.0
+    result.posterior_std = result.posterior_std[1:]
+    result.save(tmp_path / "a-result.h5")
+    read = mgi.read_group_result(tmp_path / "a-result.h5")
+    assert (read.stcs[1].data[3] == 7).all() and read.group_stc.tmin == -1
+    assert len(read.posterior_std) == len(small.evokeds) - 1
+
+
+def test_the_tested_table_is_saved(epochs_study, epochs_inv, tmp_path, monkeypatch):
+    result = mgi.fit_group_inverse(epochs_study.evokeds, epochs_inv)
+    table = mgi.stats.find_peaks(result, epochs_inv)
+    result.save(tmp_path / "a-result.h5")
+    for module in ("_table", "_filters"):
+        monkeypatch.setattr(f"mne_group_inverse.stats.{module}.run_on_data", None)
+    read = mgi.read_group_result(tmp_path / "a-result.h5")
+    assert len(table) and table.equals(mgi.stats.find_peaks(read, epochs_inv))
+
+
 def test_files_are_told_apart_and_kept(result, inv, tmp_path):
     result.save(tmp_path / "a.h5")
     inv.save(tmp_path / "b.h5")

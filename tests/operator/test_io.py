@@ -81,7 +81,8 @@ def test_the_keys_extend_those_of_version_3(saved):
         varies = r"idx_[1-9]|key_(graph|rank|loose|identities)/"
         return {name for name in names if not re.search(varies, name)}
 
-    old = {name for name in keys(saved) if "key_outside_fields" not in name}
+    new = "key_(outside_fields|axis_powers)"
+    old = {name for name in keys(saved) if not re.search(new, name)}
     assert keys(saved) > old == keys(DATA / "version-3-inv.h5")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -12,7 +13,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._backends.interface import Backend
-from ..._data.subjects import GroupData, SubjectData
+from ..._data.subjects import GroupData, SubjectData, axes_of
 from ..._operator.models import (
     MAX_AXES,
     LeadField,
@@ -54,7 +55,9 @@ from .solver import (
     make_blobs,
 )
 
-_MOST_BLOBS = 3000  # on any cortex; for the estimate of GPU memory
+# For the choice of a device. A cortex has under 1500 blobs, and the CPU skips those
+# that are not in use: over a fit, about three in four.
+_TYPICAL_BLOBS, _USUAL_SPARSITY, _N_WORK_ARRAYS = 1500, 4, 10
 _LEAST_SHARED = 0.85  # of a prior's blobs; the medial wall has under a tenth of them
 
 
@@ -537,13 +540,40 @@ class SubjectPosterior:
         return np.linalg.inv(covariances)
 
 
+def _guess_sizes(data: GroupData) -> tuple[int, int, int]:
+    """Tell about how many windows, blobs and axes a fit has."""
+    duration = max(axis.n_times * axis.tstep for axis in axes_of(data.subjects[0]))
+    n_windows = 1 if data.is_power else 1 + int(duration / constants.WINDOW_LENGTH)
+    n_axes = min(max(model.n_strong_axes for model in data.group.subjects), MAX_AXES)
+    return n_windows, min(len(data.group.template.sites), _TYPICAL_BLOBS), n_axes
+
+
 def _gpu_bytes(data: GroupData, params: Params) -> float:
-    """Count each blob's triangle of axes."""
-    n_blobs, n_axes = (
-        min(len(data.group.template.sites), _MOST_BLOBS),
-        MAX_AXES,
-    )
-    return 8 * len(data.subjects) * n_blobs * n_axes * (n_axes + 1) / 2
+    """Count each blob's triangle of axes, and a step's arrays for each window."""
+    n_windows, n_blobs, n_axes = _guess_sizes(data)
+    of_step = _N_WORK_ARRAYS * n_windows * (n_axes**2 + n_blobs)
+    return 8 * len(data.subjects) * (n_blobs * n_axes * (n_axes + 1) / 2 + of_step)
+
+
+def _time_step(data: GroupData, backend: Backend) -> float:
+    """Time the products of one step of a batch, and scale that to the group."""
+    xp, (n_windows, n_blobs, n_axes) = backend.xp, _guess_sizes(data)
+    count = len(backend.batches(len(data.subjects))[0])
+    identity = xp.asarray(np.eye(n_axes)[np.tril_indices(n_axes)])
+    components = xp.ones((count, n_blobs, 1)) * identity
+    variances = xp.zeros((count, n_windows, n_blobs))
+    variances[..., ::_USUAL_SPARSITY] = 1
+    factors, seconds = xp.ones((count * n_windows, 4, n_axes)), []
+    for _ in range(3):  # the first may compile
+        start = time.perf_counter()
+        packed = backend.combine_rows(variances, components)
+        terms = backend.gaussian_slopes(packed.reshape(len(factors), -1), factors)[1]
+        slopes = backend.dot_rows(
+            terms.reshape(2, *packed.shape), components, variances
+        )
+        float(slopes.sum())  # waits for the device
+        seconds.append(time.perf_counter() - start)
+    return min(seconds) * len(data.subjects) / count / backend.n_threads
 
 
 CHAMPAGNE = Method(
@@ -557,4 +587,5 @@ CHAMPAGNE = Method(
     is_shardable=True,
     keeps_posterior=True,
     gpu_bytes=_gpu_bytes,
+    time_step=_time_step,
 )

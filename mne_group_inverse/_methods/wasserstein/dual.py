@@ -71,12 +71,9 @@ class Transport:
 
     def at_sources(self, maps: Array) -> Array:
         """Read (subject, polarity, site) at each source's site."""
-        return self.xp.stack(
-            [
-                values.take(sites, axis=1)
-                for values, sites in zip(maps, self.source_sites, strict=True)
-            ]
-        )
+        starts = self.n_sites * self.xp.arange(maps.shape[0] * maps.shape[1])
+        sites = self.xp.maximum(self.source_sites, 0)[:, None]
+        return maps.take(starts.reshape(*maps.shape[:2], 1) + sites)
 
 
 def _pad(source_sites: list[np.ndarray]) -> np.ndarray:

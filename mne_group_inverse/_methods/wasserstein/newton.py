@@ -27,7 +27,7 @@ _LIGHT_SOURCE = 0.1
 _LIGHT_SITE = 0.003
 _LEAST_CURVATURE = 1e-30  # padding has none
 # Subjects per batch, which bounds the temporary arrays.
-_BATCH = 8
+_CPU_BATCH, _GPU_BATCH = 8, 64
 # The shares of mass / tau that stand in for the curvature of the sources, and of the
 # sites, that are left out. They affect the speed alone.
 _LIGHT_SOURCE_SHARE, _LIGHT_SITE_SHARE = 0.2, 0.12
@@ -68,8 +68,8 @@ class NewtonSystem:
         self.masses = masses.reshape(len(masses), -1)
         # One count for all, so that no step depends on how the subjects are divided up.
         light = _LIGHT_SOURCE * penalty.tau * noise_levels[:, 0]
-        most = float((self.masses > light).sum(axis=1).max())
-        most, least_noise = design.peers.max([most, -float(noise_levels.min())])
+        extremes = (self.masses > light).sum(axis=1).max(), -noise_levels.min()
+        most, least_noise = design.peers.max(design.backend.to_host(xp.stack(extremes)))
         self.n_sources = min(max(int(most), 1), max_sources, self.masses.shape[1])
         barycenter = xp.exp(potentials.log_barycenter).ravel()
         light = _LIGHT_SITE * penalty.tau * -least_noise
@@ -86,12 +86,12 @@ class NewtonSystem:
 
     def solve(self, gradient: Array) -> Array:
         """Compute the descent direction, shaped like the gradient."""
-        xp = self.xp
+        xp, size = self.xp, _CPU_BATCH if self.xp is np else _GPU_BATCH
 
         def eliminate(part: slice) -> list[_Block]:
             batches = [
-                slice(start, min(start + _BATCH, part.stop))
-                for start in range(part.start, part.stop, _BATCH)
+                slice(start, min(start + size, part.stop))
+                for start in range(part.start, part.stop, size)
             ]
             return [self._eliminate(batch, gradient[batch]) for batch in batches]
 
@@ -386,7 +386,8 @@ class Line:
         first = one.potentials.log_barycenter.ravel()
         second = other.potentials.log_barycenter.ravel()
         highest = xp.maximum(first, second)
-        matter = highest > min(_NEGLIGIBLE_LOG_MASS, float(highest.max()) - 5)
+        least = xp.minimum(highest.max() - 5, _NEGLIGIBLE_LOG_MASS)
+        matter = xp.flatnonzero(highest > least)
         first, second = first[matter], second[matter]
         for _ in range(2):
             steps = np.linspace(low, high, 11)
@@ -492,15 +493,14 @@ class Newton:
         gaps: list[float] = []
         previous: tuple[Array, Array, Array] | None = None
         while True:
-            residual, gradient, gap = self._gradient(problem, point, least_mass)
+            residual, gradient, gap, square = self._gradient(problem, point, least_mass)
             if gap <= certified * abs(value):
-                residual, gradient, gap = self._gradient(problem, point, 0.0)
+                residual, gradient, gap, square = self._gradient(problem, point, 0.0)
             if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
                 break
             gaps.append(gap)
             is_exact = least_mass == 0
-            mean_square = problem.inner(gradient, gradient) / group_size
-            least_mass = _LEAST_MASS * mean_square**0.5
+            least_mass = _LEAST_MASS * (square / group_size) ** 0.5
             is_near = gap < 0.1 * abs(value)
             is_slow = len(gaps) % 4 == 0 and gap > 0.1 * max(gaps[-5:-3])
             if is_slow and (is_near or len(gaps) > 24):
@@ -514,9 +514,7 @@ class Newton:
                 point.masses,
                 size,
             ).solve(gradient)
-            direction = newton
-            if previous is not None:
-                direction = _conjugate(problem.inner, gradient, newton, *previous)
+            direction, slope = _conjugate(problem, gradient, newton, previous)
             previous = gradient, newton, direction
             change = design.correlate(direction)
             quadratic = problem.along(point.theta, direction)
@@ -524,13 +522,11 @@ class Newton:
             best = line.minimise(
                 Trial(0.0, value, point.potentials),
                 1.0 if is_near else min(1.0, 4 * step),
-                problem.inner(gradient, direction),
+                slope,
             )
             if best.step == 0 and is_exact:  # rounding hides any further descent
                 break
-            if (
-                best.step == 0
-            ):  # the masses that the gradient left out may be to prefix_errors
+            if best.step == 0:  # perhaps through the masses that the gradient left out
                 least_mass, previous = 0.0, None
                 continue
             step, value = best.step, best.value
@@ -554,31 +550,44 @@ class Newton:
 
     def _gradient(
         self, problem: Quadratic, point: DualPoint, least_mass: float
-    ) -> tuple[Array, Array, float]:
-        """Compute the residual, gradient and gap from the masses above the least."""
+    ) -> tuple[Array, Array, float, float]:
+        """Compute the residual, gradient and gap from the masses above the least.
+
+        The gradient's squared norm comes with them.
+        """
         shapes, scales = self.split_currents(point)
         scales *= point.masses.sum(axis=1) > least_mass
         residual = problem.data - self.design.predict(shapes, scales)
         gradient = problem.noise_levels * point.theta - residual
-        return (
-            residual,
-            gradient,
-            problem.inner(gradient, gradient / problem.noise_levels) / 2,
-        )
+        squares = gradient**2
+        gap, square = problem.add_up(squares / problem.noise_levels / 2, squares)
+        return residual, gradient, gap, square
 
 
 def _conjugate(
-    inner: Callable[[Array, Array], float],
+    problem: Quadratic,
     gradient: Array,
     newton: Array,
-    old_gradient: Array,
-    old_newton: Array,
-    old_direction: Array,
-) -> Array:
-    """Make up for the Hessian's missing part, by Polak and Ribiere's formula."""
-    weight = inner(newton, gradient - old_gradient) / inner(old_newton, old_gradient)
-    mixed = newton + max(weight, 0) * old_direction
-    return mixed if inner(mixed, gradient) < 0.5 * inner(newton, gradient) else newton
+    previous: tuple[Array, Array, Array] | None,
+) -> tuple[Array, float]:
+    """Make up for the Hessian's missing part, by Polak and Ribiere's formula.
+
+    ``previous`` has the last gradient, Newton step and direction. It returns the new
+    direction, and the slope along it.
+    """
+    if previous is None:
+        return newton, problem.add_up(newton * gradient)[0]
+    old_gradient, old_newton, old_direction = previous
+    slope, along_old, above, below = problem.add_up(
+        newton * gradient,
+        old_direction * gradient,
+        newton * (gradient - old_gradient),
+        old_newton * old_gradient,
+    )
+    weight = max(above / below, 0)
+    if (mixed := slope + weight * along_old) < 0.5 * slope:
+        return newton + weight * old_direction, mixed
+    return newton, slope
 
 
 @dataclass
@@ -589,15 +598,15 @@ class Quadratic:
     noise_levels: Array
     backend: Backend
 
-    def inner(self, fields: Array, others: Array) -> float:
-        """Take the inner product over the whole group."""
-        return self.backend.peers.sum(float((fields * others).sum()))
+    def add_up(self, *terms: Array) -> list[float]:
+        """Sum each of some fields over the whole group, with one wait for a device."""
+        sums = self.backend.xp.stack(terms).reshape(len(terms), -1).sum(axis=1)
+        return self.backend.peers.sum(self.backend.to_host(sums)).tolist()
 
     def along(self, theta: Array, direction: Array) -> list[float]:
         """Expand it as a polynomial in the step, highest power first."""
-        terms = (
+        return self.add_up(
             self.noise_levels * direction**2 / 2,
             (self.noise_levels * theta - self.data) * direction,
             (self.noise_levels * theta / 2 - self.data) * theta,
         )
-        return list(self.backend.peers.sum(tuple(float(term.sum()) for term in terms)))
