@@ -17,18 +17,40 @@ from dataclasses import replace
 from pathlib import Path
 
 import joblib
+import mne
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 from realistic import make_cohort, resize
 from results import write_table
-from scale import simulate_repeated, write_forwards
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _dask
 
 N_DENSE, DENSE_LIMIT = 36, 5e9
+
+
+def write_forwards(folder: Path, heads: mgi.simulation.Heads, size: int) -> list[Path]:
+    """Give each subject a forward file, as a link once the heads run out."""
+    paths, n_heads = [folder / f"{k}-fwd.fif" for k in range(size)], len(heads.forwards)
+    for index, path in enumerate(paths):
+        if index < n_heads:
+            mne.write_forward_solution(path, heads.forwards[index])
+        else:
+            path.hardlink_to(paths[index % n_heads])
+    return paths
+
+
+def simulate_repeated(
+    heads: mgi.simulation.Heads, size: int, n_times: int
+) -> mgi.simulation.Study:
+    """Simulate a group that is a multiple of the heads, all with different data."""
+    copies = size // len(heads.forwards)
+    group = mgi.simulation.Heads(
+        heads.src, heads.infos * copies, heads.forwards * copies
+    )
+    return mgi.simulation.simulate_study(group, n_times=n_times, random_state=0)
 
 
 def solve(study: mgi.simulation.Study, method: str) -> list:

@@ -4,11 +4,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-import h5io
 import numpy as np
 from realistic import simulate
 from results import write_table
@@ -19,16 +16,12 @@ from threadpoolctl import threadpool_limits
 import mne_group_inverse as mgi
 from mne_group_inverse._backends import cpu
 from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._methods.champagne import solver
-from mne_group_inverse._methods.champagne.solver import SourcePrior
 from mne_group_inverse._operator import template
 
 
-def _outers(prior: SourcePrior) -> None:
-    rows, columns = np.tril_indices(prior.gain.shape[2])
-    outers = (prior.gain.swapaxes(1, 2) @ prior.gain)[:, rows, columns]
-    prior.source_weights @ outers
-    prior.patch_weights @ (prior.patch_fields[:, rows] * prior.patch_fields[:, columns])
+def _outers(_, weights, fields: np.ndarray, order, out) -> None:
+    rows, columns = np.tril_indices(fields.shape[2])
+    weights @ (fields.swapaxes(1, 2) @ fields)[:, rows, columns]
 
 
 def _projections(rows, fields, variances, starts, times, solved, out) -> None:
@@ -58,14 +51,14 @@ ROUTINES: list[tuple[str, object, str, Callable]] = [
         "paths_from_neighbors",
         lambda graph, origins, limit, _: dijkstra(graph, indices=origins, limit=limit),
     ),
-    ("Blobs' covariances", SourcePrior, "sensor_covariances", _outers),
-    ("Posterior means", solver, "_add_projections", _projections),
+    ("Blobs' covariances", NumbaBackend, "add_outers", _outers),
+    ("Posterior means", cpu, "add_projections", _projections),
     ("Sums of components", NumbaBackend, "combine_rows", lambda _, a, b: a @ b),
     (
         "Slopes of components",
         NumbaBackend,
         "dot_rows",
-        lambda _, pairs, rows, __: pairs.reshape(-1, rows.shape[1]) @ rows.T,
+        lambda _, pairs, rows, __: cpu.dot_all_rows(pairs, rows),
     ),
     ("Gaussians", NumbaBackend, "gaussian_slopes", _slopes),
     ("Small inverses", NumbaBackend, "invert_positive", lambda _, a: np.linalg.inv(a)),
@@ -109,25 +102,12 @@ def compare_routines(
     return [[task, title, *(f"{x:.2f} s" for x in totals[title])] for title in totals]
 
 
-def compare_files(result: mgi.GroupInverseResult) -> list[str]:
-    """Save a result, and just the arrays of its estimates with h5io."""
-    arrays = [stc.data for stc in (*result.stcs, *(result.posterior_std or ()))]
-    with TemporaryDirectory() as folder:
-        ours, theirs = Path(folder) / "a.h5", Path(folder) / "b.h5"
-        result.save(ours)
-        h5io.write_hdf5(theirs, arrays)
-        sizes = [f"{path.stat().st_size / 1e6:.0f} MB" for path in (ours, theirs)]
-    return [f'Saving "{result.method}"', "The result's file", *sizes]
-
-
 def main() -> None:
     """Write the table, for the MEG study on one core."""
-    study, inv = simulate("MEG", parse_arguments(__doc__).seeds[0])
+    study = simulate("MEG", parse_arguments(__doc__).seeds[0])[0]
     threadpool_limits(1)
     rows = compare_routines(study, "champagne") + compare_routines(study, "mwe")
     rows += compare_routines(study, "group_lasso", window=None)
-    for method in ("champagne", "mwe"):
-        rows.append(compare_files(mgi.fit_group_inverse(study.evokeds, inv, method)))
     write_table("kernels", ["Task", "Routine", "Ours", "The library's"], rows)
 
 

@@ -9,8 +9,7 @@ import warnings
 from pathlib import Path
 
 import mne
-from scale import in_new_process, peak_gb
-from studies import Case, parse_arguments
+from studies import Case, in_new_process, parse_arguments, peak_gb
 
 import mne_group_inverse as mgi
 

@@ -14,7 +14,7 @@ import mne
 import numpy as np
 from realistic import make_cohort, resize
 from results import write_table
-from studies import parse_arguments
+from studies import parse_arguments, peak_gb
 
 import mne_group_inverse as mgi
 
@@ -53,18 +53,11 @@ def measure(path: Path, with_report: bool) -> list[str]:
     result = mgi.fit_group_inverse(evokeds, inv, device="cpu")
     seconds = time.perf_counter() - start
     if with_report:
-        report = mgi.viz.make_report(result, evokeds, inv)
+        mgi.viz.add_to_report(report := mne.Report(), result, evokeds, inv)
         report.save(path.with_suffix(".html"), open_browser=False)
     result.save(saved := path.with_suffix(".h5"))
     size = saved.stat().st_size / 1e6
     return [f"{seconds:.0f} s", f"{peak_gb():.1f} GB", f"{size:.0f} MB"]
-
-
-def peak_gb() -> float:
-    """Read this process's peak resident memory, on Linux."""
-    # Unlike getrusage's figure, this one is not inherited from the parent.
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def main() -> None:

@@ -1,8 +1,10 @@
 """The idealised studies that the benchmarks share, and their command line."""
 
 import argparse
+import multiprocessing
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -110,3 +112,21 @@ def left_only(heads: mgi.simulation.Heads) -> mgi.simulation.Heads:
 @cache
 def _left_only(n_subjects: int) -> mgi.simulation.Heads:
     return left_only(_heads(n_subjects))
+
+
+def peak_gb() -> float:
+    """Read this process's peak resident memory, on Linux."""
+    # Unlike getrusage's figure, this one is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def in_new_process(function: object, *arguments: object) -> None:
+    """Call a function with fresh memory."""
+    process = multiprocessing.get_context("spawn").Process(
+        None, function, None, arguments
+    )
+    process.start()
+    process.join()
+    if process.exitcode:
+        raise SystemExit(process.exitcode)

@@ -8,9 +8,8 @@ from mne.transforms import apply_trans, invert_transform
 from real_groups import GROUPS, RESPONSES
 from realistic import errors
 from results import write_table
-from scale import in_new_process, peak_gb
 from scipy.spatial.distance import cdist
-from studies import parse_arguments
+from studies import in_new_process, parse_arguments, peak_gb
 
 import mne_group_inverse as mgi
 from mne_group_inverse._operator import fsaverage

@@ -41,12 +41,14 @@ class Maps:
     unit: str
     #: Of each subject, whether its data were in other units than the rest's.
     is_odd: np.ndarray
+    #: Whether ``data`` has only the mean magnitude, in place of the conditions.
+    is_pooled: bool = False
 
     @property
     def nave(self) -> np.ndarray:
         """The trials of each (subject, condition); all 1, unless all are known."""
         if not all(map(all, self.origins)):
-            return np.ones(self.data.shape[:2])
+            return np.ones(self.is_verified.shape)
         return np.array(
             [[o.nave for o in conditions if o] for conditions in self.origins]
         )
@@ -61,23 +63,30 @@ class Maps:
         """The times, in seconds."""
         return self.axis.times
 
-    def magnitudes(
-        self, condition: int | None, span: slice = slice(None)
-    ) -> np.ndarray:
+    def magnitudes(self, condition: int | None) -> np.ndarray:
         """Get (subject, site, time) of one condition, or the mean of those it has."""
         if condition is not None:
-            return np.abs(self.data[:, condition, :, span])
-        counts = np.count_nonzero(self.nave, axis=1).astype(np.float32)
-        means = np.empty_like(self.data[:, 0, :, span])
-        for mean, maps, count in zip(means, self.data, counts, strict=True):
-            mean[:] = np.abs(maps[..., span]).sum(axis=0) / count
-        return means
+            return np.abs(self.data[:, condition])
+        if self.is_pooled:
+            return self.data[:, 0]
+        return np.abs(self.data).sum(axis=1) / self.count_conditions()
+
+    def count_conditions(self) -> np.ndarray:
+        """Count those that have trials, as (subject, 1, 1)."""
+        return np.count_nonzero(self.nave, axis=1).astype(np.float32)[:, None, None]
 
 
 def read_maps(
-    estimates: Any, inv: GroupInverse, tmin: float | None, tmax: float | None
+    estimates: Any,
+    inv: GroupInverse,
+    tmin: float | None,
+    tmax: float | None,
+    pools: bool = False,
 ) -> Maps:
-    """Check a result or its estimates, and keep some of their times."""
+    """Check a result or its estimates, and keep some of their times.
+
+    With ``pools``, the conditions take the memory of one.
+    """
     group = metadata_of(inv)
     stcs, sites = Estimates(estimates, group), group.template.sites
     given, axes = stcs.nested, list_axes(estimates)
@@ -87,13 +96,18 @@ def read_maps(
             "The estimates have no stretch of time in common. Crop them to one."
         )
     kept = crop(axis, tmin, tmax)
-    shape = len(group), given.n_conditions, len(sites), len(axis.times[kept])
+    shape = (
+        len(group),
+        1 if pools else given.n_conditions,
+        len(sites),
+        len(axis.times[kept]),
+    )
     check_memory(
         12.0 * np.prod(shape), "Aligning the estimates", "Crop or decimate them."
     )
-    data = np.empty(shape, np.float32)
+    data = np.zeros(shape, np.float32)
     origins, is_odd = [], []
-    is_verified = np.zeros(shape[:2], bool)
+    is_verified = np.zeros((len(group), given.n_conditions), bool)
     for s, (matrix, conditions) in enumerate(
         zip(stcs.morph_matrices(), stcs, strict=True)
     ):
@@ -106,9 +120,12 @@ def read_maps(
                 values = np.linalg.norm(values.reshape(len(sites), 3, -1), axis=1)
             if not common:
                 values = interpolate(values, stc.times, axis.times)
-            data[s, index] = values[:, kept]
+            if pools:
+                data[s, 0] += np.abs(values[:, kept], dtype=np.float32)
+            else:
+                data[s, index] = values[:, kept]
     usual = [stcs for stcs, odd in zip(given.items, is_odd, strict=False) if not odd]
-    return Maps(
+    maps = Maps(
         data=data,
         axis=TimeAxis(float(axis.times[kept][0]), axis.tstep, shape[3]),
         group=group,
@@ -120,7 +137,11 @@ def read_maps(
         is_common=common is not None,
         unit=unit_of(estimates if is_on_demand(estimates) else usual),
         is_odd=np.array(is_odd),
+        is_pooled=pools,
     )
+    if pools:
+        data[:, 0] /= maps.count_conditions()
+    return maps
 
 
 def crop(axis: TimeAxis, tmin: float | None, tmax: float | None) -> slice:

@@ -177,7 +177,8 @@ def find_peaks(
     6
     """
     check_flag(by_subject, "by_subject")
-    maps = read_maps(result, inv, None, None)
+    pools = condition is None and not by_subject and not is_power(result)
+    maps = read_maps(result, inv, None, None, pools)
     template, n_subjects = maps.group.template, len(maps.data)
     is_tested = has_data(result) and n_subjects >= MIN_SUBJECTS
     if threshold is None:

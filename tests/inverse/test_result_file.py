@@ -77,7 +77,6 @@ def test_sparse_estimates_stay_small(study, inv, tmp_path):
 
 @pytest.mark.parametrize("pick_ori", [None, "normal", "vector"])
 def test_posteriors_give_the_estimates(epochs_study, tmp_path, pick_ori):
-    """On one forward, and with widespread sources, too."""
     study, path = epochs_study, tmp_path / "a-result.h5"
     inv = mgi.make_group_inverse(study.infos, study.forwards[0], study.noise_covs)
     pairs = [[evoked, evoked.copy().crop(0)] for evoked in study.evokeds]
@@ -147,3 +146,19 @@ def test_version_2_opens():
     assert "2 conditions" in str(mgi.describe_analysis(result, inv))
     with pytest.warns(RuntimeWarning, match="average reference as a projector"):
         assert len(mgi.make_inverse_operators(result, inv)) == 2
+
+
+def test_version_4_gives_the_arrays_that_it_gave():
+    # It holds posteriors with patches and widespread sources; two share a lead field.
+    result = mgi.read_group_result(DATA / "version-4-result.h5")
+    arrays = *result.stcs, *result.posterior_std, result.group_stc
+    sums = [
+        1.0529808e-06,
+        1.1158632e-06,
+        1.5142544e-06,
+        4.9862026e-06,
+        3.3112756e-06,
+        1.4652469e-06,
+        1.2276995e-06,
+    ]
+    np.testing.assert_allclose([stc.data.sum() for stc in arrays], sums, 1e-6)

@@ -49,6 +49,7 @@ FROZEN = {
     "version-2-inv.h5": "3b747c2287d1df58",
     "version-2-result.h5": "8a4ee572a758917e",
     "version-3-inv.h5": "1600439acbeb9691",
+    "version-4-result.h5": "ae493e03a562f942",
 }
 
 
