@@ -2,18 +2,22 @@
 
 The exit status is 1 if their estimates differ by more than 1e-4 of the peak. With
 ``--emulate``, the tests' stand-in for CuPy counts calls and waits on a smaller group.
+
+The CPU's screening takes "mwe" along another path, so it is off for the comparison.
 """
 
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from realistic import make_cohort, resize
-from results import write_table
+from results import print_table
 from studies import parse_arguments
 
 import mne_group_inverse as mgi
+from mne_group_inverse._methods.wasserstein import solver
 
 TOLERANCE = 1e-4
 #: The method, the subjects, and the span in seconds. "mwe" takes one of its windows.
@@ -35,15 +39,17 @@ def solve(*arguments: object, **options: object) -> tuple[list, float]:
     return stcs, time.perf_counter() - start
 
 
-def difference(found: list, expected: list) -> float:
-    """Find the largest, relative to the group's peak."""
+def difference(found: list, *inputs: object) -> float:
+    """Find the largest from the CPU's estimates, relative to the group's peak."""
+    with patch.object(solver, "saves_time", return_value=False):
+        expected = solve(*inputs, device="cpu")[0]
     pairs = zip(found, expected, strict=True)
     largest = max(np.abs(a.data - b.data).max() for a, b in pairs)
     return largest / max(np.abs(stc.data).max() for stc in expected)
 
 
 def time_card() -> list[float]:
-    """Write the table for a real GPU, and return the differences."""
+    """Print the table for a real GPU, and return the differences."""
     import cupy
 
     card = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
@@ -53,16 +59,16 @@ def time_card() -> list[float]:
             solve(*prepare(3, span), method, device=device)
         inputs = *prepare(n_subjects, span), method
         found, on_gpu = solve(*inputs, device="cuda")
-        expected, on_cpu = solve(*inputs, device="cpu")
-        errors.append(difference(found, expected))
+        on_cpu = solve(*inputs, device="cpu")[1]
+        errors.append(difference(found, *inputs))
         times = f"{on_cpu:.1f} s", f"{on_gpu:.1f} s", f"{on_cpu / on_gpu:.1f}"
         rows.append([method, n_subjects, *times, f"{errors[-1]:.0e}"])
-    write_table("gpu", ["Method", "Subjects", "CPU", card, "Ratio", "Difference"], rows)
+    print_table(["Method", "Subjects", "CPU", card, "Ratio", "Difference"], rows)
     return errors
 
 
 def count_calls() -> list[float]:
-    """Write the table for the emulator, and return the differences.
+    """Print the table for the emulator, and return the differences.
 
     The device's share is that of the CPU's time on one core which the host is spared.
     """
@@ -72,22 +78,19 @@ def count_calls() -> list[float]:
     sys.modules["cupy"] = fake_gpu
     rows, errors = [], []
     for method, n_subjects, span in CASES[::2]:
-        for device in ("cuda", "cpu"):
-            solve(*prepare(3, span), method, device=device)
-        expected, on_cpu = solve(
-            *prepare(n_subjects, span), method, device="cpu", n_jobs=1
-        )
+        solve(*prepare(3, span), method, device="cpu")
+        on_cpu = solve(*prepare(n_subjects, span), method, device="cpu", n_jobs=1)[1]
+        solve(*prepare(3, (0.1, 0.1)), device="cuda")  # compiles every kernel
         fake_gpu.calls.clear()
         fake_gpu.waits.clear()
-        found, total = solve(
-            *prepare(n_subjects, span), method, device="cuda", n_jobs=1
-        )
-        errors.append(difference(found, expected))
+        inputs = *prepare(n_subjects, span), method
+        found, total = solve(*inputs, device="cuda", n_jobs=1)
+        errors.append(difference(found, *inputs))
         share = 1 - (total - sum(fake_gpu.calls)) / on_cpu
         counts = len(fake_gpu.calls), len(fake_gpu.waits)
         rows.append([method, f"{share:.0%}", *counts, f"{errors[-1]:.0e}"])
     header = ["Method", "On the device", "Calls", "Waits", "Difference"]
-    write_table("emulator", header, rows)
+    print_table(header, rows)
     return errors
 
 

@@ -475,7 +475,9 @@ class SubjectModel:
     def to_evoked(self, data: np.ndarray, like: mne.Evoked) -> mne.Evoked:
         """Project (channel, time), and wrap it like the used channels of an Evoked."""
         picks = channel_indices(like.ch_names, self.ch_names)
-        evoked = like.copy().pick(sorted(picks), verbose=False)
+        evoked = like.copy()
+        if len(picks) < len(like.ch_names):
+            evoked.pick(sorted(picks), verbose=False)
         evoked.apply_proj(verbose=False)  # only to mark the projectors as applied
         evoked.data = (self.sensors.projector @ data)[np.argsort(picks)]
         return evoked

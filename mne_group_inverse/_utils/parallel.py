@@ -195,8 +195,9 @@ def run_jobs(
         # MNE's log level is global, and threads that set and restore it would race.
         stack.enter_context(mne.use_log_level(max(logger.level, logging.WARNING)))
         results = (function(*job) for job in jobs)
-        if n_workers > 1:
+        if n_workers > 1 or (n_jobs == 1 and not in_job()):
             stack.enter_context(limit_blas())
+        if n_workers > 1:
             size = -(-len(jobs) // n_workers) if share_inputs and not is_local else 1
             can_stream = getattr(backend, "supports_return_generator", False)
             results = joblib.Parallel(
