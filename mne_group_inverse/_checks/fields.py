@@ -51,6 +51,10 @@ _MESSAGE = (
 )
 
 
+def _has_whole_brain(model: SubjectModel) -> bool:
+    return np.ptp(model.sources.positions, axis=0).min() > _WHOLE_BRAIN
+
+
 class SmoothFields:
     """What sources all over the brain give on one type of channel."""
 
@@ -59,10 +63,8 @@ class SmoothFields:
         """Make it, unless too few channels or too little of the brain are modelled."""
         is_used = np.linalg.norm(model.whitener * model.noise_deviations, axis=0) > 1e-6
         picks = is_used & (np.array(model.ch_types) == ch_type)
-        is_whole = np.ptp(model.sources.positions, axis=0).min() > _WHOLE_BRAIN
-        return (
-            cls(model, picks) if is_whole and picks.sum() >= _LEAST_CHANNELS else None
-        )
+        is_enough = _has_whole_brain(model) and picks.sum() >= _LEAST_CHANNELS
+        return cls(model, picks) if is_enough else None
 
     def __init__(self, model: SubjectModel, picks: np.ndarray) -> None:
         self.picks = picks
@@ -226,6 +228,8 @@ def find_unexplainable(
 _STEPS = (0.03, 0.015)
 _N_TIMES = 3  # at which each organ is tried
 _REACH = 0.02  # seconds around such a time that show the organ's direction
+#: So many fixed sources lie around a fold on ico4, and show all three orientations.
+_N_NORMALS = 16
 _MOST_PATTERNS = 4  # a blink, two directions of gaze, and a heartbeat
 _REMEDIES = {
     "eyes": "Remove blinks and eye movements from the trials, as with ICA.",
@@ -248,15 +252,23 @@ class _Subject:
         n_axes = min(model.n_strong_axes, MAX_AXES)
         self.model, self.data, self.whitener = model, data, model.whitener[:n_axes]
         self.white = data.whiten(self.whitener)
-        organs = model.outside_fields if n_axes >= constants.MIN_AXES else {}
+        can_tell = n_axes >= constants.MIN_AXES and _has_whole_brain(model)
+        organs = model.outside_fields if can_tell else {}
         self.organs = {name: self.whitener @ fields for name, fields in organs.items()}
         self.found = np.zeros((len(model.ch_names), 0))
 
     def place_dipoles(self, points: np.ndarray, mirrors: np.ndarray) -> None:
         """Take the sources that are nearest to some points, alone and in pairs."""
-        picks = self.model.sources.tree.query(points)[1]
-        single = self.model.unweighted_gain(picks, len(self.whitener))
-        flips = np.array([[-1], [1], [1]]) if self.model.n_orient == 3 else 1
+        sources, n_axes = self.model.sources, len(self.whitener)
+        if self.model.n_orient == 3:
+            single = self.model.unweighted_gain(sources.tree.query(points)[1], n_axes)
+        else:  # an organ's dipole may point anywhere, so its rivals must too
+            near = sources.tree.query(points, min(_N_NORMALS, len(sources)))[1]
+            fields = self.model.unweighted_gain(near.ravel(), n_axes)
+            single = np.linalg.pinv(sources.normals[near]) @ fields.reshape(
+                *near.shape, -1
+            )
+        flips = np.array([[-1], [1], [1]])
         self.dipoles = np.vstack(
             [single, single + flips * single[mirrors]], dtype=float
         )

@@ -280,6 +280,27 @@ def test_outside_the_brain(lab, kind, places, moment, method):
     assert mean_left(evokeds, result.residuals, 0.28, 0.32) < 0.05
 
 
+@pytest.mark.parametrize("is_restricted", [False, True])
+def test_a_constrained_forward_makes_no_organ_of_a_source(lab, is_restricted):
+    """Fixed orientations, or a part of the cortex, leave a response unexplained."""
+    forward, options = lab.forward, dict(loose=0)
+    if is_restricted:
+        back = mne.Label(np.flatnonzero(lab.points[:642, 1] < -70), hemi="lh")
+        forward, options = mne.forward.restrict_forward_to_label(forward, back), {}
+    inv = mgi.make_group_inverse([lab.info] * 6, forward, lab.cov, **options)
+    for place in ([10, 62, -15], [-25, -5, -35], [-12, -76, 4], [5, 20, -20]):
+        evokeds = lab.record(np.outer(lab.dipole(place, 2e-7), bump(0.1)), 6)
+        result = mgi.fit_group_inverse(evokeds, inv, "MNE")
+        assert not result.findings.kind.isin(["eyes", "heart"]).any(), place
+
+
+def test_a_blink_is_found_with_fixed_orientations(lab):
+    blink = lab.outside([[-0.03, 0.077, -0.004], [0.03, 0.077, -0.004]], [0, 0.5, 1])
+    evokeds = lab.record(np.outer(blink, bump(0.3, 0.03)), 6)
+    inv = mgi.make_group_inverse([lab.info] * 6, lab.forward, lab.cov, loose=0)
+    assert list(mgi.fit_group_inverse(evokeds, inv, "MNE").findings.kind) == ["eyes"]
+
+
 def test_the_frontal_pole_is_no_eye(lab):
     field = lab.dipole([10, 62, -15], 2e-7) + lab.dipole([-10, 62, -15], 2e-7)
     assert lab.solve(lab.record(np.outer(field, bump(0.1)), 6))[0].findings.empty
