@@ -1,4 +1,14 @@
-"""The test of a table's rows on the subjects' data, and their radius."""
+"""The test of a table's rows on the subjects' data, and their radius.
+
+A response's evidence is the log likelihood ratio for over one person in eight having
+it, plus that for a mean moment other than zero. Its own p-value is exp(-evidence). A
+place is trusted if its best response passes Bonferroni's correction; its other
+responses, and its mirror image at the same time, then need none. A row's p-value is the
+largest of the group's, the place's and the response's. No random numbers are used.
+
+The radius adds in quadrature the constants' errors, the subjects' scatter over the root
+of their number, and how far the map at the row's times is from its place.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -275,7 +285,8 @@ def _weigh(peak: Peak, counts: np.ndarray) -> np.ndarray:
         return -np.log(max(peak.p_value, 1e-300)) * nats / max(whole, 1e-300)
     common = exceeds_prevalence(peak.gains[:, None], peak.costs[:, None], counts)
     of_mean = np.minimum(nats - 0.5, _MOST_FOR_MEAN)  # noise earns half a nat
-    return common[:, 0] + of_mean
+    # A mean alone says nothing of the place. It may still become a widespread row.
+    return common[:, 0] + (of_mean if peak.present.any() else 0)
 
 
 def _weigh_mean(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:

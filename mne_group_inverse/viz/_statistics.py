@@ -66,9 +66,8 @@ def plot_peaks(table: Any, *, show: bool = True) -> Figure:
     for (_, row), color in zip(table.iterrows(), colors, strict=True):
         centre = row[MNI_COLUMNS].to_numpy(float)
         for direction, plane in _PLANES.items() if np.isfinite(centre).all() else ():
-            circle = Circle(
-                centre[list(plane)], row["radius_mm"], color=color, alpha=0.5
-            )
+            style = {"facecolor": (color[:3], 0.15), "edgecolor": color}
+            circle = Circle(centre[list(plane)], row["radius_mm"], **style)
             brain.axes[direction].ax.add_patch(circle).set(zorder=1001, clip_on=False)
         height = row["amplitude"] * factor
         ax.plot([1e3 * row["tmin"], 1e3 * row["tmax"]], [height] * 2, color=color)
