@@ -8,9 +8,8 @@ import time
 
 import mne
 import numpy as np
-from realistic import simulate
-from results import write_table
-from studies import parse_arguments
+from realistic import SEED, simulate
+from tables import Table
 
 import mne_group_inverse as mgi
 
@@ -39,21 +38,14 @@ def time_ours(study: mgi.simulation.Study, method: str) -> list[float]:
     return seconds
 
 
-def main() -> None:
-    """Write the table, with the medians of three runs."""
-    seed, rows = parse_arguments(__doc__).seeds[0], []
+def measure() -> Table:
+    """Take the medians of three runs."""
+    table: Table = [["Study", "MNE's dSPM", "champagne", "With the table", "mwe"]]
     for name in ("MEG", "EEG"):
-        study = simulate(name, seed)[0]
+        study = simulate(name, SEED)[0]
         runs = [
             [time_mne(study), *time_ours(study, "champagne"), *time_ours(study, "mwe")]
             for _ in range(3)
         ]
-        theirs, *ours = np.median(runs, axis=0)
-        shares = (f"{seconds:.1f} s ({seconds / theirs:.2f})" for seconds in ours)
-        rows.append([name, f"{theirs:.1f} s", *shares])
-    header = ["Study", "MNE's dSPM", "champagne", "With the table", "mwe"]
-    write_table("against_mne", header, rows)
-
-
-if __name__ == "__main__":
-    main()
+        table.append([name, *(f"{x:.1f}" for x in np.median(runs, axis=0))])
+    return table

@@ -22,8 +22,8 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 from realistic import make_cohort, resize
-from results import write_table
 from studies import parse_arguments
+from tables import format_table
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _dask
@@ -131,7 +131,7 @@ def dense_study(folder: Path) -> mgi.simulation.Study:
 
 
 def main() -> None:
-    """Write the table."""
+    """Print the table."""
     sizes = {"type": int, "nargs": "+", "default": [65, 195, 650]}
     arguments, rows = parse_arguments(__doc__, sizes=sizes), []
     with tempfile.TemporaryDirectory() as folder:
@@ -145,7 +145,7 @@ def main() -> None:
     memory = "A worker's GB", "The caller's GB"
     traffic = "Exchanges", "Largest, kB", "In all, MB"
     header = "Study", "Method", "Subjects", *times, *memory, *traffic
-    write_table("cluster", [*header, "Difference from local"], rows)
+    print(format_table([[*header, "Difference from local"], *rows]))
 
 
 if __name__ == "__main__":

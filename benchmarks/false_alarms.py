@@ -9,8 +9,8 @@ from functools import partial
 import mne
 import numpy as np
 from realistic import simulate
-from results import write_table
 from studies import parse_arguments
+from tables import format_table
 
 import mne_group_inverse as mgi
 from mne_group_inverse._operator import fsaverage
@@ -140,7 +140,7 @@ def count(name: str, seed: int, hits: Counter, tried: Counter) -> None:
 
 
 def main() -> None:
-    """Write the table."""
+    """Print the table."""
     hits, tried, names = Counter(), Counter(), ("MEG", "EEG", "Weak EEG")
     for seed in parse_arguments(__doc__).seeds:
         for name in names:
@@ -156,7 +156,7 @@ def main() -> None:
         ]
         for title in dict.fromkeys(title for title, _ in tried)
     ]
-    write_table("false_alarms", ["Mishap", *names], rows)
+    print(format_table([["Mishap", *names], *rows]))
 
 
 if __name__ == "__main__":

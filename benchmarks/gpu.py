@@ -13,8 +13,8 @@ from unittest.mock import patch
 
 import numpy as np
 from realistic import make_cohort, resize
-from results import print_table
 from studies import parse_arguments
+from tables import format_table
 
 import mne_group_inverse as mgi
 from mne_group_inverse._methods.wasserstein import solver
@@ -63,7 +63,11 @@ def time_card() -> list[float]:
         errors.append(difference(found, *inputs))
         times = f"{on_cpu:.1f} s", f"{on_gpu:.1f} s", f"{on_cpu / on_gpu:.1f}"
         rows.append([method, n_subjects, *times, f"{errors[-1]:.0e}"])
-    print_table(["Method", "Subjects", "CPU", card, "Ratio", "Difference"], rows)
+    print(
+        format_table(
+            [["Method", "Subjects", "CPU", card, "Ratio", "Difference"], *rows]
+        )
+    )
     return errors
 
 
@@ -90,7 +94,7 @@ def count_calls() -> list[float]:
         counts = len(fake_gpu.calls), len(fake_gpu.waits)
         rows.append([method, f"{share:.0%}", *counts, f"{errors[-1]:.0e}"])
     header = ["Method", "On the device", "Calls", "Waits", "Difference"]
-    print_table(header, rows)
+    print(format_table([header, *rows]))
     return errors
 
 

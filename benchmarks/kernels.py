@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 import numpy as np
 from realistic import simulate
-from results import write_table
 from scipy.sparse.csgraph import dijkstra
 from studies import parse_arguments
+from tables import format_table
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
@@ -103,12 +103,12 @@ def compare_routines(
 
 
 def main() -> None:
-    """Write the table, for the MEG study on one core."""
+    """Print the table, for the MEG study on one core."""
     study = simulate("MEG", parse_arguments(__doc__).seeds[0])[0]
     threadpool_limits(1)
     rows = compare_routines(study, "champagne") + compare_routines(study, "mwe")
     rows += compare_routines(study, "group_lasso", window=None)
-    write_table("kernels", ["Task", "Routine", "Ours", "The library's"], rows)
+    print(format_table([["Task", "Routine", "Ours", "The library's"], *rows]))
 
 
 if __name__ == "__main__":

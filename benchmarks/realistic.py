@@ -1,17 +1,16 @@
 """The realistic studies that the benchmarks share, and how they are solved."""
 
-import time
-import warnings
 from dataclasses import replace
 from functools import cache
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import gettempdir
 
+import mne
 import numpy as np
 from joblib import Memory
 from rivals import RIVALS
-from roi_lasso import make_labels
+from scipy.cluster.vq import kmeans2
 
 import mne_group_inverse as mgi
 
@@ -21,14 +20,17 @@ STUDIES = {
     "EEG": ("eeg64", 24, 60e-9),
     "Weak EEG": ("eeg64", 24, 20e-9),
 }
+#: The first seed. No default was tuned on these.
+SEED = 7000
+MNI = ["mni_x", "mni_y", "mni_z"]
 
-
-MEMORY = Memory(Path(gettempdir()) / "mne-group-inverse", verbose=0)
+_FOLDER = Path(gettempdir()) / "mne-group-inverse"
+HEADS, SCORES = (Memory(_FOLDER / name, verbose=0) for name in ("heads", "scores"))
 
 
 # Heads take minutes to make, so they are kept between runs.
 @cache
-@MEMORY.cache
+@HEADS.cache
 def make_cohort(
     sensors: str, n_subjects: int, spacing: str = "ico4"
 ) -> mgi.simulation.Cohort:
@@ -40,10 +42,10 @@ def make_cohort(
 
 def resize(cohort: mgi.simulation.Cohort, n_subjects: int) -> mgi.simulation.Cohort:
     """Take the first heads, and begin again if there are too few."""
-    lists = {name: own for name, own in vars(cohort).items() if type(own) is list}
+    lists = {name: part for name, part in vars(cohort).items() if type(part) is list}
     return replace(
         cohort,
-        **{name: list(islice(cycle(own), n_subjects)) for name, own in lists.items()},
+        **{name: list(islice(cycle(x), n_subjects)) for name, x in lists.items()},
     )
 
 
@@ -65,30 +67,35 @@ def simulate(
     return study, mgi.make_group_inverse(*inputs)
 
 
-def solve(
-    study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str, **params: object
-) -> tuple[list, float, bool]:
-    """Solve at the defaults; get the estimates, the seconds, and whether it converged.
+def make_labels(src: mne.SourceSpaces) -> list[mne.Label]:
+    """Cut each hemisphere into 34 regions, which know nothing of the sources."""
+    labels = []
+    for hemi, space in zip(("lh", "rh"), src, strict=True):
+        vertices = space["vertno"]
+        owners = kmeans2(space["rr"][vertices], 34, minit="++", seed=0)[1]
+        labels += [mne.Label(vertices[owners == k], hemi=hemi) for k in range(34)]
+    return labels
 
-    Methods are given the inputs that they have no default for, and samplers a seed.
-    """
-    if method == "roi_lasso" and "labels" not in params:
-        params["labels"] = make_labels(study.src, np.inf, 34)
+
+def solve(study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str) -> list:
+    """Solve at the defaults, with the inputs that have none, and a seed."""
+    if method in RIVALS:
+        return RIVALS[method](study)
+    params = {}
+    if method == "roi_lasso":
+        params["labels"] = make_labels(study.src)
     if method == "lcmv":
         params["data_covs"] = study.data_covs
     if method in ("dipoles", "lp"):
         params["random_state"] = 0
-    start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as record:
-        warnings.simplefilter("always")
-        if method in RIVALS:
-            stcs = RIVALS[method](study)
-        else:
-            stcs = mgi.apply_group_inverse(study.evokeds, inv, method, **params)
-    converged = not any("did not converge" in str(own.message) for own in record)
-    return stcs, time.perf_counter() - start, converged
+    return mgi.apply_group_inverse(study.evokeds, inv, method, **params)
 
 
-def errors(study: mgi.simulation.RealisticStudy, stcs: list) -> np.ndarray:
-    """Get the peak error of the group and of a subject, and the EMD, in mm."""
-    return 1e3 * np.array(list(mgi.metrics.score_study(study, stcs).values())[:3])
+def points_of(src: mne.SourceSpaces, stc: mne.SourceEstimate) -> np.ndarray:
+    """Get the template's positions of an estimate's vertices."""
+    return np.vstack([s["rr"][v] for s, v in zip(src, stc.vertices, strict=True)])
+
+
+def subject_error(study: mgi.simulation.RealisticStudy, stcs: list) -> float:
+    """Get a subject's mean peak error, in mm."""
+    return 1e3 * mgi.metrics.score_study(study, stcs)["subject_peak_error"]

@@ -13,8 +13,7 @@ from pathlib import Path
 import mne
 import numpy as np
 from realistic import make_cohort, resize
-from results import write_table
-from studies import parse_arguments, peak_gb
+from tables import Table
 
 import mne_group_inverse as mgi
 
@@ -44,7 +43,14 @@ def write_study(path: Path, n_subjects: int, n_conditions: int, n_epochs: int) -
     path.write_bytes(pickle.dumps((evokeds, study.forwards[0], study.noise_covs)))
 
 
-def measure(path: Path, with_report: bool) -> list[str]:
+def peak_gb() -> float:
+    """Read this process's peak resident memory, on Linux."""
+    # Unlike getrusage's figure, this one is not inherited from the parent.
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def run(path: Path, with_report: bool) -> list[str]:
     """Make the operator and the fit, save the result, and perhaps make the report."""
     mne.set_log_level("error")
     evokeds, forward, covs = pickle.loads(path.read_bytes())
@@ -60,9 +66,8 @@ def measure(path: Path, with_report: bool) -> list[str]:
     return [f"{seconds:.0f} s", f"{peak_gb():.1f} GB", f"{size:.0f} MB"]
 
 
-def main() -> None:
-    """Write the table."""
-    parse_arguments(__doc__)
+def measure() -> Table:
+    """Run every case."""
     rows = []
     for n_subjects, n_conditions, n_epochs, with_report in CASES:
         with (
@@ -71,12 +76,8 @@ def main() -> None:
         ):
             path = Path(folder) / "study.pkl"
             write_study(path, n_subjects, n_conditions, n_epochs)
-            figures = process.submit(measure, path, with_report).result()
+            figures = process.submit(run, path, with_report).result()
         work = "With the report" if with_report else "The fit"
         rows.append([work, n_subjects, n_conditions, 121 * n_epochs, *figures])
     header = ["Work", "Subjects", "Conditions", "Samples", "Fit", "Peak memory", "File"]
-    write_table("scale", header, rows)
-
-
-if __name__ == "__main__":
-    main()
+    return [header, *rows]

@@ -1,10 +1,7 @@
 """The idealised studies that the benchmarks share, and their command line."""
 
 import argparse
-import multiprocessing
-from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 
 import mne
 import numpy as np
@@ -20,62 +17,6 @@ def parse_arguments(description: str, **extra: dict) -> argparse.Namespace:
         parser.add_argument(f"--{name}", **options)
     mne.set_log_level("warning")
     return parser.parse_args()
-
-
-def run_parts(description: str, parts: dict[str, Callable[[list[int]], None]]) -> None:
-    """Run those that the command line asks for, each with the seeds."""
-    options = {"nargs": "+", "default": parts, "choices": parts}
-    arguments = parse_arguments(description, parts=options)
-    for name in arguments.parts:
-        parts[name](arguments.seeds)
-
-
-@cache
-def _heads(n_subjects: int) -> mgi.simulation.Heads:
-    return mgi.simulation.make_heads(n_subjects, random_state=0)
-
-
-class Case:
-    """Five sources per subject, 204 gradiometers, ico4 and an SNR of 4.
-
-    ``options`` are those of ``simulate_study``.
-    """
-
-    def __init__(
-        self,
-        seed: int,
-        n_subjects: int = 16,
-        n_times: int = 1,
-        whole_cortex: bool = False,
-        **options: float,
-    ) -> None:
-        heads = _heads(n_subjects) if whole_cortex else _left_only(n_subjects)
-        self.study = mgi.simulation.simulate_study(
-            heads, n_times=n_times, random_state=seed, **options
-        )
-        self.src, self.evokeds = heads.src, self.study.evokeds
-
-    def make_inverse(
-        self, loose: float | str = 0, subjects: slice = slice(None)
-    ) -> mgi.GroupInverse:
-        """Make the operator."""
-        study = self.study
-        return mgi.make_group_inverse(
-            study.infos[subjects],
-            study.forwards[subjects],
-            study.noise_covs[subjects],
-            self.src,
-            loose=loose,
-        )
-
-    def score(self, stcs: list) -> tuple[float, float]:
-        """Average the PR-AUC, and the earth mover's distance in mm, over subjects."""
-        return tuple(np.mean(score(self.study, stcs), axis=0))
-
-    def truth(self, inv: mgi.GroupInverse) -> np.ndarray:
-        """Get the true (subject, source, time) on the template's left hemisphere."""
-        aligned = mgi.morph_to_template(self.study.true_stcs, inv)
-        return np.array([stc.lh_data for stc in aligned])
 
 
 def score(study: mgi.simulation.Study, stcs: list) -> np.ndarray:
@@ -94,39 +35,10 @@ def make_inverse(study: mgi.simulation.Study) -> mgi.GroupInverse:
     return mgi.make_group_inverse(*inputs, loose=0)
 
 
-def solve(
-    study: mgi.simulation.Study, inv: mgi.GroupInverse, method: str, **params: object
-) -> mgi.GroupInverseResult:
-    """Solve with a method's defaults, and a fixed seed if it samples."""
-    seed = {"random_state": 0} if method in ("dipoles", "lp") else {}
-    return mgi.fit_group_inverse(study.evokeds, inv, method, **seed, **params)
-
-
-def left_only(heads: mgi.simulation.Heads) -> mgi.simulation.Heads:
+@cache
+def make_left_heads(n_subjects: int, **options: str) -> mgi.simulation.Heads:
     """Keep the left hemisphere, as Janati et al. do."""
+    heads = mgi.simulation.make_heads(n_subjects, random_state=0, **options)
     left = mne.Label(heads.src[0]["vertno"], hemi="lh")
     forwards = [mne.forward.restrict_forward_to_label(f, left) for f in heads.forwards]
     return mgi.simulation.Heads(heads.src, heads.infos, forwards)
-
-
-@cache
-def _left_only(n_subjects: int) -> mgi.simulation.Heads:
-    return left_only(_heads(n_subjects))
-
-
-def peak_gb() -> float:
-    """Read this process's peak resident memory, on Linux."""
-    # Unlike getrusage's figure, this one is not inherited from the parent.
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-
-
-def in_new_process(function: object, *arguments: object) -> None:
-    """Call a function with fresh memory."""
-    process = multiprocessing.get_context("spawn").Process(
-        None, function, None, arguments
-    )
-    process.start()
-    process.join()
-    if process.exitcode:
-        raise SystemExit(process.exitcode)

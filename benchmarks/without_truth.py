@@ -7,13 +7,12 @@ mover's distance. All studies use 85 OPMs.
 
 import warnings
 
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
-from results import mean_sd, save_figure, write_table
 from scipy.sparse.csgraph import dijkstra
 from scipy.stats import spearmanr
-from studies import left_only, make_inverse, parse_arguments, score
+from studies import make_inverse, make_left_heads, parse_arguments, score
+from tables import count, format_table
 
 import mne_group_inverse as mgi
 
@@ -66,39 +65,15 @@ def guess_patches(heads: mgi.simulation.Heads, seed: int) -> list[np.ndarray]:
 
 
 def main() -> None:
-    """Write the tables and the figure."""
+    """Print the counts and the table."""
     seeds = parse_arguments(__doc__).seeds
     warnings.simplefilter("ignore")
-    heads = left_only(mgi.simulation.make_heads(6, sensors="opm", random_state=0))
+    heads = make_left_heads(6, sensors="opm")
     one = mgi.simulation.Heads(heads.src, heads.infos[:1], heads.forwards[:1])
-    curves = list(
-        map(
-            np.array,
-            zip(*(guess_patches(one, k) for k in range(N_PATCHES)), strict=True),
-        )
-    )
-    figure, axes = plt.subplots(
-        1, 2, figsize=(8, 3.3), sharey=True, layout="constrained"
-    )
-    labels = "Radius of the guess (mm)", "Distance of the guess from the truth (mm)"
-    for ax, x, own, label, true in zip(
-        axes, (RADII, SHIFTS), curves, labels, (RADIUS, 0), strict=True
-    ):
-        ax.plot(x, own.T, color="0.75", lw=0.7)
-        ax.plot(x, np.median(own, axis=0), "ko-", label="Median")
-        ax.axvline(true, color="C3", linestyle="--", label="Truth")
-        ax.set(xlabel=label, yscale="symlog")
-    axes[0].set_ylabel("Free energy less the truth's (nats)")
-    axes[1].legend(frameon=False)
-    save_figure("free_energy", figure)
-    write_table(
-        "free_energy",
-        ["Varied", "Patches whose free energy peaks at the truth"],
-        [
-            [name, f"{(own.max(axis=1) <= 0).sum()} of {N_PATCHES}"]
-            for name, own in zip(("Radius", "Position"), curves, strict=True)
-        ],
-    )
+    curves = zip(*(guess_patches(one, k) for k in range(N_PATCHES)), strict=True)
+    for name, energies in zip(("radius", "position"), curves, strict=True):
+        hits = count(np.max(energies, axis=1) <= 0)
+        print(f"Free energy peaks at the true {name} for {hits} patches.")
 
     rows = []
     methods = [
@@ -115,19 +90,11 @@ def main() -> None:
             losses = -table.free_energy, table.held_out_error, -table.explained_variance
             correlations.append([spearmanr(loss, true)[0] for loss in losses])
             regrets.append([true[loss.argmin()] - true.min() for loss in losses[:2]])
-        rows.append(
-            [
-                name,
-                *(mean_sd(own, 2) for own in np.transpose(correlations)),
-                *(mean_sd(own, 1) for own in np.transpose(regrets)),
-            ]
-        )
+        means = *np.mean(correlations, axis=0), *np.mean(regrets, axis=0)
+        rows.append([name, *(f"{mean:.2f}" for mean in means)])
     header = ["Study", "Free energy", "Held-out error", "Explained variance"]
-    write_table(
-        "without_truth",
-        [*header, "Cost of free energy, mm", "Cost of held-out error, mm"],
-        rows,
-    )
+    header += ["Cost of free energy, mm", "Cost of held-out error, mm"]
+    print(format_table([header, *rows]))
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ html_show_sourcelink = False
 html_sidebars = {"*": []}
 
 os.environ["MNE_GROUP_INVERSE_HEAD"] = "builtin"
-NEEDS_DOWNLOAD = ("plot_five_lines", "plot_auditory", "plot_oddball", "plot_n400")
+NEEDS_DOWNLOAD = ("plot_five_lines", "plot_study_eeg", "plot_n400")
 try:
     for name in ("auditory", "errors", "sentences", "words"):
         load = getattr(mgi.datasets, f"load_{name}_eeg")
@@ -57,8 +57,8 @@ except FileNotFoundError:
 
 mne.set_log_level("warning")
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
-    "gallery_dirs": "auto_examples",
+    "examples_dirs": ["../tutorials", "../examples"],
+    "gallery_dirs": ["auto_tutorials", "auto_examples"],
     "filename_pattern": "plot_"
     if has_download
     else rf"[/\\](?!{'|'.join(NEEDS_DOWNLOAD)})plot_\w+\.py$",

@@ -25,7 +25,7 @@ print(comparison)
 mgi.viz.plot_comparison(comparison)
 
 # %%
-# Explained variance rewards overfitting, and is no guide. :doc:`/choosing` says how far
+# Explained variance rewards overfitting, and is no guide. :doc:`/methods` says how far
 # to trust the other two scores. These are the true errors:
 
 for name, stcs in zip(comparison.methods, comparison.stcs, strict=True):

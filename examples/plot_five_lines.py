@@ -3,7 +3,7 @@ From averages to a table in five lines
 ======================================
 
 Three real EEG studies, which kept only their averages: no MRIs, no forwards and no
-noise covariances. See :doc:`/averages`, and :doc:`/statistics` for the table's columns.
+noise covariances. See :doc:`/inputs`, and :doc:`/statistics` for the table's columns.
 """
 
 import mne_group_inverse as mgi

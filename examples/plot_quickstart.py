@@ -6,6 +6,10 @@ Simulate an MEG study whose sources are known, solve all subjects together, and
 compare the result with dSPM, which solves them one by one.
 """
 
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+
 import mne_group_inverse as mgi
 
 # %%
@@ -38,20 +42,28 @@ for method, stcs in estimates.items():
     print(f"{method:10} {1e3 * group:18.1f} {1e3 * subject:22.1f} {1e3 * moved:24.1f}")
 
 # %%
-# The group's mean at the first response. The true sources are at these positions:
+# The first subject at the first response. The truth lies between the forward's
+# vertices, so each of its points is drawn at the nearest one.
 
-print((1e3 * study.positions.mean(axis=0)[study.latencies == 0.1]).round())
-mean = mgi.average_source_estimates(estimates["champagne"], inv)
-figure = mgi.viz.plot_group_map(mean, inv, time=0.1, show=False)
-figure.suptitle("Champagne")
+true = study.true_stcs[0]
+places = np.vstack(
+    [s["rr"][v] for s, v in zip(study.true_src, true.vertices, strict=True)]
+)
+points = np.vstack([space["rr"][space["vertno"]] for space in study.src])
+nearest = np.linalg.norm(points[:, None] - places, axis=2).argmin(axis=0)
+data = np.zeros((len(points), len(true.times)))
+np.add.at(data, nearest, np.abs(true.data))
+maps = {
+    "The truth": mne.SourceEstimate(
+        data, [s["vertno"] for s in study.src], true.tmin, true.tstep
+    ),
+    "Solved together": mgi.morph_to_template(estimates["champagne"], inv)[0],
+    "dSPM, one by one": mgi.morph_to_template(estimates["dSPM"], inv)[0],
+}
+figure = plt.figure(figsize=(9, 5.4), layout="constrained")
+for row, (title, stc) in zip(figure.subfigures(3), maps.items(), strict=True):
+    axes = row.subplots(1, 4, subplot_kw={"projection": "3d"})
+    mgi.viz.plot_group_map(stc, inv, time=0.1, threshold=0.3, axes=axes, show=False)
+    row.supylabel(title)
 figure.savefig("quickstart.png")
 print("Saved quickstart.png")
-
-# %%
-# And the subjects solved one by one:
-
-mean = mgi.average_source_estimates(estimates["dSPM"], inv)
-figure = mgi.viz.plot_group_map(
-    mean, inv, time=0.1, threshold=0.5, unit="dSPM", show=False
-)
-figure.suptitle("dSPM")

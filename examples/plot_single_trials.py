@@ -3,7 +3,7 @@ Single trials and connectivity
 ==============================
 
 The group teaches each subject a filter, which MNE's own functions then apply to single
-trials. :doc:`/trials` tells which contrasts are valid on it.
+trials. :doc:`/results` tells which contrasts are valid on it.
 """
 
 import matplotlib.pyplot as plt

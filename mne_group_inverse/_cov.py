@@ -1,4 +1,9 @@
-"""Noise covariances from the baselines of averages."""
+"""Noise covariances from the baselines of averages.
+
+C = (1 - a) ((1 - w) S + w P) + a I, where S is a subject's sample covariance and P the
+others' mean at its level. w and a are those for which each half of the baseline best
+predicts the other.
+"""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_FIRST = ["plot_five_lines.py", "plot_oddball.py", "plot_n400.py", "plot_quickstart.py"]
+_FIRST = ["plot_quickstart.py", "plot_five_lines.py", "plot_n400.py"]
 
 
 def by_need(filename: str) -> tuple[int, str]:

@@ -1,8 +1,8 @@
 """Every limit that decides a finding, and where its value is from.
 
 *Chosen* values leave clean simulated studies and the three real groups alone, and find
-the faults of ``benchmarks/false_alarms.py``; doc/mishaps.rst has both rates. Ratios are
-of power, unless they are said to be of amplitude.
+the faults of ``benchmarks/false_alarms.py``. Ratios are of power, unless they are said
+to be of amplitude.
 """
 
 # What data can show.

@@ -106,7 +106,7 @@ def make_template_forward(
     Notes
     -----
     For MEG, the template is scaled and moved to fit each digitised head. Digitised
-    electrodes are fitted to the template's scalp. See :doc:`/averages`.
+    electrodes are fitted to the template's scalp. See :doc:`/inputs`.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""A result's contents as JSON and a list of arrays; doc/saving.rst has the format.
+"""A result's contents as JSON and a list of arrays; doc/formats.rst has the format.
 
 The tags and keys here are the file's, and never change within a format version. Reading
 builds only the classes that are listed here.

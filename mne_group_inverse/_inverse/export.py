@@ -74,7 +74,7 @@ def make_inverse_operators(
 
     With ``lambda2=1/9``, the functions of :mod:`mne.minimum_norm` then apply the
     group's solution to single trials, raw data, covariances and spectra.
-    ``method="MNE"`` gives its currents in A m. See :doc:`/trials`.
+    ``method="MNE"`` gives its currents in A m. See :doc:`/results`.
 
     Parameters
     ----------

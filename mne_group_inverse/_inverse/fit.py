@@ -75,7 +75,7 @@ def apply_group_inverse(
         The time windows, each of which gets its own sources: a length in seconds, a
         list of ``(tmin, tmax)``, or None for the whole epoch at once. ``"auto"`` splits
         epochs of over 120 ms, for the methods that this helps. Estimates fade from one
-        window to the next, and are zero outside them all. See :doc:`/epochs`.
+        window to the next, and are zero outside them all. See :doc:`/inputs`.
     pick_ori : None | "normal" | "vector"
         None gives signed currents for fixed orientations, and magnitudes otherwise.
         ``"normal"`` gives the signed component normal to the cortex, and ``"vector"``

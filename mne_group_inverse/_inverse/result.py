@@ -200,6 +200,13 @@ class GroupInverseResult:
     head : dict | None
         If the forwards are those of :func:`make_template_forward`, their
         ``"surfaces"``, ``"conductivity"``, ``"spacing"`` and ``"subjects_dir"``.
+
+    Notes
+    -----
+    Methods other than ``"champagne"`` solve one window at a time. ``params`` and
+    ``tuning_curve`` are then the strongest window's, and the others' penalties follow
+    its ``alpha`` in proportion. ``noise_scale`` is the RMS over windows,
+    ``free_energy`` the sum, and ``probability`` the largest.
     """
 
     method: str

@@ -1,4 +1,9 @@
-"""The hierarchical minimum norm: "hmne"."""
+"""The hierarchical minimum norm: "hmne".
+
+With w = 1 / E[alpha] and C_s = L_s diag(w) L_s' + sigma_s^2 I, the variational free
+energy is sum_s log N(Y_s | 0, C_s) - gamma0 sum (log(alpha0 w) + 1 / (alpha0 w)), plus
+a constant. MacKay's steps raise it. Gibbs sampling starts from that solution.
+"""
 
 from __future__ import annotations
 

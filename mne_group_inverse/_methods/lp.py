@@ -1,4 +1,9 @@
-"""The l^p model: "lp"."""
+"""The l^p model: "lp".
+
+Its prior is a Gaussian with a random variance. So the currents are integrated out while
+p, the scale and the noise move, and the estimate averages the means given the
+variances, not the draws.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 Nothing here depends on the order of the covariances. So a filter that is learned from
 it treats them alike, and a fall is found like a rise.
+
+Each covariance's departure from the subject's mean is squared. Patterns that do not
+change beyond chance count as noise, and so does a change that is the same everywhere.
+Swapping a subject's two covariances negates its map, and changes no other.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,15 @@
-"""The methods whose variances ReML fits: "iid", "coh", "ebb", "msp" and "cmem"."""
+"""The methods whose variances ReML fits: "iid", "coh", "ebb", "msp" and "cmem".
+
+C = sum_k exp(h_k) Q_k, with each Q scaled to the data's power. The h have a Gaussian
+prior of mean m and precision Pi. With P the Fisher information plus Pi,
+
+    F = log N(Y | 0, C) - (h - m)' Pi (h - m) / 2 - log |P / Pi| / 2
+
+In "cmem", parcel k is on with the prior chance a_k, and then has the covariance S_k.
+With f_k = tr(U' L S_k L' U) / 2, the dual variable U maximises
+
+    <U, Y> - sigma^2 |U|^2 / 2 - sum_k log(1 - a_k + a_k exp(f_k))
+"""
 
 from __future__ import annotations
 

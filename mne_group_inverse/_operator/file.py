@@ -1,4 +1,4 @@
-"""The operator's file format, which doc/saving.rst describes.
+"""The operator's file format, which doc/formats.rst describes.
 
 The keys here are the file's, and never change within a format version. Each table says
 which attribute a key is read into, so attributes can be renamed freely.

@@ -1,4 +1,9 @@
-"""The group lasso on regions of interest: "roi_lasso"."""
+"""The group lasso on regions of interest: "roi_lasso".
+
+With C the data's covariance under the regions' fitted variances, and F a region's
+features, its learned weight is sqrt(sum_s tr F C^-1 F'). The automatic penalty is the
+one at which the lasso gives that fit's posterior mean.
+"""
 
 from __future__ import annotations
 

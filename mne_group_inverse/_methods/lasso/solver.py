@@ -1,4 +1,8 @@
-"""Block coordinate descent for every penalty that is a sum of norms."""
+"""Block coordinate descent for every penalty that is a sum of norms.
+
+It works on the Gram matrices of a working set, with Anderson's extrapolation, and stops
+on the duality gap of the full problem.
+"""
 
 from __future__ import annotations
 
