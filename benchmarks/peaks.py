@@ -1,7 +1,7 @@
 """How far the rows of ``stats.find_peaks`` can be believed, in crowded studies.
 
-A row's error is its distance to the nearest true source that has at least a quarter of
-its height at the row's time.
+A row's error is its distance to the nearest true source that has at least a tenth of
+its height at the row's time. That includes the rebounds, which have about a fifth.
 """
 
 import numpy as np
@@ -16,27 +16,30 @@ import mne_group_inverse as mgi
 COHORTS = {"EEG": ("eeg32", 24, 20), "MEG": ("neuromag", 16, 10)}
 
 
-def analyse(name: str, seed: int, **options: float) -> tuple[object, pd.DataFrame]:
-    """Simulate a study, and make its table."""
+@SCORES.cache
+def analyse(name: str, seed: int, **options: float) -> tuple[pd.DataFrame, np.ndarray]:
+    """Get a study's table, and the (row, source) of true distances and heights."""
     cohort = make_cohort(*COHORTS[name][:2])
     study = mgi.simulation.simulate_crowded_study(cohort, random_state=seed, **options)
     inputs = study.infos, study.forwards, study.noise_covs, study.src
     inv = mgi.make_group_inverse(*inputs)
-    return study, mgi.stats.find_peaks(mgi.fit_group_inverse(study.evokeds, inv), inv)
-
-
-@SCORES.cache
-def score(name: str, seed: int) -> list[np.ndarray]:
-    """Get each row's error and radius, each source's error, and the rows of noise."""
-    study, table = analyse(name, seed)
-    table = table.dropna(subset=MNI)
+    table = mgi.stats.find_peaks(mgi.fit_group_inverse(study.evokeds, inv), inv)
     sizes = np.abs(study.time_courses).mean(axis=(0, 1))
     samples = study.evokeds[0][0].time_as_index(table.time, use_rounding=True)
-    errors = cdist(table[MNI], 1e3 * study.positions.mean(axis=0))
-    errors[sizes.max(axis=1) / 4 > sizes[:, samples].T] = np.inf
+    heights = sizes[:, samples].T / sizes.max(axis=1).clip(1e-30)
+    gaps = cdist(table[MNI], 1e3 * study.positions.mean(axis=0))
+    return table, np.array([gaps, heights])
+
+
+def score(name: str, seed: int) -> list[np.ndarray]:
+    """Get the rows' errors and radii, the sources' errors, and the false rows."""
+    table, truth = analyse(name, seed)
+    is_compact = (table["kind"] == "compact").to_numpy()
+    gaps, heights = truth[:, is_compact]
+    errors = np.where(heights >= 0.1, gaps, np.inf)
     of_sources = errors.min(axis=0, initial=np.inf)
-    n_false = len(analyse(name, seed, moment=0)[1])
-    return [errors.min(axis=1), table.radius_mm.to_numpy(), of_sources, [n_false]]
+    n_false = len(analyse(name, seed, moment=0)[0])
+    return [errors.min(axis=1), table.radius_mm[is_compact], of_sources, [n_false]]
 
 
 def measure() -> Table:

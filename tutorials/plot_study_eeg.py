@@ -24,7 +24,9 @@ standard = mgi.datasets.load_auditory_eeg(condition="standard").evokeds
 for evoked in novel + standard:
     evoked.crop(tmax=0.4)
 evokeds = [{"novel": a, "standard": b} for a, b in zip(novel, standard, strict=True)]
-mne.viz.plot_compare_evokeds({"novel": novel, "standard": standard}, picks="Cz")
+figures = mne.viz.plot_compare_evokeds(
+    {"novel": novel, "standard": standard}, picks="Cz"
+)
 
 # %%
 # Solve
@@ -40,7 +42,8 @@ result = mgi.fit_group_inverse(evokeds, inv)
 mgi.viz.plot_group_map(result, inv, time=0.1, condition="standard")
 
 # %%
-# Read what was corrected, and any warning, before you go on (:doc:`/mishaps`).
+# Read what was corrected, and any warning, before you go on (:doc:`/mishaps`). Here the
+# list is empty.
 
 result.findings[["subject", "kind", "action"]]
 
