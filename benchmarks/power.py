@@ -4,7 +4,7 @@ import mne
 import numpy as np
 from mne import beamformer
 from realistic import SCORES, SEED, STUDIES, make_cohort, points_of, resize
-from tables import Table, count
+from tables import Table, count, format_table
 
 import mne_group_inverse as mgi
 from mne_group_inverse.metrics._study import _PeakFinder
@@ -117,3 +117,8 @@ def measure() -> Table:
         for test, share in zip(("clusters", "effects"), shares, strict=True):
             table.append([f"False positives, {name}", test, f"{share:.1%}"])
     return table
+
+
+if __name__ == "__main__":
+    mne.set_log_level("error")
+    print(format_table(measure()))

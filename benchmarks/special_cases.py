@@ -19,7 +19,7 @@ from realistic import (
     subject_error,
 )
 from scipy.spatial.distance import cdist
-from tables import Table, count
+from tables import Table, count, format_table
 
 import mne_group_inverse as mgi
 
@@ -138,3 +138,8 @@ def measure() -> Table:
         )
         table.append([case, f"{true[band].mean():.0%}"])
     return table
+
+
+if __name__ == "__main__":
+    mne.set_log_level("error")
+    print(format_table(measure()))

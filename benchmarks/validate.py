@@ -1,6 +1,6 @@
 """Measure the tables of doc/validation.rst, and write them into that page.
 
-All of them take about four hours on one core. Those of speed need an idle machine.
+All of them take about three hours on one core. Those of speed need an idle machine.
 """
 
 import argparse
@@ -13,10 +13,8 @@ import against_mne
 import effects
 import mne
 import peaks
-import power
 import real_groups
 import scale
-import special_cases
 from realistic import SCORES
 from tables import format_table
 
@@ -28,8 +26,6 @@ TABLES = {
     "sources": peaks.measure,
     "effects": effects.changes,
     "nulls": effects.false_positives,
-    "power": power.measure,
-    "special": special_cases.measure,
     "speed": against_mne.measure,
     "scale": scale.measure,
 }
