@@ -1,10 +1,11 @@
 """The test of a table's rows on the subjects' data, and their radius.
 
 A response's evidence is the log likelihood ratio for over one person in eight having
-it, plus that for a mean moment other than zero. Its own p-value is exp(-evidence). A
-place is trusted if its best response passes Bonferroni's correction; its other
-responses, and its mirror image at the same time, then need none. A row's p-value is the
-largest of the group's, the place's and the response's. No random numbers are used.
+it. If anyone has it, that for a mean moment other than zero is added. Its own p-value
+is exp(-evidence). A place is trusted if its best response passes Bonferroni's
+correction; its other responses, and its mirror image at the same time, then need none.
+A row's p-value is the largest of the group's, the place's and the response's. No random
+numbers are used.
 
 The radius adds in quadrature the constants' errors, the subjects' scatter over the root
 of their number, and how far the map at the row's times is from its place.
