@@ -128,7 +128,10 @@ def _measure(waves: np.ndarray, times: np.ndarray, span: np.ndarray) -> np.ndarr
     weights = sizes / (np.linalg.norm(waves[:, inside], axis=1) / unit + 1e-100)
     guess = weights @ waves
     peak = _highest(guess, inside)
-    width = np.ptp(half_height(guess, times, peak)) + times[1] - times[0]
+    ends = half_height(guess, times, peak)
+    if np.ptp(span):  # A response that rides on a slow wave is no wider for it.
+        ends = ends.clip(*widen(span))
+    width = np.ptp(ends) + times[1] - times[0]
     waves, grid = _resample(waves / unit, times, times[peak], width)
     inside = samples_in(grid, span + (times[1] - times[0]) * np.array([-0.5, 0.5]))
     largest = np.abs(sizes).argmax()

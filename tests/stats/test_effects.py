@@ -214,6 +214,20 @@ def test_a_reversed_response_is_no_delay():
     assert abs(latency.effect) < 0.001
 
 
+def test_a_later_slow_wave_is_no_delay():
+    """As an N400 follows a P2, which is the same in both conditions."""
+    times, rng = np.arange(-25, 128) / 128, np.random.default_rng(0)
+    centres, widths = np.array([[0.26, 0.3, 0.72, 0.5], [0.03, 0.13, 0.09, 0.1]])
+    parts = np.exp(-0.5 * ((times[:, None] - centres) / widths) ** 2)
+    data = np.array([[1, 2, -2.4, 3], [1, 2, -2.4, 0]]) @ parts.T
+    data = data * rng.lognormal(0, 0.4, (26, 1, 1))
+    data += gaussian_filter1d(rng.normal(0, 1.5, data.shape), 1.5)
+    waves = make_waves(draw(26, 2))
+    waves = replace(waves, data=data[:, :, None], times=times, sfreq=128.0)
+    waves.spans[:] = 0.23, 0.31
+    assert not estimate_effects(waves, search=False).p_uncorrected[1] < 0.05
+
+
 @pytest.mark.parametrize("case", ["condition", "group", "plateau", "ramp"])
 def test_no_latency_where_there_is_none(case):
     waves, groups = make_waves(draw(12, 2)), None
