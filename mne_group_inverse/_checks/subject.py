@@ -13,19 +13,20 @@ from scipy import ndimage
 from scipy.linalg import orth
 
 from .._data.subjects import SubjectData
-from .._methods.gaussian import NO_NOISE, count_strong, dipole_bases, fit_spectrum
+from .._methods.gaussian import NO_NOISE, dipole_bases
 from .._operator.models import Group, SubjectModel
 from .._utils.arguments import list_names
 from .._utils.findings import Finding
 from . import limits
 from .fields import SmoothFields, without
+from .noise import channel_residuals, fit_noise, offset_ratio, unshared_powers
 
 
 @dataclass
 class Correction:
-    """A finding, and the whitener or the data that mend it."""
+    """Findings, and the whitener or the data that mend them."""
 
-    finding: Finding
+    findings: list[Finding]
     whitener: np.ndarray | None = None
     data: SubjectData | None = None
 
@@ -39,7 +40,7 @@ def check_subject(
         return model, data, findings
     for check in CHECKS if data.times is None else CHECKS + CHECKS_IN_TIME:
         if correction := check(model, data):
-            findings.append(correction.finding)
+            findings += correction.findings
             data = correction.data or data
             if correction.whitener is not None:
                 model = group.rewhiten(model, correction.whitener)
@@ -60,7 +61,7 @@ def check_rank(model: SubjectModel, data: SubjectData) -> Correction | None:
     # The forward loses what cleaning takes out: all that is at right angles to the
     # data on the channels, not on the whitened axes.
     kept = without(scaled @ scaled.T @ empty)
-    return Correction(finding, kept @ model.whitener)
+    return Correction([finding], kept @ model.whitener)
 
 
 def check_flat_channels(model: SubjectModel, data: SubjectData) -> Correction | None:
@@ -119,7 +120,7 @@ def check_types(model: SubjectModel, data: SubjectData) -> Correction | None:
     message = "the covariance misjudges one type of channel."
     finding = Finding("noise_balance", message, "balanced the types", is_warning=False)
     deviations = np.sqrt(levels / levels.min())[np.searchsorted(kinds, types)]
-    return Correction(finding, model.whitener / deviations)
+    return Correction([finding], model.whitener / deviations)
 
 
 def check_noisy_channels(model: SubjectModel, data: SubjectData) -> Correction | None:
@@ -175,7 +176,7 @@ def check_empty_conditions(_: SubjectModel, data: SubjectData) -> Correction | N
         f"its conditions {empty} are all zeros, so they seem to have no trials. To "
         "test them, leave this subject out."
     )
-    return Correction(Finding("empty_condition", message, "left out of the means"))
+    return Correction([Finding("empty_condition", message, "left out of the means")])
 
 
 def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
@@ -197,7 +198,7 @@ def check_pulses(model: SubjectModel, data: SubjectData) -> Correction | None:
         "mne.preprocessing.fix_stim_artifact."
     )
     finding = Finding("artefact", message, "interpolated across it")
-    return Correction(finding, data=replace(data, arrays=arrays))
+    return Correction([finding], data=replace(data, arrays=arrays))
 
 
 def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
@@ -215,57 +216,33 @@ def check_offsets(model: SubjectModel, data: SubjectData) -> Correction | None:
         "baseline with Evoked.apply_baseline, or high-pass the data."
     )
     finding = Finding("offsets", message, "subtracted them")
-    return Correction(finding, data=replace(data, arrays=arrays))
+    return Correction([finding], data=replace(data, arrays=arrays))
 
 
-def check_noise_shape(model: SubjectModel, data: SubjectData) -> Correction | None:
-    """Find whether the covariance is an empty room's."""
+def check_noise(model: SubjectModel, data: SubjectData) -> Correction | None:
+    """Find whether the covariance is an empty room's, or the trials are miscounted."""
     assert data.times is not None
-    whitened = data.whiten(model.whitener)
-    shape = noise_shape(whitened, data.times, data.in_baseline, model.axis_powers)
-    if shape is None:
-        return None
-    message = "the covariance lacks the brain's own noise."
-    finding = Finding("noise_shape", message, "added it", is_warning=False)
-    return Correction(finding, model.whitener / np.sqrt(shape)[:, None])
+    parts = data.whiten(model.whitener), data.times, data.in_baseline, model.axis_powers
+    noise, correction = fit_noise(*parts, set(data.nave) != {1}), Correction([])
 
+    def record(kind: str, message: str, action: str) -> None:
+        correction.findings.append(Finding(kind, message, action, is_warning=False))
 
-def check_noise_level(model: SubjectModel, data: SubjectData) -> Correction | None:
-    """Find whether the numbers of trials are wrong."""
-    assert data.times is not None
-    parts = zip(data.whiten(model.whitener), data.times, data.in_baseline, strict=True)
-    found = [noise_level(*part, model.axis_powers) for part in parts]
-    if not any(is_wrong for _, is_wrong in found):
-        return None
-    nave = [count / level for count, (level, _) in zip(data.nave, found, strict=True)]
-    lengths = list(map(len, data.times))
-    scale = float(np.sqrt(np.dot(data.nave, lengths) / np.dot(nave, lengths)))
-    shown = ", ".join(f"{level**0.5:.2g}" for level, _ in found)
-    message = f"the noise is {shown} times what nave makes it."
-    finding = Finding("noise_level", message, "rescaled the noise", is_warning=False)
-    return Correction(finding, data=replace(data, nave=nave, noise_scale=scale))
-
-
-def check_trial_balance(model: SubjectModel, data: SubjectData) -> Correction | None:
-    """Find whether some conditions are noisier than others, beside their trials."""
-    assert data.times is not None
-    levels = list(map(typical_noise, data.whiten(model.whitener), data.times))
-    known = [level for level in levels if level] or [1.0]
-    are_lost = set(data.nave) == {1} or data.noise_scale != 1
-    tolerance = limits.LOST_BALANCE_TOLERANCE if are_lost else limits.BALANCE_TOLERANCE
-    if max(known) <= tolerance * min(known):
-        return None
-    mean = sum(known) / len(known)
-    pairs = zip(data.nave, levels, strict=True)
-    nave = [count * mean / (level or mean) for count, level in pairs]
-    message = "the conditions' noise is not in the ratio that nave gives."
-    finding = Finding(
-        "trial_balance",
-        message,
-        "weighted the conditions by their noise",
-        is_warning=False,
-    )
-    return Correction(finding, data=replace(data, nave=nave))
+    if noise.shape is not None:
+        record("noise_shape", "the covariance lacks the brain's own noise.", "added it")
+        correction.whitener = model.whitener / np.sqrt(noise.shape)[:, None]
+    if noise.levels is not None:
+        shown = ", ".join(f"{level**0.5:.2g}" for level in noise.levels)
+        message = f"the noise is {shown} times what nave makes it."
+        record("noise_level", message, "rescaled the noise")
+        nave, lengths = data.nave / noise.levels, list(map(len, data.times))
+        scale = float(np.sqrt(np.dot(data.nave, lengths) / np.dot(nave, lengths)))
+        data = replace(data, nave=nave.tolist(), noise_scale=scale)
+    if noise.ratios is not None:
+        message = "the conditions' noise is not in the ratio that nave gives."
+        record("trial_balance", message, "weighted the conditions by their noise")
+        data = replace(data, nave=(data.nave / noise.ratios).tolist())
+    return replace(correction, data=data) if correction.findings else None
 
 
 Check = Callable[[SubjectModel, SubjectData], Correction | None]
@@ -279,13 +256,7 @@ CHECKS: list[Check] = [
     check_noisy_channels,
 ]
 #: Then these, for Evokeds.
-CHECKS_IN_TIME: list[Check] = [
-    check_pulses,
-    check_offsets,
-    check_noise_shape,
-    check_noise_level,
-    check_trial_balance,
-]
+CHECKS_IN_TIME: list[Check] = [check_pulses, check_offsets, check_noise]
 
 
 def _whiten(model: SubjectModel, data: SubjectData) -> np.ndarray:
@@ -300,9 +271,9 @@ def _drop_channels(
     columns = model.whitener[:, picks]
     columns = columns[:, columns.any(axis=0)]
     if not 0 < columns.shape[1] < len(columns) - 1:  # nothing would be left
-        return Correction(finding)
+        return Correction([finding])
     whitener = without(columns) @ model.whitener
-    return Correction(replace(finding, action="left out"), whitener)
+    return Correction([replace(finding, action="left out")], whitener)
 
 
 def _is_predicted(model: SubjectModel, values: np.ndarray, is_flat: np.ndarray) -> bool:
@@ -325,220 +296,6 @@ def _dwarfs_other_electrodes(
     values = np.hstack(data.arrays)
     sizes = np.linalg.norm(values - np.median(values[is_eeg], axis=0), axis=1)
     return bool(sizes[channel] > limits.LONE * np.sort(sizes[is_eeg])[-4])
-
-
-# What whitened data show of their own noise.
-#
-# Data are (axis, time), with unit noise if the covariance is right. The axes are the
-# gain's principal components, and ``spectrum`` is the gain's power on each. So sources
-# all over the brain add variance in proportion to it, and hardly reach the weaker half.
-
-_N_SHAPE_ROUNDS = 6
-_MAX_COURSES = 10  # more than an epoch has responses
-
-
-def noise_level(
-    data: np.ndarray, times: np.ndarray, in_baseline: np.ndarray, spectrum: np.ndarray
-) -> tuple[float, bool]:
-    """Estimate the noise's variance; also tell whether it is clearly not 1."""
-    power = float(np.mean(data**2))
-    if not power:
-        return 1.0, False
-    if (quiet := _find_quiet(data, in_baseline)).any():
-        low, high = limits.LEVEL_TOLERANCE
-        measured = _level_without_responses(quiet, spectrum)
-    else:
-        low, high = limits.BLIND_LEVEL_TOLERANCE
-        measured = _blind_level(data, spectrum)
-    least = min(power / limits.MAX_POWER, 1)
-    rest, later = data[:, ~in_baseline], times[~in_baseline]
-    if measured < 1 and len(later) and np.ptp(later) >= limits.LONG:
-        # A baseline seems too quiet if the covariance was fitted to it. Without one,
-        # noise that is only nearly white loses too much with its leading components.
-        elsewhere = min(typical_noise(rest, later) or 0, 1)
-        if elsewhere > low or not in_baseline.any():
-            least = max(least, elsewhere)
-    level = max(measured, least)
-    return level, not low <= level <= high
-
-
-def _find_quiet(data: np.ndarray, in_baseline: np.ndarray) -> np.ndarray:
-    """Take the baseline; or else what white noise leaves beside the responses."""
-    baseline = data[:, in_baseline]
-    if baseline.any() and baseline.shape[1] >= limits.MIN_QUIET:
-        return baseline
-    if _is_white(data[len(data) // 2 :]):
-        return _drop_components(data, min(data.shape) // 3)
-    return baseline[:, :0]
-
-
-def _level_without_responses(quiet: np.ndarray, spectrum: np.ndarray) -> float:
-    """If a few time courses make most of a high level, they are responses."""
-    level, high = _quiet_level(quiet, spectrum), limits.LEVEL_TOLERANCE[1]
-    if level > high:
-        bulk = _drop_components(quiet, limits.IN_BASELINE[0])
-        if bulk.any() and (less := _quiet_level(bulk, spectrum)) < level / high:
-            return max(less, 1)
-    return level
-
-
-def _blind_level(data: np.ndarray, spectrum: np.ndarray) -> float:
-    """Read it on the weak axes, allowing for what the response leaks into them."""
-    level = float(np.mean(data[len(data) // 2 :] ** 2))
-    if level <= 1:
-        return level
-    floor = fit_spectrum(np.mean(data**2, axis=1), spectrum)[-1]
-    return max(min(floor, level), level / limits.BLIND_LEVEL_TOLERANCE[1], 1)
-
-
-def noise_shape(
-    conditions: Sequence[np.ndarray],
-    times: Sequence[np.ndarray],
-    in_baseline: Sequence[np.ndarray],
-    spectrum: np.ndarray,
-) -> np.ndarray | None:
-    """Find each axis's relative variance, if the brain's noise was left out."""
-
-    def fit(powers: np.ndarray) -> np.ndarray:
-        fitted = fit_spectrum(powers, spectrum)
-        return fitted / fitted[len(fitted) // 2 :].mean()
-
-    plans = map(_plan_quiet, conditions, times, in_baseline)
-    quiet = [
-        plan for plan in plans if plan is not None and np.ptp(plan[0], axis=1).any()
-    ]
-    if not quiet:
-        return None
-    # Dropping the responses takes the brain's strongest noise with them, unless the
-    # noise is even. So this begins with too much, and refines it on data that it evens
-    # out.
-    shape = fit(np.mean(np.hstack([data for data, _, _ in quiet]) ** 2, axis=1))
-    tolerance = max(tolerance for _, _, tolerance in quiet)
-    for _ in range(_N_SHAPE_ROUNDS):
-        if _strong_level(shape, spectrum) < tolerance:
-            return None
-        rests = [
-            _bulk(data / np.sqrt(shape[:, None]), count) for data, count, _ in quiet
-        ]
-        if not (rest := np.hstack(rests)).any():
-            return None
-        shape = fit(shape * np.mean(rest**2, axis=1))
-    return shape if _strong_level(shape, spectrum) > tolerance else None
-
-
-def offset_ratio(data: np.ndarray, times: np.ndarray) -> float:
-    """Divide the power of constant offsets by that of the noise, on the weak axes.
-
-    It is 0 if the two cannot be told apart, or if sources would explain the offsets.
-    """
-    half, means = len(data) // 2, data.mean(axis=1) ** 2
-    weak = data[half:]
-    if not (half and _shows_noise(weak, times)):
-        return 0.0
-    if means[half:].mean() < 0.1 * means[:half].mean():
-        return 0.0
-    return float(means[half:].mean() / (weak.var(axis=1).mean() or np.inf))
-
-
-def typical_noise(data: np.ndarray, times: np.ndarray) -> float | None:
-    """Measure the weak axes' variance in the third of the samples that is quietest."""
-    strong, weak = np.split(data, [len(data) // 2])
-    quiet = np.argsort((strong**2).sum(axis=0))[: -(-len(times) // 3)]
-    level = float(np.mean(weak[:, quiet] ** 2))
-    is_known = len(times) >= limits.MIN_QUIET and _shows_noise(weak, times)
-    return level if is_known and level > NO_NOISE else None
-
-
-def channel_residuals(
-    data: np.ndarray, whitener: np.ndarray, spectrum: np.ndarray
-) -> np.ndarray:
-    """Find what the other channels do not predict of each (channel, time).
-
-    The prediction assumes sources anywhere. Residuals are in units of the noise on
-    the weak axes. A channel that the whitener ignores has none.
-    """
-    fitted = fit_spectrum(np.mean(data**2, axis=1), spectrum)
-    weighted = whitener * (fitted[len(fitted) // 2 :].mean() / fitted)[:, None]
-    deviations = np.sqrt((weighted * whitener).sum(axis=0))
-    return weighted.T @ data / np.where(deviations > 0, deviations, np.inf)[:, None]
-
-
-def unshared_powers(
-    residuals: np.ndarray,
-    data: np.ndarray,
-    direction: np.ndarray,
-    most: int = _MAX_COURSES,
-) -> np.ndarray:
-    """Find each channel's power outside the main time courses of the others.
-
-    A response that the head model misses in one channel keeps its time course, and a
-    faulty channel has another. ``direction`` is the suspect's column of the whitener.
-    """
-    unit = direction / np.linalg.norm(direction)
-    others = data - np.outer(unit, unit @ data)
-    _, singular, courses = np.linalg.svd(others, full_matrices=False)
-    needed = 1 + (np.cumsum(singular**2) < 0.99 * (singular**2).sum()).sum()
-    courses = courses[: min(needed, most, data.shape[1] // 3)]
-    return np.mean((residuals - residuals @ courses.T @ courses) ** 2, axis=1)
-
-
-def _shows_noise(weak: np.ndarray, times: np.ndarray) -> bool:
-    return bool(np.ptp(times) >= limits.LONG or _is_white(weak))
-
-
-def _quiet_level(quiet: np.ndarray, spectrum: np.ndarray) -> float:
-    fitted = fit_spectrum(np.mean(quiet**2, axis=1), spectrum)
-    # Covariances are often shrunk, so a level is wrong only if it is at both ends.
-    ends = _strong_level(fitted, spectrum), fitted[len(fitted) // 2 :].mean()
-    return float(np.clip(1, min(ends), max(ends)))
-
-
-def _strong_level(variances: np.ndarray, spectrum: np.ndarray) -> float:
-    return float(np.exp(np.log(variances[: count_strong(spectrum)]).mean()))
-
-
-def _drop_components(data: np.ndarray, count: int) -> np.ndarray:
-    """Keep the time courses that the stronger half of the axes has least of."""
-    courses = np.linalg.svd(data[: len(data) // 2], full_matrices=False)[2][:count]
-    rest = data - data @ courses.T @ courses
-    return rest / np.sqrt(1 - len(courses) / data.shape[1])
-
-
-def _roughness(data: np.ndarray, order: int) -> float:
-    """Estimate the variance of white noise from second or third differences."""
-    return float(np.mean(np.diff(data, order) ** 2)) / {2: 6, 3: 20}[order]
-
-
-def _is_white(data: np.ndarray) -> bool:
-    return data.shape[1] >= limits.MIN_SAMPLES and (
-        0.85 * _roughness(data, 2) < _roughness(data, 3) > 1e-9 * np.mean(data**2)
-    )
-
-
-def _plan_quiet(
-    data: np.ndarray, times: np.ndarray, in_baseline: np.ndarray
-) -> tuple[np.ndarray, int, float] | None:
-    """Choose quiet (axis, time), their components to drop, and their tolerance."""
-    count, tolerance = limits.IN_BASELINE
-    if in_baseline.sum() >= limits.MIN_QUIET:
-        quiet = data[:, in_baseline]
-    elif data.shape[1] >= 2 * limits.MIN_QUIET and _is_white(data[len(data) // 2 :]):
-        quiet, count = data, min(data.shape) // 3
-    elif np.ptp(times) >= limits.LONG and data.shape[1] >= 5 * limits.MIN_QUIET:
-        quiet = data[:, np.argsort((data**2).sum(axis=0))[: data.shape[1] // 5]]
-        count, tolerance = limits.IN_LULLS
-    else:
-        return None
-    return quiet - quiet.mean(axis=1, keepdims=True), count, tolerance
-
-
-def _bulk(data: np.ndarray, count: int) -> np.ndarray:
-    """Drop the leading components of (axis, time), and get a factor of the rest."""
-    axes, singular, _ = np.linalg.svd(data, full_matrices=False)
-    # Noise has many components. If the next ones are missing, these were a response.
-    if len(singular) < count + 4 or singular[count + 3] <= 0.1 * singular[count]:
-        return axes[:, :0]
-    return axes[:, count:] * singular[count:]
 
 
 # Finding a stimulator's artefact in whitened data.

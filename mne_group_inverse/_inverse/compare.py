@@ -25,6 +25,7 @@ from .._operator.sensors import Sensors
 from .._utils.arguments import check_count, check_type
 from .._utils.findings import html_table
 from .._utils.parallel import count_cores, run_jobs
+from .convert import Solved, check_output
 from .covariances import power_misfit
 from .fit import (
     Inputs,
@@ -36,7 +37,6 @@ from .fit import (
     solve,
 )
 from .morph import check_estimates
-from .result import Solved, check_output
 
 #: Each column's heading and format.
 COLUMNS = {

@@ -21,7 +21,7 @@ from .._data.subjects import (
 from .._methods.power import even_axes, matrix_power
 from .._methods.problem import SubjectFit
 from .._operator.models import Group, SubjectModel
-from .result import Solved, SubjectOutput
+from .convert import Solved, SubjectOutput
 
 KINDS = (mne.Covariance, CrossSpectralDensity)
 _WHAT = "a Covariance or a CrossSpectralDensity"

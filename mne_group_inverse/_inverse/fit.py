@@ -33,14 +33,10 @@ from .._operator.models import Group
 from .._utils.arguments import check_flag, check_option, find_option, open_container
 from .._utils.findings import Finding
 from .._utils.parallel import check_n_jobs, count_cores, run_jobs
+from .collect import make_result
+from .convert import Solved, check_output, convert_evoked
 from .covariances import KINDS, convert_power, read_covariances
-from .result import (
-    GroupInverseResult,
-    Solved,
-    check_output,
-    convert_evoked,
-    make_result,
-)
+from .result import GroupInverseResult
 
 
 @mne.verbose

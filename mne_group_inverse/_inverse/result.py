@@ -1,31 +1,21 @@
-"""A solve's result, and how it is made from the subjects' fits."""
+"""A solve's result: what it holds, what it computes on demand, and its file."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import platform
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial, reduce
-from importlib import import_module
+from functools import reduce
 from itertools import chain
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-from scipy import sparse
 
 from .._backends.cpu import NumbaBackend
-from .._checks.group import (
-    Disagreement,
-    amplitude_map,
-    find_outliers,
-    is_in_other_units,
-    with_given_noise,
-)
 from .._data.estimates import (
     CURRENT,
     DECIBELS,
@@ -35,37 +25,24 @@ from .._data.estimates import (
     Origin,
     Stc,
     TimeAxis,
-    common_axis,
-    fill_stc,
-    is_sparse,
-    magnitudes_of,
-    make_stc,
     origin_of,
     record_unit,
     sum_samples,
-    whole_window,
 )
-from .._data.subjects import GroupData, Nested, SubjectData, axes_of, flatten
+from .._data.subjects import Nested, SubjectData, axes_of, flatten
 from .._methods import METHODS
-from .._methods.champagne.method import SubjectPosterior
-from .._methods.evidence import estimate_free_energy
-from .._methods.method import Method, Request
+from .._methods.method import Method
 from .._methods.problem import (
-    Fit,
     GroupPrior,
-    Problem,
-    SourceCovariance,
-    SubjectFit,
     SubjectPriors,
 )
-from .._methods.windows import is_listed
-from .._operator.models import Group, Sources
-from .._utils.arguments import check_option, check_type, open_container, read_comment
+from .._operator.models import Group
+from .._utils.arguments import check_type, open_container, read_comment
 from .._utils.findings import Finding, Step
 from .._utils.hdf5 import FileFormat, from_keys
 from .._utils.parallel import check_memory, count_cores
-from .._version import __version__
-from .codec import Decoder, Encoder, Posteriors, TemplateRows
+from .codec import Decoder, Encoder, Posteriors
+from .convert import map_group, orient, to_deviations, to_stcs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,10 +75,6 @@ _KEYS = {key: key for key in _PUBLIC.split()} | {
     "posteriors": "_posteriors",
     "computed": "_computed",
 }
-
-
-#: A fit keeps the estimates that it has made anyway, while they are this small.
-_KEPT_BYTES = 256e6
 
 
 class _OnDemand:
@@ -458,367 +431,6 @@ def _complete_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return {"origins": origins, "nested": None}
 
 
-# Turning one subject's fit into MNE's estimates and its diagnostics.
-
-_WORKING_COPIES = 4  # as measured
-
-
-class Solved(NamedTuple):
-    """What the estimates of the subjects at hand are made from."""
-
-    operator: Group  # before any correction
-    problem: Problem
-    fit: Fit
-    request: Request
-
-
-@dataclass
-class SubjectOutput:
-    """A subject's part of a result. Lists have an item for each condition."""
-
-    stcs: list[Stc]  # none if they are large, and a posterior can give them
-    checksums: list[np.ndarray]
-    explained: float  # a fraction of the whitened data's power
-    power: float  # of the whitened data, summed over the axes
-    n_active: int  # its sources
-    is_empty: bool
-    noise_scale: float = 1.0
-    residuals: list[np.ndarray] | None = None  # (channel, time)
-    label_time_courses: list[np.ndarray] | None = None
-    posterior_std: list[Stc] | None = None
-    free_energy: float | None = None  # if the method has none
-    probability: Stc | None = None
-    priors: SubjectPriors | None = None
-    posterior: SubjectPosterior | None = None
-    amplitude_map: np.ndarray | None = None  # on the template's rows, with unit sum
-    #: Its (row, time) of the group's map, unless the estimates show it.
-    on_template: sparse.csr_array | None = None
-
-
-def check_output(data: GroupData, request: Request) -> None:
-    """Make sure that the estimates can be made, before they are computed."""
-    pick_ori = request.pick_ori
-    if data.is_power:
-        check_power(request)
-    if request.relative and not data.has_baseline:
-        raise ValueError("relative=True needs covariances, and a baseline for each.")
-    if pick_ori == "normal" and "volume" in data.group.loose:
-        raise ValueError(
-            'Volume sources have no normal. Use pick_ori=None or pick_ori="vector".'
-        )
-    sizes = [
-        model.sources.n_vertices * sum(axis.n_times for axis in axes_of(subject))
-        for model, subject in zip(data.group.subjects, data.subjects, strict=True)
-    ]
-    kept = sum(sizes) * (3 if pick_ori == "vector" else 1)
-    if request.is_detailed and request.method.keeps_posterior:
-        kept = min(kept, int(_KEPT_BYTES / 8))
-    elif request.is_detailed:  # their deviations, and the group's map
-        kept += kept + 2 * max(sizes)
-    # A subject's currents along three axes, as they are converted; on each core.
-    n_cores = min(count_cores(request.n_jobs), len(sizes))
-    check_memory(
-        8 * (kept + _WORKING_COPIES * 3 * max(sizes) * n_cores),
-        f"Solving for {len(sizes)} subjects",
-        "Crop or decimate the Evokeds.",
-    )
-
-
-def check_power(request: Request) -> None:
-    """Refuse what covariances cannot give."""
-    check_option(request.pick_ori, (None, "normal"), "pick_ori")
-    if is_listed(request.window):
-        raise ValueError("Covariances have no times, so window does not apply to them.")
-    if request.method.fit_power is None:
-        raise ValueError(
-            f"Method {request.method.name!r} needs Evokeds. For covariances, use "
-            '"champagne".'
-        )
-
-
-def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
-    """Make a subject's estimates, residuals and diagnostics."""
-    problem, request, group = solved.problem, solved.request, solved.problem.group
-    model, stored = group.subjects[index], solved.operator.subjects[index]
-    data, recording = problem.data.subjects[index], problem.observations[index]
-    residual = recording.data - model.predict(fit.sources, fit.currents)
-    if data.outside is not None:  # these fields are a part of the model too
-        white = stored.whitener @ data.outside, stored.whitener @ residual
-        residual -= data.outside @ np.linalg.lstsq(*white)[0]
-    total, left = (
-        float(((model.whitener @ fields) ** 2 * recording.nave).sum())
-        for fields in (recording.data, residual)
-    )
-    normals = model.sources.normals[fit.sources, :, None]
-    oriented = _orient(fit.values, normals, request.pick_ori)
-    stcs = _to_stcs(model.sources, fit.sources, oriented, data)
-    n_bytes = group.n_in_operator * sum(stc.data.nbytes for stc in stcs)
-    output = SubjectOutput(
-        stcs=[] if fit.posterior and n_bytes > _KEPT_BYTES else stcs,
-        checksums=list(map(sum_samples, stcs)),
-        posterior=fit.posterior,
-        explained=1 - left / total if total else 0.0,
-        power=total / residual.shape[1],
-        n_active=len(fit.sources),
-        is_empty=not fit.values.any(),
-        noise_scale=solved.fit.noise_scale[index] * data.noise_scale,
-        residuals=data.split(residual) if request.wants_residuals else None,
-    )
-    if fit.label_time_courses is not None:
-        output.label_time_courses = data.split(fit.label_time_courses)
-    if fit.priors or fit.posterior:
-        whitener = None if model is stored else model.whitener
-        parts = fit.priors, recording.mean_nave, whitener, stored.sensitivity
-        output.priors = SubjectPriors(*parts)
-    if group.has_template and group.n_in_operator > 1:
-        output.amplitude_map = amplitude_map(model.sources, group.template, fit)
-    if group.has_template and request.is_detailed and not fit.posterior:
-        output.on_template = _put_on_template(solved, model.sources, fit)
-    _add_uncertainty(output, solved, index, fit)
-    return output
-
-
-def _put_on_template(
-    solved: Solved, sources: Sources, fit: SubjectFit
-) -> sparse.csr_array | None:
-    template = solved.problem.template
-    if fit.on_template is not None:
-        to_rows = sparse.eye_array(template.n_vertices, format="csc")[:, template.sites]
-        return to_rows @ sparse.csr_array(fit.on_template())
-    if solved.request.pick_ori != "normal":
-        return None
-    matrix = sources.morph_matrix(template, not is_sparse(len(fit.sources), sources))
-    magnitudes = sparse.csr_array(np.linalg.norm(fit.values, axis=1))
-    return matrix[:, sources.indices[fit.sources]] @ magnitudes
-
-
-def _add_uncertainty(
-    output: SubjectOutput, solved: Solved, index: int, fit: SubjectFit
-) -> None:
-    sources = solved.problem.group.subjects[index].sources
-    data = solved.problem.data.subjects[index]
-    if fit.probability is not None:
-        column, axis = fit.probability[:, None], whole_window(axes_of(data))
-        output.probability = fill_stc(sources, fit.sources, column, axis)
-    if fit.covariance is None:
-        return
-    parts = sources, fit.sources, fit.covariance, solved.request.pick_ori, data
-    output.posterior_std = _to_deviations(*parts)
-    if solved.fit.free_energy is None:
-        power = np.zeros(len(sources))
-        power[fit.sources] = (fit.values**2).sum(axis=(1, 2))
-        output.free_energy = estimate_free_energy(solved.problem.subjects[index], power)
-
-
-def _to_deviations(
-    sources: Sources,
-    picks: np.ndarray,
-    covariance: SourceCovariance,
-    pick_ori: str | None,
-    data: SubjectData,
-) -> list[Stc]:
-    terms, weights = covariance
-    terms = _orient_variances(terms, sources.normals[picks, :, None], pick_ori)
-    variances = terms.reshape(-1, terms.shape[-1]) @ weights
-    deviations = np.sqrt(variances.clip(0)).reshape(*terms.shape[:-1], weights.shape[1])
-    return _to_stcs(sources, picks, deviations, data)
-
-
-def _to_stcs(
-    sources: Sources, picks: np.ndarray, joined: np.ndarray, data: SubjectData
-) -> list[Stc]:
-    pairs = zip(data.split(joined), axes_of(data), strict=True)
-    return [fill_stc(sources, picks, *pair) for pair in pairs]
-
-
-def _orient(
-    values: np.ndarray, normals: np.ndarray, pick_ori: str | None
-) -> np.ndarray:
-    if values.shape[1] == 1:
-        return values * normals if pick_ori == "vector" else values[:, 0]
-    if pick_ori == "normal":
-        return (values * normals).sum(axis=1)
-    if pick_ori == "vector":
-        return values
-    return np.sqrt(np.einsum("sot,sot->st", values, values))
-
-
-def _orient_variances(
-    covariance: np.ndarray, normals: np.ndarray, pick_ori: str | None
-) -> np.ndarray:
-    diagonal = np.einsum("siit->sit", covariance)
-    if diagonal.shape[1] == 1:
-        return _orient(diagonal, normals**2, pick_ori)
-    if pick_ori == "normal":
-        return np.einsum("si,sijt,sj->st", normals[..., 0], covariance, normals[..., 0])
-    return diagonal if pick_ori == "vector" else diagonal.sum(axis=1)
-
-
-# Collecting the subjects' outputs into a result.
-
-
-def make_result(
-    fit: Fit,
-    subjects: list[SubjectOutput],
-    nested: Nested,
-    data: GroupData,
-    checked: list[Finding],
-    request: Request,
-) -> GroupInverseResult:
-    """Join the subjects' outputs. What is amiss is added to the fit's findings."""
-    group, group_map, posteriors = data.group, None, None
-
-    def each(name: str) -> list[Any]:
-        values = (getattr(subject, name) for subject in subjects)
-        return [value for value in values if value is not None]
-
-    def nest(items: list[Any]) -> Any:
-        return nested.restore(items) if items else None
-
-    if maps := each("amplitude_map"):
-        scores = Disagreement(group.template).score(maps)
-        fit.diagnostics["subject_disagreement"] = scores
-    residuals = [
-        list(map(model.to_evoked, arrays, evokeds))
-        for arrays, model, evokeds in zip(
-            each("residuals"), group.subjects, nested.items, strict=False
-        )
-    ]
-    energies, chances = each("free_energy"), each("probability")
-    judged = fit.convergence.findings
-    judged += _judge_fit(fit, subjects, request, group)
-    if request.method.uses_given_noise:
-        checked = with_given_noise(checked)
-    facts = request.traits, data.has_baseline, fit.has_widespread
-    origins = make_origins(each("checksums"), data.subjects, *facts)
-    for output, marks in zip(subjects, origins, strict=True):
-        for stc, origin in zip(output.stcs, marks, strict=False):
-            origin.mark(stc)
-    if kept := each("posterior"):
-        rows = TemplateRows.of(group.template)
-        posteriors = Posteriors(kept, request.pick_ori, origins, rows)
-        posteriors.estimates = each("stcs")
-    elif request.is_detailed and group.has_template:
-        move = partial(_move_to_template, data=data, is_timeless=fit.has_timeless_map)
-        moved = map(move, subjects, range(len(subjects)))
-        maps = _map_group(moved, data.subjects, group.template, fit.has_timeless_map)
-        group_map = nested.restore_group(maps)
-    head = group.template.head if group.has_template else None
-    return GroupInverseResult(
-        method=request.method.name,
-        stcs=None if posteriors else nest(each("stcs")),
-        group_stc=group_map,
-        residuals=nest(residuals),
-        explained_variance=np.array(each("explained")),
-        noise_scale=np.array(each("noise_scale")),
-        params=fit.params | _unusual_options(request),
-        converged=bool(fit.convergence.converged),
-        gap=fit.convergence.gap,
-        n_iter=fit.convergence.n_iter,
-        label_time_courses=nest(each("label_time_courses")),
-        tuning_curve=fit.tuning_curve,
-        posterior_std=nest(each("posterior_std")),
-        free_energy=sum(energies) if energies else fit.free_energy,
-        probability=nested.subjects.restore(chances) if chances else None,
-        diagnostics=fit.diagnostics,
-        windows=fit.windows,
-        head=head.to_dict() if head else None,
-        _priors=each("priors"),
-        _posteriors=posteriors,
-        _group_prior=fit.group_prior,
-        _findings=list(dict.fromkeys(group.findings + checked + judged)),
-        _titles=group.distinct_titles,
-        _nested=replace(nested, items=[]),
-        _data=data.subjects,
-        _has_baseline=data.has_baseline,
-        _sensitivities=[model.sensitivity for model in group.subjects],
-        _provenance={"versions": list_versions(), "remarks": fit.remarks},
-        _asked=_keep_asked(request.params, fit.params),
-    )
-
-
-def _unusual_options(request: Request) -> dict[str, bool]:
-    """List those beside the method's that it takes to repeat the solve."""
-    options = {} if request.correct else {"correct": False}
-    return options | ({"relative": True} if request.relative else {})
-
-
-def _keep_asked(given: dict[str, Any], used: dict[str, Any]) -> dict[str, Any]:
-    """Keep the user's parameters in a form that can be saved, and the seed."""
-    kept = {name: v if np.isscalar(v) else used.get(name) for name, v in given.items()}
-    return kept | {name: used[name] for name in ("random_state",) if name in used}
-
-
-def _judge_fit(
-    fit: Fit, subjects: list[SubjectOutput], request: Request, group: Group
-) -> list[Finding]:
-    """Find what is amiss with the estimates."""
-    convergence, findings = fit.convergence, []
-    if not convergence.converged:
-        message = f"The {request.method.name} solver did not converge"
-        if convergence.gap is not None:
-            message += f" (the last duality gap is {convergence.gap:.1e})"
-        message += f", so the estimate may be wrong. {convergence.advice}"
-        findings.append(Finding("not_converged", message))
-    if empty := [s for s, subject in enumerate(subjects) if subject.is_empty]:
-        who = "every subject" if len(empty) == len(subjects) else f"subjects {empty}"
-        message = f"The estimate is empty for {who}: no source stands out of the noise."
-        message += request.method.window_tuning.advice_if_empty
-        findings.append(Finding("empty_estimate", message))
-    # Subjects that are solved alone disagree through their noise, too.
-    scores = fit.diagnostics.get("subject_disagreement")
-    if scores is not None and request.traits.is_joint:
-        explained, powers = np.transpose([(s.explained, s.power) for s in subjects])
-        # On one forward there is no coregistration to be wrong, and people do differ.
-        have_forwards = len({model.sources for model in group.subjects}) > 1
-        findings += find_outliers(
-            scores, explained, powers, len(fit.windows), have_forwards
-        )
-    return findings
-
-
-def _move_to_template(
-    output: SubjectOutput, index: int, data: GroupData, is_timeless: bool
-) -> list[np.ndarray]:
-    """Give a subject's part of each condition's map, as (row, time)."""
-    if output.on_template is not None:
-        moved = output.on_template.toarray()
-        if is_timeless:
-            return [moved] * len(output.stcs)
-        return data.subjects[index].split(moved)
-    sources = data.group.subjects[index].sources
-    is_dense = not is_sparse(output.n_active, sources)
-    matrix = sources.morph_matrix(data.group.template, is_dense)
-    size = np.asarray if data.is_power else magnitudes_of
-    return [matrix @ size(stc.data) for stc in output.stcs]
-
-
-def _map_group(
-    parts: Iterable[list[np.ndarray]],
-    subjects: list[SubjectData],
-    template: Any,
-    is_timeless: bool,
-) -> list[Stc]:
-    """Average each condition's (row, time), without the subjects in other units."""
-    axes = list(zip(*map(axes_of, subjects), strict=True))
-    common = [None if is_timeless else common_axis(of_one) for of_one in axes]
-    totals = [np.zeros((template.n_vertices, a.n_times if a else 1)) for a in common]
-    counts = np.zeros(len(axes))
-    for maps, given in zip(parts, subjects, strict=True):
-        for k, moved in enumerate(maps):
-            if given.trials[k] and not is_in_other_units(given.unit_factor):
-                if common[k] is None:
-                    moved = np.sqrt(np.mean(moved**2, axis=1, keepdims=True))
-                totals[k] += moved
-                counts[k] += 1
-    return [
-        make_stc(
-            totals[k] / (counts[k] or 1), template, common[k] or whole_window(axes[k])
-        )
-        for k in range(len(maps))
-    ]
-
-
 # Computing a result's dense arrays from its posteriors.
 
 
@@ -856,8 +468,8 @@ def each_estimate(result: GroupInverseResult) -> Iterator[list[Stc]]:
             sources, data = kept.subjects[index].sources, result._data[index]
             fit = kept.subjects[index].estimate(data, NumbaBackend(1))
             normals = sources.normals[fit.sources, :, None]
-            oriented = _orient(fit.currents, normals, kept.pick_ori)
-            stcs = _to_stcs(sources, fit.sources, oriented, data)
+            oriented = orient(fit.currents, normals, kept.pick_ori)
+            stcs = to_stcs(sources, fit.sources, oriented, data)
             for stc, origin in zip(stcs, kept.origins[index], strict=True):
                 replace(origin, checksums=sum_samples(stc)).mark(stc)
         is_odd = index in result._in_other_units
@@ -900,7 +512,7 @@ def _compute_deviations(result: Any) -> Any:
         posterior = result._posteriors.subjects[index]
         sources, pick_ori = posterior.sources, result._posteriors.pick_ori
         parts = np.arange(len(sources)), posterior.covariance(), pick_ori
-        return _to_deviations(sources, *parts, result._data[index])
+        return to_deviations(sources, *parts, result._data[index])
 
     _check_room(result, "deviations")
     deviations = list(_each_subject(result, compute))
@@ -918,7 +530,7 @@ def _compute_group_map(result: Any) -> Any:
         return data.split(matrix[:, sources.indices[fit.sources]] @ sizes)
 
     parts = _each_subject(result, compute)
-    maps = _map_group(parts, result._data, kept.template, False)
+    maps = map_group(parts, result._data, kept.template, False)
     return result._nested.restore_group(record_unit(maps, result.unit))
 
 
@@ -941,21 +553,3 @@ def _digest(estimates: Any, digest: int = 0) -> int:
     for array in (*estimates.vertices, estimates.data):
         digest = zlib.crc32(np.ascontiguousarray(array).data, digest)
     return digest
-
-
-def list_versions() -> dict[str, str]:
-    """Name the software that a solve runs on."""
-    packages = {
-        "MNE-Python": "mne",
-        "NumPy": "numpy",
-        "SciPy": "scipy",
-        "Numba": "numba",
-    }
-    versions = {
-        title: import_module(name).__version__ for title, name in packages.items()
-    }
-    return {
-        "mne-group-inverse": __version__,
-        **versions,
-        "Python": platform.python_version(),
-    }

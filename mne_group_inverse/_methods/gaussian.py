@@ -351,7 +351,9 @@ def each_taper(tapers: sparse.csr_array) -> list[Taper]:
     return list(map(Taper, *parts))
 
 
-def highest_peaks(course: np.ndarray, most: int, least_height: float = 0) -> np.ndarray:
+def highest_peaks(
+    course: np.ndarray, most: int | None = None, least_height: float = 0
+) -> np.ndarray:
     """Find the samples of the most prominent peaks, which may lie at the ends."""
     peaks, facts = find_peaks(np.pad(course, 1), prominence=least_height)
     return peaks[np.argsort(-facts["prominences"])[:most]] - 1

@@ -1,10 +1,10 @@
 """How good an estimate is, with known sources and without."""
 
-from ._free_energy import free_energy
 from ._scores import (
     close_far_auc,
     dipole_localization_error,
     earth_movers_distance,
+    free_energy,
     mean_squared_error,
     peak_label_distance,
     precision_recall_auc,

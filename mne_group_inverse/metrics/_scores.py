@@ -1,4 +1,4 @@
-"""Scores of one estimate: how much of it is on the true sources, and how far off."""
+"""Scores of estimates: against the true sources, or against the data."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._data.estimates import STC_CLASSES, Stc, amplitude, kinds_of
+from .._data.subjects import Evokeds, read_evokeds
+from .._inverse.compare import free_energies, pose_for_scores, source_powers
+from .._operator.group_inverse import GroupInverse, group_of
 from .._operator.models import indices_in_label
 from .._operator.template import Template, template_of
 from .._utils.arguments import check_type, has_vertices
@@ -371,3 +374,48 @@ def distances(template: Template, origins: np.ndarray) -> np.ndarray:
     """Measure (origin, source) along a hemisphere, or else in a straight line."""
     along, positions = template.distances(origins), template.positions
     return np.where(np.isfinite(along), along, cdist(positions[origins], positions))
+
+
+@mne.verbose
+def free_energy(
+    stcs: Sequence[Stc | Sequence[Stc]],
+    evokeds: Evokeds,
+    inv: GroupInverse,
+    *,
+    verbose: bool | str | int | None = None,
+) -> np.ndarray:
+    """Compute how well any estimate's map of power accounts for the data.
+
+    The power becomes the variance of independent Gaussian sources. Its overall weight
+    and the noise level are fitted by ReML, as by An et al.
+
+    Parameters
+    ----------
+    stcs : list of source estimates | list of list of source estimates
+        For each subject, an estimate or a list of conditions, on the vertices of that
+        subject's forward. Their scale does not matter.
+    evokeds : list of mne.Evoked | list of list of mne.Evoked
+        The data.
+    inv : GroupInverse
+        The operator.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    free_energy : ndarray, shape (n_subjects,)
+        In nats; higher is better, and the sum is the group's. It compares estimates of
+        the same data only, and does not pay for the map having been chosen from them.
+
+    See Also
+    --------
+    mne_group_inverse.compare_methods
+
+    Examples
+    --------
+    >>> mgi.metrics.free_energy(stcs, evokeds, inv).shape
+    (3,)
+    """
+    group = group_of(inv)
+    problem = pose_for_scores(*read_evokeds(evokeds, group), None)[0]
+    return free_energies([source_powers(stcs, group)], problem)[0]

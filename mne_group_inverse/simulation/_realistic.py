@@ -133,9 +133,7 @@ def simulate_realistic_study(
         for site in of_response:
             size = rng.uniform(low, high)
             shapes.append(draw_patches(template, site, n_subjects, size, jitter, rng))
-            heights = rng.lognormal(0, 0.3, n_subjects) * moment
-            heights[rng.random(n_subjects) >= prevalence] = 0
-            waves.append(wave * heights[:, None])
+            waves.append(moment * draw_sizes(0.3, prevalence, n_subjects, rng) * wave)
     patches, courses = np.stack(shapes, axis=1), np.stack(waves, axis=1)
 
     evokeds, covs, true_stcs = [], [], []
@@ -176,6 +174,14 @@ def draw_waves(
     phases = (TIMES - latency * rng.normal(1, 0.05, (n_subjects, 1))) / width
     waves = np.exp(-0.5 * phases**2) - 0.25 * np.exp(-0.25 * (phases - 3) ** 2)
     return rng.choice([-1, 1]) * waves * np.clip(TIMES / 0.02, 0, 1)
+
+
+def draw_sizes(
+    spread: float, prevalence: float, n_subjects: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Make a source's size in each (subject, 1): about 1, or 0 if it is absent."""
+    sizes = rng.lognormal(0, spread, n_subjects)
+    return np.where(rng.random(n_subjects) < prevalence, sizes, 0)[:, None]
 
 
 def record(
@@ -328,9 +334,7 @@ def simulate_crowded_study(
             shapes.append(
                 draw_patches(template, site, n_subjects, radius, _CROWDED_JITTER, rng)
             )
-            sizes = rng.lognormal(0, 0.4, n_subjects)
-            sizes[rng.random(n_subjects) >= prevalence] = 0
-            waves.append(moment * sizes[:, None] * wave)
+            waves.append(moment * draw_sizes(0.4, prevalence, n_subjects, rng) * wave)
     patches = np.stack(shapes, axis=1)
     courses = np.repeat(np.stack(waves, axis=1)[:, None], shares.shape[1], axis=1)
     changed = int(np.argsort(np.abs(courses).sum(axis=(0, 1, 3)))[-3])

@@ -9,6 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from .._methods.gaussian import highest_peaks
 from .._operator.template import PEAK_SMOOTHING, peak_smoother
 
 # All are chosen, on simulated epochs. Lengths are in metres.
@@ -156,8 +157,7 @@ def find_responses(course: np.ndarray) -> list[Response]:
     """
     found: list[Response] = []
     sizes = np.linalg.norm(course, axis=0)
-    padded = np.pad(sizes, 1)
-    peaks = np.flatnonzero((sizes >= padded[:-2]) & (sizes > padded[2:]))
+    peaks = np.sort(highest_peaks(sizes))
     for sample in peaks[np.argsort(-sizes[peaks], kind="stable")].tolist():
         along = course[:, sample] @ course / sizes[sample]
         between = (sorted((sample, other.sample)) for other in found)

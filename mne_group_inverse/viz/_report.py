@@ -31,10 +31,16 @@ from ..stats._effects import can_compare, compare_conditions, design_for_wavefor
 from ..stats._filters import try_waveforms
 from ..stats._reliability import LEVEL
 from ..stats._waveforms import Waveforms
-from ._curves import plot_fit, plot_time_courses, plot_tuning_curve
+from ._curves import (
+    average_sensors,
+    draw_butterflies,
+    draw_topographies,
+    plot_fit,
+    plot_time_courses,
+    plot_tuning_curve,
+)
 from ._figure import Figure, find_unit, title_condition
 from ._maps import draw_conditions, make_turning_brain, plot_foci
-from ._sensors import average_sensors, draw_butterflies, draw_topographies
 from ._statistics import plot_clusters, plot_peaks
 from ._waveforms import plot_differences, plot_waveforms
 
