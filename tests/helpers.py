@@ -30,6 +30,16 @@ def needs_real_data(*folders):
     return pytest.mark.skipif(may_skip, reason=f"no recordings in {missing}")
 
 
+def normal_gain(forward, columns):
+    fixed = mne.convert_forward_solution(forward, force_fixed=True, use_cps=False)
+    return fixed["sol"]["data"][:, columns].astype(float)
+
+
+def with_rate(info, sfreq):
+    carrier = mne.EvokedArray(np.zeros((info["nchan"], 100)), info)
+    return carrier.resample(sfreq).info
+
+
 def make_inv(study, **options):
     """Make a study's operator, with fixed orientations unless told otherwise."""
     arguments = {

@@ -8,13 +8,11 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_inv
+from helpers import make_inv, normal_gain, with_rate
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse.simulation._heads import normal_gain
-from mne_group_inverse.simulation._realistic import with_rate
 
 TIMES = np.arange(-10, 50) / 200
 PLACES = np.array([[-55, -25, 10], [50, -20, 30], [-20, -85, 20]])

@@ -242,7 +242,7 @@ class CompileException(Exception):
     """Like CuPy's, it is of no more specific class."""
 
 
-@pytest.mark.parametrize("kind", [MemoryError, CompileException])
+@pytest.mark.parametrize("kind", [MemoryError, CompileException, ValueError])
 def test_a_late_failure_falls_back(emulated_gpu, small, monkeypatch, kind):
     def exhausted(*args):
         raise kind("out of memory")
@@ -251,8 +251,11 @@ def test_a_late_failure_falls_back(emulated_gpu, small, monkeypatch, kind):
     expected = mgi.apply_group_inverse(small.evokeds, inv, device="cpu")
     monkeypatch.setattr("mne_group_inverse._backends.gpu._LEAST_SPEED_UP", 0)
     monkeypatch.setattr(CudaBackend, "project_windows", exhausted)
-    with pytest.warns(RuntimeWarning, match="GPU failed.*out of memory"):
+    warns = pytest.warns(RuntimeWarning, match="GPU failed.*out of memory")
+    told = nullcontext() if kind is ValueError else warns
+    with mne.utils.catch_logging("info") as log, told:
         assert_same(mgi.apply_group_inverse(small.evokeds, inv), expected, 0)
+    assert kind is not ValueError or "GPU failed" in log.getvalue()
     with pytest.raises(kind):
         mgi.apply_group_inverse(small.evokeds, inv, device="cuda")
 

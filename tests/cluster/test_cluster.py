@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import QUICK, assert_same, make_inv, solve_in_jobs
+from lab import Lab
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _dask
@@ -89,6 +90,19 @@ def test_the_same_table(client, epochs_study, epochs_inv):
     assert len(tables[0]) and "stability" in tables[0]
     pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=0)
     np.testing.assert_allclose(*waves, atol=1e-14)
+
+
+def test_the_same_widespread_sources(client):
+    lab = Lab()
+    evokeds, tables, waves = lab.record_slow_wave(), [], []
+    solved = on_cluster(lab.solve, evokeds), lab.solve(evokeds)
+    for result, inv in solved:
+        tables.append(mgi.stats.find_peaks(result, inv))
+        waves.append(mgi.extract_waveforms(result, inv, tables[0]).data)
+    assert shards_of(solved[0][1]) and "widespread" in set(tables[0].kind)
+    assert_same(*(result.stcs for result, _ in solved), 1e-5)
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=0)
+    np.testing.assert_allclose(*waves, atol=1e-13)
 
 
 def test_a_window_that_a_worker_has_nobody_in(client, small):

@@ -140,11 +140,15 @@ def test_what_a_rerun_leaves(root, small):
     assert study.cov_files == {"sub-01": newer} and study.noise_covs["sub-01"]["diag"]
 
 
-def test_sessions_and_tasks(root):
+def add_session(root):
     for path in list(root.glob("sub-0?/ses-a/meg/*")):
         copy = root / str(path.relative_to(root)).replace("ses-a", "ses-b")
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(path, copy)
+
+
+def test_sessions_and_tasks(root):
+    add_session(root)
     assert "sub-01" in mgi.read_bids_derivatives(root, session="b").evokeds
     study = mgi.read_bids_derivatives(root)
     assert list(study.evokeds)[:2] == ["sub-01_ses-a", "sub-01_ses-b"]
@@ -171,10 +175,8 @@ def test_own_brains_need_the_template(root, small):
     assert len(mgi.read_bids_derivatives(root).make_inverse(src=small.src)) == 3
 
 
-def test_command(root, capsys, monkeypatch):
-    def files():
-        return {p: p.read_bytes() for p in root.parents[1].rglob("*") if p.is_file()}
-
+@pytest.fixture
+def quick_command(root, monkeypatch):
     for path in root.glob("sub-*/*/*/*_fwd.fif"):
         forward = mne.read_forward_solution(path)
         for space in forward["src"]:
@@ -184,6 +186,12 @@ def test_command(root, capsys, monkeypatch):
         monkeypatch.setattr(
             f"mne_group_inverse.viz._report.{name}", lambda *_, **__: plt.figure()
         )
+
+
+def test_command(root, quick_command, capsys):
+    def files():
+        return {p: p.read_bytes() for p in root.parents[1].rglob("*") if p.is_file()}
+
     people = "Participant_ID;AGE;x\n\n3;20,5;n/a\nSUB-01;31;\nsub-02;27,25;a\n"
     (root.parents[1] / "participants.tsv").write_text(people, "utf-8-sig")
     before, folder = files(), root.parent / "mne-group-inverse" / "ses-a_task-x"
@@ -229,6 +237,18 @@ def test_command(root, capsys, monkeypatch):
     assert len(list((folder / "estimates").iterdir())) == 3 + 1
     assert (folder / "notes.txt").exists() and not (folder / "clusters.csv").exists()
     assert (folder / "estimates/sub-average_cond-a-stc.h5").read_text() == "mine"
+
+
+def test_a_session_that_fails_leaves_the_others(root, quick_command, capsys):
+    add_session(root)
+    for path in root.glob("sub-*/ses-a/*/*_ave.fif"):
+        evokeds = mne.read_evokeds(path)
+        evokeds[0].data[0, 0] = np.nan
+        mne.write_evokeds(path, evokeds, overwrite=True)
+    assert main([str(root)]) == 1
+    assert "error: [ses-a_task-x]" in capsys.readouterr().err
+    (report,) = root.parent.glob("mne-group-inverse/*/report.html")
+    assert report.parent.name == "ses-b_task-x"
 
 
 def test_a_contrast_alone(root):

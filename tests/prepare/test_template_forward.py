@@ -366,6 +366,20 @@ def test_meg_on_the_template_despite(opm_heads, meg_forward, mishap):
     assert "in one shell" in text and "scaled, and fitted" in text
 
 
+def test_electrodes_beside_meg_have_one_reference(opm_heads):
+    """An acquisition notes the reference only for the electrodes that are digitised."""
+    meg, gains = digitise(opm_heads.infos[0]), []
+    eeg = mne.create_info(NAMES, meg["sfreq"], "eeg")
+    parts = [mne.EvokedArray(np.zeros((i["nchan"], 1)), i) for i in (meg, eeg)]
+    info = parts[0].add_channels(parts[1:], force_update_info=True).info
+    for reference in ([0, 0, 0], [0, 0.1, 0]):
+        for channel in info["chs"][-len(NAMES) : -1]:
+            channel["loc"][3:6] = reference
+        gain = make(info, cache_dir=False)["sol"]["data"][-len(NAMES) :]
+        gains.append(gain - gain.mean(axis=0))
+    assert_allclose(*gains, atol=1e-6 * np.abs(gains).max())
+
+
 def solve_noise(info, forward):
     inv = mgi.make_group_inverse(info, forward, None)
     noise = np.random.default_rng(0).normal(0, 2e-14, (info["nchan"], 2))

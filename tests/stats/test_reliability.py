@@ -6,13 +6,11 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_inv
+from helpers import make_inv, normal_gain, with_rate
 from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse.simulation._heads import normal_gain
-from mne_group_inverse.simulation._realistic import with_rate
 from mne_group_inverse.stats import find_peaks
 from mne_group_inverse.stats._presence import VARIANCES
 from mne_group_inverse.stats._reliability import Peak, _add_p_values, is_trusted

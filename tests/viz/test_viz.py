@@ -15,7 +15,6 @@ from PIL import Image
 import mne_group_inverse as mgi
 from mne_group_inverse import viz
 from mne_group_inverse._operator import fsaverage
-from mne_group_inverse._operator.group_inverse import group_of
 
 plt.switch_backend("agg")
 
@@ -65,19 +64,21 @@ def test_projections(small, own_inv, fitted):
     _, axes = plt.subplots(1, 3)
     figure = viz.plot_group_map(fitted, own_inv, time=0.003, axes=axes)
     assert figure is axes[0].figure and figure.axes[-1].get_ylabel() == "3 ms (nAm)"
-    peak = group_of(own_inv).template.positions[fitted.group_stc.data[:, 3].argmax()]
+    forward = small.forwards[0]
+    to_mri = mne.transforms.invert_transform(forward["mri_head_t"])
+    points = mne.transforms.apply_trans(to_mri, forward["source_rr"])
+    peak = points[fitted.group_stc.data[:, 3].argmax()]
     assert_allclose(axes[2].collections[1].get_offsets()[-1], 1e3 * peak[:2])
     markers = viz.plot_foci(small.true_stcs, own_inv).axes[0].collections[-1]
     assert len(markers.get_offsets()) == 6
     assert len(np.unique(markers.get_facecolors(), axis=0)) == 3
 
 
-def test_a_wide_legend_takes_no_room(small, own_inv, monkeypatch):
+def test_a_wide_legend_takes_no_room(small):
     widths = []
     for name in ("a", "a" * 40):
-        titles = property(lambda _, name=name: [name] * 3)
-        monkeypatch.setattr(type(group_of(own_inv)), "distinct_titles", titles)
-        figure = viz.plot_foci(small.true_stcs, own_inv)
+        infos = {f"{name}{s}": info for s, info in enumerate(small.infos)}
+        figure = viz.plot_foci(small.true_stcs, make_inv(small, infos=infos))
         figure.draw_without_rendering()
         widths.append(figure.axes[0].get_window_extent().width)
     assert_allclose(*widths, rtol=0.02)
@@ -126,12 +127,15 @@ def test_comparison():
     assert widths == [[1, 0], [200, 300], [400, 500], [6, 7], [8, 9]]
 
 
-def test_report_keeps_text_as_text(small, own_inv, fitted, tmp_path):
-    inv, evokeds = copy.deepcopy(own_inv), [evoked.copy() for evoked in small.evokeds]
-    result, report = copy.deepcopy(fitted), mne.Report()
-    group_of(inv).subjects[0].sources.subject = result.stcs[0].subject = (
-        "<b>Ann</b> & $x^$"
+def test_report_keeps_text_as_text(small, tmp_path):
+    forwards, report = copy.deepcopy(small.forwards), mne.Report()
+    for space in forwards[0]["src"]:
+        space["subject_his_id"] = "<b>Ann</b> & $x^$"
+    inv, evokeds = (
+        make_inv(small, forwards=forwards, src=None),
+        copy.deepcopy(small.evokeds),
     )
+    result = mgi.fit_group_inverse(evokeds, inv, "group_lasso")
     evokeds[1].comment = "<script>alert(1)</script>"
     with pytest.raises(ValueError, match="not the data"):
         viz.add_to_report(report, result, [e.copy().crop(0.002) for e in evokeds], inv)
