@@ -8,7 +8,7 @@ import time
 
 import mne
 import numpy as np
-from realistic import SEED, simulate
+from realistic import SEED, make_study
 from tables import Table
 
 import mne_group_inverse as mgi
@@ -42,7 +42,7 @@ def measure() -> Table:
     """Take the medians of three runs."""
     table: Table = [["Study", "MNE's dSPM", "champagne", "With the table", "mwe"]]
     for name in ("MEG", "EEG"):
-        study = simulate(name, SEED)[0]
+        study = make_study(name, SEED)
         runs = [
             [time_mne(study), *time_ours(study, "champagne"), *time_ours(study, "mwe")]
             for _ in range(3)

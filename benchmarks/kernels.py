@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
-from realistic import simulate
+from realistic import make_study
 from scipy.sparse.csgraph import dijkstra
 from studies import parse_arguments
 from tables import format_table
@@ -104,7 +104,7 @@ def compare_routines(
 
 def main() -> None:
     """Print the table, for the MEG study on one core."""
-    study = simulate("MEG", parse_arguments(__doc__).seeds[0])[0]
+    study = make_study("MEG", parse_arguments(__doc__).seeds[0])
     threadpool_limits(1)
     rows = compare_routines(study, "champagne") + compare_routines(study, "mwe")
     rows += compare_routines(study, "group_lasso", window=None)

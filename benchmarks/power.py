@@ -4,7 +4,7 @@ import mne
 import numpy as np
 from mne import beamformer
 from realistic import SCORES, SEED, STUDIES, make_cohort, points_of, resize
-from tables import Table, count, format_table
+from tables import Table, count
 
 import mne_group_inverse as mgi
 from mne_group_inverse.metrics._study import _PeakFinder
@@ -111,14 +111,9 @@ def measure() -> Table:
     for name in found[0]:
         errors = 1e3 * np.hstack([one[name] for one in found])
         table.append(["Sources within 15 mm", name, count(errors <= 15)])
-    nulls = [null_study(SEED + k) for k in range(100)]
+    nulls = [null_study(SEED + k) for k in range(200)]
     for name in nulls[0]:
         shares = np.mean([one[name] for one in nulls], axis=0)
         for test, share in zip(("clusters", "effects"), shares, strict=True):
             table.append([f"False positives, {name}", test, f"{share:.1%}"])
     return table
-
-
-if __name__ == "__main__":
-    mne.set_log_level("error")
-    print(format_table(measure()))

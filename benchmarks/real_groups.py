@@ -31,6 +31,7 @@ RESPONSES = {
 def load(name: str) -> tuple[mgi.simulation.Study, mgi.GroupInverse, np.ndarray]:
     """Get a group as a study with no truth, its operator, and its sources in mm."""
     real = GROUPS[name][0]()
+    # All of ``RESPONSES`` lie within these times, which spares the slow methods.
     start = -0.2 if name == "Errors" else -0.1
     evokeds, forward = [one.crop(start, 0.5) for one in real.evokeds], real.forward
     forwards = [forward] * len(evokeds)

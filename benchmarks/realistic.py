@@ -49,20 +49,27 @@ def resize(cohort: mgi.simulation.Cohort, n_subjects: int) -> mgi.simulation.Coh
     )
 
 
-def simulate(
+def make_study(
     name: str,
     seed: int,
     n_subjects: int | None = None,
     spacing: str = "ico4",
     **options: object,
-) -> tuple[mgi.simulation.RealisticStudy, mgi.GroupInverse]:
-    """Make one of ``STUDIES``, and its operator at the defaults."""
+) -> mgi.simulation.RealisticStudy:
+    """Make one of ``STUDIES``."""
     sensors, size, moment = STUDIES[name]
     n_subjects = n_subjects or size
     cohort = resize(make_cohort(sensors, max(size, n_subjects), spacing), n_subjects)
-    study = mgi.simulation.simulate_realistic_study(
+    return mgi.simulation.simulate_realistic_study(
         cohort, random_state=seed, **{"moment": moment} | options
     )
+
+
+def simulate(
+    *arguments: object, **options: object
+) -> tuple[mgi.simulation.RealisticStudy, mgi.GroupInverse]:
+    """Make it, and its operator at the defaults."""
+    study = make_study(*arguments, **options)
     inputs = study.infos, study.forwards, study.noise_covs, study.src
     return study, mgi.make_group_inverse(*inputs)
 

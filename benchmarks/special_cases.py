@@ -14,12 +14,13 @@ from realistic import (
     SEED,
     STUDIES,
     make_cohort,
+    make_study,
     points_of,
     simulate,
     subject_error,
 )
 from scipy.spatial.distance import cdist
-from tables import Table, count, format_table
+from tables import Table, count
 
 import mne_group_inverse as mgi
 
@@ -56,6 +57,17 @@ def private_sources(seed: int) -> list[float]:
 
 
 @SCORES.cache
+def mirror_image(name: str, seed: int) -> float:
+    """Let both sides respond, and then one. Get the other's share of that response."""
+    sides = np.array([[-0.052, -0.022, 0.008], [0.052, -0.022, 0.008]])
+    options = {"latencies": [0.1, 0.1, 0.3], "centres": sides[[0, 1, 0]]}
+    study, inv = simulate(name, seed, 12, **options)
+    stc = mgi.fit_group_inverse(study.evokeds, inv).group_stc.crop(0.3, 0.3)
+    true, false = (cdist(sides, points_of(study.src, stc)) < 0.025) @ stc.data[:, 0]
+    return false / true
+
+
+@SCORES.cache
 def noise_alone(name: str, seed: int) -> list[bool]:
     """Tell which subjects get a source in a study that has none."""
     study, inv = simulate(name, seed, moment=0)
@@ -73,7 +85,7 @@ def wide_patches(seed: int) -> float:
 @SCORES.cache
 def newcomers(seed: int) -> list[float]:
     """Get the peak error of six more subjects: alone, and against a group of 24."""
-    study = simulate("Weak EEG", seed, 30)[0]
+    study = make_study("Weak EEG", seed, 30)
     inputs = study.infos, study.forwards, study.noise_covs
     inv = mgi.make_group_inverse(*(part[:24] for part in inputs), study.src)
     group, new = mgi.fit_group_inverse(study.evokeds[:24], inv), copy.copy(study)
@@ -90,7 +102,7 @@ def newcomers(seed: int) -> list[float]:
 @SCORES.cache
 def misregistered(name: str, seed: int) -> list[bool]:
     """Move three subjects' sensors by 30 mm, and tell which are warned of."""
-    study, rng = simulate(name, seed)[0], np.random.default_rng(seed)
+    study, rng = make_study(name, seed), np.random.default_rng(seed)
     forwards = list(study.forwards)
     forwards[:3] = [false_alarms.misregistered(study, s, rng) for s in range(3)]
     inv = mgi.make_group_inverse(study.infos, forwards, study.noise_covs, study.src)
@@ -126,9 +138,11 @@ def measure() -> Table:
         "of the same, with the group as ``prior``": helped,
         "of MEG in heads of many sizes, with MRIs": on_cortex,
         "of the same, on the fitted template": on_template,
-        "of the real N170": score_maps("champagne")["N170"][1],
+        "of the real N170, in the group's mean map": score_maps("champagne")["N170"][1],
     }
     table += [[f"Peak error {name}", f"{mm:.0f} mm"] for name, mm in errors.items()]
+    mirror = both(mirror_image).max()
+    table.append(["A lone source's mirror image, at most", f"{mirror:.1%} of it"])
     table.append(["Correlation with single trials' amplitudes", f"{ours:.2f}"])
     table.append(["The same for dSPM", f"{dspm:.2f}"])
     for low, high in ((0.05, 0.3), (0.3, 0.7), (0.7, 1)):
@@ -138,8 +152,3 @@ def measure() -> Table:
         )
         table.append([case, f"{true[band].mean():.0%}"])
     return table
-
-
-if __name__ == "__main__":
-    mne.set_log_level("error")
-    print(format_table(measure()))

@@ -13,8 +13,10 @@ import against_mne
 import effects
 import mne
 import peaks
+import power
 import real_groups
 import scale
+import special_cases
 from realistic import SCORES
 from tables import format_table
 
@@ -26,6 +28,8 @@ TABLES = {
     "sources": peaks.measure,
     "effects": effects.changes,
     "nulls": effects.false_positives,
+    "power": power.measure,
+    "special": special_cases.measure,
     "speed": against_mne.measure,
     "scale": scale.measure,
 }
