@@ -6,13 +6,7 @@ import shutil
 import mne
 import numpy as np
 import pytest
-from helpers import (
-    REAL_DATA,
-    meg_forward,
-    needs_real_data,
-    rms,
-    simulate_dipole,
-)
+from helpers import REAL_DATA, meg_forward, needs_real_data, rms, simulate_dipole
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi

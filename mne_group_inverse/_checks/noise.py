@@ -45,9 +45,10 @@ def fit_noise(
         conditions = [data / np.sqrt(shape)[:, None] for data in conditions]
         spectrum = spectrum / shape
     parts = zip(conditions, times, in_baseline, strict=True)
-    levels, are_wrong = np.transpose([_fit_level(*part, spectrum) for part in parts])
-    if not are_wrong.any():
+    found = [_fit_level(*part, spectrum) for part in parts]
+    if not any(is_wrong for _, is_wrong in found):
         return Noise(shape, None, _fit_ratios(conditions, times, has_counts))
+    levels = np.array([level for level, _ in found])
     scaled = list(map(np.divide, conditions, np.sqrt(levels)))
     return Noise(shape, levels, _fit_ratios(scaled, times, has_counts=False))
 

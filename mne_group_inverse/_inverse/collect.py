@@ -10,20 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.group import (
-    Disagreement,
-    find_outliers,
-    with_given_noise,
-)
-from .._data.estimates import (
-    is_sparse,
-    magnitudes_of,
-)
+from .._checks.group import Disagreement, find_outliers, with_given_noise
+from .._data.estimates import is_sparse, magnitudes_of
 from .._data.subjects import GroupData, Nested
 from .._methods.method import Request
-from .._methods.problem import (
-    Fit,
-)
+from .._methods.problem import Fit
 from .._operator.models import Group
 from .._utils.findings import Finding
 from .._version import __version__

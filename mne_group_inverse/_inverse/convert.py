@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._checks.group import (
-    amplitude_map,
-    is_in_other_units,
-)
+from .._checks.group import amplitude_map, is_in_other_units
 from .._data.estimates import (
     Stc,
     common_axis,
@@ -26,13 +23,7 @@ from .._data.subjects import GroupData, SubjectData, axes_of
 from .._methods.champagne.method import SubjectPosterior
 from .._methods.evidence import estimate_free_energy
 from .._methods.method import Request
-from .._methods.problem import (
-    Fit,
-    Problem,
-    SourceCovariance,
-    SubjectFit,
-    SubjectPriors,
-)
+from .._methods.problem import Fit, Problem, SourceCovariance, SubjectFit, SubjectPriors
 from .._methods.windows import is_listed
 from .._operator.models import Group, Sources
 from .._utils.arguments import check_option

@@ -11,13 +11,7 @@ from mne.time_frequency import CrossSpectralDensity
 from scipy.linalg import null_space
 
 from .._data.estimates import fill_stc, sum_samples
-from .._data.subjects import (
-    GroupData,
-    Nested,
-    SubjectData,
-    axes_of,
-    unnest,
-)
+from .._data.subjects import GroupData, Nested, SubjectData, axes_of, unnest
 from .._methods.power import even_axes, matrix_power
 from .._methods.problem import SubjectFit
 from .._operator.models import Group, SubjectModel
