@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, sparse
 from scipy.signal import find_peaks
-from scipy.stats import chi2
 
 from .._backends.interface import Array
 from .._utils.parallel import cached_property
@@ -118,25 +117,6 @@ def count_strong(spectrum: np.ndarray) -> int:
     """Count the axes that sources reach most, given the gain's power on each."""
     held = np.cumsum(spectrum) / spectrum.sum()
     return 1 + int(np.searchsorted(held, _STRONG_SHARE))
-
-
-def measure_power(strong: np.ndarray, counts: Any) -> np.ndarray:
-    """Give the log of a subject's power, and its degrees of freedom.
-
-    ``strong`` is the mean square on each (..., strong axis), of ``counts`` samples.
-    """
-    power = np.maximum(strong.mean(axis=-1), 1)
-    return np.array([np.log(power), strong.shape[-1] * counts])
-
-
-def chance_of_noise(sums: np.ndarray, n_subjects: Any) -> np.ndarray:
-    """Find the p-value of a group's power, from the sum of its ``measure_power``.
-
-    The mean over subjects is geometric, so that a few noisy ones do not decide.
-    """
-    logs, n_free = sums
-    power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
-    return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
 
 
 def estimate_autocorrelation(noise: Sequence[np.ndarray]) -> np.ndarray:

@@ -20,21 +20,18 @@ from .._operator.template import Template, scale_rows
 from .._utils.arguments import name_subject, open_container, per_subject, prefix_errors
 from .._utils.findings import Finding
 from .._utils.parallel import Peers, cached_property, run_jobs
-from .champagne.constants import WINDOW_LEVEL
 from .champagne.solver import second_moment_factors
 from .convex import Design, Solution
 from .gaussian import (
     WHITE,
     Posterior,
     Taper,
-    chance_of_noise,
     compress,
     count_for_variance,
     count_strong,
     each_taper,
     estimate_autocorrelation,
     fit_spectrum,
-    measure_power,
     peak_variance,
 )
 from .power import Changes, learn_changes
@@ -222,12 +219,6 @@ class Recording:
     def n_for_variance(self) -> float:
         """The number of white samples that would estimate a variance as precisely."""
         return count_for_variance(self.autocorrelation, self._tapers)
-
-    @property
-    def log_power(self) -> np.ndarray:
-        """The power on the strong axes, as ``measure_power`` gives it."""
-        powers = np.average(self.strong**2, axis=1, weights=self.taper)
-        return measure_power(powers, self.n_for_variance)
 
     def tapered(self, taper: Taper) -> Recording:
         """Keep the samples of a window."""
@@ -641,12 +632,6 @@ class Problem:
     def is_white(self) -> bool:
         """Whether the noise of all subjects is independent between samples."""
         return bool(self.peers.gather([r.is_white for r in self._recordings]).all())
-
-    @property
-    def stands_out(self) -> bool:
-        """Whether the data have more power than noise could, whatever explains it."""
-        terms = self.peers.gather([r.log_power for r in self._recordings])
-        return bool(chance_of_noise(terms.sum(axis=0), len(terms)) < WINDOW_LEVEL)
 
     @property
     def has_own_anatomies(self) -> bool:

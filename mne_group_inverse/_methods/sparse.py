@@ -21,7 +21,7 @@ from .._data.subjects import GroupData
 from .._utils.arguments import check_auto, check_number, check_option
 from .._utils.findings import Finding
 from .convex import ConvexSolver, Design, Refit, Solution, refit
-from .gaussian import MAX_COMPONENTS
+from .gaussian import MAX_COMPONENTS, noise_edge
 from .method import Params
 from .problem import NOISE_FLOOR, Convergence, Fit, Problem, SubjectFit
 from .windows import WindowTuning
@@ -52,6 +52,13 @@ SHUFFLED_NOISE_SLACK = 1.2
 #: Once an epoch is known to hold a response, its other windows need only this, which
 #: about one window of noise in twenty reaches in simulated groups of 6 to 24.
 FURTHER_NOISE_SLACK = 1.1
+#: Subtracting the mean of a baseline can at most double the noise's deviation.
+MOST_NOISE = 2.0
+#: Chosen: data are more than white noise from so many times its largest singular value,
+WHITE_EXCESS = 1.5
+#: and more than filtered noise, which reaches that along one time course only, from so
+#: many.
+FILTERED_EXCESS = 1.3
 
 # q = 0.5.
 #: Chosen: the rounds of reweighting.
@@ -305,6 +312,8 @@ def is_like_noise(problem: Problem, model: SparseModel, level: float) -> bool:
         return model.lam_max < (threshold + 3 * scatter) * level
     if model.lam_max < (DRAWN_NOISE_SLACK * threshold + 3 * scatter) * level:
         return True
+    if level >= MOST_NOISE:
+        return False
     if not _is_like_shuffled(problem, model, model.solver, model.lam_max):
         return False
     if (shared := model.shared_part) is None:
@@ -461,10 +470,15 @@ def _match_noise(
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
     if is_like_noise(problem, model, float(gmean(errors))):
-        if not problem.stands_out:
+        excess = [
+            np.linalg.norm(data, 2) / noise_edge((n_times, data.shape[1]))
+            for data, n_times in zip(model.data, problem.n_independent, strict=True)
+        ]
+        limit = WHITE_EXCESS if problem.is_white else FILTERED_EXCESS
+        if problem.is_window or np.median(problem.peers.gather(excess)) < limit:
             return 1.0, None
         # One subject's sensors are too few to tell: sources can explain most patterns.
-        if len(errors) > 1 and not problem.is_window:
+        if len(errors) > 1:
             message = (
                 "The data stand out of the noise, but sources explain them hardly "
                 "better than they would explain noise. Check the forwards and the "

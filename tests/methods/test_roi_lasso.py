@@ -166,7 +166,7 @@ def test_learned_weights_give_the_most_evident_variance():
     data[0, 0] = 10
     region = make_region(np.arange(1), np.eye(50)[:1, None], 5)
     given = RegionData(region.features, np.zeros(1, int), data, np.r_[0, np.ones(49)])
-    learned = learn_weights([given], 1, False)
+    learned = learn_weights([given], 1, 0.0)
     model = RegionLasso(NumbaBackend(), [[region]], [data], 1, 0.0, None, learned)
     solution = model.solve(1 / model.lam_max, None, 1e-12)
     assert model.learned.has_response

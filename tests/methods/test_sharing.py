@@ -78,9 +78,8 @@ def unlike(heads):
     """A subject with many components, among shorter and louder ones that have one."""
     study = mgi.simulation.simulate_study(heads, n_times=40, snr=20, random_state=0)
     for evoked in study.evokeds[1:]:
-        response = evoked.data[:, [20]]
         evoked.crop(0.005, 0.012).nave *= 4
-        evoked.data = response * np.linspace(1, 2, 8)
+        evoked.data = evoked.data[:, :1] * np.linspace(1, 2, 8)
     return study, make_inv(study), make_inv_alone(study, 0)
 
 

@@ -64,10 +64,8 @@ MAX_STEPS = 300
 CLEAR_LEVEL = 0.01
 #: and that a further window does, once the epoch is known to hold one.
 FURTHER_LEVEL = 0.05
-#: The first, for a method that takes each of about 20 windows by itself.
-WINDOW_LEVEL = CLEAR_LEVEL / 20
-#: The first two in nats. In noise, twice a source's gain is about chi-squared with 3
-#: degrees of freedom, and an epoch has about 20 windows of 1000 blobs.
+#: The same in nats. In noise, twice a source's gain is about chi-squared with 3 degrees
+#: of freedom, and an epoch has about 20 windows of 1000 blobs.
 CLEAR_EVIDENCE = round(chi2.isf(CLEAR_LEVEL / 20_000, 3) / 2)
 FURTHER_EVIDENCE = round(chi2.isf(FURTHER_LEVEL, 3) / 2)
 #: Chosen: wrong covariances let noise earn at most so much for each subject,

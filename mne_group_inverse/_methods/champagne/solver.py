@@ -12,16 +12,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
+from scipy.stats import chi2
 
 from ..._backends.interface import Array, Backend
 from ..._operator.template import cover, cut_gaussian, scale_rows, thin_out
 from ..gaussian import (
-    chance_of_noise,
+    NOISE_ALLOWANCE,
     count_strong,
     each_taper,
     fit_background,
     log_likelihood,
-    measure_power,
     step_noise,
 )
 from . import constants
@@ -288,6 +288,7 @@ def describe_windows(
     least = np.maximum(_CONDITION * powers.sum(axis=1), 1)
     b, n = fit_background(powers, spectrum, least, least)
     excess = np.maximum(powers.sum(axis=1) - len(spectrum), 0.25 * len(spectrum))
+    strong = np.maximum(powers[:, :n_strong].mean(axis=1), 1)
     return SubjectWindows(
         spectrum=spectrum,
         factors=factors,
@@ -297,7 +298,7 @@ def describe_windows(
         noise=n,
         log_likelihood=log_likelihood(powers, b[:, None] * spectrum + n[:, None]),
         signal_power=counts * excess,
-        log_power=measure_power(powers[:, :n_strong], counts),
+        log_power=np.array([np.log(strong), n_strong * counts]),
     )
 
 
@@ -651,8 +652,7 @@ def fit_group(
     traces = sum(backend.to_host(batch.sum_traces()) for batch in batches)
     n_present, *sums = peers.sum((*_sum_starts(subjects), traces))
     counts, power, traces = map(xp.asarray, sums)
-    log_power = peers.sum(sum(subject.log_power for subject in subjects))
-    of_noise = chance_of_noise(log_power, n_present)
+    of_noise = _chance_of_noise(backend, subjects, n_present)
     has_power = xp.asarray(of_noise < constants.FURTHER_LEVEL)
     hyperprior = Hyperprior(xp, centres, len(counts))
     errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
@@ -716,6 +716,20 @@ def fit_scales(batches: Sequence[Batch], variances: Array) -> GroupFit:
         np.ones(variances.shape[1]),
     )
     return GroupFit(variances, evidence, constants.N_PARTIAL_STEPS, True, even)
+
+
+def _chance_of_noise(
+    backend: Backend,
+    subjects: Sequence[SubjectWindows],
+    n_subjects: np.ndarray,
+) -> np.ndarray:
+    """Find the p-value of each window's power, on the axes that sources reach most.
+
+    The mean over subjects is geometric, so that a few noisy ones do not decide.
+    """
+    logs, n_free = backend.peers.sum(sum(subject.log_power for subject in subjects))
+    power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
+    return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
 
 
 def _has_response(

@@ -40,7 +40,7 @@ from ..gaussian import (
 )
 from ..method import Method
 from ..problem import Convergence, Fit, Problem, Subject, SubjectFit
-from ..sparse import TOL, PenaltyTuning, check_alpha, sparse_gpu_bytes
+from ..sparse import MOST_NOISE, TOL, PenaltyTuning, check_alpha, sparse_gpu_bytes
 from ..windows import WINDOW_LENGTH
 from .solver import CoordinateSolver, Groups
 
@@ -147,8 +147,8 @@ def _learn_weights(problem: Problem, regions: list[list[Region]]) -> RegionWeigh
         )
     ]
     # Filtered noise is mostly the brain's, and its covariance may fall short of it.
-    may_be_noise = not (problem.is_white or problem.stands_out)
-    return learn_weights(given, len(regions[0]), may_be_noise)
+    most_noise = 0.0 if problem.is_white else MOST_NOISE**2
+    return learn_weights(given, len(regions[0]), most_noise)
 
 
 def _choose_alpha(
@@ -535,6 +535,7 @@ class RegionLasso:
 # the others, whatever its size or depth.
 
 _N_STEPS = 40  # of MacKay's rule, after which the weights hardly move
+_FALSE_ALARM = 0.01 / 20  # in a window: 1% of epochs with 20 of them
 
 
 class RegionData(NamedTuple):
@@ -555,14 +556,15 @@ class RegionWeights(NamedTuple):
 
 
 def learn_weights(
-    subjects: Sequence[RegionData], n_regions: int, may_be_noise: bool
+    subjects: Sequence[RegionData], n_regions: int, most_noise: float
 ) -> RegionWeights:
     """Fit the regions' variances, and each subject's noise and background.
 
-    Only data that ``may_be_noise`` are taken for background alone.
+    Data whose power exceeds ``most_noise`` are not taken for background alone.
     """
     learned = _learn(subjects, n_regions, has_background=True)
-    if learned.has_response or may_be_noise:
+    power = np.median([np.mean(subject.data**2) for subject in subjects])
+    if learned.has_response or power < most_noise:
         return learned
     # Regions may be so wide that their fields are like a background.
     return _learn(subjects, n_regions, has_background=False)
@@ -588,7 +590,7 @@ def _learn(
         variances[explained <= constants.NEGLIGIBLE_SHARE * explained.max()] = 0
     expected = np.sum([fit.step(variances, traces > 0)[1] for fit in fits], axis=0)
     gain = sum(fit.log_evidence for fit in fits) - resting
-    least = chi2.isf(constants.WINDOW_LEVEL / n_regions, 1) / 2
+    least = chi2.isf(_FALSE_ALARM / n_regions, 1) / 2
     weights = np.sqrt(price * expected)
     return RegionWeights(weights, [fit.noise for fit in fits], bool(gain > least))
 
