@@ -1,6 +1,6 @@
 """Measure the tables of doc/validation.rst, and write them into that page.
 
-All of them take about three hours on one core. Those of speed need an idle machine.
+All of them take about four hours on one core. Those of speed need an idle machine.
 """
 
 import argparse

@@ -393,7 +393,7 @@ def _find_organ(
     peers = backend.peers
 
     def gains(*arguments: Any) -> np.ndarray:
-        return peers.sum(sum(backend.map(lambda s: s.gains(*arguments), subjects)))
+        return peers.sum(sum(subject.gains(*arguments) for subject in subjects))
 
     trials = []
     for organ in _REMEDIES:
