@@ -393,10 +393,16 @@ def _response_times(maps: list[Stc], most: int) -> np.ndarray:
     axis = shared_axis([TimeAxis.of(stc) for stc in maps])
     if axis is None or axis.n_times < 2:
         return np.zeros(0)
-    total = np.sum(
-        [np.interp(axis.times, stc.times, np.abs(stc.data).sum(0)) for stc in maps], 0
-    )
-    return axis.times[np.sort(highest_peaks(total, most, 0.1 * total.max()))]
+
+    def over_time(reduce: Any) -> np.ndarray:
+        courses = (reduce(np.abs(stc.data), axis=0) for stc in maps)
+        pairs = zip(maps, courses, strict=True)
+        return reduce([np.interp(axis.times, s.times, c) for s, c in pairs], axis=0)
+
+    total, highest = over_time(np.sum), over_time(np.max)
+    peaks = highest_peaks(total, least_height=0.1 * total.max())
+    shown = peaks[highest[peaks] >= 0.1 * highest.max()]  # the others would be blank
+    return axis.times[np.sort(shown[:most])]
 
 
 def _show_foci(estimates: Any, inv: GroupInverse) -> Entry:
