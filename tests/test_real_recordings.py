@@ -6,10 +6,17 @@ import shutil
 import mne
 import numpy as np
 import pytest
-from helpers import REAL_DATA, meg_forward, needs_real_data, rms, simulate_dipole
+from helpers import (
+    REAL_DATA,
+    meg_forward,
+    needs_real_data,
+    rms,
+    simulate_dipole,
+)
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
+from mne_group_inverse._operator.group_inverse import group_of
 
 pytestmark = needs_real_data("sample_meg", "other_meg", "subjects", "words_eeg")
 
@@ -68,7 +75,10 @@ def test_maxwell_filtered(rank):
     noise = raw.get_data(stop=5) - raw.get_data().mean(axis=1, keepdims=True)
     evoked = mne.EvokedArray(field + noise / 10, raw.info, nave=100)
     inv = mgi.make_group_inverse(raw.info, forward, cov, rank=rank)
-    assert 69 - len(raw.info["projs"]) <= inv.ranks[0]["meg"] <= 69
+    n_projections = round(
+        len(raw.ch_names) - np.trace(group_of(inv).subjects[0].sensors.projector)
+    )
+    assert 69 - n_projections <= inv.ranks[0]["meg"] <= 69
     (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert rms(stc).argmax() == row
     assert_allclose(rms(stc).sum(), 50e-9, rtol=0.3)

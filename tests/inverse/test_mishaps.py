@@ -3,7 +3,6 @@
 import copy
 from functools import cache, partial
 
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ import mne_group_inverse as mgi
 from mne_group_inverse._checks.group import find_outliers
 from mne_group_inverse._methods import METHODS
 from mne_group_inverse._operator.fsaverage import make_source_space
+from mne_group_inverse._operator.group_inverse import group_of
 
 CORRECTED = [name for name, method in METHODS.items() if not method.uses_given_noise]
 short_chains = pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
@@ -317,15 +317,11 @@ def test_a_source_at_the_centre_of_a_sphere(clean, method):
 
 def test_a_forwards_own_src_as_the_template(clean):
     forward = meg_forward(clean.infos[0], clean.src)
-    vertices, places = [space["vertno"] for space in forward["src"]], []
-    stc = mne.SourceEstimate(np.eye(forward["nsource"], 1), vertices, 0, 1)
-    for src in (forward["src"], clean.src):
-        inv = make_inv(clean, forwards=forward, src=src)
-        figure = mgi.viz.plot_foci([stc] * len(inv), inv)
-        places.append(figure.axes[0].collections[-1].get_offsets())
-        plt.close(figure)
-    assert len(places[0])
-    assert_allclose(*places, atol=1e-3)
+    found, expected = (
+        group_of(make_inv(clean, forwards=forward, src=src)).template.positions
+        for src in (forward["src"], clean.src)
+    )
+    assert_allclose(found, expected, atol=1e-6)
     with pytest.raises(ValueError, match="head coordinates"):
         make_inv(clean, src=forward["src"])
 

@@ -322,12 +322,10 @@ def test_volumes_that_share_a_grid_by_chance(study, tmp_path):
     inv = mgi.make_group_inverse(
         study.infos[0], forward, None, src, subjects_dir=tmp_path
     )
-    vertices, moves = forward["src"][0]["vertno"], []
-    for row in range(0, len(vertices), 7):
-        stc = mne.VolSourceEstimate(np.eye(len(vertices), 1, -row), [vertices], 0, 1)
-        (moved,) = mgi.morph_to_template([stc], inv, preserve="sum")
-        place = moved.data[:, 0] @ src[0]["rr"][moved.vertices[0]]
-        moves.append(place - src[0]["rr"][vertices[row]])
+    group, points = group_of(inv), src[0]["rr"][forward["src"][0]["vertno"]]
+    moves = (
+        group.template.positions[group.subjects[0].sources.template_indices] - points
+    )
     assert_allclose(np.median(moves, axis=0), [0, -0.014, 0], atol=1e-6)
 
 
