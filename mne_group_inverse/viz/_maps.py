@@ -21,7 +21,7 @@ from .._utils.arguments import (
 from ._brain import Cortex, Projections, Surface, find_surface, make_brain
 from ._figure import Axes, Figure, find_unit, finish, literal, make_axes, subject_colors
 
-_THRESHOLD = 0.1
+THRESHOLD = 0.1
 _SEPARATION = 0.02  # between two foci of a subject
 
 
@@ -31,7 +31,7 @@ def plot_group_map(
     *,
     time: float | None = None,
     condition: Any = 0,
-    threshold: float = _THRESHOLD,
+    threshold: float = THRESHOLD,
     unit: str | None = None,
     axes: Axes = None,
     show: bool = True,
@@ -94,7 +94,7 @@ def draw_map(
     time: float | None,
     factor: float,
     unit: str,
-    threshold: float = _THRESHOLD,
+    threshold: float = THRESHOLD,
     axes: Axes = None,
 ) -> Cortex | Projections:
     """Draw one map on its own scale."""
@@ -122,7 +122,7 @@ def draw_conditions(
     for stc, axes in zip(maps, panels, strict=True):
         values, when = _values_at(stc, time)
         brain = make_brain(template, surface, axes)
-        brain.paint(factor * values, _THRESHOLD * colors.norm.vmax, colors)
+        brain.paint(factor * values, THRESHOLD * colors.norm.vmax, colors)
     label = f"{when} ({unit})" if when else unit
     figure.colorbar(colors, ax=panels, shrink=0.8, pad=0.04, label=label)
     return figure
@@ -168,7 +168,7 @@ def make_turning_brain(
     if not values.any():
         return None
     colors = _colors(values)
-    return surface.to_html(values, _THRESHOLD * colors.norm.vmax, colors, unit)
+    return surface.to_html(values, THRESHOLD * colors.norm.vmax, colors, unit)
 
 
 def _values_at(stc: Stc, time: float | None) -> tuple[np.ndarray, str]:

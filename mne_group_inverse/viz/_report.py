@@ -40,7 +40,7 @@ from ._curves import (
     plot_tuning_curve,
 )
 from ._figure import Figure, find_unit, title_condition
-from ._maps import draw_conditions, make_turning_brain, plot_foci
+from ._maps import THRESHOLD, draw_conditions, make_turning_brain, plot_foci
 from ._statistics import plot_clusters, plot_peaks
 from ._waveforms import plot_differences, plot_waveforms
 
@@ -401,7 +401,7 @@ def _response_times(maps: list[Stc], most: int) -> np.ndarray:
 
     total, highest = over_time(np.sum), over_time(np.max)
     peaks = highest_peaks(total, least_height=0.1 * total.max())
-    shown = peaks[highest[peaks] >= 0.1 * highest.max()]  # the others would be blank
+    shown = peaks[highest[peaks] >= THRESHOLD * highest.max()]  # others would be blank
     return axis.times[np.sort(shown[:most])]
 
 
