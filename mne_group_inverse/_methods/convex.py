@@ -35,6 +35,7 @@ class Solution:
     gap: float
     n_iter: int
     state: Any  # lets the same solver resume from here
+    screen: Any = None  # the part of the problem that it last worked on
 
 
 class ConvexSolver(Protocol):

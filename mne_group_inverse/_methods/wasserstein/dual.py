@@ -19,8 +19,9 @@ KAPPA = 4  # g / lam
 DELTA = 0.3  # delta / lam
 LONGEST_TRANSPORT = 3.0  # in spreads; exp(-3 * SHARPNESS) fits in single precision
 
-# Nearer than this to the edge of the domain, exp(u / tau) would overflow.
-_MIN_SLACK = 2e-3
+_POWER = KAPPA * SHARPNESS  # exp(u / tau) is u' ** (g / tau)
+# This near the edge of the domain, exp(u / tau) is infinite, as it is beyond.
+_MIN_SLACK = 1e-4
 _TINY = np.finfo(float).tiny
 
 
@@ -91,8 +92,11 @@ class Potentials:
     slope: Array  # u'
     scaling: Array  # exp(u / tau)
     arrival: Array  # exp(h / tau)
-    share: Array  # the share of the barycenter that the subject receives
-    log_barycenter: Array  # H / tau, of shape (polarity, site)
+    roots: Array  # exp(h / (g + tau))
+    mean_root: Array  # over the group, of shape (polarity, site)
+    log_barycenter: Array  # H / tau, of that shape too
+    peak: float  # its largest
+    value: float  # of the dual's transport term
 
 
 @dataclass
@@ -123,30 +127,29 @@ class Penalty:
     def potentials(self, strength: Array) -> Potentials | None:
         """Evaluate the dual's transport term, or return None outside its domain."""
         xp, transport = self.xp, self.transport
-        slack = self._edge - strength
-        if not transport.peers.max(-float(slack.min())) < -_MIN_SLACK * self.g:
-            return None
-        slope = xp.divide(self.g, slack, out=slack)
-        power = KAPPA * SHARPNESS  # exp(u / tau) is u' ** (g / tau)
-        scaling, pooled = transport.backend.scalings(
-            slope, power, transport.source_sites, transport.n_sites
+        backend = transport.backend
+        slope = self.g / xp.maximum(self._edge - strength, _MIN_SLACK * self.g)
+        scaling, pooled = backend.scalings(
+            slope, _POWER, transport.source_sites, transport.n_sites
         )
         arrival = transport.convolve(pooled)
-        share = xp.empty_like(arrival)
-
-        def take_roots(part: slice) -> None:
-            xp.maximum(arrival[part], _TINY, out=arrival[part])
-            xp.power(arrival[part], 1 / (power + 1), out=share[part])
-            is_reached = arrival[part] > _TINY  # by any source
-            share[part] = self.xp.where(is_reached, share[part], 0)
-
-        transport.backend.map_slices(take_roots, len(share))
-        mean = xp.maximum(
-            transport.peers.sum(share.sum(axis=0)) / transport.group_size, _TINY
+        roots = xp.empty_like(arrival)
+        backend.map_slices(
+            lambda part: xp.power(arrival[part], 1 / (_POWER + 1), out=roots[part]),
+            len(roots),
         )
-        share /= mean
-        log_barycenter = (power + 1) * xp.log(mean)
-        return Potentials(strength, slope, scaling, arrival, share, log_barycenter)
+        arrival += _TINY  # at sites that no source reaches
+        total = transport.peers.sum(roots.sum(axis=0))
+        mean = xp.maximum(total / transport.group_size, _TINY)
+        logs = (_POWER + 1) * xp.log(mean)
+        # This is the only wait for a device, so the domain is checked by its result.
+        summary = xp.stack([logs.max(), self.value(logs.ravel())])
+        peak, value = backend.to_host(summary).tolist()
+        if not np.isfinite(peak):
+            return None
+        return Potentials(
+            strength, slope, scaling, arrival, roots, mean, logs, peak, value
+        )
 
     def value(self, log_barycenter: Array) -> Array:
         """Compute ``tau S sum(b)`` along the last axis, saturating before overflow."""
@@ -156,7 +159,7 @@ class Penalty:
     def site_scalings(self, potentials: Potentials) -> Array:
         """Compute Sinkhorn's scaling of each (subject, polarity, site)."""
         barycenter = self.xp.exp(potentials.log_barycenter)
-        return barycenter * potentials.share / potentials.arrival
+        return barycenter / potentials.mean_root * potentials.roots / potentials.arrival
 
     def masses(self, potentials: Potentials) -> Array:
         """Take the second half step, back to the sources."""

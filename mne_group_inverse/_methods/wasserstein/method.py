@@ -110,8 +110,8 @@ def _fit(
     if signed:
         _check_signed(problem)
         problem = problem.by_sample()
-    transport = problem.once("transport", partial(_make_transport, problem, spread))
-    solver = WassersteinSolver(problem.design, transport, signed)
+    make_solver = partial(_make_solver, problem, spread, signed)
+    solver = problem.once(("solver", problem.is_window), make_solver)
     make_model = partial(
         SparseModel,
         problem.design,
@@ -151,10 +151,10 @@ def _fit(
     )
 
 
-def _make_transport(problem: Problem, spread: float) -> Transport:
+def _make_solver(problem: Problem, spread: float, signed: bool) -> WassersteinSolver:
     distances = problem.template.neighborhoods(LONGEST_TRANSPORT * spread)
-    sites = problem.source_sites
-    return Transport(problem.backend, distances, sites, spread)
+    transport = Transport(problem.backend, distances, problem.source_sites, spread)
+    return WassersteinSolver(problem.design, transport, signed)
 
 
 def _check_signed(problem: Problem) -> None:

@@ -68,20 +68,22 @@ class NewtonSystem:
         self.masses = masses.reshape(len(masses), -1)
         # One count for all, so that no step depends on how the subjects are divided up.
         light = _LIGHT_SOURCE * penalty.tau * noise_levels[:, 0]
-        extremes = (self.masses > light).sum(axis=1).max(), -noise_levels.min()
-        most, least_noise = design.peers.max(design.backend.to_host(xp.stack(extremes)))
-        self.n_sources = min(max(int(most), 1), max_sources, self.masses.shape[1])
+        most = (self.masses > light).sum(axis=1).max()
         barycenter = xp.exp(potentials.log_barycenter).ravel()
-        light = _LIGHT_SITE * penalty.tau * -least_noise
-        count = min(max(int((barycenter > light).sum()), 1), 2 * max_sources)
-        self.heavy = xp.argpartition(-barycenter, count - 1)[:count]
-        self.barycenter = xp.maximum(barycenter[self.heavy], 1e-200)
+        # The subject with the least noise finds the most sites heavy.
+        n_heavy = (barycenter > _LIGHT_SITE * penalty.tau * noise_levels.min()).sum()
+        counts = design.backend.to_host(xp.stack([most, n_heavy]))
+        most, n_heavy = design.peers.max(counts)
+        self.n_sources = min(max(most, 1), max_sources, self.masses.shape[1])
+        count = min(max(n_heavy, 1), 2 * max_sources)
+        heavy = xp.argpartition(-barycenter, count - 1)[:count]
+        self.barycenter = xp.maximum(barycenter[heavy], 1e-200)
+        self.per_root = self.barycenter / potentials.mean_root.take(heavy)
         transport = penalty.transport
-        sites, self.slots = self.heavy, xp.arange(count)
+        self.layers, self.sites = heavy // transport.n_sites, heavy % transport.n_sites
+        sites, self.slots = self.sites, xp.arange(count)
         if penalty.signed:  # both polarities may be heavy at a site
-            sites, self.slots = xp.unique(
-                sites % transport.n_sites, return_inverse=True
-            )
+            sites, self.slots = xp.unique(sites, return_inverse=True)
         self.kernel = design.backend.dense_columns(transport.kernel, sites)
 
     def solve(self, gradient: Array) -> Array:
@@ -100,7 +102,7 @@ class NewtonSystem:
         schur, schur_rhs = self.design.peers.sum(
             (sum(b.schur for b in blocks), sum(b.schur_rhs for b in blocks))
         )
-        coupling = xp.linalg.solve(schur + xp.eye(len(self.heavy)), schur_rhs)
+        coupling = xp.linalg.solve(schur + xp.eye(len(self.sites)), schur_rhs)
         steps = []
         for block in blocks:
             mass_change = block.mass_change + block.coupled_change(coupling)
@@ -201,23 +203,23 @@ class NewtonSystem:
         sites, as (subject, source, site).
         """
         xp, penalty, potentials = self.xp, self.penalty, self.potentials
-        n_subjects, n_sites = penalty.transport.group_size, penalty.transport.n_sites
-        tau, g = penalty.tau, penalty.g
-        layers, sites = self.heavy // n_sites, self.heavy % n_sites
+        n_subjects, tau, g = penalty.transport.group_size, penalty.tau, penalty.g
+        layers, sites = self.layers, self.sites
         slope = potentials.slope[subjects, polarities, sources]
         scaling = potentials.scaling[subjects, polarities, sources]
-        received = potentials.share[subjects, layers, sites] * self.barycenter
+        received = potentials.roots[subjects, layers, sites] * self.per_root
         kernel = self.kernel[penalty.transport.source_sites[subjects, sources]]
         kernel = kernel.take(self.slots, axis=-1)
         if penalty.signed:
             kernel *= polarities[..., None] == layers
-        site_weights = xp.sqrt(received) / potentials.arrival[subjects, layers, sites]
+        root = xp.sqrt(received)
+        site_weights = root / potentials.arrival[subjects, layers, sites]
         routes = kernel * site_weights[:, None]
         routes *= (scaling * slope)[..., None]
         routes += 1e-100  # keeps denormals, which are slow, out of the products
         within = routes @ _transpose(routes)
         within *= -g / (g + tau) / tau
-        carried = (routes @ xp.sqrt(received)[..., None])[..., 0]
+        carried = (routes @ root[..., None])[..., 0]
         # At the sites left out, most of the curvature cancels as it does at the others.
         rest = xp.maximum(masses - carried, 0) * max(_LIGHT_SITE_SHARE, 1 / n_subjects)
         diagonal = xp.arange(masses.shape[1])
@@ -304,7 +306,7 @@ class Line:
                 0.0 if start is None else start[..., 0, 0],
             ]
             return
-        dot = partial(dot_blocks, penalty.transport.backend.xp)
+        dot = partial(dot_blocks, penalty.xp)
         self._terms = [dot(change, change), 0.0, 0.0]
         if start is not None:
             self._terms[1:] = 2 * dot(change, start), dot(start, start)
@@ -317,8 +319,7 @@ class Line:
         potentials = self.penalty.potentials(self.penalty.strength(correlation))
         if potentials is None:
             return None
-        transport = self.penalty.value(potentials.log_barycenter.ravel())
-        value = float(np.polyval(self.quadratic, step)) + float(transport)
+        value = float(np.polyval(self.quadratic, step)) + potentials.value
         return Trial(step, value, potentials)
 
     def minimise(self, origin: Trial, step: float, slope: float = -np.inf) -> Trial:
@@ -370,7 +371,7 @@ class Line:
             if (trial := self.at(step)) is None:
                 ceiling, step = step, (last[0] + step) / 2
                 continue
-            known, last = last, (step, float(trial.potentials.log_barycenter.max()))
+            known, last = last, (step, trial.potentials.peak)
             slope = (last[1] - known[1]) / (last[0] - known[0])
             step -= last[1] / slope
             if abs(last[1]) < 0.05:
@@ -385,14 +386,14 @@ class Line:
         xp = self.xp
         first = one.potentials.log_barycenter.ravel()
         second = other.potentials.log_barycenter.ravel()
-        highest = xp.maximum(first, second)
-        least = xp.minimum(highest.max() - 5, _NEGLIGIBLE_LOG_MASS)
-        matter = xp.flatnonzero(highest > least)
-        first, second = first[matter], second[matter]
+        peak = max(one.potentials.peak, other.potentials.peak)
+        least = min(peak - 5, _NEGLIGIBLE_LOG_MASS)
+        matter = xp.flatnonzero(xp.maximum(first, second) > least)
+        first, change = first[matter], (second - first)[matter]
         for _ in range(2):
             steps = np.linspace(low, high, 11)
-            along = xp.asarray((steps[1:-1] - one.step) / (other.step - one.step))
-            transport = self.penalty.value(first + along[:, None] * (second - first))
+            along = (steps[1:-1, None] - one.step) / (other.step - one.step)
+            transport = self.penalty.value(first + xp.asarray(along) * change)
             values = self.penalty.transport.backend.to_host(transport)
             values = values + np.polyval(self.quadratic, steps[1:-1])
             lowest = int(np.argmin(values))
@@ -486,8 +487,7 @@ class Newton:
     ) -> Solution:
         """Step until the gap is ``tol``. One below ``certified`` leaves no mass out."""
         design, penalty = self.design, point.penalty
-        value = problem.along(point.theta, point.theta)[-1]
-        value += float(penalty.value(point.potentials.log_barycenter.ravel()))
+        value = problem.along(point.theta, point.theta)[-1] + point.potentials.value
         size, step, least_mass = _FIRST_SIZE, 0.0625, _LEAST_MASS
         group_size = penalty.transport.group_size
         gaps: list[float] = []
@@ -605,8 +605,10 @@ class Quadratic:
 
     def along(self, theta: Array, direction: Array) -> list[float]:
         """Expand it as a polynomial in the step, highest power first."""
-        return self.add_up(
-            self.noise_levels * direction**2 / 2,
-            (self.noise_levels * theta - self.data) * direction,
-            (self.noise_levels * theta / 2 - self.data) * theta,
+        scaled = self.noise_levels * theta
+        square, linear, constant = self.add_up(
+            self.noise_levels * direction**2,
+            (scaled - self.data) * direction,
+            (scaled / 2 - self.data) * theta,
         )
+        return [square / 2, linear, constant]

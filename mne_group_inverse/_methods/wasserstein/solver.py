@@ -14,7 +14,7 @@ from .dual import SHARPNESS, Penalty, Transport
 from .newton import DualPoint, Line, Newton, Quadratic
 
 # Screening begins at the first gap. Beyond the second, what it leaves out matters.
-_SCREENING_GAP, _SCREENED_TOL = 0.3, 1e-5
+_SCREENING_GAP, _SCREENED_TOL = 0.3, 2e-4
 _FAINT_MASS = 1e-5
 
 
@@ -51,11 +51,12 @@ class WassersteinSolver:
         known, step = (0.0, -float(SHARPNESS)), 1 / peak
         if saves_time(self.design, self.penalty):
             has_power = find_noisy(self.penalty, self.newton.norms(correlation))
-            screen = Screen(self.design, self.penalty, has_power)
-            smaller = Line(screen.penalty, [0.0], None, screen.take(correlation))
+            screen = Screen(self.design, self.penalty.transport, has_power)
+            part = screen.restrict(self.penalty)
+            smaller = Line(part, [0.0], None, screen.take(correlation))
             step, slope = smaller.find_silence(step, known)
             if (trial := ray.at(step)) is not None:
-                known = step, float(trial.potentials.log_barycenter.max())
+                known = step, trial.potentials.peak
                 step = max(step - known[1] / slope, step / 2)
                 if abs(known[1]) < 0.3:  # the slope is then as good as exact
                     return 1 / step
@@ -73,8 +74,9 @@ class WassersteinSolver:
         penalty = replace(self.penalty, weights=weights)
         problem = Quadratic(data, noise_levels[:, None, None], self.design.backend)
         is_screened, n_iter = saves_time(self.design, penalty), 0
+        screen = None
         if start is not None:
-            point = start.state
+            point, screen = start.state, start.screen
         elif is_screened:
             point, n_iter = self._descend_thinned(penalty, problem)
         else:
@@ -87,15 +89,16 @@ class WassersteinSolver:
                 )
                 point, n_iter = rough.state, n_iter + rough.n_iter
                 if rough.gap <= tol:
-                    return replace(rough, n_iter=n_iter)
-            point, count = self._descend_screened(penalty, problem, point, tol)
+                    return replace(rough, n_iter=n_iter, screen=screen)
+            screen = self._choose_screen(point, screen)
+            point, count = self._descend_screened(screen, penalty, problem, point, tol)
             n_iter += count
         elif point.penalty.weights is not weights:
             point = self.newton.rescale(
                 penalty, problem, point.theta, point.correlation
             )
         solution = self.newton.descend(problem, point, tol, tol)
-        return replace(solution, n_iter=n_iter + solution.n_iter)
+        return replace(solution, n_iter=n_iter + solution.n_iter, screen=screen)
 
     def plans(
         self, solution: Solution, supports: list[np.ndarray]
@@ -120,13 +123,28 @@ class WassersteinSolver:
             plans.append(sparse.csr_array(backend.to_host(plan)))
         return plans
 
+    @cached_property
+    def _thinned(self) -> Screen:
+        return Screen(self.design, self.penalty.transport, thin_out(self.penalty))
+
+    def _choose_screen(self, point: DualPoint, last: Screen | None) -> Screen:
+        """Keep the last solve's screen, unless the mass has moved or shrunk."""
+        sizes = weigh_sites(self.penalty, point)
+        least = max(np.sort(sizes)[-int(_MOST_SHARE * len(sizes))], _LEAST_MASS)
+        is_heavy = sizes >= least
+        if last is not None:
+            missed = sizes[is_heavy & ~last.is_kept].sum()
+            is_whole = missed <= _MOST_MISSED * sizes[np.isfinite(sizes)].sum()
+            if is_whole and last.is_kept.sum() <= _MOST_EXCESS * is_heavy.sum():
+                return last
+        return Screen(self.design, self.penalty.transport, is_heavy)
+
     def _descend_thinned(
         self, penalty: Penalty, problem: Quadratic
     ) -> tuple[DualPoint, int]:
         """Take the first steps on a sample of the sites; also count them."""
-        screen = Screen(self.design, penalty, thin_out(penalty))
-        smaller = Newton(screen.design, penalty.signed)
-        start = smaller.start_cold(screen.penalty, problem)
+        smaller = Newton(self._thinned.design, penalty.signed)
+        start = smaller.start_cold(self._thinned.restrict(penalty), problem)
         solution = smaller.descend(problem, start, _SCREENING_GAP, 0.0)
         theta = solution.state.theta
         point = self.newton.rescale(
@@ -135,12 +153,14 @@ class WassersteinSolver:
         return point, solution.n_iter
 
     def _descend_screened(
-        self, penalty: Penalty, problem: Quadratic, near: DualPoint, tol: float
+        self,
+        screen: Screen,
+        penalty: Penalty,
+        problem: Quadratic,
+        near: DualPoint,
+        tol: float,
     ) -> tuple[DualPoint, int]:
-        """Solve on a point's heavy sites, with the field of the others held fixed."""
-        barycenter = np.exp(near.potentials.log_barycenter)
-        is_heavy = find_heavy(penalty, near.masses, barycenter)
-        screen = Screen(self.design, penalty, is_heavy)
+        """Solve on a screen's sites, with the field of the others held fixed."""
         smaller, rest = Newton(screen.design, penalty.signed), problem
         # The first reweighting raises the price of all light sources, and they vanish.
         if (near.penalty.weights is None) == (penalty.weights is None):
@@ -150,7 +170,7 @@ class WassersteinSolver:
                 problem, data=problem.data - self.design.predict(shapes, scales)
             )
         start = smaller.start_at(
-            screen.penalty, rest, near.theta, screen.take(near.correlation)
+            screen.restrict(penalty), rest, near.theta, screen.take(near.correlation)
         )
         solution = smaller.descend(rest, start, max(tol / 2, _SCREENED_TOL), 0.0)
         theta = solution.state.theta
@@ -166,6 +186,9 @@ class WassersteinSolver:
 
 _LEAST_MASS = 1e-3
 _MOST_SHARE = 0.25  # of the sites
+#: A screen is kept while it lacks at most this share of the mass, and has at most so
+#: many times the sites that it needs. Both affect the speed alone.
+_MOST_MISSED, _MOST_EXCESS = 0.01, 1.5
 _THINNING = 6
 _LEAST_SITES = 1000  # with fewer, a step costs little more than its Hessian
 
@@ -175,12 +198,10 @@ def saves_time(design: Design, penalty: Penalty) -> bool:
     return design.xp is np and penalty.transport.n_sites >= _LEAST_SITES
 
 
-def find_heavy(
-    penalty: Penalty, masses: np.ndarray, barycenter: np.ndarray
-) -> np.ndarray:
-    """Mark the sites that have mass, in some subjects or in the barycenter."""
-    sizes = np.sqrt(_pool(penalty, masses.sum(axis=1) ** 2)) + barycenter.sum(axis=0)
-    return sizes >= max(np.sort(sizes)[-int(_MOST_SHARE * len(sizes))], _LEAST_MASS)
+def weigh_sites(penalty: Penalty, point: DualPoint) -> np.ndarray:
+    """Find each site's mass, in the subjects and in the barycenter."""
+    of_subjects = np.sqrt(_pool(penalty, point.masses.sum(axis=1) ** 2))
+    return of_subjects + np.exp(point.potentials.log_barycenter).sum(axis=0)
 
 
 def find_noisy(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
@@ -206,22 +227,27 @@ def thin_out(penalty: Penalty) -> np.ndarray:
 
 
 class Screen:
-    """A mask of sites, with the design and the penalty of the sources on them."""
+    """A mask of sites, with the design and the transport of the sources on them."""
 
-    def __init__(self, design: Design, penalty: Penalty, is_kept: np.ndarray) -> None:
-        sites = penalty.transport.source_sites
+    def __init__(
+        self, design: Design, transport: Transport, is_kept: np.ndarray
+    ) -> None:
+        self.is_kept, sites = is_kept, transport.source_sites
         #: Whether each (subject, source) is in the smaller problem.
         self.has_source = is_kept[sites] & (sites >= 0)
         kept = list(map(np.flatnonzero, self.has_source))
         self._sources = np.zeros((len(kept), max(map(len, kept))), int)
         for padded, sources in zip(self._sources, kept, strict=True):
             padded[: len(sources)] = sources
+        self._whole, self._kept = design, kept
+        self._transport = transport.restrict(is_kept, kept)
+
+    def restrict(self, penalty: Penalty) -> Penalty:
+        """Keep the weights of the sources that are kept."""
         weights = penalty.weights
         if weights is not None:
             weights = np.take_along_axis(weights, self._sources[:, None], axis=2)
-        self._whole, self._kept = design, kept
-        transport = penalty.transport.restrict(is_kept, kept)
-        self.penalty = replace(penalty, transport=transport, weights=weights)
+        return replace(penalty, transport=self._transport, weights=weights)
 
     @cached_property
     def design(self) -> Design:
@@ -231,5 +257,5 @@ class Screen:
     def take(self, array: np.ndarray) -> np.ndarray:
         """Keep the sources of (subject, source, ...); padding is zero."""
         taken = array[np.arange(len(array))[:, None], self._sources]
-        taken[self.penalty.transport.source_sites < 0] = 0
+        taken[self._transport.source_sites < 0] = 0
         return taken
