@@ -23,6 +23,52 @@ _BASELINE = 0.2  # seconds before each trial: for the covariance, and to correct
 _NAVE = 60, 140
 
 
+class _Simulation:
+    """A cohort's true sources as they are drawn, and what its sensors record."""
+
+    def __init__(self, cohort: Cohort, rng: np.random.Generator) -> None:
+        check_type(cohort, Cohort, "cohort", "the result of make_cohort")
+        self.cohort, self.rng, self.n_subjects = cohort, rng, len(cohort.infos)
+        self.template = template_of(cohort.true_src)
+        #: Of (subject, source, site), with unit sums.
+        self.patches = np.zeros((self.n_subjects, 0, len(self.template.positions)))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The centre of each (subject, source)."""
+        return self.patches @ self.template.positions
+
+    def choose_sites(self, count: int, centres: Any = None) -> list[list[int]]:
+        """Give each of some responses a site, or a mirrored pair."""
+        points = self.template.positions
+        return choose_centres(self.cohort, points, centres, count, self.rng)
+
+    def add_source(self, site: int, radius: float, jitter: float) -> None:
+        """Give every subject a patch near a site."""
+        count, rng = self.n_subjects, self.rng
+        patches = draw_patches(self.template, site, count, radius, jitter, rng)
+        self.patches = np.hstack([self.patches, patches[:, None]])
+
+    def fields(self, subject: int) -> np.ndarray:
+        """Give a subject's (channel, source)."""
+        return self.cohort.true_gains[subject] @ self.patches[subject].T
+
+    def draw_waves(
+        self, latency: float, duration: float | None, count: int
+    ) -> np.ndarray:
+        """Make (subject, time): a peak of height about 1, and a small rebound."""
+        width = (duration or 0.012 + 0.3 * latency) / np.sqrt(8 * np.log(2))
+        phases = (TIMES - latency * self.rng.normal(1, 0.05, (count, 1))) / width
+        waves = np.exp(-0.5 * phases**2) - 0.25 * np.exp(-0.25 * (phases - 3) ** 2)
+        return self.rng.choice([-1, 1]) * waves * np.clip(TIMES / 0.02, 0, 1)
+
+    def draw_sizes(self, spread: float, prevalence: float) -> np.ndarray:
+        """Make a source's size in each (subject, 1): about 1, or 0 if it is absent."""
+        sizes = self.rng.lognormal(0, spread, self.n_subjects)
+        is_present = self.rng.random(self.n_subjects) < prevalence
+        return np.where(is_present, sizes, 0)[:, None]
+
+
 @dataclass(repr=False)
 class RealisticStudy(Study):
     """What :func:`simulate_realistic_study` returns.
@@ -110,7 +156,6 @@ def simulate_realistic_study(
     >>> len(study.evokeds)
     2
     """
-    check_type(cohort, Cohort, "cohort", "the result of make_cohort")
     seconds, metres = "Times are in seconds.", "Lengths are in metres."
     peaks = [check_number(t, "Each latency", 0, 0.5, hint=seconds) for t in latencies]
     if not peaks:
@@ -124,22 +169,19 @@ def simulate_realistic_study(
     check_number(prevalence, "prevalence", 0, 1)
     check_number(noise, "noise", 0)
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    template, n_subjects = template_of(cohort.true_src), len(cohort.infos)
-    sites = choose_centres(cohort, template.positions, centres, len(peaks), rng)
-
-    shapes, waves = [], []
+    truth, waves = _Simulation(cohort, rng), []
+    sites = truth.choose_sites(len(peaks), centres)
     for latency, of_response in zip(peaks, sites, strict=True):
-        wave = draw_waves(latency, duration, n_subjects, rng)
+        wave = truth.draw_waves(latency, duration, truth.n_subjects)
         for site in of_response:
-            size = rng.uniform(low, high)
-            shapes.append(draw_patches(template, site, n_subjects, size, jitter, rng))
-            waves.append(moment * draw_sizes(0.3, prevalence, n_subjects, rng) * wave)
-    patches, courses = np.stack(shapes, axis=1), np.stack(waves, axis=1)
+            truth.add_source(site, rng.uniform(low, high), jitter)
+            waves.append(moment * truth.draw_sizes(0.3, prevalence) * wave)
+    courses = np.stack(waves, axis=1)
 
     evokeds, covs, true_stcs = [], [], []
     vertices = [space["vertno"] for space in cohort.true_src]
-    for index, (patch, course) in enumerate(zip(patches, courses, strict=True)):
-        signal = cohort.true_gains[index] @ patch.T @ course
+    for index, (patch, course) in enumerate(zip(truth.patches, courses, strict=True)):
+        signal = truth.fields(index) @ course
         (evoked,), cov = record(cohort, index, signal[None], noise, noise_rng)
         evokeds.append(evoked)
         covs.append(cov)
@@ -161,27 +203,9 @@ def simulate_realistic_study(
         true_stcs=true_stcs,
         true_src=cohort.true_src,
         latencies=np.repeat(peaks, list(map(len, sites))),
-        positions=patches @ template.positions,
+        positions=truth.positions,
         time_courses=courses,
     )
-
-
-def draw_waves(
-    latency: float, duration: float | None, n_subjects: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Make (subject, time): a peak of height about 1, and a small rebound."""
-    width = (duration or 0.012 + 0.3 * latency) / np.sqrt(8 * np.log(2))
-    phases = (TIMES - latency * rng.normal(1, 0.05, (n_subjects, 1))) / width
-    waves = np.exp(-0.5 * phases**2) - 0.25 * np.exp(-0.25 * (phases - 3) ** 2)
-    return rng.choice([-1, 1]) * waves * np.clip(TIMES / 0.02, 0, 1)
-
-
-def draw_sizes(
-    spread: float, prevalence: float, n_subjects: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Make a source's size in each (subject, 1): about 1, or 0 if it is absent."""
-    sizes = rng.lognormal(0, spread, n_subjects)
-    return np.where(rng.random(n_subjects) < prevalence, sizes, 0)[:, None]
 
 
 def record(
@@ -310,32 +334,24 @@ def simulate_crowded_study(
     >>> mgi.simulation.simulate_crowded_study(cohort, delay=0.01)
     <CrowdedStudy | 2 subjects>
     """
-    check_type(cohort, Cohort, "cohort", "the result of make_cohort")
     check_number(moment, "moment", 0, 1e-4, hint="It is in A m: 60 nA m is 60e-9.")
     n_private = check_count(n_private, "n_private", 0)
     check_number(effect, "effect", -1)
     check_number(delay, "delay", -0.1, 0.1, hint="Times are in seconds.")
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    template, n_subjects = template_of(cohort.true_src), len(cohort.infos)
+    truth, waves = _Simulation(cohort, rng), []
     shares = np.array(trials, float, ndmin=2)
-    is_shaped = shares.ndim == 2 and len(shares) in (1, n_subjects)
+    is_shaped = shares.ndim == 2 and len(shares) in (1, truth.n_subjects)
     if not (is_shaped and 0 < shares.shape[1] <= len(_NAMES) and (shares > 0).all()):
         raise ValueError("trials must be positive, for each of one to six conditions.")
-    sites = choose_centres(cohort, template.positions, None, len(_LATENCIES), rng)
-
-    shapes, waves = [], []
+    sites = truth.choose_sites(len(_LATENCIES))
     for latency, of_response in zip(_LATENCIES, sites, strict=True):
-        wave = draw_waves(latency, None, n_subjects, rng) * rng.lognormal(0, 0.5)
+        wave = truth.draw_waves(latency, None, truth.n_subjects) * rng.lognormal(0, 0.5)
         for site in of_response:
-            radius, prevalence = (
-                rng.uniform(*_CROWDED_RADII),
-                min(rng.uniform(0.5, 1.3), 1),
-            )
-            shapes.append(
-                draw_patches(template, site, n_subjects, radius, _CROWDED_JITTER, rng)
-            )
-            waves.append(moment * draw_sizes(0.4, prevalence, n_subjects, rng) * wave)
-    patches = np.stack(shapes, axis=1)
+            radius = rng.uniform(*_CROWDED_RADII)
+            prevalence = min(rng.uniform(0.5, 1.3), 1)
+            truth.add_source(site, radius, _CROWDED_JITTER)
+            waves.append(moment * truth.draw_sizes(0.4, prevalence) * wave)
     courses = np.repeat(np.stack(waves, axis=1)[:, None], shares.shape[1], axis=1)
     changed = int(np.argsort(np.abs(courses).sum(axis=(0, 1, 3)))[-3])
     for course in courses[:, 0, changed]:
@@ -343,11 +359,11 @@ def simulate_crowded_study(
 
     evokeds, covs = [], []
     for index, gain in enumerate(cohort.true_gains):
-        signals = gain @ patches[index].T @ courses[index]
+        signals = truth.fields(index) @ courses[index]
         for _ in range(n_private):
-            site = choose_centres(cohort, template.positions, None, 1, rng)[0][0]
-            field = gain @ draw_patches(template, site, 1, 0.01, 0, rng).T
-            wave = draw_waves(rng.uniform(0.07, 0.43), None, 1, rng)
+            site = truth.choose_sites(1)[0][0]
+            field = gain @ draw_patches(truth.template, site, 1, 0.01, 0, rng).T
+            wave = truth.draw_waves(rng.uniform(0.07, 0.43), None, 1)
             signals += field @ wave * 30e-9 * rng.lognormal(0, 0.4)
         conditions, cov = record(
             cohort, index, signals, 1.0, noise_rng, shares[index % len(shares)]
@@ -356,11 +372,8 @@ def simulate_crowded_study(
             evoked.comment = name
         evokeds.append(conditions)
         covs.append(cov)
-    positions = patches @ template.positions
-    forwards = list(cohort.forwards)
-    return CrowdedStudy(
-        evokeds, forwards, covs, cohort.src, positions, courses, changed
-    )
+    inputs = evokeds, list(cohort.forwards), covs, cohort.src
+    return CrowdedStudy(*inputs, truth.positions, courses, changed)
 
 
 # Single trials, with oscillations whose power changes at time 0.
@@ -463,48 +476,30 @@ def simulate_induced_study(
     >>> study.epochs[0].get_data().shape
     (10, 85, 401)
     """
-    check_type(cohort, Cohort, "cohort", "the result of make_cohort")
     ratios = np.array([check_number(c, "Each change", 0, above=True) for c in changes])
     check_count(len(ratios), "The number of changes")
     check_number(frequency, "frequency", 2, 35)
     check_number(moment, "moment", 0, 1e-4, hint="It is in A m: 20 nA m is 20e-9.")
-    n_trials, n_subjects = check_count(n_trials, "n_trials", 2), len(cohort.infos)
+    n_trials = check_count(n_trials, "n_trials", 2)
     check_number(noise, "noise", 0)
     check_flag(phase_locked, "phase_locked")
-    rng, template = np.random.default_rng(random_state), template_of(cohort.true_src)
-    sites = choose_centres(cohort, template.positions, centres, len(ratios), rng)
-    patches = np.stack(
-        [
-            draw_patches(
-                template,
-                site,
-                n_subjects,
-                rng.uniform(*_INDUCED_RADII),
-                _INDUCED_JITTER,
-                rng,
-            )
-            for site, *_ in sites
-        ],
-        axis=1,
-    )
-    shape, after = (n_subjects, n_trials, len(ratios)), expit(_TIMES / _ONSET)
-    early = _draw_rhythms(shape, frequency, rng)
-    late = (
-        _draw_rhythms((shape[0], 1, shape[2]), frequency, rng)
-        if phase_locked
-        else early
-    )
-    levels = np.sqrt(np.array([1 / np.maximum(ratios, 1), np.minimum(ratios, 1)]))[
-        ..., None
-    ]
+    rng = np.random.default_rng(random_state)
+    truth = _Simulation(cohort, rng)
+    for site, *_ in truth.choose_sites(len(ratios), centres):
+        truth.add_source(site, rng.uniform(*_INDUCED_RADII), _INDUCED_JITTER)
+    shape, after = (truth.n_subjects, n_trials, len(ratios)), expit(_TIMES / _ONSET)
+    early = late = _draw_rhythms(shape, frequency, rng)
+    if phase_locked:
+        late = _draw_rhythms((shape[0], 1, shape[2]), frequency, rng)
+    levels = np.sqrt([1 / np.maximum(ratios, 1), np.minimum(ratios, 1)])[..., None]
     courses = moment * (levels[0] * (1 - after) * early + levels[1] * after * late)
     courses *= rng.lognormal(0, 0.3, (shape[0], 1, shape[2], 1))
     courses *= rng.lognormal(-0.16, 0.4, (*shape, 1))
-    positions = patches @ template.positions
-    study = InducedStudy([], list(cohort.forwards), [], cohort.src, positions, courses)
-    for index, (patch, course) in enumerate(zip(patches, courses, strict=True)):
+    forwards = list(cohort.forwards)
+    study = InducedStudy([], forwards, [], cohort.src, truth.positions, courses)
+    for index, course in enumerate(courses):
         data = noise * cohort._noise[index].draw(n_trials, len(_TIMES), SFREQ, rng)
-        data += cohort.true_gains[index] @ patch.T @ course
+        data += truth.fields(index) @ course
         info = with_rate(cohort.infos[index], SFREQ)
         study.epochs.append(
             mne.EpochsArray(
