@@ -25,7 +25,8 @@ import mne
 from joblib.parallel import get_active_backend
 
 from ._backends.cpu import NumbaBackend
-from ._utils.parallel import NO_PEERS, Peers, Reduction, limit_process, wait_for_workers
+from ._backends.interface import NO_PEERS, Peers, Reduction
+from ._utils.parallel import limit_process, wait_for_workers
 
 T = TypeVar("T")
 

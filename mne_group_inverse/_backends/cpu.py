@@ -14,14 +14,12 @@ from numba import njit
 from scipy import sparse
 
 from .._utils.parallel import (
-    NO_PEERS,
-    Peers,
     all_cores,
     in_job,
     limit_blas,
     stop_if_cancelled,
 )
-from .interface import Blocks, T, Tiles
+from .interface import NO_PEERS, Blocks, Peers, T, Tiles
 
 
 def kernel(function: Callable) -> Any:

@@ -16,9 +16,8 @@ from scipy.special import logsumexp
 
 from .._utils.arguments import check_option
 from .._utils.findings import warn
-from .._utils.parallel import NO_PEERS
 from .cpu import NumbaBackend, dot_all_rows
-from .interface import Array, Backend, Blocks, Tiles
+from .interface import NO_PEERS, Array, Backend, Blocks, Tiles
 
 _THREADS = 128
 _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu

@@ -1,12 +1,12 @@
-"""What a solver may ask of a device."""
+"""What a solver may ask of a device, and of the processes beside it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
-
-from .._utils.parallel import Peers
 
 #: An array of ``Backend.xp``. Double precision unless stated.
 Array = Any
@@ -46,6 +46,60 @@ class Blocks(NamedTuple):
     group_start: Array
     weight: Array
     part_start: Array
+
+
+#: Combines the values of all processes, which come in the order of their subjects.
+Reduction = Callable[[list[Any]], Any]
+
+
+class Peers:
+    """The processes that hold a solve's other subjects; this class stands for none.
+
+    A solver works on the subjects at hand, and learns of the others only through these
+    calls. So several processes can each run the same code on their own subjects. They
+    get the same answers, take the same branches, and make the same calls in one order.
+    """
+
+    index = 0  # of this process
+    size = 1  # the number of processes
+
+    def exchange(self, reduction: Reduction, value: Any) -> Any:
+        """Wait for every process's value, and combine them."""
+        return reduction([value])
+
+    def sum(self, value: Any) -> Any:
+        """Add up a number or an array; or each item of a tuple of them."""
+        return self.exchange(_add, tuple(value) if isinstance(value, tuple) else value)
+
+    def max(self, value: Any) -> Any:
+        """Find the largest number, or the largest of each entry; NaN if any is."""
+        return self.exchange(_largest, value)
+
+    def gather(self, values: Sequence[Any] | np.ndarray) -> np.ndarray:
+        """Join a number for each subject at hand into an array for the whole group."""
+        return self.exchange(np.concatenate, np.asarray(values))
+
+    def concatenate(self, items: list[Any]) -> list[Any]:
+        """Join every process's list."""
+        return self.exchange(_add, items)
+
+    def locate(self, n_subjects: int) -> slice:
+        """Find the subjects at hand in what ``gather`` returns."""
+        start = int(self.gather([n_subjects])[: self.index].sum())
+        return slice(start, start + n_subjects)
+
+
+NO_PEERS = Peers()
+
+
+def _add(values: list[Any]) -> Any:
+    if isinstance(values[0], tuple):
+        return tuple(reduce(add, terms) for terms in zip(*values, strict=True))
+    return reduce(add, values)
+
+
+def _largest(values: list[Any]) -> Any:
+    return np.max(values, axis=0).tolist()
 
 
 class Backend(Protocol):

@@ -15,7 +15,7 @@ from .._data.estimates import is_sparse, magnitudes_of
 from .._data.subjects import GroupData, Nested
 from .._methods.method import Request
 from .._methods.problem import Fit
-from .._operator.models import Group
+from .._operator.models import Group, SubjectModel
 from .._utils.findings import Finding
 from .._version import __version__
 from .codec import Posteriors, TemplateRows
@@ -65,8 +65,7 @@ def make_result(
         posteriors = Posteriors(kept, request.pick_ori, origins, rows)
         posteriors.estimates = each("stcs")
     elif request.is_detailed and group.has_template:
-        move = partial(_move_to_template, data=data, is_timeless=fit.has_timeless_map)
-        moved = map(move, subjects, range(len(subjects)))
+        moved = map(partial(_move_to_template, group), subjects, group.subjects)
         maps = map_group(moved, data.subjects, group.template, fit.has_timeless_map)
         group_map = nested.restore_group(maps)
     head = group.template.head if group.has_template else None
@@ -144,19 +143,14 @@ def _judge_fit(
 
 
 def _move_to_template(
-    output: SubjectOutput, index: int, data: GroupData, is_timeless: bool
+    group: Group, output: SubjectOutput, model: SubjectModel
 ) -> list[np.ndarray]:
     """Give a subject's part of each condition's map, as (row, time)."""
     if output.on_template is not None:
-        moved = output.on_template.toarray()
-        if is_timeless:
-            return [moved] * len(output.stcs)
-        return data.subjects[index].split(moved)
-    sources = data.group.subjects[index].sources
-    is_dense = not is_sparse(output.n_active, sources)
-    matrix = sources.morph_matrix(data.group.template, is_dense)
-    size = np.asarray if data.is_power else magnitudes_of
-    return [matrix @ size(stc.data) for stc in output.stcs]
+        return [moved.toarray() for moved in output.on_template]
+    is_dense = not is_sparse(output.n_active, model.sources)
+    matrix = model.sources.morph_matrix(group.template, is_dense)
+    return [matrix @ magnitudes_of(stc.data) for stc in output.stcs]
 
 
 def list_versions() -> dict[str, str]:

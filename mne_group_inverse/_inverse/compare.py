@@ -18,21 +18,23 @@ from .._data.subjects import Evokeds, GroupData, Nested
 from .._methods.evidence import estimate_free_energy
 from .._methods.method import Request
 from .._methods.power import even_axes
-from .._methods.problem import Problem, SubjectFit, pose_problem
+from .._methods.problem import Problem, SubjectFit
 from .._operator.group_inverse import GroupInverse, group_of
 from .._operator.models import Group, SubjectModel, make_subject_model
 from .._operator.sensors import Sensors
 from .._utils.arguments import check_count, check_type
 from .._utils.findings import html_table
 from .._utils.parallel import count_cores, run_jobs
-from .convert import Solved, check_output
+from .convert import Solved
 from .covariances import power_misfit
 from .fit import (
     Inputs,
     check_inputs,
+    check_request,
     fit_on_gpu,
     fit_subjects,
     make_request,
+    pose_corrected,
     read_data,
     solve,
 )
@@ -191,7 +193,7 @@ def compare_methods(
         raise ValueError(f"n_folds must be at most the least rank, {least}.")
     nested, data = read_data(evokeds, baseline, group)
     for request in requests:
-        check_output(data, request)
+        check_request(data, request)
     whole, inputs = pose_for_scores(nested, data, n_cores)
     results, seconds, known = [], [], list(inputs.findings)
     for request in requests:
@@ -223,8 +225,7 @@ def pose_for_scores(
     request = make_request("champagne", {}, n_jobs=n_jobs)
     inputs = check_inputs(nested, data, GroupInverse(data.group), request)
     with NumbaBackend(count_cores(n_jobs)) as cpu:
-        corrected = inputs.data.with_corrected_models(cpu)
-        return pose_problem(corrected, cpu, finds_changes=False), inputs
+        return pose_corrected(inputs.data, cpu, learns=False), inputs
 
 
 def source_powers(stcs: Any, group: Group, is_power: bool = False) -> list[np.ndarray]:
@@ -282,7 +283,7 @@ def _try_fold(
 
     outcomes = []
     for request in requests:
-        fold = get_fold(whole.is_power and not request.method.uses_given_noise)
+        fold = get_fold(whole.data.is_power and not request.method.uses_given_noise)
         outcomes.append(_try_method(whole, request, fold))
     misfits, converged = zip(*outcomes, strict=True)
     if not np.isfinite(misfits).all():

@@ -24,9 +24,7 @@ from .._methods.champagne.method import SubjectPosterior
 from .._methods.evidence import estimate_free_energy
 from .._methods.method import Request
 from .._methods.problem import Fit, Problem, SourceCovariance, SubjectFit, SubjectPriors
-from .._methods.windows import is_listed
 from .._operator.models import Group, Sources
-from .._utils.arguments import check_option
 from .._utils.parallel import check_memory, count_cores
 
 #: A fit keeps the estimates that it has made anyway, while they are this small.
@@ -63,15 +61,13 @@ class SubjectOutput:
     priors: SubjectPriors | None = None
     posterior: SubjectPosterior | None = None
     amplitude_map: np.ndarray | None = None  # on the template's rows, with unit sum
-    #: Its (row, time) of the group's map, unless the estimates show it.
-    on_template: sparse.csr_array | None = None
+    #: Its (row, time) of the group's map, unless the estimates' magnitudes show it.
+    on_template: list[sparse.csr_array] | None = None
 
 
 def check_output(data: GroupData, request: Request) -> None:
     """Make sure that the estimates can be made, before they are computed."""
     pick_ori = request.pick_ori
-    if data.is_power:
-        check_power(request)
     if request.relative and not data.has_baseline:
         raise ValueError("relative=True needs covariances, and a baseline for each.")
     if pick_ori == "normal" and "volume" in data.group.loose:
@@ -94,18 +90,6 @@ def check_output(data: GroupData, request: Request) -> None:
         f"Solving for {len(sizes)} subjects",
         "Crop or decimate the Evokeds.",
     )
-
-
-def check_power(request: Request) -> None:
-    """Refuse what covariances cannot give."""
-    check_option(request.pick_ori, (None, "normal"), "pick_ori")
-    if is_listed(request.window):
-        raise ValueError("Covariances have no times, so window does not apply to them.")
-    if request.method.fit_power is None:
-        raise ValueError(
-            f"Method {request.method.name!r} needs Evokeds. For covariances, use "
-            '"champagne".'
-        )
 
 
 def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
@@ -140,28 +124,33 @@ def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput
         output.label_time_courses = data.split(fit.label_time_courses)
     if fit.priors or fit.posterior:
         whitener = None if model is stored else model.whitener
-        parts = fit.priors, recording.mean_nave, whitener, stored.sensitivity
-        output.priors = SubjectPriors(*parts)
+        facts = recording.mean_nave, whitener, stored.sensitivity
+        output.priors = SubjectPriors(fit.priors, *facts)
     if group.has_template and group.n_in_operator > 1:
         output.amplitude_map = amplitude_map(model.sources, group.template, fit)
     if group.has_template and request.is_detailed and not fit.posterior:
-        output.on_template = _put_on_template(solved, model.sources, fit)
+        output.on_template = _put_on_template(solved, index, fit)
     _add_uncertainty(output, solved, index, fit)
     return output
 
 
 def _put_on_template(
-    solved: Solved, sources: Sources, fit: SubjectFit
-) -> sparse.csr_array | None:
-    template = solved.problem.template
+    solved: Solved, index: int, fit: SubjectFit
+) -> list[sparse.csr_array] | None:
+    template, data = solved.problem.template, solved.problem.data.subjects[index]
+    sources = solved.problem.group.subjects[index].sources
     if fit.on_template is not None:
         to_rows = sparse.eye_array(template.n_vertices, format="csc")[:, template.sites]
-        return to_rows @ sparse.csr_array(fit.on_template())
-    if solved.request.pick_ori != "normal":
+        moved = to_rows @ fit.on_template()
+    elif solved.request.pick_ori == "normal":
+        is_dense = not is_sparse(len(fit.sources), sources)
+        to_rows = sources.morph_matrix(template, is_dense)[:, sources.indices]
+        moved = to_rows[:, fit.sources] @ np.linalg.norm(fit.values, axis=1)
+    else:
         return None
-    matrix = sources.morph_matrix(template, not is_sparse(len(fit.sources), sources))
-    magnitudes = sparse.csr_array(np.linalg.norm(fit.values, axis=1))
-    return matrix[:, sources.indices[fit.sources]] @ magnitudes
+    if solved.fit.has_timeless_map:
+        return [sparse.csr_array(moved)] * len(data.arrays)
+    return list(map(sparse.csr_array, data.split(moved)))
 
 
 def _add_uncertainty(

@@ -1,4 +1,4 @@
-"""Covariances as data: reading them, and turning their fits into power."""
+"""The path of covariances: reading them, fitting them, and their sources' power."""
 
 from __future__ import annotations
 
@@ -8,13 +8,18 @@ from typing import Any
 import mne
 import numpy as np
 from mne.time_frequency import CrossSpectralDensity
+from scipy import sparse
 from scipy.linalg import null_space
 
-from .._data.estimates import fill_stc, sum_samples
+from .._backends.interface import Backend
+from .._data.estimates import fill_stc, is_sparse, sum_samples
 from .._data.subjects import GroupData, Nested, SubjectData, axes_of, unnest
-from .._methods.power import even_axes, matrix_power
+from .._methods.method import Request
+from .._methods.power import even_axes, matrix_power, pose_covariances
 from .._methods.problem import SubjectFit
+from .._methods.windows import is_listed
 from .._operator.models import Group, SubjectModel
+from .._utils.arguments import check_option
 from .convert import Solved, SubjectOutput
 
 KINDS = (mne.Covariance, CrossSpectralDensity)
@@ -93,6 +98,28 @@ def _to_matrix(item: Any, model: SubjectModel) -> np.ndarray:
 # Power, from the estimates of a covariance's columns.
 
 
+def check_power(request: Request) -> None:
+    """Refuse what covariances cannot give."""
+    check_option(request.pick_ori, (None, "normal"), "pick_ori")
+    if is_listed(request.window):
+        raise ValueError("Covariances have no times, so window does not apply to them.")
+    if request.method.fit_power is None:
+        raise ValueError(
+            f"Method {request.method.name!r} needs Evokeds. For covariances, use "
+            '"champagne".'
+        )
+
+
+def fit_covariances(data: GroupData, backend: Backend, request: Request) -> Solved:
+    """Pass the columns of the subjects at hand through a method's filters."""
+    method = request.method
+    assert method.fit_power is not None
+    corrected = data.with_corrected_models(backend.host, method.uses_given_noise)
+    problem = pose_covariances(corrected, backend, not method.uses_given_noise)
+    fit = method.fit_power(problem, **request.params)
+    return Solved(data.group, problem, fit, request)
+
+
 def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
     """Turn a subject's (source, orient, column) into each covariance's power."""
     data, values = solved.problem.data, fit.values
@@ -105,7 +132,7 @@ def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
         maps = change_in_decibels(powers, fit.background_power)
     left, total = power_misfit(solved.operator.subjects[index], data, index, fit)
     stcs = [fill_stc(sources, fit.sources, one[:, None], axis) for one in maps]
-    return SubjectOutput(
+    output = SubjectOutput(
         stcs=stcs,
         checksums=list(map(sum_samples, stcs)),
         explained=1 - left / total,
@@ -114,6 +141,11 @@ def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
         is_empty=not values.any(),
         noise_scale=solved.fit.noise_scale[index],
     )
+    if solved.request.is_detailed and data.group.has_template:  # falls stay negative
+        is_dense = not is_sparse(len(fit.sources), sources)
+        matrix = sources.morph_matrix(data.group.template, is_dense)
+        output.on_template = [sparse.csr_array(matrix @ stc.data) for stc in stcs]
+    return output
 
 
 def change_in_decibels(

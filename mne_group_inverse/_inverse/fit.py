@@ -26,7 +26,8 @@ from .._data.subjects import (
 )
 from .._methods import METHODS
 from .._methods.method import Request, join_subjects, run_method, split_params
-from .._methods.problem import Fit, SubjectFit, pose_problem
+from .._methods.power import pose_covariances
+from .._methods.problem import Fit, Problem, SubjectFit, pose_problem
 from .._methods.windows import NotShardableError, choose_windows, is_listed
 from .._operator.group_inverse import GroupInverse, group_of, metadata_of
 from .._operator.models import Group
@@ -35,7 +36,13 @@ from .._utils.findings import Finding
 from .._utils.parallel import check_n_jobs, count_cores, run_jobs
 from .collect import make_result
 from .convert import Solved, check_output, convert_evoked
-from .covariances import KINDS, convert_power, read_covariances
+from .covariances import (
+    KINDS,
+    check_power,
+    convert_power,
+    fit_covariances,
+    read_covariances,
+)
 from .result import GroupInverseResult
 
 
@@ -258,11 +265,18 @@ class Inputs(NamedTuple):
     findings: list[Finding]
 
 
+def check_request(data: GroupData, request: Request) -> None:
+    """Refuse what these data cannot give, or the memory cannot hold."""
+    if data.is_power:
+        check_power(request)
+    check_output(data, request)
+
+
 def check_inputs(
     nested: Nested, data: GroupData, inv: GroupInverse, request: Request
 ) -> Inputs:
     """Refuse or correct what is amiss, and tell of it now, as the fit may take long."""
-    check_output(data, request)
+    check_request(data, request)
     findings = [] if data.is_power else check_order(data.group, nested.items)
     data, found = check_data(data, inv, request.correct, request.n_jobs)
     findings += found
@@ -301,11 +315,14 @@ def fit_subjects(
     method, host = request.method, backend.host
     if request.traits.is_separate and len(data.subjects) > 1:
         return _fit_apart(data, backend, request, convert)
-    corrected = data.with_corrected_models(host, method.uses_given_noise)
-    problem = pose_problem(corrected, backend, not method.uses_given_noise)
-    problem.is_detailed = request.is_detailed
-    fit = run_method(method, problem, request.window, request.params)
-    solved = Solved(data.group, problem, fit, request)
+    if data.is_power:
+        solved = fit_covariances(data, backend, request)
+    else:
+        corrected = data.with_corrected_models(host, method.uses_given_noise)
+        problem = pose_problem(corrected, backend)
+        problem.is_detailed = request.is_detailed
+        fit = run_method(method, problem, request.window, request.params)
+        solved = Solved(data.group, problem, fit, request)
 
     def finish(index: int, subject: SubjectFit) -> Any:
         arrays = subject.values, *(subject.covariance or ())[:1]
@@ -315,9 +332,17 @@ def fit_subjects(
         return convert(solved, index, subject)
 
     # A generator may have jobs under way, which closing it ends.
-    with closing(_each(fit.subjects)) as subjects:
+    with closing(_each(solved.fit.subjects)) as subjects:
         outputs = list(host.map(finish, range(len(data.subjects)), subjects))
-    return replace(fit, subjects=[]), outputs
+    return replace(solved.fit, subjects=[]), outputs
+
+
+def pose_corrected(data: GroupData, backend: Backend, learns: bool) -> Problem:
+    """Pose either kind with the noise that they show; see ``pose_covariances``."""
+    corrected = data.with_corrected_models(backend)
+    if data.is_power:
+        return pose_covariances(corrected, backend, learns)
+    return pose_problem(corrected, backend)
 
 
 def fit_on_gpu(

@@ -13,10 +13,10 @@ from mne.utils import logger
 from .._backends.interface import Backend
 from .._checks.group import check_data
 from .._data.subjects import GroupData, Nested, flatten, map_subjects
-from .._methods.problem import Problem, pose_problem
+from .._methods.problem import Problem
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.models import Group
-from .fit import Inputs, make_request, solve
+from .fit import Inputs, make_request, pose_corrected, solve
 from .morph import check_estimates
 from .result import GroupInverseResult, check_result
 
@@ -67,7 +67,7 @@ def run_on_data(
     """
 
     def run(data: GroupData, backend: Backend) -> T:
-        return work(pose_problem(data.with_corrected_models(backend), backend))
+        return work(pose_corrected(data, backend, learns=True))
 
     return map_subjects(run, read_back(result, inv), inv, n_jobs)[0]
 

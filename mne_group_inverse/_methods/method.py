@@ -183,9 +183,6 @@ class Request:
 
 def run_method(method: Method, problem: Problem, window: Any, params: Params) -> Fit:
     """Fit all of a problem's subjects together, in the user's windows."""
-    if problem.is_power:
-        assert method.fit_power is not None
-        return method.fit_power(problem, **params)
     traits = method.with_params(params)
     windows, repeating = _find_windows(method, traits, problem, window)
     tapers = [make_tapers(windows, subject.recording) for subject in problem.subjects]

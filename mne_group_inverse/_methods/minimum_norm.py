@@ -81,8 +81,8 @@ def _solve_each(problem: Problem, method: str, lambda2: float) -> Iterator[Subje
     # Neighbours that share a gain share MNE's operator too.
     runs = groupby(problem.subjects, key=lambda subject: id(subject.model))
     jobs = [(list(run),) for _, run in runs]
-    wants_priors = problem.is_detailed and not problem.is_power
-    solve = partial(_solve_subjects, method, lambda2, *problem.weighting, wants_priors)
+    options = *problem.weighting, problem.is_detailed
+    solve = partial(_solve_subjects, method, lambda2, *options)
     for fits in problem.run_jobs(solve, jobs, progress="Subjects"):
         yield from fits
 

@@ -9,15 +9,20 @@ Swapping a subject's two covariances negates its map, and changes no other.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.stats import chi2, semicircular
 
-from .._data.subjects import SubjectData
+from .._backends.interface import Backend
+from .._data.subjects import GroupData, SubjectData
 from .._operator.models import MAX_AXES, SubjectModel
 from .._operator.sensors import AD_HOC
+from .champagne.solver import second_moment_factors
 from .gaussian import fit_spectrum
+from .problem import Problem, Subject
 
 # Every constant that decides a map of power, beside those of its method. *Chosen* ones
 # were set on simulated studies, other than those that the manual reports.
@@ -159,3 +164,68 @@ def learn_changes(
     return changes.whitener @ axes, changes._replace(
         factor=to_channels @ changes.factor
     )
+
+
+# Covariances, as a method is given them.
+
+
+@dataclass
+class Moments:
+    """``Observations`` whose samples are the columns of a factor of each covariance.
+
+    The mean outer product of a covariance's columns is that covariance. They have no
+    order or time, are of single trials, and all count alike.
+    """
+
+    data: np.ndarray
+    nave: np.ndarray
+    unit_factor: float
+    changes: Changes | None = (
+        None  # for a method that learns; its factor is in SI units
+    )
+    mean_nave: float = 1.0
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each column."""
+        return self.nave
+
+    @property
+    def n_independent(self) -> float:
+        """What divides the sum of the columns' outer products."""
+        return len(self.nave)
+
+    def by_sample(self) -> Self:
+        """Leave the columns as they are: they have unit noise."""
+        return self
+
+    def mark(self, spans: np.ndarray, condition: int | None) -> sparse.csr_array:
+        """Let every span hold all that changes between the covariances."""
+        assert self.changes is not None
+        return sparse.csr_array(np.ones((len(spans), self.changes.factor.shape[1])))
+
+    def second_moments(
+        self, subject: Subject, tapers: sparse.csr_array, n_axes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Factor those changes, and count the samples behind them."""
+        assert self.changes is not None
+        white = subject.model.whitener[:n_axes] @ self.changes.factor
+        factors = second_moment_factors(white.T, tapers)
+        return factors, np.full(len(factors), self.changes.n_observations)
+
+
+def pose_covariances(data: GroupData, backend: Backend, learns: bool) -> Problem:
+    """Join each subject's. If a method ``learns``, their background whitens them."""
+
+    def observe(model: SubjectModel, given: SubjectData) -> tuple:
+        columns = np.hstack(given.arrays)
+        moments = Moments(columns, np.ones(columns.shape[1]), given.unit_factor)
+        if not learns:
+            return model, moments
+        whitener, moments.changes = learn_changes(model, given, not data.has_baseline)
+        return data.group.rewhiten(model, whitener), moments
+
+    found = backend.host.map(observe, data.group.subjects, data.subjects)
+    models, observations = zip(*found, strict=True)
+    group = replace(data.group, subjects=list(models))
+    return Problem(replace(data, group=group), observations, backend)

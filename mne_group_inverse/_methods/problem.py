@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,7 @@ from .._operator.models import MAX_AXES, Group, SubjectModel, indices_in_label
 from .._operator.template import Template, scale_rows
 from .._utils.arguments import name_subject, open_container, per_subject, prefix_errors
 from .._utils.findings import Finding
-from .._utils.parallel import Peers, cached_property, run_jobs
+from .._utils.parallel import cached_property, run_jobs
 from .champagne.solver import second_moment_factors
 from .convex import Design, Solution
 from .gaussian import (
@@ -34,7 +33,6 @@ from .gaussian import (
     fit_spectrum,
     peak_variance,
 )
-from .power import Changes, learn_changes
 
 #: What a factor's rows are: sources whose orientations are independent and weighted by
 #: ``loose``; sources along their normals; or each orientation of each source.
@@ -173,7 +171,38 @@ class Fit:
     remarks: list[str] = field(default_factory=list)
 
 
-# One subject's samples or covariances, and how much each counts.
+# One subject's data, and how much each sample counts.
+
+
+class Observations(Protocol):
+    """What all data have; see ``Recording``. Arrays run along the samples."""
+
+    data: np.ndarray  # (channel, sample) in SI units
+    nave: np.ndarray
+    mean_nave: float
+    unit_factor: float
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The noise variance that each sample is given."""
+
+    @property
+    def n_independent(self) -> float:
+        """The number of white samples that would hold as much noise."""
+
+    def by_sample(self) -> Observations:
+        """Give every sample unit noise."""
+
+    def mark(self, spans: np.ndarray, condition: int | None) -> sparse.csr_array:
+        """Give each (span, sample) the weight 1 or 0, in one condition or in all."""
+
+    def second_moments(
+        self, subject: Subject, tapers: sparse.csr_array, n_axes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Factor each window's mean of ``y y'`` on some axes, and count its samples.
+
+        The subject is of ``Problem.by_sample``.
+        """
 
 
 @dataclass
@@ -234,6 +263,27 @@ class Recording:
             strong=self.strong[:, kept],
         )
 
+    def by_sample(self) -> Recording:
+        """See ``Observations``."""
+        return replace(self, autocorrelation=WHITE)
+
+    def mark(self, spans: np.ndarray, condition: int | None) -> sparse.csr_array:
+        """See ``Observations``. Single samples are aligned, whatever their times."""
+        slack = self.tsteps / 2 if np.ptp(self.times) else np.inf
+        marks = (self.times + slack > spans[:, :1]) & (
+            self.times - slack < spans[:, 1:]
+        )
+        if condition is not None:
+            marks &= self.conditions == condition
+        return sparse.csr_array(marks.astype(float))
+
+    def second_moments(
+        self, subject: Subject, tapers: sparse.csr_array, n_axes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """See ``Observations``."""
+        factors = second_moment_factors(subject.data[:, :n_axes], tapers)
+        return factors, _count_samples(self, tapers, factors)
+
     def find_span(self, taper: Taper) -> tuple[float, float]:
         """Find the times in which a window has half of its weight."""
         samples, weights = taper
@@ -272,63 +322,53 @@ class Recording:
         return np.split(self.taper, np.flatnonzero(np.diff(self.conditions)) + 1)
 
 
-def make_recording(
-    data: list[np.ndarray],
-    nave: list[float],
-    times: list[np.ndarray],
-    tsteps: list[float],
-    whitener: np.ndarray,
-    spectrum: np.ndarray,
-) -> Recording:
+def make_recording(model: SubjectModel, data: SubjectData) -> Recording:
     """Join a subject's conditions; the whitener's rows are the gain's principal axes.
 
     Sources hardly reach the weaker half of those axes, so the noise is read there.
     """
-    white = [whitener @ x * count**0.5 for x, count in zip(data, nave, strict=True)]
-    noise = [values[len(whitener) // 2 :] for values in white]
-    lengths = list(map(len, times))
+    assert data.times is not None and data.tsteps is not None
+    white = data.whiten(model.whitener)
+    noise = [values[len(values) // 2 :] for values in white]
+    lengths = list(map(len, data.times))
     return Recording(
-        data=np.hstack(data),
-        nave=np.repeat(nave, lengths),
-        times=np.concatenate(times),
-        tsteps=np.repeat(tsteps, lengths),
-        conditions=np.repeat(np.arange(len(data)), lengths),
+        data=np.hstack(data.arrays),
+        nave=np.repeat(data.nave, lengths),
+        times=np.concatenate(data.times),
+        tsteps=np.repeat(data.tsteps, lengths),
+        conditions=np.repeat(np.arange(len(lengths)), lengths),
         taper=np.ones(sum(lengths)),
-        strong=np.hstack(white)[: count_strong(spectrum)].copy(),
+        strong=np.hstack(white)[: count_strong(model.axis_powers)].copy(),
         autocorrelation=estimate_autocorrelation(noise),
-        mean_nave=float(np.average(nave, weights=lengths)),
+        mean_nave=float(np.average(data.nave, weights=lengths)),
         size=float(np.linalg.norm(np.hstack(noise))),
+        unit_factor=data.unit_factor,
     )
 
 
-@dataclass
-class Moments:
-    """A factor of each covariance, side by side. Its columns have no order or time.
+def _count_samples(
+    recording: Recording, tapers: sparse.csr_array, factors: np.ndarray
+) -> np.ndarray:
+    """Count each window's independent samples.
 
-    The mean outer product of a covariance's columns is that covariance.
+    The brain's noise is slower than that on the weak axes. So filtered noise is
+    believed to have no more time courses than the typical window shows.
     """
-
-    data: np.ndarray  # (channel, column) in SI units
-    conditions: np.ndarray  # the index of the column's covariance
-    unit_factor: float = 1.0  # as in ``Recording``
-    changes: Changes | None = (
-        None  # for a method that learns; its factor is in SI units
+    counts = np.array(
+        [
+            recording.tapered(taper).n_for_variance if len(taper.samples) else 0.0
+            for taper in each_taper(tapers)
+        ]
     )
-
-    # Covariances are of single trials, and all columns count alike.
-    mean_nave = 1.0
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The weight of each column."""
-        return np.ones(len(self.conditions))
-
-    nave = weights
-
-    @property
-    def n_independent(self) -> float:
-        """What divides the sum of the columns' outer products."""
-        return len(self.conditions)
+    powers = (factors**2).sum(axis=2)
+    known = powers.any(axis=1)
+    if recording.is_white or not known.any():
+        return counts
+    powers = powers[known] / powers[known].sum(axis=1, keepdims=True)
+    # N samples of n axes would give about 1 / N + 1 / n.
+    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / factors.shape[2]
+    excess = max(np.median(inverses * counts[known]), 1)
+    return np.where(counts, np.maximum(counts / excess, 1), 0)
 
 
 # One subject, as a method sees it.
@@ -348,7 +388,7 @@ class Subject:
 
     Attributes
     ----------
-    observations : Recording | Moments
+    observations : Observations
         The data as they were given, and what each sample counts for.
     gain : ndarray, shape (n_sources * n_orient, n_axes)
         Whitened and weighted, in single precision.
@@ -364,7 +404,7 @@ class Subject:
         self,
         number: int,
         model: SubjectModel,
-        observations: Recording | Moments,
+        observations: Observations,
         gain_scale: float,
         unit: float,
     ) -> None:
@@ -390,14 +430,6 @@ class Subject:
         """The observations, for a method that needs their times."""
         assert isinstance(self.observations, Recording)
         return self.observations
-
-    @property
-    def changes(self) -> Changes:
-        """What ``fit_power`` learns from; its factor is the whitened (column, axis)."""
-        assert isinstance(self.observations, Moments)
-        changes = self.observations.changes
-        assert changes is not None
-        return changes._replace(factor=(self.model.whitener @ changes.factor).T)
 
     @property
     def label(self) -> str:
@@ -555,7 +587,7 @@ class Problem:
     """
 
     data: GroupData  # with the models that whiten them
-    observations: Sequence[Recording | Moments]
+    observations: Sequence[Observations]
     backend: Backend
     is_detailed: bool = False  # whether the group's map and uncertainties are wanted
     #: For a method that takes all windows at once, each subject's (window, time).
@@ -568,15 +600,13 @@ class Problem:
     _epoch: Problem | None = None  # if this is one of its windows
     _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
 
+    def __post_init__(self) -> None:
+        self.peers = self.backend.peers
+
     @property
     def group(self) -> Group:
         """The subjects' models, and their template."""
         return self.data.group
-
-    @property
-    def peers(self) -> Peers:
-        """The processes that hold the other subjects."""
-        return self.backend.peers
 
     @cached_property
     def extent(self) -> Extent:
@@ -592,11 +622,6 @@ class Problem:
             Subject(number, model, observed, scale, self.unit * observed.unit_factor)
             for number, model, observed, scale in zip(*parts, scales, strict=True)
         ]
-
-    @property
-    def is_power(self) -> bool:
-        """Whether the data are covariances."""
-        return self.data.is_power
 
     @property
     def template(self) -> Template:
@@ -740,8 +765,7 @@ class Problem:
 
     def by_sample(self) -> Problem:
         """Give every sample unit noise, for a method that looks at one at a time."""
-        recordings = [replace(r, autocorrelation=WHITE) for r in self._recordings]
-        return replace(self, observations=recordings)
+        return replace(self, observations=[o.by_sample() for o in self.observations])
 
     def per_subject(self, name: str, value: Any) -> list[Any]:
         """Read a parameter that has an item for each subject, or one for all."""
@@ -795,78 +819,7 @@ class Problem:
         return float(np.median(self.peers.gather(self._sensitivities)))
 
 
-def pose_problem(
-    data: GroupData, backend: Backend, finds_changes: bool = True
-) -> Problem:
-    """Join each subject's conditions, and measure how many samples they stand for.
-
-    With ``finds_changes``, covariances are whitened by their own background.
-    """
-    observe = partial(_observe, data, finds_changes)
-    found = backend.host.map(observe, data.group.subjects, data.subjects)
-    models, observations = zip(*found, strict=True)
-    group = replace(data.group, subjects=list(models))
-    return Problem(replace(data, group=group), observations, backend)
-
-
-def _observe(
-    whole: GroupData, finds_changes: bool, model: SubjectModel, data: SubjectData
-) -> tuple[SubjectModel, Recording | Moments]:
-    if data.times is not None and data.tsteps is not None:
-        parts = data.arrays, data.nave, data.times, data.tsteps, model.whitener
-        recording = make_recording(*parts, model.axis_powers)
-        return model, replace(recording, unit_factor=data.unit_factor)
-    conditions = np.repeat(np.arange(len(data.arrays)), data.arrays[0].shape[1])
-    moments = Moments(np.hstack(data.arrays), conditions, data.unit_factor)
-    if finds_changes:
-        whitener, moments.changes = learn_changes(model, data, not whole.has_baseline)
-        model = whole.group.rewhiten(model, whitener)
-    return model, moments
-
-
-# The second moments of windows, and the independent samples behind them.
-
-
-def second_moments(
-    subject: Subject,
-    observed: Recording | Moments,
-    tapers: sparse.csr_array,
-    n_axes: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factor each window's mean of ``y y'`` on the first axes, and count its samples.
-
-    The subject is of ``Problem.by_sample``, and ``observed`` is from before that. Of
-    covariances, every window holds all that changes between them.
-    """
-    if isinstance(observed, Moments):
-        changes = subject.changes
-        weights = sparse.csr_array(np.ones((tapers.shape[0], len(changes.factor))))
-        factors = second_moment_factors(changes.factor[:, :n_axes], weights)
-        return factors, np.full(len(factors), changes.n_observations)
-    factors = second_moment_factors(subject.data[:, :n_axes], tapers)
-    return factors, _count_samples(observed, tapers, factors)
-
-
-def _count_samples(
-    recording: Recording, tapers: sparse.csr_array, factors: np.ndarray
-) -> np.ndarray:
-    """Count each window's independent samples.
-
-    The brain's noise is slower than that on the weak axes. So filtered noise is
-    believed to have no more time courses than the typical window shows.
-    """
-    counts = np.array(
-        [
-            recording.tapered(taper).n_for_variance if len(taper.samples) else 0.0
-            for taper in each_taper(tapers)
-        ]
-    )
-    powers = (factors**2).sum(axis=2)
-    known = powers.any(axis=1)
-    if recording.is_white or not known.any():
-        return counts
-    powers = powers[known] / powers[known].sum(axis=1, keepdims=True)
-    # N samples of n axes would give about 1 / N + 1 / n.
-    inverses = (powers**2).sum(axis=1) - (1 - 1 / counts[known]) / factors.shape[2]
-    excess = max(np.median(inverses * counts[known]), 1)
-    return np.where(counts, np.maximum(counts / excess, 1), 0)
+def pose_problem(data: GroupData, backend: Backend) -> Problem:
+    """Join each subject's conditions, and measure how many samples they stand for."""
+    found = backend.host.map(make_recording, data.group.subjects, data.subjects)
+    return Problem(data, list(found), backend)

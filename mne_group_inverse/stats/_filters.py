@@ -365,6 +365,7 @@ def _find_directions(
     peers, filters = problem.peers, [subject.vector_filters() for subject in subjects]
     shares = peers.gather([subject.shares for subject in subjects])
     found, variances = [], np.zeros(len(targets.sources))
+    is_power = problem.data.is_power
     for source, (place, span) in enumerate(
         zip(targets.sources, targets.spans, strict=True)
     ):
@@ -372,17 +373,17 @@ def _find_directions(
         moments = [weights[place] @ subject.searched for weights, subject in pairs]
         powers = [np.mean(moment**2) for moment in moments]
         variances[source] = 3 * np.median(peers.gather(powers))
-        if problem.is_power:  # covariances have no signs, and their columns no order
+        if is_power:  # covariances have no signs, and their columns no order
             parts = [np.linalg.qr(moment[0].T)[1].T[None] for moment in moments]
             then = np.zeros(3)
         else:
             inside = samples_in(times, span)
             parts, then = [moment[..., inside] for moment in moments], times[inside]
         found.append(find_orientations(peers.gather(parts), shares, then))
-    is_individual = np.full((len(shares), len(found)), problem.is_power)
+    is_individual = np.full((len(shares), len(found)), is_power)
     is_folded = problem.has_own_anatomies
     wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])
-    if len(wanted) and not problem.is_power:
+    if len(wanted) and not is_power:
         sizes = np.tile(np.sqrt(variances), (len(found), 1))
         targets = targets._replace(
             spans=np.array([one.span for one in found]), sizes=sizes

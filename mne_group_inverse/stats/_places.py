@@ -13,7 +13,8 @@ from scipy.spatial.distance import cdist
 from .._data.estimates import interpolate
 from .._data.subjects import SubjectData
 from .._head.atlas import MNI_COLUMNS, Anatomy
-from .._methods.problem import Moments, Problem
+from .._methods.power import Moments
+from .._methods.problem import Problem
 from .._operator.models import MAX_AXES, SubjectModel, indices_in_label
 from .._operator.template import Template, cut_gaussian, thin_out
 from ._presence import blob_covariance, fit_variances

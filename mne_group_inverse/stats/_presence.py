@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mne.utils import ProgressBar
-from scipy import sparse
 from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._backends.cpu import invert_positive, kernel
 from .._methods.gaussian import dipole_bases
-from .._methods.problem import Moments, Problem, Recording, second_moments
+from .._methods.problem import Problem
 from .._operator.models import MAX_AXES
 from .._operator.template import cut_gaussian, thin_out
 
@@ -56,8 +55,7 @@ def weigh_targets(
     strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
     grid = thin_out(points, 1.1 * _SCATTER)
     # Before any thread starts, since peers take part in making these.
-    subjects = (problem if problem.is_power else problem.by_sample()).subjects
-    recorded = problem.subjects
+    subjects = problem.by_sample().subjects
 
     def weigh(index: int) -> tuple[np.ndarray, ...]:
         subject, sites = subjects[index], problem.source_sites[index]
@@ -71,9 +69,9 @@ def weigh_targets(
         gain = subject.model.leading_gain(len(spectrum))
         fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
         fields = fields * subject.gain_scale * subject.moment_scales[picks, None, None]
-        observed = recorded[index].observations
-        tapers = sparse.csr_array(_mark_stretches(observed, targets))
-        factors, counts = second_moments(subject, observed, tapers, len(spectrum))
+        observed = problem.observations[index]
+        tapers = observed.mark(targets.spans, targets.condition)
+        factors, counts = observed.second_moments(subject, tapers, len(spectrum))
         is_wanted = np.zeros(len(counts), bool)
         is_wanted[wanted] = True
         gains, costs = presence_gains(
@@ -91,21 +89,6 @@ def weigh_targets(
     found = problem.backend.map(weigh, range(len(subjects)))
     found = ProgressBar(found, max_value=len(subjects), mesg="Subjects")
     return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
-
-
-def _mark_stretches(recording: Recording | Moments, targets: Targets) -> np.ndarray:
-    """Give each target's samples the weight 1, as (target, sample)."""
-    if isinstance(recording, Moments):
-        return np.ones((len(targets.centres), len(recording.conditions)))
-    times, slack = recording.times, recording.tsteps / 2
-    if len(np.unique(times)) == 1:  # single samples are aligned, whatever their times
-        slack = slack + np.inf
-    tapers = (times + slack > targets.spans[:, :1]) & (
-        times - slack < targets.spans[:, 1:]
-    )
-    if targets.condition is not None:
-        tapers &= recording.conditions == targets.condition
-    return tapers.astype(float)
 
 
 # Whether one subject's data hold a source near each of some places.

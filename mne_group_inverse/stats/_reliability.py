@@ -102,11 +102,6 @@ def judge_peaks(
     """List every place's responses with their evidence, and the widespread ones."""
     weights = around(group_map.centres, group_map.points)
     subjects = model_places(problem, weights, None if is_common else times)
-    if problem.is_power:  # it has neither times nor signs
-        responses = group_map.find_responses(list(group_map.activity[:, None]))
-        moments = [np.zeros((problem.peers.sum(len(subjects)), 3))] * len(responses)
-        peaks = _weigh_places(problem, group_map, responses, moments, times, condition)
-        return _add_p_values(peaks, 1.0)
     for subject in subjects if condition is not None else ():
         subject.shares = np.eye(len(subject.shares))[condition]
     responses, moments = _read_responses(subjects, group_map, problem.backend)
@@ -116,6 +111,17 @@ def judge_peaks(
     mean = smooth.average(smooth.data, times)
     trusted = list(filter(is_trusted, _add_p_values(peaks, mean.p_value)))
     return peaks + _find_widespread(problem, subjects, trusted, smooth, mean)
+
+
+def judge_changes(
+    problem: Problem, group_map: GroupMap, condition: int | None
+) -> list[Peak]:
+    """Do the same for a map of power, which has neither times nor signs."""
+    responses = group_map.find_responses(list(group_map.activity[:, None]))
+    moments = [np.zeros((problem.n_in_operator, 3))] * len(responses)
+    times = np.zeros(1)
+    peaks = _weigh_places(problem, group_map, responses, moments, times, condition)
+    return _add_p_values(peaks, 1.0)
 
 
 def is_trusted(peak: Peak) -> bool:

@@ -41,6 +41,7 @@ from ._reliability import (
     find_radius,
     find_stability,
     is_trusted,
+    judge_changes,
     judge_peaks,
 )
 from ._responses import GroupMap, find_quiet
@@ -264,13 +265,10 @@ def _test_on_data(
     condition: int | None,
     n_jobs: int | None,
 ) -> list[Peak]:
-    work = partial(
-        judge_peaks,
-        group_map=group_map,
-        times=maps.times,
-        is_common=maps.is_common,
-        condition=condition,
-    )
+    judge: Any = partial(judge_peaks, times=maps.times, is_common=maps.is_common)
+    if is_power(result):
+        judge = judge_changes
+    work = partial(judge, group_map=group_map, condition=condition)
 
     def test() -> list[dict[str, Any]]:
         return [peak.to_dict() for peak in run_on_data(work, result, inv, n_jobs)]

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._backends.interface import Peers
 from mne_group_inverse._data.subjects import read_evokeds
 from mne_group_inverse._methods import METHODS
 from mne_group_inverse._methods.method import run_method
 from mne_group_inverse._methods.problem import pose_problem
 from mne_group_inverse._operator.group_inverse import group_of
-from mne_group_inverse._utils.parallel import Peers
 
 JOINT = [name for name, method in METHODS.items() if method.in_common]
 SHORT = {"n_samples": 4, "random_state": 0}

@@ -64,9 +64,19 @@ MAX_STEPS = 300
 CLEAR_LEVEL = 0.01
 #: and that a further window does, once the epoch is known to hold one.
 FURTHER_LEVEL = 0.05
-#: The same in nats. In noise, twice a source's gain is about chi-squared with 3 degrees
-#: of freedom, and an epoch has about 20 windows of 1000 blobs.
-CLEAR_EVIDENCE = round(chi2.isf(CLEAR_LEVEL / 20_000, 3) / 2)
+
+
+def clear_evidence(n_places: int, n_free: int) -> float:
+    """Give the first in nats, for a window in which sources have so many places.
+
+    In noise, twice a source's gain is about chi-squared, and an epoch has about 20
+    windows.
+    """
+    return chi2.isf(CLEAR_LEVEL / (20 * n_places), n_free) / 2
+
+
+#: Both in nats, for about 1000 blobs with three orientations.
+CLEAR_EVIDENCE = round(clear_evidence(1000, 3))
 FURTHER_EVIDENCE = round(chi2.isf(FURTHER_LEVEL, 3) / 2)
 #: Chosen: wrong covariances let noise earn at most so much for each subject,
 BIAS_PER_SUBJECT = 1.5

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._backends.interface import Backend
-from ..._data.subjects import GroupData, SubjectData, axes_of
+from ..._data.subjects import GroupData, SubjectData
 from ..._operator.models import (
     MAX_AXES,
     LeadField,
@@ -38,7 +38,6 @@ from ..problem import (
     SubjectPriors,
     WindowPrior,
     overlaps,
-    second_moments,
 )
 from ..widespread import Widespread, find_directions, fit_widespread
 from . import constants
@@ -85,7 +84,7 @@ def fit_champagne(
     """
     check_flag(widespread, "widespread")
     tapers, recordings = problem.tapers, [s.recording for s in problem.subjects]
-    model = _GroupModel(problem, prior)
+    model = _GroupModel(problem, prior, tapers)
     fit, variances, odds = model.fit()
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
@@ -102,7 +101,9 @@ def fit_champagne(
         fit.params["widespread"] = False
 
     def estimate(s: int) -> SubjectFit:
-        posterior = model.make_posterior(s, variances[s], tapers[s], broad[s])
+        present = (taper for taper in each_taper(tapers[s]) if len(taper.samples))
+        spans = list(map(recordings[s].find_span, present))
+        posterior = model.make_posterior(s, variances[s], tapers[s], spans, broad[s])
         found = posterior.estimate(problem.data.subjects[s], problem.backend)
         found.posterior = posterior if problem.is_detailed else None
         return found
@@ -123,13 +124,19 @@ def fit_champagne(
 
 def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
     """Learn one filter from what changes between a subject's covariances."""
-    model = _GroupModel(problem, prior)
+    whole = np.array([[-np.inf, np.inf]])
+    marks = [observed.mark(whole, None) for observed in problem.observations]
+    model = _GroupModel(problem, prior, marks)
     fit, variances, _ = model.fit()
+    fit.remarks.append(
+        "The variances were learned from the squared differences between a subject's "
+        "covariances, which then all passed through one filter."
+    )
 
     def estimate(s: int) -> SubjectFit:
         subject, fitted = model.subjects[s], variances[s]
         weights = sparse.csr_array(subject.observations.weights[None])
-        posterior = model.make_posterior(s, fitted, weights, None)
+        posterior = model.make_posterior(s, fitted, weights, [], None)
         found = posterior.filter(subject.data[:, : model.n_axes[s]], problem.backend)
         found.background_power = subject.to_power(found.sources, fitted.background[0])
         return found
@@ -144,18 +151,11 @@ class _GroupModel:
 
     problem: Problem
     prior: Any
+    weights: list[sparse.csr_array]  # each subject's (window, sample)
 
     def __post_init__(self) -> None:
         problem, template = self.problem, self.problem.template
-        self.observed = [subject.observations for subject in problem.subjects]
-        if problem.is_power:
-            self.weights = [
-                sparse.csr_array(np.ones((1, len(s.changes.factor))))
-                for s in problem.subjects
-            ]
-        else:
-            self.weights = problem.tapers  # each subject's (window, sample)
-            self.problem = problem.by_sample()
+        self.observed, self.problem = problem.observations, problem.by_sample()
         self.subjects = self.problem.subjects
         self.indices = range(len(self.subjects))
         self.report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
@@ -193,6 +193,7 @@ class _GroupModel:
         s: int,
         fitted: SubjectVariances,
         tapers: sparse.csr_array,
+        spans: list[tuple[float, float]],
         broad: Widespread | None,
     ) -> SubjectPosterior:
         """Gather what it takes to estimate a subject."""
@@ -202,11 +203,6 @@ class _GroupModel:
         if sum(one.model.lead_field is model.lead_field for one in self.subjects) > 1:
             parts = model.lead_whitener[:n_axes], model.sensitivity, model.n_orient
             gain = SharedGain(model.lead_field, *parts)
-        spans = [
-            subject.recording.find_span(taper)
-            for taper in ([] if self.problem.is_power else each_taper(tapers))
-            if len(taper.samples)
-        ]
         return SubjectPosterior(
             sources=model.sources,
             sites=self.sites[s],
@@ -258,7 +254,7 @@ class _GroupModel:
             group_prior=GroupPrior(
                 problem.windows, learned, self.centres, self.has_folds
             ),
-            remarks=self._describe(),
+            remarks=[self._describe()],
         )
         return fit, variances, group.odds
 
@@ -300,7 +296,7 @@ class _GroupModel:
             for one, residual in zip(alone, left, strict=True)
         ]
 
-    def _describe(self) -> list[str]:
+    def _describe(self) -> str:
         blobs = f"blobs with a fixed deviation of {1e3 * constants.BLOB_WIDTH:g} mm"
         if self.has_folds:
             blobs += (
@@ -312,7 +308,7 @@ class _GroupModel:
             if self.prior is None
             else "taken from an earlier fit"
         )
-        text = (
+        return (
             "The cited method learns a variance for each source of one subject. All "
             "else is this package's own, and has not been reviewed in a journal: the "
             f"variances belonged to Gaussian {blobs}, and were "
@@ -322,11 +318,6 @@ class _GroupModel:
             "favoured as far as they recurred in other windows or in the other "
             "hemisphere; and what could not be told from noise was left empty."
         )
-        power = (
-            "The variances were learned from the squared differences between a "
-            "subject's covariances, which then all passed through one filter."
-        )
-        return [text, power] if self.problem.is_power else [text]
 
     def _make_batch(self, indices: range) -> Batch:
         backend = self.problem.backend
@@ -338,7 +329,7 @@ class _GroupModel:
 
     def _describe_windows(self, s: int) -> SubjectWindows:
         subject, n_axes = self.subjects[s], self.n_axes[s]
-        moments = second_moments(subject, self.observed[s], self.weights[s], n_axes)
+        moments = self.observed[s].second_moments(subject, self.weights[s], n_axes)
         return describe_windows(subject.strong_axis_powers[:n_axes], *moments)
 
     def _given(self) -> np.ndarray:
@@ -358,7 +349,7 @@ class _GroupModel:
             )
         variances = np.zeros((len(self.centres), len(prior.variances)))
         np.add.at(variances, nearest[gaps < reach], prior.variances.T[gaps < reach])
-        if self.problem.is_power:
+        if not self.problem.windows:
             return variances.mean(axis=1)[None]
         if not prior.windows:
             raise ValueError("prior was fitted to covariances, which have no times.")
@@ -542,8 +533,8 @@ class SubjectPosterior:
 
 def _guess_sizes(data: GroupData) -> tuple[int, int, int]:
     """Tell about how many windows, blobs and axes a fit has."""
-    duration = max(axis.n_times * axis.tstep for axis in axes_of(data.subjects[0]))
-    n_windows = 1 if data.is_power else 1 + int(duration / constants.WINDOW_LENGTH)
+    duration = max(map(np.ptp, data.subjects[0].times or ()), default=0)
+    n_windows = 1 + int(duration / constants.WINDOW_LENGTH)
     n_axes = min(max(model.n_strong_axes for model in data.group.subjects), MAX_AXES)
     return n_windows, min(len(data.group.template.sites), _TYPICAL_BLOBS), n_axes
 

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
-from scipy.stats import chi2
 
 from ..._backends.interface import Backend
 from ..._utils.arguments import (
@@ -535,7 +534,6 @@ class RegionLasso:
 # the others, whatever its size or depth.
 
 _N_STEPS = 40  # of MacKay's rule, after which the weights hardly move
-_FALSE_ALARM = 0.01 / 20  # in a window: 1% of epochs with 20 of them
 
 
 class RegionData(NamedTuple):
@@ -590,7 +588,7 @@ def _learn(
         variances[explained <= constants.NEGLIGIBLE_SHARE * explained.max()] = 0
     expected = np.sum([fit.step(variances, traces > 0)[1] for fit in fits], axis=0)
     gain = sum(fit.log_evidence for fit in fits) - resting
-    least = chi2.isf(_FALSE_ALARM / n_regions, 1) / 2
+    least = constants.clear_evidence(n_regions, 1)
     weights = np.sqrt(price * expected)
     return RegionWeights(weights, [fit.noise for fit in fits], bool(gain > least))
 
