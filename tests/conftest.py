@@ -3,10 +3,7 @@
 import copy
 import gc
 import os
-import shutil
-import sys
 
-import fake_gpu
 import joblib
 import mne
 import numpy as np
@@ -17,7 +14,6 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends.gpu import CudaBackend, NoGpuError
 
 mne.set_log_level("warning")
 # Each full collection walks all that Numba and MNE have imported.
@@ -42,29 +38,6 @@ settings.load_profile("quick")
 def _own_cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.getbasetemp() / "cache"
     monkeypatch.setattr("pooch.os_cache", folder.joinpath)
-
-
-@pytest.fixture
-def emulated_gpu(monkeypatch):
-    if sys.platform != "linux" or not shutil.which("g++"):
-        pytest.skip("the launcher needs Linux and g++")
-    monkeypatch.setitem(sys.modules, "cupy", fake_gpu)
-    return CudaBackend()
-
-
-@pytest.fixture
-def real_gpu():
-    try:
-        return CudaBackend()
-    except NoGpuError as error:
-        if "trial run" in str(error):
-            raise
-        pytest.skip("no GPU")
-
-
-@pytest.fixture(params=["emulated_gpu", "real_gpu"])
-def gpu(request):
-    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture(scope="session")
@@ -182,3 +155,13 @@ def anatomy(tmp_path_factory, heads):
         orders.append([rng.permutation(len(white)) for white in whites])
         write_subject(subjects_dir, f"own{index}", whites, orders[-1], twist=15)
     return subjects_dir, orders
+
+
+@pytest.fixture(scope="session")
+def unlike(opm_heads):
+    """A subject with many components, among shorter and louder ones that have one."""
+    study = mgi.simulation.simulate_study(opm_heads, n_times=40, snr=20, random_state=0)
+    for evoked in study.evokeds[1:]:
+        evoked.crop(0.005, 0.012).nave *= 4
+        evoked.data = evoked.data[:, :1] * np.linspace(1, 2, 8)
+    return study, make_inv(study)

@@ -1,18 +1,21 @@
 """What several test files share."""
 
 import os
+import tempfile
+from functools import cache
+from importlib.resources import files
 from pathlib import Path
 
+import h5io
 import mne
+import nibabel
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
+from nilearn.datasets import fetch_surf_fsaverage
+from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import fsaverage
-from mne_group_inverse._operator.template import tile_distances
-from mne_group_inverse.simulation._heads import meg_head_model
 
 #: Real recordings are beside the repository, or where ``datasets`` downloads them.
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -21,6 +24,14 @@ if not REAL_DATA.is_dir():
 
 #: A quick solve, for tests that compare two ways of giving the same input.
 QUICK = {"alpha": 0.2, "q": 1, "method": "mtw"}
+
+METHODS = [line.split()[0] for line in mgi.describe_method().splitlines()]
+JOINT = [name for name in METHODS if "share: nothing" not in mgi.describe_method(name)]
+
+#: The files of fsaverage that come with MNE.
+FSAVERAGE = files("mne") / "data/fsaverage"
+#: The centre of the simulated heads' conductor for MEG.
+CENTRE = (-0.002414951533, 0.010534211683, 0.046746312460)
 
 
 def needs_real_data(*folders):
@@ -50,6 +61,17 @@ def make_inv(study, **options):
         "loose": 0,
     }
     return mgi.make_group_inverse(**arguments | options)
+
+
+def as_saved(inv):
+    """Read what an operator's file holds."""
+    with tempfile.TemporaryDirectory() as folder:
+        inv.save(path := Path(folder) / "group-inv.h5")
+        return h5io.read_hdf5(path, "mne_group_inverse")
+
+
+def template_positions(inv):
+    return np.vstack([s["positions"] for s in as_saved(inv)["template"]["spaces"]])
 
 
 def assert_same(stcs, expected, tol=1e-3):
@@ -90,15 +112,41 @@ def recovered(stc, true, forward):
     )
 
 
-def point_tiles(points, reach):
-    """Tile the straight distances between points; also return them as a matrix."""
-    matrix = cdist(points, points).astype(np.float32).astype(float)
-    tiles = tile_distances(
-        lambda rows, limit: np.where(matrix[rows] <= limit, matrix[rows], np.inf),
-        len(points),
-        reach,
-    )
-    return tiles, np.where(matrix <= reach, matrix, np.inf)
+def read_surface(name, hemi):
+    """Read fsaverage5's vertices (mm) and triangles."""
+    path = fetch_surf_fsaverage()[f"{name}_{'left' if hemi == 'lh' else 'right'}"]
+    points, triangles = nibabel.load(path).agg_data()
+    return points.astype(float), triangles
+
+
+@cache
+def template_src(spacing):
+    return mgi.simulation.make_heads(1, sensors="opm", spacing=spacing).src
+
+
+def make_shells(layers):
+    """Make the surfaces of a BEM from (id, conductivity, vertices) of each."""
+    rays = layers[-1][2] - layers[-1][2].mean(axis=0)
+    triangles = ConvexHull(rays / np.linalg.norm(rays, axis=1)[:, None]).simplices
+    inward = np.linalg.det(rays[triangles]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    common = {"tris": triangles.astype(int), "coord_frame": 5}
+    return [
+        mne.surface.complete_surface_info(common | {"id": k, "sigma": s, "rr": points})
+        for k, s, points in layers
+    ]
+
+
+@cache
+def eeg_conductor():
+    """Solve the built-in head: shells at 13, 7 and 1 mm from the inner skull."""
+    (skull,) = mne.read_bem_surfaces(FSAVERAGE / "fsaverage-inner_skull-bem.fif")
+    points = skull["rr"][:642].astype(float)
+    rays = points - points.mean(axis=0)
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    layers = (4, 0.3, 0.013), (3, 0.006, 0.007), (1, 0.3, 0.001)
+    shells = make_shells([(k, s, points + gap * rays) for k, s, gap in layers])
+    return mne.make_bem_solution(shells)
 
 
 def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
@@ -109,7 +157,7 @@ def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
     folder = subjects_dir / subject / "surf"
     folder.mkdir(parents=True)
     for index, hemi in enumerate(("lh", "rh")):
-        sphere, triangles = fsaverage.read_surface("sphere", hemi)
+        sphere, triangles = read_surface("sphere", hemi)
         order = np.arange(len(sphere)) if orders is None else orders[index]
         turned = Rotation.from_euler("xyz", [twist] * 3, degrees=True).apply(sphere)
         surfaces = {
@@ -123,9 +171,9 @@ def write_subject(subjects_dir, subject, whites, orders=None, twist=0.0):
 
 
 def meg_forward(info, src):
-    return mne.make_forward_solution(
-        info, fsaverage.read_trans(), src, meg_head_model()
-    )
+    sphere = mne.make_sphere_model(CENTRE, head_radius=None)
+    trans = mne.read_trans(FSAVERAGE / "fsaverage-trans.fif")
+    return mne.make_forward_solution(info, trans, src, sphere)
 
 
 def simulate_dipole(info, forward, row, orientation=None, snr=10, seed=0, n_times=3):

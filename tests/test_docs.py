@@ -9,10 +9,9 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import REAL_DATA, make_inv, needs_real_data
+from helpers import METHODS, REAL_DATA, make_inv, needs_real_data
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods import METHODS
 
 DOC = Path(__file__).parents[1] / "doc"
 FUNCTIONS = {
@@ -87,12 +86,18 @@ def test_examples(name, names, small, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_method_describes_itself(name):
-    method, text = METHODS[name], mgi.describe_method(name.upper())
-    assert re.findall(r"^(\w+) : ", text, re.MULTILINE) == list(method.defaults)
+    text = mgi.describe_method(name.upper())
+    heading, call, *_ = text.splitlines()[::2]
+    assert re.findall(r"^(\w+) : ", text, re.MULTILINE) == re.findall(r"(\w+)=", call)
     assert ":footcite:" not in text and "%(" not in text
-    known = re.findall(
-        r"@\w+\{(\w+),",
-        (DOC.parent / "mne_group_inverse/_report/references.bib").read_text("utf-8"),
-    )
-    assert method.references and set(method.references) <= set(known)
-    assert re.search(rf"^{name} +{method.title}$", mgi.describe_method(), re.MULTILINE)
+    assert re.search(r"\b(19|20)\d\d\)", text)  # it cites a work
+    title = heading.removeprefix(f'"{name}": ')
+    assert re.search(rf"^{name} +{title}$", mgi.describe_method(), re.MULTILINE)
+
+
+def test_what_docstrings_cite_is_in_the_bibliography():
+    package = DOC.parent / "mne_group_inverse"
+    bibliography = (package / "_report/references.bib").read_text("utf-8")
+    code = "".join(path.read_text("utf-8") for path in package.rglob("*.py"))
+    cited = set(re.findall(r":footcite:`(\w+)`", code))
+    assert len(cited) > 10 and cited <= set(re.findall(r"@\w+\{(\w+),", bibliography))

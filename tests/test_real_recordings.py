@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import (
     REAL_DATA,
+    as_saved,
     meg_forward,
     needs_real_data,
     rms,
@@ -16,7 +17,6 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator.group_inverse import group_of
 
 pytestmark = needs_real_data("sample_meg", "other_meg", "subjects", "words_eeg")
 
@@ -75,9 +75,7 @@ def test_maxwell_filtered(rank):
     noise = raw.get_data(stop=5) - raw.get_data().mean(axis=1, keepdims=True)
     evoked = mne.EvokedArray(field + noise / 10, raw.info, nave=100)
     inv = mgi.make_group_inverse(raw.info, forward, cov, rank=rank)
-    n_projections = round(
-        len(raw.ch_names) - np.trace(group_of(inv).subjects[0].sensors.projector)
-    )
+    n_projections = len(as_saved(inv)["models"][0]["sensors"]["projections"])
     assert 69 - n_projections <= inv.ranks[0]["meg"] <= 69
     (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert rms(stc).argmax() == row

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import point_tiles
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import logsumexp
+from tiles import point_tiles
 
 from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._backends.interface import Blocks

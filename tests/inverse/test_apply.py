@@ -3,11 +3,10 @@ import copy
 import mne
 import numpy as np
 import pytest
-from helpers import QUICK, assert_same, make_inv, recovered, rms
+from helpers import METHODS, QUICK, assert_same, make_inv, recovered, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods import METHODS
 
 
 def test_pick_ori(study, inv, loose_inv, quick_stcs):

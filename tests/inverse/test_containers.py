@@ -8,7 +8,6 @@ import pytest
 from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator.sensors import match_channels
 
 NAMES = ["ann", "bo", "cy"]
 
@@ -34,8 +33,23 @@ def expected(small):
         ("cz", ["Cz", "CZ"], None),
     ],
 )
-def test_spelling(wanted, available, index):
-    assert match_channels([wanted], available).get(wanted) == index
+def test_spelling(small, wanted, available, index):
+    """The data's first channel must get the row that its exact name would."""
+    forward, others = small.forwards[0].copy(), small.infos[0].ch_names[2:]
+    renamed = dict(zip(forward.ch_names, available, strict=False))
+    mne.rename_channels(forward["info"], renamed)
+    forward["sol"]["row_names"] = list(forward["info"]["ch_names"])
+
+    def solve(name):
+        evoked = small.evokeds[0].copy()
+        evoked.pick([evoked.ch_names[0], *others] if name else others)
+        evoked.rename_channels({evoked.ch_names[0]: name} if name else {})
+        inv = mgi.make_group_inverse(evoked, forward, None, loose=0, verbose="error")
+        return mgi.apply_group_inverse(
+            evoked, inv, "MNE", correct=False, verbose="error"
+        )
+
+    assert_same(solve(wanted), solve(None if index is None else available[index]), 1e-6)
 
 
 def test_each_object_may_spell_differently(small, expected):

@@ -6,16 +6,22 @@ from functools import cache, partial
 import mne
 import numpy as np
 import pytest
-from helpers import assert_same, make_inv, meg_forward, rms
+from helpers import (
+    JOINT,
+    METHODS,
+    assert_same,
+    make_inv,
+    meg_forward,
+    rms,
+    template_positions,
+    template_src,
+)
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._checks.group import find_outliers
-from mne_group_inverse._methods import METHODS
-from mne_group_inverse._operator.fsaverage import make_source_space
-from mne_group_inverse._operator.group_inverse import group_of
 
-CORRECTED = [name for name, method in METHODS.items() if not method.uses_given_noise]
+BY_MNE = ["MNE", "dSPM", "sLORETA", "eLORETA", "lcmv"]
+CORRECTED = [name for name in METHODS if name not in BY_MNE]
 short_chains = pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
 
 
@@ -162,7 +168,7 @@ def test_a_type_of_channel_is_misjudged(mixed_study):
 
 
 @short_chains
-@pytest.mark.parametrize("method", [n for n, m in METHODS.items() if m.in_common])
+@pytest.mark.parametrize("method", JOINT)
 def test_one_subject_in_other_units(solve_clean, study, method):
     study.evokeds[0].data *= 1e15
     with pytest.warns(RuntimeWarning, match=r"Subject 0 .*e\+1[45] times.*units"):
@@ -260,15 +266,6 @@ def test_a_wrong_coregistration(study, method):
     assert scores[3] > 0.5 and scores[:3].max() < 0.2
 
 
-def test_a_subject_that_hardly_responds_is_not_blamed():
-    scores = np.array([0.05, 0.06, 0.04, 0.07, 0.4, 0.4, 0.4])
-    # The last three: hardly a response, a fair one, and a large one that fits badly.
-    explained = np.array([0.3, 0.4, 0.3, 0.4, 0.03, 0.2, 0.03])
-    powers = np.array([90, 100, 90, 100, 60, 80, 600])
-    findings = find_outliers(scores, explained, powers, 10, True)
-    assert [finding.subject for finding in findings] == [5, 6]
-
-
 def test_conditions_in_another_order(study):
     pairs = [[evoked, evoked.copy()] for evoked in study.evokeds]
     for loud, soft in pairs:
@@ -301,7 +298,7 @@ def test_other_quantities_are_refused(eeg, spoil, message):
         mgi.apply_group_inverse([evoked], make_inv(eeg), "mwe")
 
 
-@pytest.mark.parametrize("method", [n for n in METHODS if n not in CORRECTED])
+@pytest.mark.parametrize("method", BY_MNE)
 def test_a_source_at_the_centre_of_a_sphere(clean, method):
     info, sphere = clean.infos[0], mne.make_sphere_model(head_radius=None)
     points = sphere["r0"] + 0.03 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
@@ -318,7 +315,7 @@ def test_a_source_at_the_centre_of_a_sphere(clean, method):
 def test_a_forwards_own_src_as_the_template(clean):
     forward = meg_forward(clean.infos[0], clean.src)
     found, expected = (
-        group_of(make_inv(clean, forwards=forward, src=src)).template.positions
+        template_positions(make_inv(clean, forwards=forward, src=src))
         for src in (forward["src"], clean.src)
     )
     assert_allclose(found, expected, atol=1e-6)
@@ -330,7 +327,7 @@ def test_morphing_keeps_a_thresholded_maps_values():
     """Four of the subject's sources fall on each of the template's."""
     heads = mgi.simulation.make_heads(1, sensors="opm", spacing="ico3", random_state=0)
     study = mgi.simulation.simulate_study(heads, n_sources=1, random_state=0)
-    inv = make_inv(study, src=make_source_space("ico2"), loose=0.2)
+    inv = make_inv(study, src=template_src("ico2"), loose=0.2)
     (smooth,), (sparse,) = (
         mgi.apply_group_inverse(study.evokeds, inv, method) for method in ("MNE", "mwe")
     )

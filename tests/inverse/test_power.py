@@ -2,10 +2,8 @@ import mne
 import numpy as np
 import pytest
 from helpers import assert_same, make_inv
-from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods.power import find_changes
 
 SPANS = (0.15, 0.9), (-0.9, -0.15)
 
@@ -174,23 +172,6 @@ def test_bad_input(study, covs, inv):
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             mgi.apply_group_inverse_cov([first, *covs[0][1:]], inv, **options)
-
-
-def test_changes_of_known_covariances():
-    """Axis 0 falls, axis 1 rises, and axis 2 is as strong but steady."""
-    rng, scales = np.random.default_rng(0), np.ones((2, 30))
-    scales[0, 0], scales[1, 1], scales[:, 2] = 3, 3, 3
-    samples = rng.normal(size=(2, 2000, 30)) * scales[:, None]
-    matrices = list(samples.swapaxes(1, 2) @ samples / 2000)
-    found = [find_changes(matrices, [1, 1], np.ones(30), keeps) for keeps in (0, 1)]
-    changing, steady = (np.mean(each.factor**2, axis=1) for each in found)
-    assert_allclose(changing[0], changing[1], rtol=0.2)
-    assert changing[:2].min() > 20 and changing[2:].max() < 2.5
-    assert steady[2] > 4
-    # Strong patterns count for fewer observations than noise does.
-    alike = [matrix[3:, 3:] for matrix in matrices]
-    quiet = find_changes(alike, [1, 1], np.ones(27), False)
-    assert found[0].n_observations < 6 and quiet.n_observations > 20
 
 
 def test_relative_change_table_and_effects(study, covs, inv):

@@ -2,12 +2,11 @@ import mne
 import numpy as np
 import pytest
 from helpers import amplitude_near, assert_same, make_inv, recovered, rms
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
 from mne_group_inverse._methods.dipoles import method as dipoles
 from mne_group_inverse._methods.dipoles.chain import Chain
-from mne_group_inverse._operator.group_inverse import group_of
 
 SHORT = {"n_samples": 8, "random_state": 0}
 RUNS = {
@@ -261,13 +260,6 @@ def test_patches_come_out_tighter_than_with_the_minimum_norm(heads):
         )
     assert max(dispersion["cmem"], dispersion["msp"]) < 0.02 < 0.5 * dispersion["iid"]
     assert dispersion["gala"] < 0.95 * dispersion["iid"]
-
-
-def test_template_adjacency_is_nearly_the_mesh(study, inv):
-    found = group_of(inv).template.adjacency.toarray() > 0
-    mesh = mne.spatial_src_adjacency(study.src).toarray() > np.eye(len(found))
-    assert_array_equal(found, found.T)
-    assert (found & mesh).sum() > 0.8 * max(mesh.sum(), found.sum())
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,9 @@ import numpy as np
 import pytest
 from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
-from scipy import sparse
-from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._methods.champagne import constants
-from mne_group_inverse._methods.champagne.solver import (
-    SourcePrior,
-    blob_radius,
-    make_blobs,
-)
 
 
 @pytest.fixture(scope="module")
@@ -131,57 +122,11 @@ def test_order_of_subjects_and_threads(small):
     assert_same(second[::-1], first, 1e-8)
 
 
-def test_stopping_early_warns(small, monkeypatch):
-    monkeypatch.setattr(constants, "MAX_STEPS", 5)
-    with pytest.warns(RuntimeWarning, match="did not converge"):
-        result = mgi.fit_group_inverse(small.evokeds, make_inv(small), "champagne")
-    assert not result.converged and result.n_iter == 5
-
-
 def test_zeros(small):
     evokeds = [mne.EvokedArray(0 * own.data, own.info) for own in small.evokeds]
     with pytest.warns(RuntimeWarning, match="empty for every subject"):
         result = mgi.fit_group_inverse(evokeds, make_inv(small), "champagne")
     assert np.isfinite(result.free_energy)
-
-
-def test_prior_against_dense_matrices():
-    rng = np.random.default_rng(0)
-    points = rng.uniform(0, 0.03, (12, 2))
-    distances = cdist(points, points)
-    rows, columns = np.nonzero(distances <= blob_radius())
-    near = sparse.csr_array((distances[rows, columns], (rows, columns)))
-    blobs = make_blobs(near, points)
-    anchors, gain = rng.integers(0, 12, 15), rng.normal(size=(15, 3, 5))
-    normals = rng.normal(size=(15, 3)) * (np.arange(15) > 2)[:, None]
-    prior = SourcePrior(blobs, anchors, gain, normals)
-    variances = rng.random(len(blobs.centres))
-
-    patches = (prior.patches.toarray()[:, :, None] * normals).reshape(12, -1)
-    dense = np.diag(np.repeat(variances @ prior.source_weights, 3))
-    dense += patches.T * (variances @ prior.patch_weights) @ patches
-    flat = gain.reshape(-1, 5)
-    expected = (flat.T @ dense @ flat)[np.tril_indices(5)]
-    components, cpu = np.zeros((len(variances), 15)), NumbaBackend(1)
-    prior.add_sensor_covariances(cpu, components)
-    assert_allclose(variances @ components, expected)
-    sources = prior.active(variances)
-    within = prior.within(variances, sources)
-    cross = (dense @ flat).reshape(gain.shape)[sources]
-    assert_allclose(prior.cross(variances, sources), cross)
-    tapers = np.array([[1, 1, 1, 1, 0.7, 0.2, 0], [0, 0, 0, 0, 0.3, 0.8, 1]])
-    data = rng.normal(size=(7, 5))
-    mean = prior.mean(
-        cpu,
-        np.outer([1, 2], variances),
-        [data[:6], data[4:]],
-        csr_array(tapers),
-        sources,
-    )
-    assert_allclose(mean, cross @ data.T * ([1, 2] @ tapers))
-    assert_allclose(
-        within, np.einsum("sisj->sij", dense.reshape(15, 3, 15, 3))[sources]
-    )
 
 
 def test_a_new_subject_against_a_saved_group(cohort, tmp_path):

@@ -3,34 +3,27 @@ import numpy as np
 import pytest
 from helpers import assert_same, make_inv, rms
 from numpy.testing import assert_allclose
+from scipy.sparse import block_diag
+from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._methods.lasso.regions import (
-    RegionData,
-    RegionLasso,
-    learn_weights,
-    make_region,
-)
-from mne_group_inverse._operator.group_inverse import group_of
 
 
 @pytest.fixture(scope="module")
-def labels(study, inv):
+def labels(study):
     """Two regions around the true sources, and then four elsewhere."""
+    mesh = block_diag([mne.surface.mesh_dist(s["tris"], s["rr"]) for s in study.src])
+    rows = np.r_[:642, study.src[0]["np"] + np.arange(642)]
+
+    def distances(centres, limit=np.inf):
+        return dijkstra(mesh.tocsr(), indices=rows[centres], limit=limit)[:, rows]
+
     centres = [*np.flatnonzero(rms(study.true_stcs[0]))]
     for _ in range(4):
-        centres.append(
-            group_of(inv)
-            .template.distances(np.array(centres), 0.2)
-            .min(axis=0)
-            .argmax()
-        )
+        centres.append(distances(centres, 0.2).min(axis=0).argmax())
     return [
         mne.Label(np.flatnonzero(near < 0.02) % 642, hemi=("lh", "rh")[centre // 642])
-        for centre, near in zip(
-            centres, group_of(inv).template.distances(np.array(centres)), strict=True
-        )
+        for centre, near in zip(centres, distances(centres), strict=True)
     ]
 
 
@@ -141,36 +134,6 @@ def test_sparsity_within_regions(study, inv, labels):
         on_target = [rms(x)[rms(true) > 0].sum() / rms(x).sum() for x in (stc, other)]
         assert on_target[0] > max(0.5, 1.5 * on_target[1])
         assert not rms(stc)[rows(labels[0])].all()
-
-
-def test_gcv_by_hand():
-    # One region with orthonormal features shrinks (3, 4) by alpha: half of the ridge
-    # estimate is left, so 1 + (2 - 1) / 2 degrees of freedom are used, of 4.
-    region = make_region(np.arange(2), np.eye(4)[:2, None], 5)
-    data = [np.array([[3.0, 4, 1, 1]])]
-    model = RegionLasso(NumbaBackend(), [[region]], data, 1, 0.0, 0.0)
-    solution = model.solve(0.5, None, 1e-12)
-    found = region.to_sources(model.coefficients(0.5, solution)[0], 1)
-    assert_allclose(found.ravel(), [1.5, 2])
-    assert_allclose(model.dof_by_norms(0.5, solution), 1.5)
-    assert_allclose(
-        model.gcv(0.5, solution, 1.5, data, [1]), (6.25 + 2) / 4 / (1 - 1.5 / 4) ** 2
-    )
-    # The fit halves two of the data's directions, and the choice of a region counts 1.
-    assert_allclose(model.dof_by_trace(solution), 2)
-
-
-def test_learned_weights_give_the_most_evident_variance():
-    """One feature on an axis of its own has the variance ``y^2 / price - 1``."""
-    data = np.zeros((1, 50))
-    data[0, 0] = 10
-    region = make_region(np.arange(1), np.eye(50)[:1, None], 5)
-    given = RegionData(region.features, np.zeros(1, int), data, np.r_[0, np.ones(49)])
-    learned = learn_weights([given], 1, 0.0)
-    model = RegionLasso(NumbaBackend(), [[region]], [data], 1, 0.0, None, learned)
-    solution = model.solve(1 / model.lam_max, None, 1e-12)
-    assert model.learned.has_response
-    assert_allclose(model.prior_variances(solution)[0], 100 / 3.5 - 1, rtol=1e-3)
 
 
 def test_noise_gives_nothing(study, inv, labels):

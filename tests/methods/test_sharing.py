@@ -1,25 +1,15 @@
 """Joint methods must gain from the group, and the others must not notice it."""
 
 import copy
-from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier
 
 import mne
 import numpy as np
 import pytest
-from helpers import assert_same, make_inv, rms
+from helpers import JOINT, METHODS, assert_same, make_inv, rms
 from numpy.testing import assert_allclose
 
 import mne_group_inverse as mgi
-from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._backends.interface import Peers
-from mne_group_inverse._data.subjects import read_evokeds
-from mne_group_inverse._methods import METHODS
-from mne_group_inverse._methods.method import run_method
-from mne_group_inverse._methods.problem import pose_problem
-from mne_group_inverse._operator.group_inverse import group_of
 
-JOINT = [name for name, method in METHODS.items() if method.in_common]
 SHORT = {"n_samples": 4, "random_state": 0}
 SEPARATE = [(name, {}) for name in METHODS if name not in (*JOINT, "lp")] + [
     ("lp", SHORT),
@@ -73,22 +63,11 @@ def test_the_group_places_what_three_sensors_cannot(blind, method):
     assert shares[0] > bound > shares[1]
 
 
-@pytest.fixture(scope="module")
-def unlike(heads):
-    """A subject with many components, among shorter and louder ones that have one."""
-    study = mgi.simulation.simulate_study(heads, n_times=40, snr=20, random_state=0)
-    for evoked in study.evokeds[1:]:
-        evoked.crop(0.005, 0.012).nave *= 4
-        evoked.data = evoked.data[:, :1] * np.linspace(1, 2, 8)
-    return study, make_inv(study), make_inv_alone(study, 0)
-
-
 @pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
 @pytest.mark.parametrize(("method", "params"), SEPARATE, ids=str)
 def test_a_separate_subject_does_not_depend_on_the_others(unlike, method, params):
-    study, *operators = unlike
-    results = []
-    for inv in operators:
+    (study, together), results = unlike, []
+    for inv in (together, make_inv_alone(study, 0)):
         covs = {"data_covs": study.data_covs[: len(inv)]} if method == "lcmv" else {}
         evokeds = study.evokeds[: len(inv)]
         results.append(mgi.fit_group_inverse(evokeds, inv, method, **params, **covs))
@@ -97,7 +76,8 @@ def test_a_separate_subject_does_not_depend_on_the_others(unlike, method, params
 
 
 def test_each_subjects_alpha_is_reported(unlike):
-    study, inv, alone = unlike
+    study, inv = unlike
+    alone = make_inv_alone(study, 0)
     result = mgi.fit_group_inverse(study.evokeds, inv, "lasso")
     alpha = copy.deepcopy(result.params["alpha"])
     first = mgi.fit_group_inverse(study.evokeds[:1], alone, "lasso").params["alpha"]
@@ -122,58 +102,3 @@ def test_subjects_do_not_share_random_numbers(small):
         )
     ]
     assert np.corrcoef(np.subtract(*maps))[0, 1] < 0.8
-
-
-@pytest.mark.parametrize("method", ["champagne", "mwe", "hmne"])
-def test_a_subset_of_a_problem_is_solved_as_if_alone(unlike, method):
-    (study, inv, _), subset = unlike, [0, 2]
-    problem = pose(study, inv).pick(subset)
-    fit = run_method(METHODS[method], problem, "auto", {})
-    infos, forwards, covs, evokeds = (
-        [items[k] for k in subset]
-        for items in (study.infos, study.forwards, study.noise_covs, study.evokeds)
-    )
-    alone = mgi.make_group_inverse(infos, forwards, covs, study.src, loose=0)
-    stcs = mgi.apply_group_inverse(evokeds, alone, method, correct=False)
-    for estimate, stc in zip(fit.subjects, stcs, strict=True):
-        summed = np.abs(estimate.currents).sum(axis=(0, 1))
-        assert_allclose(summed, np.abs(stc.data).sum(axis=0), 1e-7)
-
-
-def pose(study, inv):
-    data = read_evokeds(study.evokeds, group_of(inv))[1]
-    return pose_problem(data, NumbaBackend(1))
-
-
-class ThreadPeers(Peers):
-    size = 2
-
-    def __init__(self, index, barrier, values):
-        self.index, self.barrier, self.values = index, barrier, values
-
-    def exchange(self, reduction, value):
-        self.values[self.index] = value
-        self.barrier.wait()
-        combined = reduction(self.values)
-        self.barrier.wait()
-        return combined
-
-
-@pytest.mark.parametrize(("method", "tol"), [("champagne", 1e-9), ("mwe", 1e-2)])
-def test_only_sums_pass_between_subjects(small, method, tol):
-    group = group_of(make_inv(small))
-    data = read_evokeds(small.evokeds, group)[1]
-
-    def solve(subjects, peers):
-        problem = pose_problem(data.pick(subjects), NumbaBackend(1, peers))
-        fit = run_method(METHODS[method], problem, 0.004, {})
-        return [(estimate.currents**2).sum(axis=(0, 1)) for estimate in fit.subjects]
-
-    shared = Barrier(2, timeout=60), [None, None]
-    with ThreadPoolExecutor(2) as pool:
-        peers = [ThreadPeers(index, *shared) for index in range(2)]
-        jobs = list(map(pool.submit, [solve] * 2, ([0], [1, 2]), peers))
-    assert [job.exception() for job in jobs] == [None, None]
-    first, second = (job.result() for job in jobs)
-    expected = np.array(solve([0, 1, 2], Peers()))
-    assert_allclose(first + second, expected, atol=tol * expected.max())

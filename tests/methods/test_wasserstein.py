@@ -1,11 +1,10 @@
 import mne
 import numpy as np
 import pytest
-from helpers import QUICK, assert_same, make_inv, meg_head_model, recovered, rms
+from helpers import CENTRE, QUICK, assert_same, make_inv, recovered, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
-from mne_group_inverse._methods.wasserstein import newton
 
 
 def assert_recovers(stcs, study, tol=0.3):
@@ -33,7 +32,7 @@ def test_loose_and_free_orientations(study, loose):
             assert np.corrcoef(stc.data[row], np.abs(true.data[row]))[0, 1] > 0.95
         # MEG misses the radial part of a free current; loose restores some of it.
         normals = np.vstack([s["nn"][s["vertno"]] for s in forward["src"]])[rows]
-        radii = forward["source_rr"][rows] - meg_head_model()["r0"]
+        radii = forward["source_rr"][rows] - np.array(CENTRE)
         seen = np.linalg.norm(np.cross(normals, radii), axis=1)
         seen /= np.linalg.norm(radii, axis=1)
         found = recovered(stc, true, forward)
@@ -150,14 +149,6 @@ def test_threads_do_not_change_the_result(study, inv, quick_stcs):
     assert_same(
         mgi.apply_group_inverse(study.evokeds, inv, n_jobs=3, **QUICK), quick_stcs
     )
-
-
-def test_not_converging_warns(study, inv, monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_ITER", 2)
-    with pytest.warns(RuntimeWarning, match="did not converge") as record:
-        result = mgi.fit_group_inverse(study.evokeds, inv, "mtw", alpha=0.02, q=1)
-    assert not result.converged and result.gap > 1e-6
-    assert record[0].filename == __file__
 
 
 def test_log(study, inv):

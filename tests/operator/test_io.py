@@ -1,4 +1,5 @@
 import hashlib
+import json
 import pickle
 import re
 import shutil
@@ -12,10 +13,9 @@ import h5py
 import mne
 import numpy as np
 import pytest
-from helpers import QUICK, assert_same, make_inv
+from helpers import QUICK, as_saved, assert_same, make_inv
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator.group_inverse import group_of
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -63,10 +63,9 @@ def test_every_version_opens(version):
     # Two subjects on one forward of five volume sources, 8 electrodes each.
     inv = mgi.read_group_inverse(DATA / f"version-{version}-inv.h5")
     assert inv.subjects == ["tiny", "tiny"] and inv.ranks == [{"eeg": 7}, {"eeg": 6}]
-    lead = group_of(inv).subjects[0].lead_field
-    assert lead is group_of(inv).subjects[1].lead_field
-    info = mne.create_info(lead.ch_names, 100.0, "eeg")
-    evoked = mne.EvokedArray(lead.gain[:, 2] @ [[0], [2e-7], [0]], info, nave=100)
+    (lead,) = as_saved(inv)["lead_fields"]
+    info = mne.create_info(json.loads(lead["ch_names"]), 100.0, "eeg")
+    evoked = mne.EvokedArray(lead["gain"][:, 2] @ [[0], [2e-7], [0]], info, nave=100)
     for stc in mgi.apply_group_inverse(
         [evoked] * 2, inv, "mwe", pick_ori="vector", alpha=0.1
     ):
@@ -92,7 +91,7 @@ def test_forwards_from_files(small, tmp_path):
     mgi.make_group_inverse(small.infos[0], path, None).save(tmp_path / "inv.h5")
     assert len(mgi.read_group_inverse(tmp_path / "inv.h5")) == 1
     old = mgi.read_group_inverse(DATA / "version-1-big-endian-inv.h5")
-    gain = group_of(old).subjects[0].lead_field.gain
+    gain = as_saved(old)["lead_fields"][0]["gain"]
     np.testing.assert_allclose(
         gain[0, 0], [-3.70076e-6, -1.86602e-5, -5.78383e-7], 1e-5
     )

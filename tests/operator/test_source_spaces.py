@@ -7,20 +7,20 @@ import pytest
 from helpers import (
     QUICK,
     amplitude_near,
+    as_saved,
     assert_same,
     make_inv,
     meg_forward,
+    read_surface,
     recovered,
     rms,
     simulate_dipole,
+    template_positions,
 )
 from mne.minimum_norm import apply_inverse, make_inverse_operator
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.csgraph import dijkstra
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import fsaverage, template
-from mne_group_inverse._operator.group_inverse import group_of
 
 
 def restrict(forward, kept):
@@ -89,11 +89,13 @@ def test_own_source_spaces(study, anatomy, own):
     subjects_dir, orders = anatomy
     inv = make_inv(study, forwards=own, subjects_dir=subjects_dir, loose=0.2)
     # A source's true place on the template is its number before the renumbering.
-    sphere = fsaverage.read_surface("sphere", "lh")[0]
-    for model, forward, order in zip(group_of(inv).subjects, own, orders, strict=True):
+    sphere = read_surface("sphere", "lh")[0]
+    for lead, forward, order in zip(
+        as_saved(inv)["lead_fields"], own, orders, strict=True
+    ):
         places = sphere[np.argsort(order[0])[forward["src"][0]["vertno"]]]
         gaps = np.linalg.norm(places[:, None] - sphere[study.src[0]["vertno"]], axis=2)
-        anchors = model.sources.template_indices[: len(places)]
+        anchors = lead["anchors"][: len(places)]
         assert_allclose(
             gaps[np.arange(len(places)), anchors], gaps.min(axis=1), atol=0.02
         )
@@ -142,8 +144,9 @@ def test_one_forward_for_all_is_held_once(study):
     inv = mgi.make_group_inverse(
         [*infos, infos[0]], study.forwards[0], study.noise_covs[0], loose=0
     )
-    assert len({id(model.lead_field) for model in group_of(inv).subjects}) == 1
-    assert group_of(inv).subjects[0] is group_of(inv).subjects[3]
+    saved = as_saved(inv)
+    assert len(saved["lead_fields"]) == 1
+    assert saved["model_of_subject"][0] == saved["model_of_subject"][3]
     for stc in mgi.apply_group_inverse([study.evokeds[0]] * 4, inv, "mwe"):
         assert_allclose(
             recovered(stc, study.true_stcs[0], study.forwards[0]), 1, atol=0.2
@@ -216,17 +219,6 @@ def test_exclude(study, method):
         assert_allclose(result.stcs[0].data[kept], expected, atol=1e-6 * expected.max())
     with pytest.raises(ValueError, match="label of 'bert'"):
         make_inv(study, exclude=mne.Label([0], hemi="lh", subject="bert"))
-
-
-def test_distances_along_a_fine_mesh(study, monkeypatch):
-    space = study.src[0]
-    mesh = mne.surface.mesh_dist(space["tris"], space["rr"])
-    exact = dijkstra(mesh, indices=space["vertno"][:50])[:, space["vertno"]]
-    assert_allclose(template.template_of([space]).distances(np.arange(50)), exact)
-    monkeypatch.setattr(template, "_SMALL_MESH", 0)
-    coarse = template.template_of([space]).distances(np.arange(50))
-    errors = coarse[exact > 0] / exact[exact > 0] - 1
-    assert errors.min() > -1e-9 and errors.mean() < 0.02 and errors.max() < 0.15
 
 
 def volume(subject, shift=(0, 0, 0), pos=14.0):
@@ -322,10 +314,8 @@ def test_volumes_that_share_a_grid_by_chance(study, tmp_path):
     inv = mgi.make_group_inverse(
         study.infos[0], forward, None, src, subjects_dir=tmp_path
     )
-    group, points = group_of(inv), src[0]["rr"][forward["src"][0]["vertno"]]
-    moves = (
-        group.template.positions[group.subjects[0].sources.template_indices] - points
-    )
+    points = src[0]["rr"][forward["src"][0]["vertno"]]
+    moves = template_positions(inv)[as_saved(inv)["lead_fields"][0]["anchors"]] - points
     assert_allclose(np.median(moves, axis=0), [0, -0.014, 0], atol=1e-6)
 
 

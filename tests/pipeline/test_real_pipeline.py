@@ -13,10 +13,16 @@ import mne_bids
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REAL_DATA, needs_real_data, rms
+from helpers import (
+    FSAVERAGE,
+    REAL_DATA,
+    eeg_conductor,
+    needs_real_data,
+    rms,
+    template_src,
+)
 
 import mne_group_inverse as mgi
-from mne_group_inverse._operator import fsaverage
 
 BIN = Path(sys.executable).parent
 SOURCES = {"left": [-0.05, -0.025, 0.01], "right": [0.04, -0.02, 0.055]}
@@ -175,12 +181,12 @@ def test_a_rerun_with_the_source_steps(derivatives, tmp_path):
     """This changes the folder, so it comes last."""
     bem = derivatives.parent / "freesurfer/subjects/fsaverage/bem"
     bem.mkdir(parents=True)
-    src = fsaverage.make_source_space("ico3")
+    src = template_src("ico3").copy()
     for space in src:
         space["subject_his_id"] = "fsaverage"
     src.save(bem / "fsaverage-ico4-src.fif")  # coarser than its name, to save time
-    fsaverage.read_trans().save(bem / "fsaverage-trans.fif")
-    conductor = fsaverage.eeg_head_model()
+    mne.read_trans(FSAVERAGE / "fsaverage-trans.fif").save(bem / "fsaverage-trans.fif")
+    conductor = eeg_conductor()
     mne.write_bem_solution(bem / "fsaverage-5120-5120-5120-bem-sol.fif", conductor)
     for subject in ("01", "02", "04"):
         path = mne_bids.BIDSPath(subject, "pre", "tones", root=derivatives.parents[1])

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from importlib.metadata import entry_points
 
 import matplotlib.pyplot as plt
 import mne
@@ -11,8 +12,8 @@ import pandas as pd
 import pytest
 
 import mne_group_inverse as mgi
-from mne_group_inverse._bids.command import main, make_parser, read_design
 
+main = entry_points(group="console_scripts")["mne-group-inverse"].load()
 ODD = "=1+2 <b>/../x"
 
 SLOW_FIGURES = "draw_conditions plot_foci plot_clusters plot_fit plot_waveforms".split()
@@ -251,11 +252,12 @@ def test_a_session_that_fails_leaves_the_others(root, quick_command, capsys):
     assert report.parent.name == "ses-b_task-x"
 
 
-def test_a_contrast_alone(root):
-    options = make_parser().parse_args([str(root), "--contrast", ODD, "tone"])
-    design = read_design(options, mgi.read_bids_derivatives(root))
-    assert design.pop("conditions") == [ODD, "tone"]
-    assert set(design.values()) == {None}
+def test_a_contrast_alone(root, quick_command):
+    assert main([str(root), "--contrast", ODD, "tone"]) == 0
+    folder = root.parent / "mne-group-inverse" / "ses-a_task-x"
+    waves, effects = (pd.read_csv(folder / f"{n}.csv") for n in ("measures", "effects"))
+    changes = waves[waves.source == 0].amplitude.to_numpy().reshape(3, 2) @ [-1, 1]
+    assert effects.effect[0] == pytest.approx(changes.mean(), rel=1e-3)
 
 
 def test_errors_of_the_command(root, capsys):

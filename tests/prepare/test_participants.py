@@ -1,14 +1,32 @@
-import pandas as pd
+import re
+
+import numpy as np
 import pytest
+from waves import make_waves
 
-from mne_group_inverse.stats._variables import Subjects, read_participants
+from mne_group_inverse.stats import estimate_effects
 
-PLAIN = "participant_id\tage\tgroup\nsub-01\t21.5\tpatient\nsub-02\t30\tcontrol\n"
+AGES, GROUPS = [21.5, 30, 44, 19, 25, 52, 67, 28], ["patient", "control"] * 4
+PLAIN = "participant_id\tage\tgroup\n" + "".join(
+    f"sub-{k:02}\t{AGES[k]}\t{GROUPS[k]}\n" for k in range(8)
+)
+WAVES = make_waves(np.random.default_rng(0).normal(10, 1, (8, 1)))
 
 
-def read(tmp_path, text, encoding="utf-8", columns=("age", "group")):
+def effects(age, group, **options):
+    """Test each of the two variables."""
+    designs = {"covariate": age}, {"groups": group}
+    tables = (estimate_effects(WAVES, **design, **options) for design in designs)
+    return [table.effect[0] for table in tables]
+
+
+def write(tmp_path, text, encoding="utf-8"):
     (path := tmp_path / "participants.tsv").write_bytes(text.encode(encoding))
-    return read_participants(path, columns)
+    return path
+
+
+def read(*file):
+    return effects("age", "group", participants=write(*file))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
@@ -26,22 +44,20 @@ def read(tmp_path, text, encoding="utf-8", columns=("age", "group")):
     ],
 )
 def test_spreadsheets(tmp_path, text, encoding):
-    table = read(tmp_path, text, encoding)
-    assert table.to_numpy().tolist() == [
-        ["sub-01", 21.5, "patient"],
-        ["sub-02", 30.0, "control"],
-    ]
+    assert read(tmp_path, text, encoding) == effects(AGES, GROUPS)
 
 
-def test_labels_and_missing_values(tmp_path):
-    table = read(tmp_path, PLAIN + "3\tN/A\tPatient \nsub-04\t4\n")
-    assert table.group[2] == "patient" and table.age.dtype == float
-    assert pd.isna(table.age[2]) and pd.isna(table.group[3])
-    path = tmp_path / "participants.tsv"
-    found = Subjects(["sub-03", "sub-02"], True, path).read("Group", "groups")
-    assert found.Group.tolist() == ["patient", "control"]
-    with pytest.raises(ValueError, match="missing value for sub-03"):
-        Subjects(["sub-03", "sub-02"], True, path).read("age", "covariate")
+@pytest.mark.parametrize(
+    ("line", "column", "missing"),
+    [("6\tN/A\tPatient ", "group", "age"), ("sub-06\t67", "age", "group")],
+)
+def test_labels_and_missing_values(tmp_path, line, column, missing):
+    lines = PLAIN.replace("sub-06\t67\tpatient", line).splitlines()
+    path = write(tmp_path, "\n".join([lines[0], *lines[:0:-1]]))
+    variables = {"age": AGES, "group": GROUPS, "participants": path}
+    assert effects(**variables | {column: column.title()}) == effects(AGES, GROUPS)
+    with pytest.raises(ValueError, match="missing value for sub-06"):
+        effects(**variables | {missing: missing})
 
 
 @pytest.mark.parametrize(
@@ -49,7 +65,10 @@ def test_labels_and_missing_values(tmp_path):
     [
         (PLAIN.replace("30", "30y"), "line 3: '30y' is no plain number"),
         (PLAIN.replace("30", "1,234"), "line 3: '1,234' may be thousands"),
-        (PLAIN.replace("30", "3.000,5").replace("21.5", "1 200"), "no plain number"),
+        (
+            re.sub(r"\t(\d\d)\t", r"\t\1.000,5\t", PLAIN).replace("21.5", "1 200"),
+            "no plain number",
+        ),
         (PLAIN.replace("\t", ",").replace(".", ","), "Expected 3 fields in line 2"),
         (PLAIN.replace("group", "Age"), "one column 'age'"),
         (PLAIN.replace("participant_id", "who"), "one column 'participant_id'"),

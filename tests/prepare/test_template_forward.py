@@ -1,22 +1,33 @@
 import os
 import shutil
-from importlib.resources import files
 
 import mne
+import nibabel
 import numpy as np
 import pytest
-from helpers import REAL_DATA, needs_real_data, write_subject
+from helpers import (
+    FSAVERAGE,
+    REAL_DATA,
+    eeg_conductor,
+    make_estimate,
+    make_shells,
+    needs_real_data,
+    template_positions,
+    template_src,
+    write_subject,
+)
+from nilearn.datasets import fetch_surf_fsaverage
 from numpy.testing import assert_allclose
-from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
-from mne_group_inverse._head.atlas import Anatomy
-from mne_group_inverse._head.electrodes import read_electrodes, stack, standard_cap
-from mne_group_inverse._operator import fsaverage
-from mne_group_inverse._operator.group_inverse import metadata_of
 
 NAMES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()
+STANDARD = min(
+    name
+    for name in mne.channels.get_builtin_montages()
+    if name in ("colin27_1005", "standard_1005")
+)
 NOISE = np.random.default_rng(0).normal(0, 2e-7, (len(NAMES), 2))
 
 
@@ -39,7 +50,7 @@ def placed(names, points):
 
 
 def digitised(move=lambda points: points, names=NAMES):
-    points = positions(named().set_montage(fsaverage.standard_montage()))
+    points = positions(named().set_montage(STANDARD))
     points += np.random.default_rng(0).normal(0, 0.0015, points.shape)
     return placed(names, move(points))
 
@@ -50,7 +61,19 @@ def of_maker(montage):
 
 
 def on_template(info):
-    return read_electrodes(info, False).on_template()
+    """Get the places of the electrodes that the forward was computed for."""
+    forward = make(info, verbose="error")
+    return dict(zip(forward.ch_names, positions(forward["info"]), strict=True))
+
+
+def stack(cap, names=None):
+    return np.array([cap[name] for name in (cap if names is None else names)])
+
+
+def read_scalp():
+    return mne.read_bem_surfaces(FSAVERAGE / "fsaverage-head.fif")[0]["rr"].astype(
+        float
+    )
 
 
 def turn(points):
@@ -66,7 +89,7 @@ def mismatch(forward, expected):
 
 @pytest.fixture(scope="module")
 def by_mne():
-    src, bem = fsaverage.make_source_space("ico2"), fsaverage.eeg_head_model()
+    src, bem = template_src("ico2"), eeg_conductor()
     return mne.make_forward_solution(digitised(), "fsaverage", src, bem, mindist=4)
 
 
@@ -143,9 +166,10 @@ def test_names_set_positions_right(move):
         info = of_maker(montage)
         moved = placed(info.ch_names, move(positions(info)))
         assert_allclose(stack(on_template(moved)), stack(on_template(info)))
-    found = read_electrodes(digitised(move), False)
-    gaps = stack(found.on_template()) - stack(on_template(digitised()))
-    assert found.was_turned and np.linalg.norm(gaps, axis=1).mean() < 0.01
+    with pytest.warns(RuntimeWarning, match="other axes or units"):
+        found = positions(make(digitised(move))["info"])
+    gaps = found - stack(on_template(digitised()))
+    assert np.linalg.norm(gaps, axis=1).mean() < 0.01
 
 
 def test_a_turned_cap_is_a_finding():
@@ -183,7 +207,9 @@ def test_one_cap_has_one_answer():
 )
 def test_makers_nets_land_on_their_equivalents(montage, equivalents, limit):
     numbers, names = np.reshape(equivalents.split(), (-1, 2)).T
-    gaps = stack(on_template(of_maker(montage)), numbers) - stack(standard_cap(), names)
+    gaps = stack(on_template(of_maker(montage)), numbers) - stack(
+        on_template(named(sorted({*NAMES, *names.tolist()}))), names
+    )
     assert np.linalg.norm(gaps, axis=1).max() < limit
 
 
@@ -206,7 +232,7 @@ def test_cache(tmp_path, monkeypatch):
     first = make(named(), cache_dir=tmp_path)
     (path,) = tmp_path.iterdir()
     with monkeypatch.context() as patch:
-        patch.delattr(fsaverage, "eeg_head_model")
+        patch.delattr("mne_group_inverse._operator.fsaverage.eeg_head_model")
         assert mismatch(make(named(), cache_dir=tmp_path), first) == 0
     path.write_bytes(path.read_bytes()[:999])
     assert mismatch(make(named(), cache_dir=tmp_path), first) == 0
@@ -216,11 +242,11 @@ def test_cache(tmp_path, monkeypatch):
 def test_choice_of_head(tmp_path, monkeypatch):
     def fetch(subjects_dir):
         assert os.environ["SUBJECTS_DIR"]  # or MNE would change the user's settings
-        whites = [space["rr"] for space in fsaverage.make_source_space("ico2")]
+        whites = [space["rr"] for space in template_src("ico2")]
         write_subject(subjects_dir, "fsaverage", whites)
         (folder := subjects_dir / "fsaverage" / "bem").mkdir(exist_ok=True)
         path = folder / "fsaverage-5120-5120-5120-bem-sol.fif"
-        mne.write_bem_solution(path, fsaverage.eeg_head_model())
+        mne.write_bem_solution(path, eeg_conductor())
 
     def fail(subjects_dir):
         raise ConnectionError
@@ -256,12 +282,10 @@ def test_the_head_goes_with_the_forward(tmp_path):
     label = mne.Label(range(0, 160000, 2), hemi="lh", subject="fsaverage5")
     assert result.group_stc.extract_label_time_course(label, inv.src).any()
 
-    label.subject, points = (
-        "fsaverage",
-        np.vstack([s["rr"][s["vertno"]] for s in inv.src]),
-    )
+    label.subject = "fsaverage"
     assert mgi.extract_waveforms(result, inv, label).data.any()
-    is_wall = fsaverage.is_medial_wall(points)
+    paths = (fetch_surf_fsaverage()[f"thick_{side}"] for side in ("left", "right"))
+    is_wall = np.hstack([nibabel.load(path).agg_data()[:162] for path in paths]) < 1
     assert is_wall.any() and np.array_equal(result.stcs[0].data.any(axis=1), ~is_wall)
     whole = mgi.make_group_inverse(evoked, make(named()), None, exclude=[])
     assert mgi.apply_group_inverse(evoked, whole, "MNE")[0].data.all()
@@ -285,9 +309,9 @@ def test_a_prior_from_a_template_with_the_medial_wall():
 def test_meg_on_a_smaller_head(opm_heads):
     """The true head is the template, scaled, tilted and digitised with 1 mm errors."""
     rng, scale = np.random.default_rng(0), 0.85
-    path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
+    path = FSAVERAGE / "fsaverage-fiducials.fif"
     lpa, nasion, rpa = (scale * point["r"] for point in mne.io.read_fiducials(path)[0])
-    scalp = scale * fsaverage.read_scalp()[0]
+    scalp = scale * read_scalp()
     shape = rng.choice(scalp[scalp[:, 2] > -0.02], 80) + rng.normal(0, 0.001, (80, 3))
     info = mne.pick_info(opm_heads.infos[0], range(0, 85, 3))
     montage = mne.channels.make_dig_montage(
@@ -298,13 +322,11 @@ def test_meg_on_a_smaller_head(opm_heads):
         "meg", "head", mne.transforms.translation(z=0.002) @ info["dev_head_t"]["trans"]
     )
     forward = make(info.set_montage(montage))
-    true = np.vstack(
-        [s["rr"][s["vertno"]] for s in fsaverage.make_source_space("ico2")]
-    )
+    true = np.vstack([s["rr"][s["vertno"]] for s in template_src("ico2")])
     in_head = mne.transforms.apply_trans(to_head, scale * true)
     assert cdist(forward["source_rr"], in_head).min(axis=1).max() < 0.003
     inv = mgi.make_group_inverse(info, forward, None)
-    assert cdist(metadata_of(inv).template.positions, true).min(axis=1).max() < 1e-5
+    assert cdist(template_positions(inv), true).min(axis=1).max() < 1e-5
 
     for points, message in (
         (None, "fiducials alone"),
@@ -315,26 +337,28 @@ def test_meg_on_a_smaller_head(opm_heads):
         )
         with pytest.warns(RuntimeWarning, match=message):
             forward = make(info.set_montage(montage))
-        assert (
-            message
-            in metadata_of(mgi.make_group_inverse(info, forward, None))
-            .findings[0]
-            .message
-        )
+        inv = mgi.make_group_inverse(info, forward, None)
+        evoked = mne.EvokedArray(1e-6 * forward["sol"]["data"][:, :1], info)
+        result = mgi.fit_group_inverse(evoked, inv, "MNE", verbose="error")
+        assert message in result.findings.message[0]
 
 
 def digitise(info, extra=(), order=(0, 1, 2)):
     """The template's own head, with the fiducials in some order, and more points."""
-    path = files("mne") / "data/fsaverage/fsaverage-fiducials.fif"
+    path = FSAVERAGE / "fsaverage-fiducials.fif"
     marks = np.array([point["r"] for point in mne.io.read_fiducials(path)[0]])
-    scalp = fsaverage.read_scalp()[0]
+    scalp = read_scalp()
     shape = np.random.default_rng(0).choice(scalp[scalp[:, 2] > -0.02], 100)
     lpa, nasion, rpa = marks[list(order)]
     points = np.vstack([shape, np.reshape(extra, (-1, 3))])
     montage = mne.channels.make_dig_montage(None, nasion, lpa, rpa, points, None, "mri")
     info = mne.pick_info(info, range(0, 85, 3))
     turn = mne.channels.compute_native_head_t(montage)["trans"]
-    pose = turn @ fsaverage.read_trans()["trans"] @ info["dev_head_t"]["trans"]
+    pose = (
+        turn
+        @ mne.read_trans(FSAVERAGE / "fsaverage-trans.fif")["trans"]
+        @ info["dev_head_t"]["trans"]
+    )
     info["dev_head_t"] = mne.Transform("meg", "head", pose)
     return info.set_montage(montage)
 
@@ -419,7 +443,7 @@ def test_a_damaged_forward_in_the_cache(tmp_path):
 def test_the_real_fsaverage(tmp_path, monkeypatch):
     """Its surfaces are thinned to ico2 for speed, and the cortex is fsaverage5's."""
     folder = tmp_path / "MNE-fsaverage-data"
-    whites = [space["rr"] for space in fsaverage.make_source_space("ico2")]
+    whites = [space["rr"] for space in template_src("ico2")]
     write_subject(folder, "fsaverage", whites)
     shutil.copytree(
         REAL_DATA / "fsaverage/label",
@@ -429,30 +453,24 @@ def test_the_real_fsaverage(tmp_path, monkeypatch):
     )
     name = "bem/fsaverage-5120-5120-5120-bem.fif"
     real = mne.read_bem_surfaces(REAL_DATA / "fsaverage" / name)
-    rays = real[2]["rr"][:162] - real[2]["rr"].mean(axis=0)
-    triangles = ConvexHull(rays / np.linalg.norm(rays, axis=1)[:, None]).simplices
-    inward = np.linalg.det(rays[triangles]) < 0
-    triangles[inward] = triangles[inward, ::-1]
-    surfaces = [
-        mne.surface.complete_surface_info(
-            {key: one[key] for key in ("id", "sigma", "coord_frame")}
-            | {"rr": one["rr"][:162], "tris": triangles.astype(int)}
-        )
-        for one in real
-    ]
+    surfaces = make_shells([(s["id"], s["sigma"], s["rr"][:162]) for s in real])
     (folder / "fsaverage/bem").mkdir(exist_ok=True)
     mne.write_bem_surfaces(folder / "fsaverage" / name, surfaces)
     monkeypatch.setenv("MNE_DATA", str(tmp_path))
     forward = make(named(), head="fsaverage", conductivity=(0.3, 0.015, 0.3))
     for surface, sigma in zip(surfaces, (0.3, 0.015, 0.3), strict=True):
         surface["sigma"] = sigma
-    info = placed(NAMES, stack(standard_cap(), NAMES))
-    parts = fsaverage.make_source_space("ico2"), mne.make_bem_solution(surfaces)
+    info = placed(NAMES, stack(on_template(named())))
+    parts = template_src("ico2"), mne.make_bem_solution(surfaces)
     by_mne = mne.make_forward_solution(info, "fsaverage", *parts, mindist=4)
     assert mismatch(forward, by_mne) < 1e-3
-    place = [-0.05, -0.02, 0.055]  # the hand's area, behind the central sulcus
     inv = mgi.make_group_inverse(named(), forward, None)
-    anatomy = Anatomy(metadata_of(inv).template, None)
-    assert anatomy.name_places(np.array([place])) == ["postcentral-lh"]
-    assert anatomy.template.head.conductivity[1] == 0.015
+    result = mgi.fit_group_inverse(mne.EvokedArray(NOISE, named()), inv, "MNE")
+    assert result.head["conductivity"][1] == 0.015
+    place = [-0.05, -0.02, 0.055]  # the hand's area, behind the central sulcus
+    row = cdist([place], template_positions(inv)).argmin()
+    table = mgi.stats.find_peaks(
+        [make_estimate(inv.src, {row: 1e-8})], inv, verbose="error"
+    )
+    assert table.region.tolist() == ["postcentral-lh"]
     assert inv.src[0]["subject_his_id"] == "fsaverage"

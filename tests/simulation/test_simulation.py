@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 from mne_group_inverse.simulation import make_heads, simulate_study
-from mne_group_inverse.simulation._heads import compute_forward, meg_head_model
 
 
 def test_heads_differ_in_folding_and_position(heads):
@@ -88,12 +87,17 @@ def test_background_and_unequal_noise(heads):
 
 
 def test_opm_forwards_are_those_of_mne(opm_heads):
-    src = opm_heads.src
-    ours = compute_forward(opm_heads.infos[0], src, meg_head_model())
+    ours = opm_heads.forwards[0]
+    src, to_mri = (
+        ours["src"].copy(),
+        mne.transforms.invert_transform(ours["mri_head_t"]),
+    )
+    for space in src:
+        mne.transform_surface_to(space, "mri", to_mri)
     theirs = meg_forward(opm_heads.infos[0], src)
     assert not mne.utils.object_diff(ours["info"], theirs["info"])
     gains = [
-        mne.convert_forward_solution(forward, surf_ori=True)["sol"]["data"]
+        mne.convert_forward_solution(forward)["sol"]["data"]
         for forward in (ours, theirs)
     ]
     assert np.linalg.norm(gains[0] - gains[1]) < 1e-5 * np.linalg.norm(gains[1])

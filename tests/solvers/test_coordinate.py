@@ -1,10 +1,13 @@
 """Block coordinate descent against CVXPY and MNE."""
 
 import cvxpy as cp
+import mne
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from helpers import rms
+from numpy.testing import assert_allclose, assert_array_equal
 
+import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._methods.convex import Design
 from mne_group_inverse._methods.lasso import solver
@@ -15,6 +18,7 @@ from mne_group_inverse._methods.lasso.solver import (
     join_groups,
     site_groups,
 )
+from mne_group_inverse._operator.group_inverse import group_of
 
 ANCHORS = [np.arange(14), np.arange(2, 13), np.arange(14) // 2 * 2]
 VARIANCES = np.array([1.0, 2.0, 0.5])
@@ -150,3 +154,43 @@ def test_silencing_penalty(name):
     lam = descent.silencing_penalty(fields, VARIANCES)
     assert not descent.solve(fields / (1.001 * lam), VARIANCES).amplitudes.any()
     assert descent.solve(fields / (0.99 * lam), VARIANCES).amplitudes.any()
+
+
+@pytest.mark.parametrize("loose", [0, 0.2])
+def test_lasso_equals_mixed_norm(study, loose):
+    evoked, forward, cov = study.evokeds[0], study.forwards[0], study.noise_covs[0]
+    options = {"loose": loose, "depth": None}
+    sparse = mne.inverse_sparse.mixed_norm(
+        evoked,
+        forward,
+        cov,
+        30,
+        debias=False,
+        time_pca=False,
+        tol=1e-7,
+        **options,
+    )
+    expected = np.zeros(1284)
+    expected[np.r_[sparse.vertices[0], 642 + sparse.vertices[1]]] = rms(sparse)
+
+    inv = mgi.make_group_inverse(evoked.info, forward, cov, **options)
+    (model,) = group_of(inv).subjects
+    design = Design(NumbaBackend(), [model.gain], model.n_orient)
+    descent = CoordinateSolver(design, individual_groups(np.ones(1), design.n_sources))
+    data = design.pad_fields(
+        [(model.whitener @ model.sensors.read(evoked)).T / model.sensitivity]
+    )
+    lam = 0.3 * descent.silencing_penalty(data, np.ones(1))
+    support = descent.solve(data / lam, np.ones(1), tol=1e-10).state
+    currents = model.to_currents(support.entries, lam * support.values)
+    assert_array_equal(support.entries, np.flatnonzero(expected))
+    assert_allclose(
+        np.sqrt((currents**2).sum(1).mean(1)), expected[support.entries], 1e-3
+    )
+
+    # The method then takes away the shrinkage, on the same sources.
+    (stc,) = mgi.apply_group_inverse([evoked], inv, "lasso", alpha=0.3)
+    assert set(np.flatnonzero(expected > 0.05 * expected.max())) <= set(
+        np.flatnonzero(rms(stc))
+    )
+    assert rms(stc).sum() > 1.2 * expected.sum()

@@ -10,6 +10,8 @@ from mne_group_inverse.stats._presence import (
     field_length,
     find_present,
 )
+from mne_group_inverse.stats._reliability import Peak, _add_p_values, is_trusted
+from mne_group_inverse.stats._responses import Response
 
 
 @pytest.mark.parametrize("n_orient", [1, 3])
@@ -47,3 +49,15 @@ def test_field_length_of_a_turning_field():
     distances = np.linspace(0, 0.006, 13)
     fields = np.stack([np.cos(distances / 0.05), np.sin(distances / 0.05)], axis=1)
     assert field_length(fields[:, None], distances) == pytest.approx(0.05, rel=0.01)
+
+
+def test_a_mean_makes_no_compact_row_of_what_nobody_has():
+    """Two responses of a trusted place have a clear mean, but one is in no subject."""
+    moments = 1 + np.random.default_rng(0).normal(0, 0.1, (12, 3))
+    response = Response(0, slice(0, 1), np.ones(1), 0, np.array([-0.05, -0.02, 0.01]))
+    costs = np.full((12, len(VARIANCES)), 1e3)
+    peaks = [
+        Peak(response, np.full(12, gain > 0), moments, np.full_like(costs, gain), costs)
+        for gain in (20, -0.05)
+    ]
+    assert list(map(is_trusted, _add_p_values(peaks, 1e-6))) == [True, False]

@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import point_tiles
 from numpy.testing import assert_allclose
+from tiles import point_tiles
 
 from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._methods.convex import Design

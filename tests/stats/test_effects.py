@@ -11,22 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
+from waves import NAMES, TIMES, make_waves
 
 import mne_group_inverse as mgi
 from mne_group_inverse.stats import estimate_effects, permutation_test
-
-TIMES = np.arange(41) / 200
-NAMES = ["seen/left", "seen/right", "heard/left", "heard/right"]
-
-
-def make_waves(sizes, latencies=0.1):
-    """One source, from (subject, condition)."""
-    offsets = TIMES - np.asarray(latencies)[..., None]
-    data = sizes[..., None] * np.exp(-0.5 * (offsets / 0.02) ** 2)
-    subjects = [f"sub-{index:02}" for index in range(len(sizes))]
-    names = subjects, NAMES[: sizes.shape[1]], [0], ["0"]
-    parts = np.array([[0.08, 0.12]]), np.ones(sizes.shape), np.ones((1, 1))
-    return mgi.Waveforms(data[:, :, None], TIMES, 200.0, *names, *parts, has_keys=True)
 
 
 def draw(n_subjects, n_conditions=1):

@@ -1,13 +1,13 @@
 import matplotlib.pyplot as plt
+import mne
 import nibabel
 import numpy as np
 import pytest
+from helpers import meg_forward
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 import mne_group_inverse as mgi
-from mne_group_inverse._head.atlas import Anatomy
-from mne_group_inverse._operator.template import template_of
 from mne_group_inverse.stats import find_peaks
 
 MNI = ["mni_x", "mni_y", "mni_z"]
@@ -159,20 +159,14 @@ def test_atlas(data, wrap, twelve, tmp_path):
         find_peaks(wrap(data), twelve, subjects_dir=tmp_path, parc="HCPMMP1")
 
 
-def test_another_template(tmp_path):
+def test_another_template(tmp_path, opm_heads):
     positions = np.array([[-0.024, -0.02, -0.01], [0.03, 0.01, 0.02]])
-    template = template_of(
-        [
-            {
-                "type": "vol",
-                "rr": positions,
-                "vertno": np.arange(2),
-                "subject_his_id": "own",
-            }
-        ]
-    )
+    src = mne.setup_volume_source_space(pos={"rr": positions, "nn": np.eye(3)[:2]})
+    src[0]["subject_his_id"], info = "own", opm_heads.infos[0]
+    inv = mgi.make_group_inverse(info, meg_forward(info, src), None, src)
+    stc = mne.VolSourceEstimate(np.array([bump(15), bump(30)]), [[0, 1]], -0.05, 0.01)
     with pytest.raises(ValueError, match="talairach"):
-        Anatomy(template, tmp_path).mni_columns(positions)
+        find_peaks([stc], inv, subjects_dir=tmp_path)
     (folder := tmp_path / "own" / "mri" / "transforms").mkdir(parents=True)
     (folder / "talairach.xfm").write_text(
         "MNI Transform File\nLinear_Transform =\n1.1 0 0 2\n0 1 0 -3\n0 0 1 0;\n"
@@ -182,7 +176,6 @@ def test_another_template(tmp_path):
     codes[32, 25, 10] = 17
     for name in ("orig.mgz", "aparc+aseg.mgz"):
         nibabel.MGHImage(codes, affine).to_filename(folder.parent / name)
-    anatomy = Anatomy(template, tmp_path)
-    first = [column[0] for column in anatomy.mni_columns(positions).values()]
-    np.testing.assert_allclose(first, [-24.4, -23, -10], atol=1e-4)
-    assert anatomy.name_places(positions) == ["Left-Hippocampus", "Unknown"]
+    table = find_peaks([stc], inv, subjects_dir=tmp_path)
+    np.testing.assert_allclose(table.loc[0, MNI].tolist(), [-24.4, -23, -10], atol=1e-4)
+    assert table.region.tolist() == ["Left-Hippocampus", "Unknown"]

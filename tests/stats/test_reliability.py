@@ -12,9 +12,6 @@ from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
 from mne_group_inverse.stats import find_peaks
-from mne_group_inverse.stats._presence import VARIANCES
-from mne_group_inverse.stats._reliability import Peak, _add_p_values, is_trusted
-from mne_group_inverse.stats._responses import Response
 
 MNI = ["mni_x", "mni_y", "mni_z"]
 SHARED, PRIVATE = [-0.055, -0.025, 0.01], [0.04, -0.02, 0.055]
@@ -179,15 +176,3 @@ def test_another_operator_is_refused(study, result, opm_heads):
     other = mgi.make_group_inverse(infos, opm_heads.forwards * 3, None, opm_heads.src)
     with pytest.raises(ValueError, match="another operator"):
         find_peaks(result, other)
-
-
-def test_a_mean_makes_no_compact_row_of_what_nobody_has():
-    """Two responses of a trusted place have a clear mean, but one is in no subject."""
-    moments = 1 + np.random.default_rng(0).normal(0, 0.1, (12, 3))
-    response = Response(0, slice(0, 1), np.ones(1), 0, np.array(SHARED))
-    costs = np.full((12, len(VARIANCES)), 1e3)
-    peaks = [
-        Peak(response, np.full(12, gain > 0), moments, np.full_like(costs, gain), costs)
-        for gain in (20, -0.05)
-    ]
-    assert list(map(is_trusted, _add_p_values(peaks, 1e-6))) == [True, False]

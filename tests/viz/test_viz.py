@@ -8,13 +8,12 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from helpers import make_estimate, make_inv
+from helpers import make_estimate, make_inv, read_surface
 from numpy.testing import assert_allclose
 from PIL import Image
 
 import mne_group_inverse as mgi
 from mne_group_inverse import viz
-from mne_group_inverse._operator import fsaverage
 
 plt.switch_backend("agg")
 
@@ -37,7 +36,7 @@ def fitted(small, own_inv):
 
 
 def test_map_and_foci_are_on_the_right_spot_of_the_cortex(small):
-    inv, points = make_inv(small), fsaverage.read_surface("infl", "rh")[0]
+    inv, points = make_inv(small), read_surface("infl", "rh")[0]
     row = 162 + points[:162, 0].argmax()  # the most lateral one on the right
     stc = make_estimate(small.src, {row: 3e-8})
     figure = viz.plot_group_map(stc, inv)
