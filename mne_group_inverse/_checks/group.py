@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from .._backends.interface import Backend
 from .._data.subjects import GroupData, SubjectData, map_subjects
+from .._methods.fit import SubjectFit
 from .._methods.gaussian import count_strong
-from .._methods.problem import SubjectFit
 from .._operator.group_inverse import GroupInverse
 from .._operator.models import Group, Sources, SubjectModel, find_swap
 from .._operator.sensors import identify

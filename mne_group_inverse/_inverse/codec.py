@@ -21,7 +21,7 @@ from .._data.estimates import STC_CLASSES, Origin, Stc
 from .._data.subjects import Layout, Nested, SubjectData
 from .._methods.champagne.method import SharedGain, SubjectPosterior
 from .._methods.champagne.solver import Blobs, SubjectVariances
-from .._methods.problem import GroupPrior, SubjectPriors, WindowPrior
+from .._methods.fit import GroupPrior, SubjectPriors, WindowPrior
 from .._methods.widespread import SmoothMaps, Widespread
 from .._operator.models import LeadField, Sources
 from .._operator.template import Template

@@ -13,8 +13,8 @@ import numpy as np
 from .._checks.group import Disagreement, find_outliers, with_given_noise
 from .._data.estimates import is_sparse, magnitudes_of
 from .._data.subjects import GroupData, Nested
+from .._methods.fit import Fit
 from .._methods.method import Request
-from .._methods.problem import Fit
 from .._operator.models import Group, SubjectModel
 from .._utils.findings import Finding
 from .._version import __version__

@@ -16,9 +16,10 @@ from .._backends.cpu import NumbaBackend
 from .._data.estimates import amplitude
 from .._data.subjects import Evokeds, GroupData, Nested
 from .._methods.evidence import estimate_free_energy
+from .._methods.fit import SubjectFit
 from .._methods.method import Request
 from .._methods.power import even_axes
-from .._methods.problem import Problem, SubjectFit
+from .._methods.problem import Problem
 from .._operator.group_inverse import GroupInverse, group_of
 from .._operator.models import Group, SubjectModel, make_subject_model
 from .._operator.sensors import Sensors

@@ -22,8 +22,9 @@ from .._data.estimates import (
 from .._data.subjects import GroupData, SubjectData, axes_of
 from .._methods.champagne.method import SubjectPosterior
 from .._methods.evidence import estimate_free_energy
+from .._methods.fit import Fit, SourceCovariance, SubjectFit, SubjectPriors
 from .._methods.method import Request
-from .._methods.problem import Fit, Problem, SourceCovariance, SubjectFit, SubjectPriors
+from .._methods.problem import Problem
 from .._operator.models import Group, Sources
 from .._utils.parallel import check_memory, count_cores
 

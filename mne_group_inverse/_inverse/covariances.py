@@ -14,9 +14,9 @@ from scipy.linalg import null_space
 from .._backends.interface import Backend
 from .._data.estimates import fill_stc, is_sparse, sum_samples
 from .._data.subjects import GroupData, Nested, SubjectData, axes_of, unnest
+from .._methods.fit import SubjectFit
 from .._methods.method import Request
 from .._methods.power import even_axes, matrix_power, pose_covariances
-from .._methods.problem import SubjectFit
 from .._methods.windows import is_listed
 from .._operator.models import Group, SubjectModel
 from .._utils.arguments import check_option

@@ -13,8 +13,8 @@ from mne.minimum_norm import InverseOperator
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._methods.fit import SubjectPriors, overlaps
 from .._methods.gaussian import GaussianEstimator
-from .._methods.problem import SubjectPriors, overlaps
 from .._operator.for_mne import make_mne_model
 from .._operator.fsaverage import is_medial_wall
 from .._operator.group_inverse import GroupInverse, group_of

@@ -25,9 +25,10 @@ from .._data.subjects import (
     read_evokeds,
 )
 from .._methods import METHODS
+from .._methods.fit import Fit, SubjectFit
 from .._methods.method import Request, join_subjects, run_method, split_params
 from .._methods.power import pose_covariances
-from .._methods.problem import Fit, Problem, SubjectFit, pose_problem
+from .._methods.problem import Problem, pose_problem
 from .._methods.windows import NotShardableError, choose_windows, is_listed
 from .._operator.group_inverse import GroupInverse, group_of, metadata_of
 from .._operator.models import Group

@@ -31,8 +31,8 @@ from .._data.estimates import (
 )
 from .._data.subjects import Nested, SubjectData, axes_of, flatten
 from .._methods import METHODS
+from .._methods.fit import GroupPrior, SubjectPriors
 from .._methods.method import Method
-from .._methods.problem import GroupPrior, SubjectPriors
 from .._operator.models import Group
 from .._utils.arguments import check_type, open_container, read_comment
 from .._utils.findings import Finding, Step

@@ -17,9 +17,10 @@ from scipy.special import gammaln
 
 from .._backends.interface import Backend
 from .._utils.parallel import stop_if_cancelled
+from .fit import Convergence, Fit, SubjectFit
 from .gaussian import factor_fields, gaussian_posterior, split_window
 from .method import Params
-from .problem import LEAST_NOISE, Convergence, Fit, Problem, Subject, SubjectFit
+from .problem import LEAST_NOISE, Problem, Subject
 
 # Maximising the evidence plus a prior, by steps that never lower it.
 

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from .._utils.arguments import check_count
 from .._utils.parallel import check_memory
 from .evidence import MAX_MODES, Reml, reml, reml_convergence, weighted_gram
+from .fit import Fit
 from .gaussian import (
     GaussianEstimator,
     Posterior,
@@ -20,7 +21,7 @@ from .gaussian import (
     temporal_basis,
 )
 from .method import Method
-from .problem import LEAST_NOISE, Fit, Problem, Subject
+from .problem import LEAST_NOISE, Problem, Subject
 
 # The cost is cubic in the number of stacked channels.
 _ALL_MODES, _LEAST_MODES = 1200, 20

@@ -34,9 +34,10 @@ from .evidence import (
     temporal_modes,
     weighted_gram,
 )
+from .fit import Convergence, Fit
 from .gaussian import GaussianEstimator
 from .method import Method
-from .problem import LEAST_NOISE, Convergence, Fit, Problem
+from .problem import LEAST_NOISE, Problem
 from .sampling import DenseChain, chain_seeds, check_sampling, sample_densely
 from .windows import WINDOW_LENGTH
 

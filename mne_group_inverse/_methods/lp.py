@@ -18,9 +18,10 @@ from scipy.special import gammaincinv, ndtr
 
 from .._operator.models import MAX_AXES
 from .evidence import temporal_modes, white_factor
+from .fit import Fit
 from .gaussian import Posterior, gaussian_posterior, split_window
 from .method import Method
-from .problem import LEAST_NOISE, Fit, Problem
+from .problem import LEAST_NOISE, Problem
 from .sampling import DenseChain, chain_seeds, check_sampling, sample_densely
 
 

@@ -18,7 +18,8 @@ from scipy import sparse
 from .._backends.interface import Backend
 from .._data.subjects import GroupData
 from .._utils.arguments import check_seed
-from .problem import Convergence, Fit, Problem
+from .fit import Convergence, Fit
+from .problem import Problem
 from .windows import (
     SHORT_CROP,
     Window,

@@ -10,8 +10,9 @@ from mne.minimum_norm import InverseOperator, apply_inverse, make_inverse_operat
 
 from .._utils.arguments import check_number
 from .._utils.parallel import stop_if_cancelled
+from .fit import Fit, SubjectFit
 from .method import Method, Schedule
-from .problem import Fit, Problem, Subject, SubjectFit
+from .problem import Problem, Subject
 
 _UNITLESS = ("dSPM", "sLORETA")
 

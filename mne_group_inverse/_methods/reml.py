@@ -35,9 +35,10 @@ from .evidence import (
     weighted_gram,
     white_factor,
 )
+from .fit import Fit
 from .gaussian import dipole_bases, factor_fields
 from .method import Method
-from .problem import LEAST_NOISE, Fit, Problem
+from .problem import LEAST_NOISE, Problem
 from .windows import WINDOW_LENGTH
 
 

@@ -15,9 +15,10 @@ from mne.utils import ProgressBar
 from .._utils.arguments import check_count, check_seed
 from .._utils.parallel import stop_if_cancelled
 from .evidence import temporal_modes
+from .fit import Convergence, Fit, SubjectFit
 from .gaussian import Posterior, temporal_basis
 from .method import Params
-from .problem import Convergence, Fit, Problem, Subject, SubjectFit
+from .problem import Problem, Subject
 
 _MAX_R_HAT = 1.2
 _N_ROUNDS = 20  # steps of the progress bar after burn-in

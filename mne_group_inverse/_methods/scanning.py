@@ -9,9 +9,10 @@ import numpy as np
 from mne.beamformer import apply_lcmv, make_lcmv
 
 from .._utils.arguments import check_number
+from .fit import Fit, SubjectFit
 from .gaussian import SILENT, scan_dipoles
 from .method import Method, Params, Restriction, Schedule
-from .problem import Fit, Problem, Subject, SubjectFit
+from .problem import Problem, Subject
 
 
 def with_peak_dipole(subject: Subject, statistics: np.ndarray) -> SubjectFit:

@@ -21,9 +21,10 @@ from .._data.subjects import GroupData
 from .._utils.arguments import check_auto, check_number, check_option
 from .._utils.findings import Finding
 from .convex import ConvexSolver, Design, Refit, Solution, refit
+from .fit import Convergence, Fit, SubjectFit
 from .gaussian import MAX_COMPONENTS, noise_edge
 from .method import Params
-from .problem import NOISE_FLOOR, Convergence, Fit, Problem, SubjectFit
+from .problem import NOISE_FLOOR, Problem
 from .windows import WindowTuning
 
 # The penalty, in units of the one that just silences white noise of the same size.

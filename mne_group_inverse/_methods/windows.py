@@ -16,8 +16,9 @@ from scipy.stats import chi2
 
 from .._data.subjects import Extent
 from .._utils.arguments import check_number
+from .fit import Convergence, Fit, SourceCovariance, SubjectFit
 from .gaussian import Taper, each_taper
-from .problem import Convergence, Fit, Problem, Recording, SourceCovariance, SubjectFit
+from .problem import Problem, Recording
 
 #: The first and last time of a window, in seconds.
 Window = tuple[float, float]

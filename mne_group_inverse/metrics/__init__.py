@@ -10,9 +10,9 @@ from ._scores import (
     precision_recall_auc,
     relative_energy,
     resolution_matrix,
+    score_study,
     spatial_dispersion,
 )
-from ._study import score_study
 
 __all__ = [
     "close_far_auc",

@@ -26,19 +26,19 @@ from ..._operator.models import (
 from ..._operator.template import scale_rows
 from ..._utils.arguments import check_flag, check_type
 from ..._utils.parallel import check_memory
-from ..gaussian import GaussianEstimator, each_taper
-from ..method import Method, Params, Schedule
-from ..problem import (
+from ..fit import (
     Convergence,
     Fit,
     GroupPrior,
-    Problem,
     SourceCovariance,
     SubjectFit,
     SubjectPriors,
     WindowPrior,
     overlaps,
 )
+from ..gaussian import GaussianEstimator, each_taper
+from ..method import Method, Params, Schedule
+from ..problem import Problem
 from ..widespread import Widespread, find_directions, fit_widespread
 from . import constants
 from .solver import (

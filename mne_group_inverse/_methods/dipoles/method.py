@@ -14,9 +14,10 @@ from scipy.spatial import KDTree
 
 from ..._utils.arguments import check_option
 from ..._utils.parallel import check_memory
+from ..fit import Convergence, Fit, SubjectFit
 from ..gaussian import mixture_posterior, split_window
 from ..method import Method
-from ..problem import Convergence, Fit, Problem, SubjectFit
+from ..problem import Problem
 from ..sampling import chain_seeds, check_sampling, r_hat
 from ..windows import WINDOW_LENGTH
 from .chain import Draws, resume_chain, run_chain

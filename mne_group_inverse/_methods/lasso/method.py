@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._utils.arguments import check_auto
+from ..fit import Fit
 from ..method import Method
-from ..problem import Fit, Problem
+from ..problem import Problem
 from ..sparse import (
     PenaltyTuning,
     SparseModel,

@@ -29,6 +29,7 @@ from ..._utils.arguments import (
 from ..._utils.parallel import cached_property
 from ..champagne import constants
 from ..convex import Design, Solution
+from ..fit import Convergence, Fit, SubjectFit
 from ..gaussian import (
     GaussianEstimator,
     cross_validation_error,
@@ -38,7 +39,7 @@ from ..gaussian import (
     temporal_basis,
 )
 from ..method import Method
-from ..problem import Convergence, Fit, Problem, Subject, SubjectFit
+from ..problem import Problem, Subject
 from ..sparse import MOST_NOISE, TOL, PenaltyTuning, check_alpha, sparse_gpu_bytes
 from ..windows import WINDOW_LENGTH
 from .solver import CoordinateSolver, Groups

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from ..._data.subjects import GroupData
 from ..._utils.arguments import check_flag, check_length
+from ..fit import Convergence, Fit, SubjectFit
 from ..method import Method, Params, Schedule
-from ..problem import Convergence, Fit, Problem, SubjectFit
+from ..problem import Problem
 from ..sparse import (
     NOISE_MARGIN,
     Estimate,
