@@ -284,6 +284,9 @@ def sparse_gpu_bytes(data: GroupData, params: Params) -> float:
 
 
 # Telling whether data hold anything that sources explain better than noise.
+#
+# The tests of "champagne" cannot do it: its evidence needs a template, and power alone
+# leaves real responses of one person empty.
 
 _N_NOISE_DRAWS, _N_SHUFFLES = 6, 4
 

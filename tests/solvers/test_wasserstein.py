@@ -110,6 +110,30 @@ def test_screening_leaves_the_optimum(signed, monkeypatch):
     assert_allclose([screened.objective, again], [whole.objective, silencing], 1e-3)
 
 
+def test_a_screen_is_kept_until_the_mass_leaves_it(monkeypatch):
+    monkeypatch.setattr(screening, "_LEAST_SITES", 0)
+    monkeypatch.setattr(screening, "_MOST_SHARE", 0.6)
+    toy, levels = Toy(False, n_orient=3), np.ones(3)
+    first = toy.solver.solve(toy.fields, levels, tol=1e-8)
+    second = toy.solver.solve(1.01 * toy.fields, levels, None, first, 1e-8)
+    assert second.n_iter and second.screen is first.screen is not None
+    first.screen.is_kept = ~first.screen.is_kept
+    third = toy.solver.solve(1.01 * toy.fields, levels, None, first, 1e-8)
+    assert third.screen is not first.screen
+    assert_allclose(third.objective, second.objective, 1e-7)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_the_dual_ends_at_the_edge_of_its_domain(signed):
+    toy = Toy(signed, reach=0.015)
+    correlation = toy.design.correlate(toy.fields)
+    edge = G + np.hypot(1, 0 if signed else DELTA)
+    last = np.sqrt(edge**2 - (0 if signed else DELTA**2)) / np.abs(correlation).max()
+    ray = Line(toy.solver.penalty, [0.0], None, correlation)
+    assert np.isfinite(ray.at(0.99 * last).value)
+    assert ray.at(last) is None and ray.at(2 * last) is None
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
     "options",

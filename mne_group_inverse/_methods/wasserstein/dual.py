@@ -145,7 +145,7 @@ class Penalty:
         # This is the only wait for a device, so the domain is checked by its result.
         summary = xp.stack([logs.max(), self.value(logs.ravel())])
         peak, value = backend.to_host(summary).tolist()
-        if not np.isfinite(peak):
+        if not np.isfinite(peak + value):
             return None
         return Potentials(
             strength, slope, scaling, arrival, roots, mean, logs, peak, value

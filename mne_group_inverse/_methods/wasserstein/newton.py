@@ -78,6 +78,7 @@ class NewtonSystem:
         count = min(max(n_heavy, 1), 2 * max_sources)
         heavy = xp.argpartition(-barycenter, count - 1)[:count]
         self.barycenter = xp.maximum(barycenter[heavy], 1e-200)
+        #: Times a subject's ``roots``, this is the mass that it receives.
         self.per_root = self.barycenter / potentials.mean_root.take(heavy)
         transport = penalty.transport
         self.layers, self.sites = heavy // transport.n_sites, heavy % transport.n_sites
@@ -212,14 +213,14 @@ class NewtonSystem:
         kernel = kernel.take(self.slots, axis=-1)
         if penalty.signed:
             kernel *= polarities[..., None] == layers
-        root = xp.sqrt(received)
-        site_weights = root / potentials.arrival[subjects, layers, sites]
+        sqrt_received = xp.sqrt(received)
+        site_weights = sqrt_received / potentials.arrival[subjects, layers, sites]
         routes = kernel * site_weights[:, None]
         routes *= (scaling * slope)[..., None]
         routes += 1e-100  # keeps denormals, which are slow, out of the products
         within = routes @ _transpose(routes)
         within *= -g / (g + tau) / tau
-        carried = (routes @ root[..., None])[..., 0]
+        carried = (routes @ sqrt_received[..., None])[..., 0]
         # At the sites left out, most of the curvature cancels as it does at the others.
         rest = xp.maximum(masses - carried, 0) * max(_LIGHT_SITE_SHARE, 1 / n_subjects)
         diagonal = xp.arange(masses.shape[1])

@@ -187,7 +187,7 @@ class WassersteinSolver:
 _LEAST_MASS = 1e-3
 _MOST_SHARE = 0.25  # of the sites
 #: A screen is kept while it lacks at most this share of the mass, and has at most so
-#: many times the sites that it needs. Both affect the speed alone.
+#: many times the sites that it needs. Both were chosen for speed.
 _MOST_MISSED, _MOST_EXCESS = 0.01, 1.5
 _THINNING = 6
 _LEAST_SITES = 1000  # with fewer, a step costs little more than its Hessian
