@@ -7,7 +7,7 @@ from realistic import SCORES, SEED, STUDIES, make_cohort, points_of, resize
 from tables import Table, count
 
 import mne_group_inverse as mgi
-from mne_group_inverse.metrics._study import _PeakFinder
+from mne_group_inverse.metrics._scores import _PeakFinder
 
 BAND, ACTIVE, REST = (14, 26), (0.15, 0.85), (-0.85, -0.15)
 RISES = np.array([1, 1, 0])
