@@ -75,7 +75,9 @@ def test_maxwell_filtered(rank):
     noise = raw.get_data(stop=5) - raw.get_data().mean(axis=1, keepdims=True)
     evoked = mne.EvokedArray(field + noise / 10, raw.info, nave=100)
     inv = mgi.make_group_inverse(raw.info, forward, cov, rank=rank)
-    n_projections = len(as_saved(inv)["models"][0]["sensors"]["projections"])
+    sensors = as_saved(inv)["models"][0]["sensors"]
+    vectors = np.vstack([sensors["projections"], sensors["noise_projections"]])
+    n_projections = np.linalg.matrix_rank(vectors) if len(vectors) else 0
     assert 69 - n_projections <= inv.ranks[0]["meg"] <= 69
     (stc,) = mgi.apply_group_inverse([evoked], inv, "mwe")
     assert rms(stc).argmax() == row

@@ -34,13 +34,13 @@ def expected(small):
     ],
 )
 def test_spelling(small, wanted, available, index):
-    """The data's first channel must get the row that its exact name would."""
+    """The data's first channel must get that row of the forward, or else none."""
     forward, others = small.forwards[0].copy(), small.infos[0].ch_names[2:]
     renamed = dict(zip(forward.ch_names, available, strict=False))
     mne.rename_channels(forward["info"], renamed)
     forward["sol"]["row_names"] = list(forward["info"]["ch_names"])
 
-    def solve(name):
+    def solve(name, forward):
         evoked = small.evokeds[0].copy()
         evoked.pick([evoked.ch_names[0], *others] if name else others)
         evoked.rename_channels({evoked.ch_names[0]: name} if name else {})
@@ -49,7 +49,8 @@ def test_spelling(small, wanted, available, index):
             evoked, inv, "MNE", correct=False, verbose="error"
         )
 
-    assert_same(solve(wanted), solve(None if index is None else available[index]), 1e-6)
+    exact = None if index is None else small.forwards[0].ch_names[index]
+    assert_same(solve(wanted, forward), solve(exact, small.forwards[0]), 1e-6)
 
 
 def test_each_object_may_spell_differently(small, expected):

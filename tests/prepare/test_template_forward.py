@@ -71,9 +71,8 @@ def stack(cap, names=None):
 
 
 def read_scalp():
-    return mne.read_bem_surfaces(FSAVERAGE / "fsaverage-head.fif")[0]["rr"].astype(
-        float
-    )
+    (scalp,) = mne.read_bem_surfaces(FSAVERAGE / "fsaverage-head.fif")
+    return scalp["rr"].astype(float)
 
 
 def turn(points):
