@@ -145,8 +145,9 @@ def _put_on_template(
         moved = to_rows @ fit.on_template()
     elif solved.request.pick_ori == "normal":
         is_dense = not is_sparse(len(fit.sources), sources)
-        to_rows = sources.morph_matrix(template, is_dense)[:, sources.indices]
-        moved = to_rows[:, fit.sources] @ np.linalg.norm(fit.values, axis=1)
+        to_rows = sources.morph_matrix(template, is_dense)
+        magnitudes = np.linalg.norm(fit.values, axis=1)
+        moved = to_rows[:, sources.indices[fit.sources]] @ magnitudes
     else:
         return None
     if solved.fit.has_timeless_map:

@@ -180,9 +180,8 @@ class Moments:
     data: np.ndarray
     nave: np.ndarray
     unit_factor: float
-    changes: Changes | None = (
-        None  # for a method that learns; its factor is in SI units
-    )
+    #: For a method that learns. Its factor is in SI units.
+    changes: Changes | None = None
     mean_nave: float = 1.0
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._backends.cpu import NumbaBackend
-from .._backends.interface import Backend
+from .._backends.interface import Backend, Peers
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._operator.for_mne import MneModel, make_mne_model
 from .._operator.models import MAX_AXES, Group, SubjectModel, indices_in_label
@@ -463,13 +463,15 @@ class Problem:
     _epoch: Problem | None = None  # if this is one of its windows
     _memory: dict[Hashable, Any] = field(default_factory=dict)  # see ``once``
 
-    def __post_init__(self) -> None:
-        self.peers = self.backend.peers
-
     @property
     def group(self) -> Group:
         """The subjects' models, and their template."""
         return self.data.group
+
+    @property
+    def peers(self) -> Peers:
+        """The processes that hold the other subjects."""
+        return self.backend.peers
 
     @cached_property
     def extent(self) -> Extent:

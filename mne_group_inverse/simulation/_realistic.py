@@ -23,8 +23,8 @@ _BASELINE = 0.2  # seconds before each trial: for the covariance, and to correct
 _NAVE = 60, 140
 
 
-class _Simulation:
-    """A cohort's true sources as they are drawn, and what its sensors record."""
+class _TrueSources:
+    """A cohort's true sources as they are drawn, and their fields."""
 
     def __init__(self, cohort: Cohort, rng: np.random.Generator) -> None:
         check_type(cohort, Cohort, "cohort", "the result of make_cohort")
@@ -169,7 +169,7 @@ def simulate_realistic_study(
     check_number(prevalence, "prevalence", 0, 1)
     check_number(noise, "noise", 0)
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    truth, waves = _Simulation(cohort, rng), []
+    truth, waves = _TrueSources(cohort, rng), []
     sites = truth.choose_sites(len(peaks), centres)
     for latency, of_response in zip(peaks, sites, strict=True):
         wave = truth.draw_waves(latency, duration, truth.n_subjects)
@@ -339,7 +339,7 @@ def simulate_crowded_study(
     check_number(effect, "effect", -1)
     check_number(delay, "delay", -0.1, 0.1, hint="Times are in seconds.")
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    truth, waves = _Simulation(cohort, rng), []
+    truth, waves = _TrueSources(cohort, rng), []
     shares = np.array(trials, float, ndmin=2)
     is_shaped = shares.ndim == 2 and len(shares) in (1, truth.n_subjects)
     if not (is_shaped and 0 < shares.shape[1] <= len(_NAMES) and (shares > 0).all()):
@@ -484,7 +484,7 @@ def simulate_induced_study(
     check_number(noise, "noise", 0)
     check_flag(phase_locked, "phase_locked")
     rng = np.random.default_rng(random_state)
-    truth = _Simulation(cohort, rng)
+    truth = _TrueSources(cohort, rng)
     for site, *_ in truth.choose_sites(len(ratios), centres):
         truth.add_source(site, rng.uniform(*_INDUCED_RADII), _INDUCED_JITTER)
     shape, after = (truth.n_subjects, n_trials, len(ratios)), expit(_TIMES / _ONSET)

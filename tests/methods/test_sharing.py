@@ -63,11 +63,18 @@ def test_the_group_places_what_three_sensors_cannot(blind, method):
     assert shares[0] > bound > shares[1]
 
 
+@pytest.fixture(scope="module")
+def alone(unlike):
+    return make_inv_alone(unlike[0], 0)
+
+
 @pytest.mark.filterwarnings("ignore:.*did not converge.*Its chains")
 @pytest.mark.parametrize(("method", "params"), SEPARATE, ids=str)
-def test_a_separate_subject_does_not_depend_on_the_others(unlike, method, params):
+def test_a_separate_subject_does_not_depend_on_the_others(
+    unlike, alone, method, params
+):
     (study, together), results = unlike, []
-    for inv in (together, make_inv_alone(study, 0)):
+    for inv in (together, alone):
         covs = {"data_covs": study.data_covs[: len(inv)]} if method == "lcmv" else {}
         evokeds = study.evokeds[: len(inv)]
         results.append(mgi.fit_group_inverse(evokeds, inv, method, **params, **covs))
@@ -75,9 +82,8 @@ def test_a_separate_subject_does_not_depend_on_the_others(unlike, method, params
     assert_allclose(results[0].noise_scale[0], results[1].noise_scale[0])
 
 
-def test_each_subjects_alpha_is_reported(unlike):
+def test_each_subjects_alpha_is_reported(unlike, alone):
     study, inv = unlike
-    alone = make_inv_alone(study, 0)
     result = mgi.fit_group_inverse(study.evokeds, inv, "lasso")
     alpha = copy.deepcopy(result.params["alpha"])
     first = mgi.fit_group_inverse(study.evokeds[:1], alone, "lasso").params["alpha"]
