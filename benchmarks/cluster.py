@@ -8,11 +8,9 @@ on ico5, and a forward file each. This needs Linux.
 import ctypes
 import gc
 import os
-import pickle
 import tempfile
 import threading
 import time
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,18 +57,25 @@ def solve(study: mgi.simulation.Study, method: str) -> list:
     return mgi.apply_group_inverse(study.evokeds, inv, method)
 
 
+def count_bytes(message: object) -> int:
+    """Add up the pickled requests or replies in some nested containers."""
+    if isinstance(message, dict):
+        message = list(message.values())
+    if isinstance(message, list | tuple):
+        return sum(map(count_bytes, message))
+    return len(message) if isinstance(message, bytes) else 0
+
+
 def on_cluster(
     study: mgi.simulation.Study, method: str, limit: float
 ) -> tuple[list, list]:
-    """Solve; also get the seconds, the peaks of memory, and the replies' sizes."""
-    ask, sizes, peaks, done = _dask._ask, Counter(), [], threading.Event()
+    """Solve; also get the seconds, the peaks of memory, and the traffic."""
+    ask, sizes, peaks, done = _dask._ask, [], [], threading.Event()
 
-    def counting(
-        client: Client, function: object, *arguments: object, **options: object
-    ) -> dict:
-        if function is _dask._advance and arguments[2]:
-            sizes[len(pickle.dumps(arguments[2]))] += 1
-        return ask(client, function, *arguments, **options)
+    def counting(client: Client, function: object, calls: list) -> list[dict]:
+        answers = ask(client, function, calls)
+        sizes.append(count_bytes(calls) + count_bytes(answers))
+        return answers
 
     def watch(processes: list[psutil.Process]) -> None:
         while not done.wait(0.2):
@@ -98,10 +103,9 @@ def on_cluster(
         seconds, _dask._ask = time.perf_counter() - start, ask
         busy = time.process_time() - idle
         done.set()
-    total = sum(size * count for size, count in sizes.items())
     caller, *workers = np.max(peaks, axis=0)
     memory = f"{max(workers):.1f}", f"{caller - peaks[0][0]:.1f}"
-    traffic = sizes.total(), f"{max(sizes) / 1e3:.0f}", f"{total / 1e6:.1f}"
+    traffic = len(sizes), f"{sum(sizes) / 1e6:.0f}"
     return stcs, [f"{seconds:.0f}", f"{busy:.0f}", *memory, *traffic]
 
 
@@ -143,7 +147,7 @@ def main() -> None:
         rows.append(["EEG", *measure(study, method)])
     times = "Seconds", "The caller's CPU seconds"
     memory = "A worker's GB", "The caller's GB"
-    traffic = "Exchanges", "Largest, kB", "In all, MB"
+    traffic = "Round trips", "MB sent"
     header = "Study", "Method", "Subjects", *times, *memory, *traffic
     print(format_table([[*header, "Difference from local"], *rows]))
 

@@ -15,11 +15,12 @@ from scipy import sparse
 
 from .._utils.parallel import (
     all_cores,
+    check_memory,
     in_job,
     limit_blas,
     stop_if_cancelled,
 )
-from .interface import NO_PEERS, Blocks, Peers, T, Tiles
+from .interface import Blocks, Gain, T, Tiles, add_up
 
 
 def kernel(function: Callable) -> Any:
@@ -603,10 +604,10 @@ class NumbaBackend:
     """
 
     xp: Any = np
+    runs_jobs = True
 
-    def __init__(self, n_threads: int | None = None, peers: Peers = NO_PEERS) -> None:
+    def __init__(self, n_threads: int | None = None) -> None:
         self.n_threads = n_threads or all_cores()
-        self.peers = peers
         self._pool: ThreadPoolExecutor | None = None
         self._resources = ExitStack()
 
@@ -638,8 +639,17 @@ class NumbaBackend:
         while batch := list(islice(jobs, self.n_threads)):  # results may be large
             yield from chain(*self.map_slices(run, len(batch)))
 
-    def upload_gains(self, gains: list[np.ndarray]) -> list[np.ndarray]:
-        return gains
+    def sum(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Any:
+        def run(part: slice) -> Any:
+            return add_up(map(function, items[part]))
+
+        return add_up(self.map_slices(run, len(items)))
+
+    def check_memory(self, sizes: Iterable[tuple[Any, float]], *texts: str) -> None:
+        check_memory(sum(n_bytes for _, n_bytes in sizes), *texts)
+
+    def upload_gains(self, gains: Sequence[Gain]) -> list[np.ndarray]:
+        return [gain.values for gain in gains]
 
     def gather_gains(
         self, gains: list[np.ndarray], sources: np.ndarray, shape: tuple[int, int]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from importlib import import_module
 from importlib.resources import files
@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from .._utils.arguments import check_option
 from .._utils.findings import warn
 from .cpu import NumbaBackend, dot_all_rows
-from .interface import NO_PEERS, Array, Backend, Blocks, Tiles
+from .interface import Array, Backend, Blocks, Gain, Tiles, add_up
 
 _THREADS = 128
 _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu
@@ -44,7 +44,7 @@ class CudaBackend:
     Making one compiles the kernels and tries the GPU, or raises ``NoGpuError``.
     """
 
-    n_threads, peers = 1, NO_PEERS
+    n_threads, runs_jobs = 1, False
 
     def __init__(self, host: NumbaBackend | None = None) -> None:
         self.host = host or NumbaBackend(1)
@@ -60,6 +60,7 @@ class CudaBackend:
         if not n_devices:
             raise NoGpuError("the driver finds no GPU")
         try:
+            self._device, self._lock = self.xp.cuda.Device(), threading.Lock()
             try_out(self)
         except Exception as error:  # each of CUDA's libraries fails in its own way
             raise BrokenGpuError(f"the GPU fails a trial run ({error!r})") from error
@@ -69,12 +70,12 @@ class CudaBackend:
         pooled = self.xp.get_default_memory_pool().free_bytes()
         return self.xp.cuda.runtime.memGetInfo()[0] + pooled
 
-    def upload_gains(self, gains: list[np.ndarray]) -> Array:
+    def upload_gains(self, gains: Sequence[Gain]) -> Array:
         # cuBLAS has no product of single by double precision.
         shape = np.max([gain.shape for gain in gains], axis=0).tolist()
         out = self.xp.zeros((len(gains), *shape))
         for s, gain in enumerate(gains):
-            out[s, : len(gain), : gain.shape[1]] = self.xp.asarray(gain)
+            out[s, : gain.shape[0], : gain.shape[1]] = self.xp.asarray(gain.values)
         return out
 
     def gather_gains(
@@ -89,6 +90,9 @@ class CudaBackend:
 
     def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
         return map(function, *iterables)
+
+    def sum(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Any:
+        return add_up(map(function, items))
 
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
         return [function(slice(0, n_items))]
@@ -176,14 +180,16 @@ class CudaBackend:
     ) -> np.ndarray:
         entries = tapers.tocoo()
         parts = fields[rows], variances[rows], samples.T, entries.data
-        picked, of_rows, columns, weights = map(self.xp.asarray, parts)
-        windows, times = (self.xp.asarray(k.astype(int)) for k in entries.coords)
-        products = picked.reshape(-1, len(columns)) @ columns
-        products = products.reshape(*picked.shape[:2], len(samples))
-        products *= of_rows.take(windows, axis=1)[:, None]
-        fading = self.xp.zeros((len(samples), tapers.shape[1]))
-        fading[self.xp.arange(len(samples)), times] = weights
-        return self.to_host(products @ fading)
+        # The host's threads call this. They take turns, so that memory is not tied up.
+        with self._lock, self._device:
+            picked, of_rows, columns, weights = map(self.xp.asarray, parts)
+            windows, times = (self.xp.asarray(k.astype(int)) for k in entries.coords)
+            products = picked.reshape(-1, len(columns)) @ columns
+            products = products.reshape(*picked.shape[:2], len(samples))
+            products *= of_rows.take(windows, axis=1)[:, None]
+            fading = self.xp.zeros((len(samples), tapers.shape[1]))
+            fading[self.xp.arange(len(samples)), times] = weights
+            return self.to_host(products @ fading)
 
     def combine_rows(self, weights: Array, rows: Array) -> Array:
         return weights @ rows
@@ -314,7 +320,7 @@ def try_out(backend: Backend) -> None:
 
 def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     xp, gain = backend.xp, rng.normal(size=(6, 4)).astype(np.float32)
-    fields, gains = rng.normal(size=(1, 3, 4)), backend.upload_gains([gain])
+    fields, gains = rng.normal(size=(1, 3, 4)), backend.upload_gains([Gain(gain)])
     yield (
         "a product",
         backend.correlate(gains, xp.asarray(fields), 6),

@@ -1,4 +1,4 @@
-"""What a solver may ask of a device, and of the processes beside it."""
+"""What a solver may ask of a device, or of a cluster."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
@@ -48,58 +48,42 @@ class Blocks(NamedTuple):
     part_start: Array
 
 
-#: Combines the values of all processes, which come in the order of their subjects.
-Reduction = Callable[[list[Any]], Any]
+class Resident:
+    """Something too large to send. On a cluster, it stays on the worker that made it.
 
-
-class Peers:
-    """The processes that hold a solve's other subjects; this class stands for none.
-
-    A solver works on the subjects at hand, and learns of the others only through these
-    calls. So several processes can each run the same code on their own subjects. They
-    get the same answers, take the same branches, and make the same calls in one order.
+    The caller gets a copy with only its ``summary``, and may use the rest only in a
+    function that it gives to ``Backend.map`` or ``Backend.sum``.
     """
 
-    index = 0  # of this process
-    size = 1  # the number of processes
-
-    def exchange(self, reduction: Reduction, value: Any) -> Any:
-        """Wait for every process's value, and combine them."""
-        return reduction([value])
-
-    def sum(self, value: Any) -> Any:
-        """Add up a number or an array; or each item of a tuple of them."""
-        return self.exchange(_add, tuple(value) if isinstance(value, tuple) else value)
-
-    def max(self, value: Any) -> Any:
-        """Find the largest number, or the largest of each entry; NaN if any is."""
-        return self.exchange(_largest, value)
-
-    def gather(self, values: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """Join a number for each subject at hand into an array for the whole group."""
-        return self.exchange(np.concatenate, np.asarray(values))
-
-    def concatenate(self, items: list[Any]) -> list[Any]:
-        """Join every process's list."""
-        return self.exchange(_add, items)
-
-    def locate(self, n_subjects: int) -> slice:
-        """Find the subjects at hand in what ``gather`` returns."""
-        start = int(self.gather([n_subjects])[: self.index].sum())
-        return slice(start, start + n_subjects)
+    def summary(self) -> dict[str, Any]:
+        """Give the attributes of that copy."""
+        return {}
 
 
-NO_PEERS = Peers()
+class Gain(Resident):
+    """A subject's (source * orient, channel), contiguous and in single precision."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = np.ascontiguousarray(values, np.float32)
+        self.shape = values.shape
+
+    def summary(self) -> dict[str, Any]:
+        """See ``Resident``."""
+        return {"shape": self.shape}
+
+    def keep(self, sources: np.ndarray, n_orient: int) -> "Gain":
+        """Keep some sources."""
+        blocks = self.values.reshape(-1, n_orient, self.shape[1])
+        return Gain(blocks[sources].reshape(-1, self.shape[1]))
 
 
-def _add(values: list[Any]) -> Any:
-    if isinstance(values[0], tuple):
-        return tuple(reduce(add, terms) for terms in zip(*values, strict=True))
-    return reduce(add, values)
+def add_up(terms: Iterable[Any]) -> Any:
+    """Add up some arrays; or each item of some tuples of them."""
+    return reduce(_add, terms)
 
 
-def _largest(values: list[Any]) -> Any:
-    return np.max(values, axis=0).tolist()
+def _add(total: Any, term: Any) -> Any:
+    return tuple(map(add, total, term)) if isinstance(term, tuple) else total + term
 
 
 class Backend(Protocol):
@@ -111,17 +95,24 @@ class Backend(Protocol):
 
     xp: Any
     n_threads: int
-    peers: Peers
+    runs_jobs: bool  # whether parallel jobs may use it, or copies of it
 
     @property
-    def host(self) -> "Backend":
+    def host(self) -> "Host":
         """The CPU's threads, for work on NumPy's arrays."""
 
     def map(self, function: Callable[..., T], *iterables: Iterable[Any]) -> Iterator[T]:
-        """Do as the built-in does, with a few items at once if that is useful."""
+        """Do as the built-in does, with a few items at once if that is useful.
 
-    def upload_gains(self, gains: list[np.ndarray]) -> Any:
-        """Put each contiguous single-precision (row, channel) on the device."""
+        On a cluster, a call whose arguments hold a ``Resident`` runs beside that. Its
+        function must then be picklable, and refer to no other subject's model.
+        """
+
+    def sum(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Any:
+        """Do ``add_up`` of what ``map`` would give, without keeping the terms."""
+
+    def upload_gains(self, gains: Sequence[Gain]) -> Any:
+        """Put the gains on the device."""
 
     def gather_gains(self, gains: Any, sources: Array, shape: tuple[int, int]) -> Array:
         """Get the (orient, channel) of each (subject, source); any, for padding."""
@@ -236,4 +227,14 @@ class Backend(Protocol):
 
         It returns (iterate, entry, orient, time), beginning with ``values``, and
         updates ``correlation``, which is ``L' residual`` as (subject, row, time).
+        """
+
+
+class Host(Backend, Protocol):
+    """A backend whose arrays are NumPy's."""
+
+    def check_memory(self, sizes: Iterable[tuple[Any, float]], *texts: str) -> None:
+        """Refuse to hold so many bytes beside each subject's model, if they cannot fit.
+
+        The texts are the task and the remedy of ``check_memory``.
         """

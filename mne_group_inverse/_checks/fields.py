@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import product
+from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +17,11 @@ from scipy.linalg import eigh, null_space, orth
 from scipy.spatial import KDTree
 
 from .._backends.cpu import kernel
-from .._backends.interface import Backend
+from .._backends.interface import Backend, Resident
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._methods.champagne import constants
 from .._methods.gaussian import highest_peaks
-from .._operator.models import MAX_AXES, SubjectModel
+from .._operator.models import MAX_AXES, SubjectModel, Weighting
 from .._utils.findings import Finding
 from . import limits
 
@@ -200,10 +201,10 @@ def _split(values: np.ndarray, length: int) -> list[np.ndarray]:
 
 
 def find_unexplainable(
-    measured: list[tuple[float, float]], is_power: bool, backend: Backend
+    measured: list[tuple[float, float]], is_power: bool
 ) -> list[list[Finding]]:
-    """Give each subject at hand its finding, from all subjects' ``measure_misfit``."""
-    of_group, smoothness = backend.peers.gather(measured).T
+    """Give each subject its finding, from all subjects' ``measure_misfit``."""
+    of_group, smoothness = np.transpose(measured)
     for_group, least, most = limits.MISFIT
     known, limit = of_group[np.isfinite(of_group)], most
     if np.mean(smoothness < limits.LEAST_SMOOTHNESS) > 0.5:
@@ -245,7 +246,7 @@ def _make_lattice(step: float) -> tuple[np.ndarray, np.ndarray]:
     return np.add(points, [0, 0.015, 0.04]), mirrors
 
 
-class _Subject:
+class _Subject(Resident):
     """Whitened data and fields, less the patterns that have been found."""
 
     def __init__(self, model: SubjectModel, data: SubjectData) -> None:
@@ -357,32 +358,35 @@ class _Subject:
         field = self.model.outside_fields[organ] @ moments @ course
         self.found = np.column_stack([self.found, field / np.linalg.norm(field)])
 
+    def correct(self, weighting: Weighting) -> tuple[SubjectModel, np.ndarray | None]:
+        """Give the model that leaves out what was found, and those fields."""
+        if not self.found.size:
+            return self.model, None
+        whitener = without(self.model.whitener @ self.found) @ self.model.whitener
+        return weighting.rewhiten(self.model, whitener), self.found
+
 
 def check_outside(data: GroupData, backend: Backend) -> tuple[GroupData, list[Finding]]:
     """Find the organs that show in the data, and take their fields into the models."""
     group = data.group
-    subjects = list(map(_Subject, group.subjects, data.subjects))
-    times = np.zeros(1) if data.is_power else Extent(data.subjects, backend).times
+    subjects = list(backend.map(_Subject, group.subjects, data.subjects))
+    times = np.zeros(1) if data.is_power else Extent(data.subjects).times
     findings: dict[str, Finding] = {}
-    least = limits.OUTSIDE[0] + limits.OUTSIDE[1] * backend.peers.sum(len(subjects))
+    least = limits.OUTSIDE[0] + limits.OUTSIDE[1] * len(subjects)
     for _ in range(_MOST_PATTERNS):
         if (found := _find_organ(subjects, times, least, backend)) is None:
             break
-        for subject in subjects:
-            subject.add(*found)
+        list(backend.map(methodcaller("add", *found), subjects))
         organ, time, _ = found
         when = "" if data.is_power else f" at {1e3 * time:z.0f} ms"
         message = f"The data hold the field of the {organ}{when}. {_REMEDIES[organ]}"
         action = "modelled it as a source outside the brain"
         findings.setdefault(organ, Finding(organ, message, action, is_warning=False))
-    models, corrected = list(group.subjects), list(data.subjects)
-    for index, subject in enumerate(subjects):
-        if subject.found.size:
-            whitener = subject.model.whitener
-            whitener = without(whitener @ subject.found) @ whitener
-            models[index] = group.rewhiten(subject.model, whitener)
-            corrected[index] = replace(subject.data, outside=subject.found)
-    group = replace(group, subjects=models)
+    correct = methodcaller("correct", group.weighting)
+    models, fields = zip(*backend.map(correct, subjects), strict=True)
+    pairs = zip(data.subjects, fields, strict=True)
+    corrected = [replace(subject, outside=outside) for subject, outside in pairs]
+    group = replace(group, subjects=list(models))
     return replace(data, group=group, subjects=corrected), list(findings.values())
 
 
@@ -390,20 +394,19 @@ def _find_organ(
     subjects: list[_Subject], times: np.ndarray, least: float, backend: Backend
 ) -> tuple[str, float, int | None] | None:
     """Find the organ that beats the brain by most; when; and beside what dipole."""
-    peers = backend.peers
 
     def gains(*arguments: Any) -> np.ndarray:
-        return peers.sum(sum(subject.gains(*arguments) for subject in subjects))
+        return backend.sum(methodcaller("gains", *arguments), subjects)
 
     trials = []
     for organ in _REMEDIES:
-        course = peers.sum(sum(s.course(organ, times) for s in subjects))
+        course = backend.sum(methodcaller("course", organ, times), subjects)
         highest = highest_peaks(course, _N_TIMES)
         trials += [(organ, time) for time in times[highest].tolist()]
     for step in _STEPS:
-        lattice, margins = _make_lattice(step), {}
-        for subject in subjects if trials else ():
-            subject.place_dipoles(*lattice)
+        place, margins = methodcaller("place_dipoles", *_make_lattice(step)), {}
+        if trials:
+            list(backend.map(place, subjects))
         for organ, time in trials:
             of_organ, *others = gains(organ, time, None)
             margins[organ, time, None] = of_organ - max(others)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import mne
 import numpy as np
@@ -12,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from .._backends.interface import Backend
-from .._data.subjects import GroupData, SubjectData, map_subjects
+from .._data.subjects import GroupData, SubjectData, run_with_gains
 from .._methods.fit import SubjectFit
 from .._methods.gaussian import count_strong
 from .._operator.group_inverse import GroupInverse
@@ -37,9 +36,7 @@ def check_data(
     data: GroupData, inv: GroupInverse, correct: bool, n_jobs: int | None
 ) -> tuple[GroupData, list[Finding]]:
     """Find the faults, and correct them if that is wanted."""
-    parts = map_subjects(_check_subjects, data, inv, n_jobs)
-    subjects = [subject for corrected, _ in parts for subject in corrected]
-    findings = list(dict.fromkeys(chain(*(found for _, found in parts))))
+    subjects, findings = run_with_gains(_check_subjects, data, inv, n_jobs)
     if not correct:
         subjects = [
             replace(given, trials=checked.trials, snr=checked.snr)
@@ -68,17 +65,17 @@ def with_given_noise(findings: list[Finding]) -> list[Finding]:
 def _check_subjects(
     given: GroupData, backend: Backend
 ) -> tuple[list[SubjectData], list[Finding]]:
-    """Check each subject at hand, and then compare it with the whole group."""
-    group, peers = given.group, backend.peers
-    checked = backend.map(partial(check_subject, group), group.subjects, given.subjects)
+    """Check each subject, and then compare it with the whole group."""
+    group, check = given.group, partial(check_subject, given.group.weighting)
+    checked = backend.map(check, group.subjects, given.subjects)
     models, subjects, findings = map(list, zip(*checked, strict=True))
     misfits = list(backend.map(measure_misfit, models, subjects))
-    unexplainable = find_unexplainable(misfits, given.is_power, backend)
+    unexplainable = find_unexplainable(misfits, given.is_power)
     data = replace(given, group=replace(group, subjects=models), subjects=subjects)
     data, of_group = check_outside(data, backend)
     currents = list(map(_measure_current, data.group.subjects, data.subjects))
-    factors = _find_unit_factors(peers.gather(currents))[peers.locate(len(currents))]
-    trial_factors, corrected = _scale_lost_trials(given, data, backend), []
+    factors = _find_unit_factors(np.array(currents))
+    trial_factors, corrected = _scale_lost_trials(given, data), []
     for s, model in enumerate(data.group.subjects):
         left_out = (found for found in findings[s] if found.action == "left out")
         subject = replace(
@@ -92,7 +89,7 @@ def _check_subjects(
         findings[s] += unexplainable[s]
         if factors[s] != 1:
             findings[s].append(_describe_size(factors[s]))
-    return corrected, group.assign(findings) + of_group
+    return corrected, list(dict.fromkeys(group.assign(findings) + of_group))
 
 
 def check_order(group: Group, evokeds: list[list[mne.Evoked]]) -> list[Finding]:
@@ -118,16 +115,14 @@ def is_in_other_units(factor: float) -> bool:
     return not 1 / limits.OTHER_UNITS <= factor <= limits.OTHER_UNITS
 
 
-def _scale_lost_trials(
-    given: GroupData, data: GroupData, backend: Backend
-) -> np.ndarray:
+def _scale_lost_trials(given: GroupData, data: GroupData) -> np.ndarray:
     """If all counts are lost, make the trials relative to the typical subject's."""
     are_lost = [set(subject.nave) == {1} for subject in given.subjects]
-    if given.is_power or not backend.peers.gather(are_lost).all():
+    if given.is_power or not all(are_lost):
         return np.ones(len(are_lost))
     factors = np.array([model.sensitivity for model in data.group.subjects]) ** 2
     trials = factors * [np.mean(subject.nave) for subject in data.subjects]
-    return factors / np.median(backend.peers.gather(trials))
+    return factors / np.median(trials)
 
 
 def _measure_noise(

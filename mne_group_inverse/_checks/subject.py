@@ -14,7 +14,7 @@ from scipy.linalg import orth
 
 from .._data.subjects import SubjectData
 from .._methods.gaussian import NO_NOISE, dipole_bases
-from .._operator.models import Group, SubjectModel
+from .._operator.models import SubjectModel, Weighting
 from .._utils.arguments import list_names
 from .._utils.findings import Finding
 from . import limits
@@ -32,7 +32,7 @@ class Correction:
 
 
 def check_subject(
-    group: Group, model: SubjectModel, data: SubjectData
+    weighting: Weighting, model: SubjectModel, data: SubjectData
 ) -> tuple[SubjectModel, SubjectData, list[Finding]]:
     """Run ``CHECKS``, each on what those before it have corrected."""
     findings: list[Finding] = []
@@ -43,7 +43,7 @@ def check_subject(
             findings += correction.findings
             data = correction.data or data
             if correction.whitener is not None:
-                model = group.rewhiten(model, correction.whitener)
+                model = weighting.rewhiten(model, correction.whitener)
     return model, data, findings
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import multimode
 from typing import Any, TypeVar
 
@@ -14,9 +15,8 @@ from mne.utils import logger
 
 from .._backends.cpu import NumbaBackend
 from .._backends.interface import Backend
-from .._dask import Place
 from .._operator.group_inverse import GroupInverse, group_of, shards_of
-from .._operator.models import Group, SubjectModel
+from .._operator.models import Group, SubjectModel, Weighting
 from .._utils.arguments import (
     check_has_trials,
     check_n_conditions,
@@ -295,22 +295,9 @@ class GroupData:
         MNE's methods keep the covariance and nave, so that clean data give MNE's
         results. They lose only the bad channels, the eyes and the heart.
         """
-
-        def correct(model: SubjectModel, data: SubjectData) -> SubjectModel:
-            if data.whitener is None:
-                return model
-            if not uses_given_noise:
-                return self.group.rewhiten(model, data.whitener)
-            is_bad = np.isin(model.ch_names, data.bads)
-            patterns = np.eye(len(is_bad))[:, is_bad]
-            if data.outside is not None:
-                patterns = np.hstack([patterns, data.outside])
-            if not patterns.size:
-                return model
-            return self.group.rewhiten(model.without(patterns), None)
-
         subjects = self.subjects
-        models = list(backend.map(correct, self.group.subjects, subjects))
+        correct = partial(_correct_model, self.group.weighting, uses_given_noise)
+        models = list(backend.host.map(correct, self.group.subjects, subjects))
         if uses_given_noise:
             subjects = [
                 replace(data, nave=data.given_nave or data.nave, noise_scale=1.0)
@@ -329,17 +316,32 @@ class GroupData:
         return np.where(is_rounding, 0, changes)
 
 
+def _correct_model(
+    weighting: Weighting, uses_given_noise: bool, model: SubjectModel, data: SubjectData
+) -> SubjectModel:
+    if data.whitener is None:
+        return model
+    if not uses_given_noise:
+        return weighting.rewhiten(model, data.whitener)
+    is_bad = np.isin(model.ch_names, data.bads)
+    patterns = np.eye(len(is_bad))[:, is_bad]
+    if data.outside is not None:
+        patterns = np.hstack([patterns, data.outside])
+    if not patterns.size:
+        return model
+    return weighting.rewhiten(model.without(patterns), None)
+
+
 class Extent:
     """The times that a group's Evokeds cover."""
 
-    def __init__(self, subjects: Sequence[SubjectData], backend: Backend) -> None:
-        self._peers = backend.peers
+    def __init__(self, subjects: Sequence[SubjectData]) -> None:
         self._times = [times for data in subjects for times in data.times or ()]
         self._steps = [step for data in subjects for step in data.tsteps or ()]
-        ends = np.array([[-times[0], times[-1]] for times in self._times])
-        largest = [*ends.max(axis=0), ends.sum(axis=1).max(), max(self._steps)]
-        before, self.last, self.longest, self.longest_step = self._peers.max(largest)
-        self.first = -before
+        starts, stops = np.transpose([times[[0, -1]] for times in self._times])
+        self.first, self.last = float(starts.min()), float(stops.max())
+        self.longest = float((stops - starts).max())
+        self.longest_step = float(max(self._steps))
 
     @property
     def times(self) -> np.ndarray:
@@ -349,47 +351,28 @@ class Extent:
 
     def has_samples(self, window: tuple[float, float]) -> bool:
         """Tell whether :meth:`mne.Evoked.crop` would keep any subject's sample."""
-        is_kept = (
+        return any(
             ((window[0] - step / 2 <= times) & (times <= window[1] + step / 2)).any()
             for times, step in zip(self._times, self._steps, strict=True)
         )
-        return any(self._peers.gather([any(is_kept)]))
 
 
-def map_subjects(
-    function: Callable[[GroupData, Backend], T],
+def run_with_gains(
+    work: Callable[[GroupData, Backend], T],
     data: GroupData,
     inv: GroupInverse,
     n_jobs: int | None,
-) -> list[T]:
-    """Call a function where the gains are: once here, or on each of a cluster's shards.
+) -> T:
+    """Do some work with a backend that reaches the gains, here or on a cluster."""
 
-    It gets the subjects at hand, and sums over all through ``backend.peers``.
-    """
-    if results := map_on_cluster(function, data, inv):
-        return results
+    def run(group: Group, backend: Backend) -> T:
+        return work(replace(data, group=group), backend)
+
+    if shards := shards_of(inv):
+        logger.info("    Using %d workers of the cluster", len(shards.members))
+        return shards.run(run, data.group, count_cores(n_jobs))
     with NumbaBackend(count_cores(n_jobs)) as cpu:
-        return [function(replace(data, group=group_of(inv)), cpu)]
-
-
-def map_on_cluster(
-    function: Callable[[GroupData, Backend], T], data: GroupData, inv: GroupInverse
-) -> list[T]:
-    """Do the same only if a cluster holds the gains; otherwise the list is empty."""
-    shards = shards_of(inv)
-    if shards is None or shards.find_client() is None:
-        return []
-    logger.info("    Using %d workers of the cluster", len(shards.members))
-    jobs = [
-        (function, replace(part, group=replace(part.group, subjects=[])))
-        for part in map(data.pick, shards.members)
-    ]
-    return shards.map(_run_on_shard, jobs)
-
-
-def _run_on_shard(place: Place, function: Callable[..., T], data: GroupData) -> T:
-    group = replace(data.group, subjects=place.part)
-    return function(replace(data, group=group), place.backend)
+        return run(group_of(inv), cpu)
 
 
 # Reading a user's Evokeds.

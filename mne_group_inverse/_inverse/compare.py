@@ -278,7 +278,8 @@ def _try_fold(
     def get_fold(is_evened: bool) -> Fold:
         group = whole.data.group
         if is_evened:  # or the noise covariance would whiten the virtual sensors
-            models = [group.rewhiten(m, even_axes(m)) for m in group.subjects]
+            rewhiten = group.weighting.rewhiten
+            models = [rewhiten(model, even_axes(model)) for model in group.subjects]
             group = replace(group, subjects=models)
         return make_fold(group, index, n_folds)
 
@@ -317,9 +318,9 @@ def _try_method(
 
 
 def _held_out_misfit(
-    whole: Problem, fold: Fold, solved: Solved, place: int, fit: SubjectFit
+    whole: Problem, fold: Fold, solved: Solved, fit: SubjectFit
 ) -> tuple[float, float]:
-    index = solved.operator.numbers[place]
+    index = solved.subject.number
     model, observed = whole.data.group.subjects[index], whole.observations[index]
     if whole.data.is_power:
         return power_misfit(model, whole.data, index, fit, fold.kept[index])

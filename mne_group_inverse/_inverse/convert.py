@@ -24,8 +24,8 @@ from .._methods.champagne.method import SubjectPosterior
 from .._methods.evidence import estimate_free_energy
 from .._methods.fit import Fit, SourceCovariance, SubjectFit, SubjectPriors
 from .._methods.method import Request
-from .._methods.problem import Problem
-from .._operator.models import Group, Sources
+from .._methods.problem import Subject
+from .._operator.models import Sources, SubjectModel
 from .._utils.parallel import check_memory, count_cores
 
 #: A fit keeps the estimates that it has made anyway, while they are this small.
@@ -35,11 +35,13 @@ _WORKING_COPIES = 4  # as measured
 
 
 class Solved(NamedTuple):
-    """What the estimates of the subjects at hand are made from."""
+    """What a subject's estimates are made from, beside its own fit."""
 
-    operator: Group  # before any correction
-    problem: Problem
-    fit: Fit
+    data: GroupData  # of this subject alone
+    subject: Subject
+    stored: SubjectModel  # the operator's, before any correction
+    noise_scale: float
+    fit: Fit  # the group's, without its subjects
     request: Request
 
 
@@ -93,11 +95,11 @@ def check_output(data: GroupData, request: Request) -> None:
     )
 
 
-def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
+def convert_evoked(solved: Solved, fit: SubjectFit) -> SubjectOutput:
     """Make a subject's estimates, residuals and diagnostics."""
-    problem, request, group = solved.problem, solved.request, solved.problem.group
-    model, stored = group.subjects[index], solved.operator.subjects[index]
-    data, recording = problem.data.subjects[index], problem.observations[index]
+    request, group, (data,) = solved.request, solved.data.group, solved.data.subjects
+    model, stored = solved.subject.model, solved.stored
+    recording = solved.subject.observations
     residual = recording.data - model.predict(fit.sources, fit.currents)
     if data.outside is not None:  # these fields are a part of the model too
         white = stored.whitener @ data.outside, stored.whitener @ residual
@@ -118,7 +120,7 @@ def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput
         power=total / residual.shape[1],
         n_active=len(fit.sources),
         is_empty=not fit.values.any(),
-        noise_scale=solved.fit.noise_scale[index] * data.noise_scale,
+        noise_scale=solved.noise_scale * data.noise_scale,
         residuals=data.split(residual) if request.wants_residuals else None,
     )
     if fit.label_time_courses is not None:
@@ -130,16 +132,14 @@ def convert_evoked(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput
     if group.has_template and group.n_in_operator > 1:
         output.amplitude_map = amplitude_map(model.sources, group.template, fit)
     if group.has_template and request.is_detailed and not fit.posterior:
-        output.on_template = _put_on_template(solved, index, fit)
-    _add_uncertainty(output, solved, index, fit)
+        output.on_template = _put_on_template(solved, fit)
+    _add_uncertainty(output, solved, fit)
     return output
 
 
-def _put_on_template(
-    solved: Solved, index: int, fit: SubjectFit
-) -> list[sparse.csr_array] | None:
-    template, data = solved.problem.template, solved.problem.data.subjects[index]
-    sources = solved.problem.group.subjects[index].sources
+def _put_on_template(solved: Solved, fit: SubjectFit) -> list[sparse.csr_array] | None:
+    template, (data,) = solved.data.group.template, solved.data.subjects
+    sources = solved.stored.sources
     if fit.on_template is not None:
         to_rows = sparse.eye_array(template.n_vertices, format="csc")[:, template.sites]
         moved = to_rows @ fit.on_template()
@@ -155,11 +155,8 @@ def _put_on_template(
     return list(map(sparse.csr_array, data.split(moved)))
 
 
-def _add_uncertainty(
-    output: SubjectOutput, solved: Solved, index: int, fit: SubjectFit
-) -> None:
-    sources = solved.problem.group.subjects[index].sources
-    data = solved.problem.data.subjects[index]
+def _add_uncertainty(output: SubjectOutput, solved: Solved, fit: SubjectFit) -> None:
+    sources, (data,) = solved.stored.sources, solved.data.subjects
     if fit.probability is not None:
         column, axis = fit.probability[:, None], whole_window(axes_of(data))
         output.probability = fill_stc(sources, fit.sources, column, axis)
@@ -170,7 +167,7 @@ def _add_uncertainty(
     if solved.fit.free_energy is None:
         power = np.zeros(len(sources))
         power[fit.sources] = (fit.values**2).sum(axis=(1, 2))
-        output.free_energy = estimate_free_energy(solved.problem.subjects[index], power)
+        output.free_energy = estimate_free_energy(solved.subject, power)
 
 
 def to_deviations(

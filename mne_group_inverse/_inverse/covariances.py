@@ -11,12 +11,11 @@ from mne.time_frequency import CrossSpectralDensity
 from scipy import sparse
 from scipy.linalg import null_space
 
-from .._backends.interface import Backend
 from .._data.estimates import fill_stc, is_sparse, sum_samples
 from .._data.subjects import GroupData, Nested, SubjectData, axes_of, unnest
 from .._methods.fit import SubjectFit
 from .._methods.method import Request
-from .._methods.power import even_axes, matrix_power, pose_covariances
+from .._methods.power import even_axes, matrix_power
 from .._methods.windows import is_listed
 from .._operator.models import Group, SubjectModel
 from .._utils.arguments import check_option
@@ -110,27 +109,17 @@ def check_power(request: Request) -> None:
         )
 
 
-def fit_covariances(data: GroupData, backend: Backend, request: Request) -> Solved:
-    """Pass the columns of the subjects at hand through a method's filters."""
-    method = request.method
-    assert method.fit_power is not None
-    corrected = data.with_corrected_models(backend.host, method.uses_given_noise)
-    problem = pose_covariances(corrected, backend, not method.uses_given_noise)
-    fit = method.fit_power(problem, **request.params)
-    return Solved(data.group, problem, fit, request)
-
-
-def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
+def convert_power(solved: Solved, fit: SubjectFit) -> SubjectOutput:
     """Turn a subject's (source, orient, column) into each covariance's power."""
-    data, values = solved.problem.data, fit.values
-    sources, subject = data.group.subjects[index].sources, data.subjects[index]
+    data, values = solved.data, fit.values
+    sources, subject = solved.stored.sources, data.subjects[0]
     if solved.request.pick_ori == "normal" and values.shape[1] == 3:
         values = sources.normals[fit.sources, None] @ values
     powers = [(part**2).sum(axis=1).mean(axis=1) for part in subject.split(values)]
     maps, axis = data.contrast(powers), axes_of(subject)[0]
     if solved.request.relative:
         maps = change_in_decibels(powers, fit.background_power)
-    left, total = power_misfit(solved.operator.subjects[index], data, index, fit)
+    left, total = power_misfit(solved.stored, data, 0, fit)
     stcs = [fill_stc(sources, fit.sources, one[:, None], axis) for one in maps]
     output = SubjectOutput(
         stcs=stcs,
@@ -139,7 +128,7 @@ def convert_power(solved: Solved, index: int, fit: SubjectFit) -> SubjectOutput:
         power=total,
         n_active=len(fit.sources),
         is_empty=not values.any(),
-        noise_scale=solved.fit.noise_scale[index],
+        noise_scale=solved.noise_scale,
     )
     if solved.request.is_detailed and data.group.has_template:  # falls stay negative
         is_dense = not is_sparse(len(fit.sources), sources)

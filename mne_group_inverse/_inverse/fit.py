@@ -21,16 +21,16 @@ from .._data.subjects import (
     Extent,
     GroupData,
     Nested,
-    map_on_cluster,
     read_evokeds,
+    run_with_gains,
 )
 from .._methods import METHODS
-from .._methods.fit import Fit, SubjectFit
+from .._methods.fit import Fit, PendingFit, SubjectFit
 from .._methods.method import Request, join_subjects, run_method, split_params
 from .._methods.power import pose_covariances
 from .._methods.problem import Problem, pose_problem
-from .._methods.windows import NotShardableError, choose_windows, is_listed
-from .._operator.group_inverse import GroupInverse, group_of, metadata_of
+from .._methods.windows import choose_windows, is_listed
+from .._operator.group_inverse import GroupInverse, group_of, metadata_of, shards_of
 from .._operator.models import Group
 from .._utils.arguments import check_flag, check_option, find_option, open_container
 from .._utils.findings import Finding
@@ -41,7 +41,6 @@ from .covariances import (
     KINDS,
     check_power,
     convert_power,
-    fit_covariances,
     read_covariances,
 )
 from .result import GroupInverseResult
@@ -254,8 +253,8 @@ def _unwrap(value: Any) -> Any:
 
 # The one way through a solve: of Evokeds or covariances, here or on a cluster.
 
-#: Makes what is kept of one subject's fit, given its place among those at hand.
-Convert = Callable[[Solved, int, SubjectFit], Any]
+#: Makes what is kept of one subject's fit.
+Convert = Callable[[Solved, SubjectFit], Any]
 
 
 class Inputs(NamedTuple):
@@ -296,13 +295,14 @@ def solve(
     data, method = inputs.data, request.method
     logger.info("Computing %s estimates for %d subjects", method.name, len(inv))
     convert = convert_power if data.is_power else convert_evoked
-    parts = _fit_on_cluster(data, inv, request, convert)
-    if not parts:
+    if method.is_shardable and request.device != "cuda" and shards_of(inv):
+        work = partial(fit_subjects, request=request, convert=convert)
+        fit, outputs = run_with_gains(work, data, inv, request.n_jobs)
+    else:
         data = replace(data, group=group_of(inv))
         with NumbaBackend(count_cores(request.n_jobs)) as cpu:
             on_gpu = fit_on_gpu(data, cpu, request, convert)
-            parts = [on_gpu or fit_subjects(data, cpu, request, convert)]
-    fit, outputs = parts[0][0], [output for _, part in parts for output in part]
+            fit, outputs = on_gpu or fit_subjects(data, cpu, request, convert)
     result = make_result(fit, outputs, *inputs, request)
     _log_outcome(result)
     data.group.report(f for f in fit.convergence.findings if f not in known)
@@ -312,38 +312,52 @@ def solve(
 def fit_subjects(
     data: GroupData, backend: Backend, request: Request, convert: Convert
 ) -> tuple[Fit, list[Any]]:
-    """Fit the subjects at hand, and convert each as soon as it is ready."""
-    method, host = request.method, backend.host
+    """Fit the subjects, and convert each as soon as it is ready."""
+    method = request.method
     if request.traits.is_separate and len(data.subjects) > 1:
         return _fit_apart(data, backend, request, convert)
+    problem = pose_corrected(data, backend, method.uses_given_noise)
     if data.is_power:
-        solved = fit_covariances(data, backend, request)
+        assert method.fit_power is not None
+        fit = method.fit_power(problem, **request.params)
     else:
-        corrected = data.with_corrected_models(host, method.uses_given_noise)
-        problem = pose_problem(corrected, backend)
         problem.is_detailed = request.is_detailed
         fit = run_method(method, problem, request.window, request.params)
-        solved = Solved(data.group, problem, fit, request)
-
-    def finish(index: int, subject: SubjectFit) -> Any:
-        arrays = subject.values, *(subject.covariance or ())[:1]
-        if not all(np.isfinite(array).all() for array in arrays):
-            label = data.group.label(index)
-            raise FloatingPointError(f"{label}: the estimate is not finite.")
-        return convert(solved, index, subject)
-
+    estimates, fit = fit.subjects, replace(fit, subjects=[])
+    corrected = replace(problem.data, group=problem.group.without_caches())
+    parts = zip(problem.subjects, data.group.subjects, fit.noise_scale, strict=True)
+    solved = [
+        Solved(corrected.pick([index]), *part, fit, request)
+        for index, part in enumerate(parts)
+    ]
     # A generator may have jobs under way, which closing it ends.
-    with closing(_each(solved.fit.subjects)) as subjects:
-        outputs = list(host.map(finish, range(len(data.subjects)), subjects))
-    return replace(solved.fit, subjects=[]), outputs
+    with closing(_each(estimates)) as each:
+        return fit, list(backend.host.map(partial(_finish, convert), solved, each))
 
 
-def pose_corrected(data: GroupData, backend: Backend, learns: bool) -> Problem:
-    """Pose either kind with the noise that they show; see ``pose_covariances``."""
-    corrected = data.with_corrected_models(backend)
+def pose_corrected(
+    data: GroupData,
+    backend: Backend,
+    uses_given_noise: bool = False,
+    learns: bool = True,
+) -> Problem:
+    """Pose either kind, with the noise that they show unless the given one is wanted.
+
+    For ``learns``, see ``pose_covariances``.
+    """
+    corrected = data.with_corrected_models(backend, uses_given_noise)
     if data.is_power:
-        return pose_covariances(corrected, backend, learns)
+        return pose_covariances(corrected, backend, learns and not uses_given_noise)
     return pose_problem(corrected, backend)
+
+
+def _finish(convert: Convert, solved: Solved, fit: SubjectFit | PendingFit) -> Any:
+    fit = fit() if callable(fit) else fit
+    arrays = fit.values, *(fit.covariance or ())[:1]
+    if not all(np.isfinite(array).all() for array in arrays):
+        label = solved.data.group.label(0)
+        raise FloatingPointError(f"{label}: the estimate is not finite.")
+    return convert(solved, fit)
 
 
 def fit_on_gpu(
@@ -360,35 +374,22 @@ def fit_on_gpu(
     return try_on_gpu(work, cpu, request.device, task)
 
 
-def _fit_on_cluster(
-    data: GroupData, inv: GroupInverse, request: Request, convert: Convert
-) -> list[tuple[Fit, list[Any]]]:
-    if not request.method.is_shardable or request.device == "cuda":
-        return []
-    try:
-        work = partial(fit_subjects, request=request, convert=convert)
-        return map_on_cluster(work, data, inv)
-    except NotShardableError as error:
-        logger.info("    Solving in this process: %s", error)
-        return []
-
-
 def _fit_apart(
     data: GroupData, backend: Backend, request: Request, convert: Convert
 ) -> tuple[Fit, list[Any]]:
     """Solve each subject as if the user had passed no other."""
     jobs, window = [], request.window
     if is_listed(window):
-        window = choose_windows(window, Extent(data.subjects, backend))
+        window = choose_windows(window, Extent(data.subjects))
     each = split_params(request.method, request.params, len(data.subjects))
     for index, params in enumerate(each):
         alone, chosen = data.pick([index]), window
         if is_listed(window):  # some may lie outside this subject's epoch
-            extent = Extent(alone.subjects, backend)
+            extent = Extent(alone.subjects)
             chosen = list(filter(extent.has_samples, window)) or window
         asked = replace(request, params=params, window=chosen)
         jobs.append((alone, backend, asked, convert))
-    options: Any = {"progress": "Subjects", "sequential": backend is not backend.host}
+    options: Any = {"progress": "Subjects", "sequential": not backend.runs_jobs}
     parts = list(run_jobs(fit_subjects, jobs, backend.n_threads, **options))
     for number, (fit, _) in zip(data.group.numbers, parts, strict=True):
         found = fit.convergence.findings
@@ -396,7 +397,7 @@ def _fit_apart(
     return join_subjects([fit for fit, _ in parts]), [one for _, (one,) in parts]
 
 
-def _each(items: Iterable[SubjectFit]) -> Generator[SubjectFit, None, None]:
+def _each(items: Iterable[Any]) -> Generator[Any, None, None]:
     yield from items
 
 

@@ -12,7 +12,7 @@ from mne.utils import logger
 
 from .._backends.interface import Backend
 from .._checks.group import check_data
-from .._data.subjects import GroupData, Nested, flatten, map_subjects
+from .._data.subjects import GroupData, Nested, flatten, run_with_gains
 from .._methods.problem import Problem
 from .._operator.group_inverse import GroupInverse, metadata_of
 from .._operator.models import Group
@@ -61,15 +61,12 @@ def run_on_data(
     inv: GroupInverse,
     n_jobs: int | None,
 ) -> T:
-    """Do some work on a result's data, with the noise that they show.
-
-    On a cluster it gets the subjects at hand, and must give what holds for all.
-    """
+    """Do some work on a result's data, with the noise that they show."""
 
     def run(data: GroupData, backend: Backend) -> T:
-        return work(pose_corrected(data, backend, learns=True))
+        return work(pose_corrected(data, backend))
 
-    return map_subjects(run, read_back(result, inv), inv, n_jobs)[0]
+    return run_with_gains(run, read_back(result, inv), inv, n_jobs)
 
 
 def remember(

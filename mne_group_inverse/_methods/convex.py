@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from .._backends.interface import Array, Backend
+from .._backends.interface import Array, Backend, Gain
 from .gaussian import (
     GaussianEstimator,
     cross_validation_error,
@@ -77,7 +78,7 @@ class Design:
     ----------
     backend : Backend
         The device.
-    gains : list of ndarray, shape (n_sources * n_orient, n_channels)
+    gains : list of Gain
         One per subject.
     n_orient : int
         Orientations per source.
@@ -88,41 +89,34 @@ class Design:
     def __init__(
         self,
         backend: Backend,
-        gains: Sequence[np.ndarray],
+        gains: Sequence[Gain],
         n_orient: int,
         gain_scales: np.ndarray | None = None,
     ) -> None:
         self.backend, self.xp, self.n_orient = backend, backend.xp, n_orient
-        self.peers = backend.peers
-        self.gains = backend.upload_gains(
-            [np.ascontiguousarray(gain, np.float32) for gain in gains]
-        )
+        self._given, self.gains = gains, backend.upload_gains(gains)
         gain_scales = np.ones(len(gains)) if gain_scales is None else gain_scales
         self.gain_scales = self.xp.asarray(gain_scales)[:, None, None]
         self.n_subjects = len(gains)
-        self.source_counts = np.array([len(gain) // n_orient for gain in gains])
+        self.source_counts = np.array([gain.shape[0] // n_orient for gain in gains])
         self.channel_counts = np.array([gain.shape[1] for gain in gains])
         self.n_sources = int(self.source_counts.max())
         self.n_channels = int(self.channel_counts.max())
-        self.channel_power = self._channel_power(gains)
+        self.channel_power = self._channel_power()
 
-    def _channel_power(self, gains: Sequence[np.ndarray]) -> Array:
+    def _channel_power(self) -> Array:
         """Find the squared gain of a typical source on each channel, as a field."""
         out = np.zeros((self.n_subjects, 1, self.n_channels))
-        for padded, gain in zip(out, gains, strict=True):
-            sample = gain[:: 1 + 3 * (len(gain) // 1000)]  # in step with no orientation
-            padded[0, : gain.shape[1]] = (sample**2).mean(axis=0) * self.n_orient
+        powers = self.backend.host.map(_sample_power, self._given)
+        for padded, power in zip(out, powers, strict=True):
+            padded[0, : len(power)] = power * self.n_orient
         return self.xp.asarray(out) * self.gain_scales**2
 
     def restrict(self, sources: Sequence[np.ndarray]) -> Design:
         """Keep some of each subject's sources. This needs the CPU."""
-        smaller = copy(self)
-        smaller.gains = [
-            gain.reshape(-1, self.n_orient, gain.shape[1])[kept].reshape(
-                -1, gain.shape[1]
-            )
-            for gain, kept in zip(self.gains, sources, strict=True)
-        ]
+        smaller, keep = copy(self), partial(Gain.keep, n_orient=self.n_orient)
+        smaller._given = list(self.backend.map(keep, self._given, sources))
+        smaller.gains = self.backend.upload_gains(smaller._given)
         smaller.source_counts = np.array(list(map(len, sources)))
         smaller.n_sources = int(smaller.source_counts.max())
         return smaller
@@ -146,13 +140,18 @@ class Design:
         fields = self.backend.predict(self.gains, currents, scales, self.n_channels)
         return fields * self.gain_scales
 
-    def patterns(self, subjects: slice, sources: Array) -> Array:
+    def patterns(self, sources: Array) -> Array:
         """Gather some sources' gains, as (subject, source * orient, channel)."""
         shape = self.n_orient, self.n_channels
-        out = self.backend.gather_gains(self.gains[subjects], sources, shape)
+        out = self.backend.gather_gains(self.gains, sources, shape)
         out = out.reshape(len(sources), -1, self.n_channels)
-        out *= self.gain_scales[subjects]
+        out *= self.gain_scales
         return out
+
+
+def _sample_power(gain: Gain) -> np.ndarray:
+    step = 1 + 3 * (gain.shape[0] // 1000)  # in step with no orientation
+    return (gain.values[::step] ** 2).mean(axis=0)
 
 
 # Undoing the shrinkage of a sparse estimate.

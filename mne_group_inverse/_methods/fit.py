@@ -100,6 +100,10 @@ class SubjectFit:
         return self.currents if self.statistics is None else self.statistics
 
 
+#: Computes a subject's estimate, on a cluster beside its gains.
+PendingFit = Callable[[], SubjectFit]
+
+
 @dataclass
 class Convergence:
     """The record of all solves behind one result."""
@@ -131,10 +135,11 @@ class Convergence:
 class Fit:
     """A method's result.
 
-    ``subjects`` may be a generator, so that dense estimates are converted one by one.
+    Dense estimates are converted one by one. So ``subjects`` may be a generator, or
+    hold functions that compute each estimate where it is converted.
     """
 
-    subjects: Iterable[SubjectFit]
+    subjects: Iterable[Any]  # of SubjectFit or PendingFit
     params: dict[str, Any]
     noise_scale: np.ndarray
     convergence: Convergence = field(default_factory=Convergence)

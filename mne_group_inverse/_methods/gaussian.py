@@ -256,17 +256,14 @@ def noise_edge(shape: tuple[float, int]) -> float:
 
 
 def compress(
-    windows: Sequence[np.ndarray],
-    n_independent: Sequence[float] | None = None,
-    gather: Callable[[list[int]], np.ndarray] = np.array,
+    windows: Sequence[np.ndarray], n_independent: Sequence[float] | None = None
 ) -> list[np.ndarray]:
     """Project each whitened (time, channel) array on its leading temporal components.
 
     A subject needs enough of them for 99% of the variance that stands out of the
     noise. Subjects that are solved together keep as many as three quarters of them
     need, so that their residuals can be compared. ``n_independent`` is the number of
-    white samples that each array stands for, by default its length. ``gather`` adds
-    the subjects that are held elsewhere.
+    white samples that each array stands for, by default its length.
     """
     components, counts = [], []
     for data, n_times in zip(windows, n_independent or map(len, windows), strict=True):
@@ -276,7 +273,7 @@ def compress(
         level = max(_bulk_level(singular[: round(n_times)], shape), 1)
         signal = np.cumsum(singular[singular > level * noise_edge(shape)] ** 2)
         counts.append(1 + (signal < _EXPLAINED * signal.max(initial=0)).sum())
-    count = int(np.quantile(gather(counts), 0.75, method="higher"))
+    count = int(np.quantile(counts, 0.75, method="higher"))
     return [ordered[: min(count, MAX_COMPONENTS)] for ordered in components]
 
 

@@ -85,8 +85,8 @@ class Method:
     uses_polarity : bool
         Whether subjects must agree in sign, so that negating one changes the others.
     is_shardable : bool
-        Whether it learns of other subjects only through ``Problem.peers``, and so can
-        be spread over a cluster.
+        Whether it reaches the gains only through its backend, so that they can stay on
+        a cluster.
     keeps_posterior : bool
         Whether a detailed fit gives ``SubjectFit.posterior``.
     gpu_bytes : callable | None

@@ -10,6 +10,7 @@ Swapping a subject's two covariances negates its map, and changes no other.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.stats import chi2, semicircular
 
 from .._backends.interface import Backend
 from .._data.subjects import GroupData, SubjectData
-from .._operator.models import MAX_AXES, SubjectModel
+from .._operator.models import MAX_AXES, SubjectModel, Weighting
 from .._operator.sensors import AD_HOC
 from .champagne.solver import second_moment_factors
 from .gaussian import fit_spectrum
@@ -215,16 +216,23 @@ class Moments:
 
 def pose_covariances(data: GroupData, backend: Backend, learns: bool) -> Problem:
     """Join each subject's. If a method ``learns``, their background whitens them."""
-
-    def observe(model: SubjectModel, given: SubjectData) -> tuple:
-        columns = np.hstack(given.arrays)
-        moments = Moments(columns, np.ones(columns.shape[1]), given.unit_factor)
-        if not learns:
-            return model, moments
-        whitener, moments.changes = learn_changes(model, given, not data.has_baseline)
-        return data.group.rewhiten(model, whitener), moments
-
+    observe = partial(_observe, data.group.weighting, learns, data.has_baseline)
     found = backend.host.map(observe, data.group.subjects, data.subjects)
     models, observations = zip(*found, strict=True)
     group = replace(data.group, subjects=list(models))
     return Problem(replace(data, group=group), observations, backend)
+
+
+def _observe(
+    weighting: Weighting,
+    learns: bool,
+    has_baseline: bool,
+    model: SubjectModel,
+    given: SubjectData,
+) -> tuple[SubjectModel, Moments]:
+    columns = np.hstack(given.arrays)
+    moments = Moments(columns, np.ones(columns.shape[1]), given.unit_factor)
+    if not learns:
+        return model, moments
+    whitener, moments.changes = learn_changes(model, given, not has_baseline)
+    return weighting.rewhiten(model, whitener), moments

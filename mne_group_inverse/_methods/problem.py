@@ -5,16 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from .._backends.cpu import NumbaBackend
-from .._backends.interface import Backend, Peers
+from .._backends.interface import Backend, Gain
 from .._data.subjects import Extent, GroupData, SubjectData
 from .._operator.for_mne import MneModel, make_mne_model
-from .._operator.models import MAX_AXES, Group, SubjectModel, indices_in_label
+from .._operator.models import (
+    MAX_AXES,
+    Group,
+    SubjectModel,
+    Weighting,
+    indices_in_label,
+)
 from .._operator.template import Template, scale_rows
 from .._utils.arguments import name_subject, open_container, per_subject, prefix_errors
 from .._utils.parallel import cached_property, run_jobs
@@ -443,11 +449,7 @@ T = TypeVar("T")
 
 @dataclass
 class Problem:
-    """A group's data, checked against the operator.
-
-    ``subjects`` are those at hand. A joint method that may be spread over several
-    processes learns of the others only through ``peers``.
-    """
+    """A group's data, checked against the operator."""
 
     data: GroupData  # with the models that whiten them
     observations: Sequence[Observations]
@@ -468,15 +470,10 @@ class Problem:
         """The subjects' models, and their template."""
         return self.data.group
 
-    @property
-    def peers(self) -> Peers:
-        """The processes that hold the other subjects."""
-        return self.backend.peers
-
     @cached_property
     def extent(self) -> Extent:
         """The times of the whole group's epochs."""
-        return Extent(self.data.subjects, self.backend)
+        return Extent(self.data.subjects)
 
     @cached_property
     def subjects(self) -> list[Subject]:
@@ -504,9 +501,9 @@ class Problem:
         return self.group.subjects[0].n_orient
 
     @property
-    def weighting(self) -> tuple[dict[str, float], float]:
+    def weighting(self) -> Weighting:
         """The operator's ``loose`` for each kind of source space, and its ``depth``."""
-        return self.group.loose, self.group.depth
+        return self.group.weighting
 
     @property
     def unit(self) -> float:
@@ -521,35 +518,34 @@ class Problem:
     @property
     def is_white(self) -> bool:
         """Whether the noise of all subjects is independent between samples."""
-        return bool(self.peers.gather([r.is_white for r in self._recordings]).all())
+        return all(recording.is_white for recording in self._recordings)
 
     @property
     def has_own_anatomies(self) -> bool:
         """Whether the forwards are of the subjects' own heads, not all of one."""
-        return len(set(self.peers.gather(list(map(str, self.epoch.group.names))))) > 1
+        return len(set(self.epoch.group.names)) > 1
 
     @property
     def is_on_template(self) -> bool:
         """Whether every forward is of the template's own head."""
         if not self.group.has_template:
             return False
-        is_other = [name != self.template.subject for name in self.group.names]
-        return not self.peers.gather(is_other).any()
+        return set(self.group.names) == {self.template.subject}
 
     @cached_property
     def components(self) -> list[np.ndarray]:
         """Each subject's leading temporal components, as (component, axis)."""
         data = [subject.data for subject in self.subjects]
-        return compress(data, self.n_independent, self.peers.gather)
+        return compress(data, self.n_independent)
 
     @property
     def design(self) -> Design:
         """The scaled gains, on the device."""
 
         def upload() -> Design:
-            subjects = self.on_strong_axes().subjects
-            gains = [subject.gain for subject in subjects]
-            scales = np.array([subject.gain_scale for subject in subjects])
+            strong = self.on_strong_axes()
+            gains = strong.group.map_models(_hold_gain, self.backend)
+            scales = np.array([subject.gain_scale for subject in strong.subjects])
             return Design(self.backend, gains, self.n_orient, scales)
 
         return self.once(("design", self.is_window), upload)
@@ -581,13 +577,8 @@ class Problem:
         """The length of the user's lists, which ``Subject.number`` indexes."""
         return self.group.n_in_operator
 
-    def alone(self, index: int) -> Problem:
-        """Pose one subject's problem, as if the user had passed no other."""
-        backend = self.backend if self.peers.size == 1 else NumbaBackend(1)
-        return replace(self.pick([index]), backend=backend)
-
     def pick(self, indices: Sequence[int]) -> Problem:
-        """Keep some of the subjects at hand, while the peers keep some of theirs."""
+        """Pose some subjects' problem, as if the user had passed no others."""
         observations = [self.observations[index] for index in indices]
         data = self.data.pick(indices)
         return Problem(data, observations, self.backend, self.is_detailed)
@@ -606,7 +597,7 @@ class Problem:
         """Leave out of a window the axes that sources hardly reach, to save time."""
         if not self.is_window:
             return self
-        group = self.once("strong", self.group.on_strong_axes)
+        group = self.once("strong", partial(self.group.on_strong_axes, self.backend))
         return replace(self, data=replace(self.data, group=group))
 
     def with_background(self, share: float, depth: float) -> Problem:
@@ -614,17 +605,16 @@ class Problem:
 
         They get a share of the variance with which they would explain the data alone.
         """
-        models, recordings = [], []
-        for model, recording, subject in zip(
-            self.group.subjects,
-            self._recordings,
-            self.by_sample().subjects,
-            strict=True,
+        variances, recordings = [], []
+        for subject, recording in zip(
+            self.by_sample().subjects, self._recordings, strict=True
         ):
-            total = fit_spectrum(np.mean(subject.data**2, axis=0), model.axis_powers)
-            variances = 1 + share * (total - total[-1]) / max(total[-1], 1)
-            models.append(model.reweight(variances, depth))
-            recordings.append(replace(recording, axis_variances=variances))
+            powers = np.mean(subject.data**2, axis=0)
+            total = fit_spectrum(powers, subject.model.axis_powers)
+            variances.append(1 + share * (total - total[-1]) / max(total[-1], 1))
+            recordings.append(replace(recording, axis_variances=variances[-1]))
+        reweight = partial(SubjectModel.reweight, depth=depth)
+        models = list(self.backend.host.map(reweight, self.group.subjects, variances))
         data = replace(self.data, group=replace(self.group, subjects=models))
         return replace(self, data=data, observations=recordings)
 
@@ -654,7 +644,7 @@ class Problem:
 
     def check_same_length(self, reason: str) -> None:
         """Refuse subjects with different numbers of samples."""
-        lengths = self.peers.gather([len(r.times) for r in self._recordings])
+        lengths = [len(recording.times) for recording in self._recordings]
         if np.ptp(lengths):
             raise ValueError(
                 f"{reason}, but the subjects have from {min(lengths)} to "
@@ -665,8 +655,7 @@ class Problem:
         self, function: Callable[..., T], jobs: Sequence[tuple], **options: Any
     ) -> Generator[T, None, None]:
         """Run independent jobs on the cores, or on the cluster, that the user gave."""
-        # Jobs would only compete for a GPU, and peers must all keep to one order.
-        if self.backend.xp is not np or self.peers.size > 1:
+        if not self.backend.runs_jobs:
             options["sequential"] = True
         return run_jobs(function, jobs, self.backend.n_threads, **options)
 
@@ -681,7 +670,11 @@ class Problem:
 
     @cached_property
     def _median_sensitivity(self) -> float:
-        return float(np.median(self.peers.gather(self._sensitivities)))
+        return float(np.median(self._sensitivities))
+
+
+def _hold_gain(model: SubjectModel) -> Gain:
+    return Gain(model.gain)
 
 
 def pose_problem(data: GroupData, backend: Backend) -> Problem:

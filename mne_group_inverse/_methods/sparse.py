@@ -10,6 +10,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,6 @@ class SparseModel:
     trials: list[dict[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.peers = self.design.peers
         self.fields = self.design.pad_fields(self.data)
         pairs = zip(self.data, self.design.channel_counts, strict=True)
         self._left_out = np.array(
@@ -154,8 +154,7 @@ class SparseModel:
             solution = self._solve(lam, noise_levels, None, solution, ROUGH_TOL)
             previous = noise_levels
             noise_levels = self._noise_levels(lam * solution.residual)
-            change = np.abs(np.log(noise_levels / previous)).max()
-            if self.peers.max(change) < _NOISE_TOL:
+            if np.abs(np.log(noise_levels / previous)).max() < _NOISE_TOL:
                 break
         else:
             self.convergence.converged &= not self.learn_noise
@@ -175,8 +174,7 @@ class SparseModel:
 
     def count_sources(self, estimate: Estimate) -> float:
         """Find the mean number of sources per subject."""
-        counts = [len(fitted.sources) for fitted in estimate.refits]
-        return float(self.peers.gather(counts).mean())
+        return float(np.mean([len(fitted.sources) for fitted in estimate.refits]))
 
     def _start(
         self, lam: float, near: Estimate | None
@@ -212,14 +210,13 @@ class SparseModel:
         if not self.learn_noise:
             return np.ones(len(self.data))
         levels = self._rms(residual)
-        of_group = self.peers.gather(levels)
-        least = max(NOISE_FLOOR, np.median(of_group) / 4)
-        return np.maximum(levels, least) / gmean(np.maximum(of_group, least))
+        levels = np.maximum(levels, max(NOISE_FLOOR, np.median(levels) / 4))
+        return levels / gmean(levels)
 
     def _reweight(self, masses: Array) -> Array:
         """Linearise the square root of each mass, over a typical subject's largest."""
         peaks = masses.reshape(len(masses), -1).max(axis=1)
-        peaks = self.peers.gather(self.design.backend.to_host(peaks))
+        peaks = self.design.backend.to_host(peaks)
         reference = np.median(peaks[peaks > 1e-6 * peaks.max()])
         return 0.5 / self.design.xp.sqrt(masses / reference + SOFTNESS**2)
 
@@ -235,15 +232,16 @@ class SparseModel:
         if solution is not None:
             amplitudes = self.design.backend.to_host(solution.amplitudes)
             noise = np.maximum(self._rms(lam * solution.residual), NOISE_FLOOR)
-        refits = []
-        for sizes, data, patterns, level in zip(
-            amplitudes, self.data, self.patterns, noise, strict=True
-        ):
-            # Negligible sources are small beside the subject's peak and the penalty.
-            sources = np.flatnonzero(sizes > np.clip(0.02 * sizes.max(), 1e-3, 1))
-            refits.append(
-                refit(sources, patterns(sources), lam * sizes[sources], data, level)
+        # Negligible sources are small beside the subject's peak and the penalty.
+        least = np.clip(0.02 * amplitudes.max(axis=1, keepdims=True), 1e-3, 1)
+        supports = list(map(np.flatnonzero, amplitudes > least))
+        patterns = self.design.backend.host.map(call, self.patterns, supports)
+        refits = [
+            refit(sources, fields, lam * sizes[sources], data, level)
+            for sources, fields, sizes, data, level in zip(
+                supports, patterns, amplitudes, self.data, noise, strict=True
             )
+        ]
         return Estimate(lam, noise_levels, solution, refits)
 
 
@@ -305,8 +303,7 @@ def noise_threshold(problem: Problem, model: SparseModel) -> tuple[float, float]
         mean = float(np.mean(thresholds))
         return mean, max(float(np.std(thresholds, ddof=1)), 0.05 * mean)
 
-    lengths = problem.peers.gather(list(map(len, model.data)))
-    return problem.once(("threshold", *lengths), draw)
+    return problem.once(("threshold", *map(len, model.data)), draw)
 
 
 def is_like_noise(problem: Problem, model: SparseModel, level: float) -> bool:
@@ -364,11 +361,9 @@ def _draw_in_order(
     sizes = [float(np.linalg.norm(data)) for data in model.data]
     if problem.is_window:  # all windows must agree, whichever comes first
         sizes = [subject.recording.size for subject in problem.subjects]
-    gather = problem.peers.gather
-    order = np.lexsort((gather(sizes), gather(model.design.channel_counts)))
-    shapes = gather([data.shape for data in model.data])
-    drawn = {index: draw(tuple(shapes[index])) for index in order}
-    return [drawn[i] for i in range(len(order))[problem.peers.locate(len(sizes))]]
+    order = np.lexsort((np.array(sizes), model.design.channel_counts))
+    drawn = {index: draw(model.data[index].shape) for index in order}
+    return [drawn[index] for index in range(len(order))]
 
 
 # Choosing the penalty of a sparse method.
@@ -389,7 +384,7 @@ class PenaltyTuning(WindowTuning):
         """
         if not problem.is_on_template:
             return problem, []
-        depth = min(problem.weighting[1] / FULL_DEPTH, 1)
+        depth = min(problem.weighting.depth / FULL_DEPTH, 1)
         remark = (
             "To allow for the errors of a template head, weak sources everywhere were "
             f"counted as noise, and the exponent of depth weighting was {depth:g}."
@@ -470,7 +465,7 @@ def _match_noise(
     def wanted_alpha(errors: np.ndarray) -> float:
         return threshold * typical(_with_margin(errors, white, noise_margin))
 
-    white = problem.peers.gather([s.recording.weights.max() for s in problem.subjects])
+    white = np.array([subject.recording.weights.max() for subject in problem.subjects])
     errors = _held_out_errors(model, model.estimate(model.lam_max))
     model.trials.append({"alpha": 1.0, "gcv": gmean(errors) ** 2})
     if is_like_noise(problem, model, float(gmean(errors))):
@@ -479,7 +474,7 @@ def _match_noise(
             for data, n_times in zip(model.data, problem.n_independent, strict=True)
         ]
         limit = WHITE_EXCESS if problem.is_white else FILTERED_EXCESS
-        if problem.is_window or np.median(problem.peers.gather(excess)) < limit:
+        if problem.is_window or np.median(excess) < limit:
             return 1.0, None
         # One subject's sensors are too few to tell: sources can explain most patterns.
         if len(errors) > 1:
@@ -514,7 +509,7 @@ def _match_noise(
 def _held_out_errors(model: SparseModel, estimate: Estimate) -> np.ndarray:
     """Estimate the whole group's RMS errors, by generalised cross-validation."""
     errors = list(map(Refit.held_out_error, estimate.refits, model.data))
-    return np.maximum(model.peers.gather(errors), NOISE_FLOOR)
+    return np.maximum(errors, NOISE_FLOOR)
 
 
 def _with_margin(

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse, stats
 from scipy.spatial.distance import cdist
 
-from .._backends.interface import Backend
 from .._operator.template import cut_gaussian, thin_out
 from .champagne import constants
 from .gaussian import NOISE_ALLOWANCE, count_dimensions
-from .problem import Problem
+from .problem import Problem, Subject
 
 #: Chosen: compact sources may leave this share of a response's power. It is what
 #: an error of the head model makes that is twice its usual 20% of the field.
@@ -94,8 +94,7 @@ def fit_widespread(
     )
     count = 1 + (remaining > allowed[:, None]).any(axis=0).sum()
     patterns = smooth.locate(patterns[:count], odds)
-    n_subjects = problem.peers.sum(len(subjects))
-    variances = _PRIOR_WIDTH * n_subjects * powers[:, :count]
+    variances = _PRIOR_WIDTH * len(subjects) * powers[:, :count]
     maps = SmoothMaps(smooth.basis, patterns, variances)
     return [Widespread(maps, smooth.fields(s, patterns)) for s in range(len(subjects))]
 
@@ -113,10 +112,10 @@ class SmoothCurrents:
     ) -> None:
         self._problem, self.basis = problem, smooth_basis(problem.template.positions)
         pairs = list(zip(problem.subjects, n_axes, strict=True))
-        host, self._sites = problem.backend.host, problem.source_sites
-        self._fields = list(host.map(self._find_fields, range(len(pairs)), n_axes))
-        self._colourers = [subject.colourer[:count] for subject, count in pairs]
-        self._space = CommonSpace(self._fields, self._colourers, problem.backend)
+        self._sites, find = problem.source_sites, partial(_find_fields, self.basis)
+        found = problem.backend.host.map(find, problem.subjects, self._sites, n_axes)
+        self._fields, self._colourers = zip(*found, strict=True)
+        self._space = CommonSpace(self._fields, self._colourers)
         self._condition = condition
         #: Each subject's (sample, axis).
         self.data = [subject.data[:, :count] for subject, count in pairs]
@@ -144,12 +143,12 @@ class SmoothCurrents:
         """Give every subject's part of the mean, added up over time by some weights."""
         pooled = enumerate(self._pool(data, times))
         parts = [self._space.read(s, fields @ weights) for s, (fields, _) in pooled]
-        return self._problem.peers.gather(parts)
+        return np.array(parts)
 
     def read(self, times: np.ndarray, condition: int) -> np.ndarray:
-        """Give the (subject, coordinate, time) of one condition, for all subjects."""
+        """Give the (subject, coordinate, time) of one condition."""
         pairs = enumerate(zip(self._problem.subjects, self.data, strict=True))
-        parts = self._problem.peers.gather(
+        parts = np.array(
             [
                 self._space.read(s, subject.recording.pool(data.T, times, condition)[0])
                 for s, (subject, data) in pairs
@@ -162,7 +161,7 @@ class SmoothCurrents:
         problem, sums = self._problem, np.zeros((2, len(odds)))
         for subject, sites in zip(problem.subjects, problem.source_sites, strict=True):
             sums[:, sites] += subject.depth_weights, np.ones(len(sites))
-        weights, counts = problem.peers.sum(sums)
+        weights, counts = sums
         patterns = self.locate(np.eye(self._space.size), odds)
         scales = problem.unit * weights / np.maximum(counts, 1)
         return _spread(self.basis, patterns) * scales[:, None, None]
@@ -213,18 +212,22 @@ class SmoothCurrents:
             s.recording.pool(values.T, times, self._condition) for s, values in pairs
         ]
 
-    def _find_fields(self, index: int, n_axes: int) -> np.ndarray:
-        subject = self._problem.subjects[index]
-        gain = subject.model.leading_gain(n_axes).reshape(subject.n_sources, -1, n_axes)
-        turned = (self._directions(index) @ gain).reshape(len(gain), -1)
-        return subject.gain_scale * (self._weights(index) @ turned).reshape(-1, n_axes)
-
     def _directions(self, index: int) -> np.ndarray:
         subject = self._problem.subjects[index]
         return find_directions(subject.normals, subject.loose, subject.n_orient)
 
     def _weights(self, index: int) -> sparse.csr_array:
         return _weigh_sources(self.basis, self._sites[index])
+
+
+def _find_fields(
+    basis: sparse.csr_array, subject: Subject, sites: np.ndarray, n_axes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give a subject's (current, axis) of the smooth currents, and its colourer."""
+    gain = subject.model.leading_gain(n_axes).reshape(subject.n_sources, -1, n_axes)
+    directions = find_directions(subject.normals, subject.loose, subject.n_orient)
+    fields = _weigh_sources(basis, sites) @ (directions @ gain).reshape(len(gain), -1)
+    return subject.gain_scale * fields.reshape(-1, n_axes), subject.colourer[:n_axes]
 
 
 def find_directions(
@@ -317,7 +320,7 @@ class MeanField:
 
 
 class CommonSpace:
-    """The coordinates in which the fields of the subjects at hand are averaged.
+    """The coordinates in which the subjects' fields are averaged.
 
     Parameters
     ----------
@@ -326,23 +329,17 @@ class CommonSpace:
     colourers : list of ndarray, shape (n_axes, n_channels)
         What turns a whitened field back into the sensors'. Errors of a head model are
         small there, whereas whitening magnifies them.
-    backend : Backend
-        Its peers hold the other subjects.
     """
 
     def __init__(
-        self,
-        fields: Sequence[np.ndarray],
-        colourers: Sequence[np.ndarray],
-        backend: Backend,
+        self, fields: Sequence[np.ndarray], colourers: Sequence[np.ndarray]
     ) -> None:
-        self._peers = backend.peers
         # Every subject counts alike, however many sensors it has.
         weighted = [
             field @ colourer @ colourer.T / ((field @ colourer) ** 2).sum()
             for field, colourer in zip(fields, colourers, strict=True)
         ]
-        gram = self._peers.sum(np.hstack(weighted) @ np.hstack(fields).T)
+        gram = np.hstack(weighted) @ np.hstack(fields).T
         powers, axes = np.linalg.eigh(gram)
         least = _REGULARISATION * powers[-1]
         axes, powers = axes[:, powers > least / 10], powers[powers > least / 10]
@@ -381,8 +378,6 @@ class CommonSpace:
             squares += (scores**2).sum(axis=0)
             expected += NOISE_ALLOWANCE * (reader**2).sum() * variances
             counts += variances > 0
-        sums = self._peers.sum((total, scatter, squares, expected, counts))
-        total, scatter, squares, expected, counts = sums
         counts = np.maximum(counts, 1)
         squares = np.maximum(squares - (total**2).sum(axis=0) / counts, 0)
         scatter = scatter - total / counts @ total.T

@@ -248,7 +248,7 @@ def measure_global_power(problem: Problem) -> GlobalPower:
             sums[:2, has] += weight * power[has], weight * change[has]
             sums[2, has] += weight
             sums[3, has] += 1
-    power, change, weights, counts = problem.peers.sum(sums)
+    power, change, weights, counts = sums
     weights = np.where(counts, weights, 1)
     return GlobalPower(times, power / weights, change / weights, counts)
 
@@ -262,10 +262,6 @@ _JOINS: dict[str, Callable[[list], Any]] = {
     "window_disagreement": np.concatenate,
     "modes": partial(sum, start=[]),
 }
-
-
-class NotShardableError(Exception):
-    """A solve that cannot be spread over the workers as its subjects are."""
 
 
 class WindowTuning:
@@ -304,12 +300,8 @@ def fit_windows(
     params: dict[str, Any],
 ) -> Fit:
     """Fit a method to each window, and add up the estimates, weighted by the tapers."""
-    is_whole = [weights.shape == (1, weights.nnz) for weights in tapers]
-    if problem.peers.gather(is_whole).all():
+    if all(weights.shape == (1, weights.nnz) for weights in tapers):
         return method(problem, **params)
-    has_gap = not np.any([np.diff(weights.indptr) for weights in tapers], axis=0).all()
-    if problem.peers.size > 1 and problem.peers.max(has_gap):
-        raise NotShardableError("some worker has no subject in one of the windows")
     problem, remarks = tuning.before_split(problem)
     split = list(map(each_taper, tapers))
     windows = [problem.tapered(of_window) for of_window in zip(*split, strict=True)]
@@ -320,8 +312,7 @@ def fit_windows(
     if order:
         again = partial(method, windows[lead])
         shared, factor = tuning.hand_over(again, params, solved[lead])
-        n_sources = sum(len(subject.sources) for subject in solved[lead].subjects)
-        has_response = problem.peers.sum(n_sources) > 0
+        has_response = any(len(one.sources) for one in solved[lead].subjects)
         for index in order:
             windows[index].penalty_factor = factor
             windows[index].is_beside_response = has_response
@@ -347,7 +338,7 @@ def fit_windows(
 
 def _strength(window: Problem) -> tuple[int, float]:
     """Rank a window by its subjects, and then by their typical power over the noise."""
-    powers = window.peers.gather([subject.power for subject in window.subjects])
+    powers = [subject.power for subject in window.subjects]
     return len(powers), float(np.median(powers))
 
 

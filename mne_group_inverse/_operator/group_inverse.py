@@ -142,9 +142,10 @@ def group_of(inv: Any) -> Group:
 
 
 def shards_of(inv: Any) -> Shards | None:
-    """Find an operator's gains on a cluster, if they are on one."""
+    """Find an operator's gains on a cluster, if they are on one that is running."""
     metadata_of(inv)
-    return inv._shards
+    shards = inv._shards
+    return shards if shards and shards.find_client() is not None else None
 
 
 @mne.verbose

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._backends.cpu import kernel
+from .._backends.interface import Backend, Resident, T
 from .._utils.arguments import check_type, load, name_subject, prefix_errors
 from .._utils.findings import Finding, warn
 from .._utils.parallel import cached_property
@@ -239,7 +240,7 @@ _CHUNK = 256
 
 
 @dataclass(eq=False)
-class SubjectModel:
+class SubjectModel(Resident):
     """The model ``whitener @ data = sensitivity * gain.T @ x + unit noise``.
 
     It holds for one trial. ``to_currents`` turns ``x`` into A m. The whitener's rows,
@@ -257,6 +258,11 @@ class SubjectModel:
     sensitivity: float
     depth_weights: np.ndarray  # per source, with median 1
     loose: np.ndarray  # per source
+
+    def summary(self) -> dict[str, Any]:
+        """Leave out the entries of both gains."""
+        gain, lead = self.known_gain[:, :0].copy(), self.lead_field.without_gain()
+        return vars(self) | {"known_gain": gain, "lead_field": lead}
 
     @property
     def sources(self) -> Sources:
@@ -514,6 +520,19 @@ def make_subject_model(
     return SubjectModel(sensors, lead_field, *parts)
 
 
+class Weighting(NamedTuple):
+    """An operator's ``loose`` for each kind of source space, and its ``depth``."""
+
+    loose: dict[str, float]
+    depth: float
+
+    def rewhiten(
+        self, model: SubjectModel, whitener: np.ndarray | None
+    ) -> SubjectModel:
+        """Make a subject's model again, with another (axis, channel) or its own."""
+        return make_subject_model(model.sensors, model.lead_field, *self, whitener)
+
+
 def _count_strong_axes(powers: np.ndarray) -> int:
     held = np.cumsum(powers) / powers.sum()
     count = max(1 + int(np.searchsorted(held, _STRONG_SHARE)), _MIN_STRONG_AXES)
@@ -659,6 +678,11 @@ class Group:
         return self.optional_template
 
     @property
+    def weighting(self) -> Weighting:
+        """How the gains are weighted."""
+        return Weighting(self.loose, self.depth)
+
+    @property
     def names(self) -> list[str | None]:
         """The FreeSurfer subject of each forward."""
         return [model.sources.subject for model in self.subjects]
@@ -720,13 +744,6 @@ class Group:
             return self.names
         return self.keys
 
-    def rewhiten(
-        self, model: SubjectModel, whitener: np.ndarray | None
-    ) -> SubjectModel:
-        """Make a subject's model again, with another (axis, channel) or its own."""
-        parts = model.sensors, model.lead_field, self.loose, self.depth
-        return make_subject_model(*parts, whitener)
-
     def prefix_errors(self, index: int) -> AbstractContextManager:
         """Put a subject in front of the message of any error about its inputs."""
         return prefix_errors(self.numbers[index], self.title(index))
@@ -741,10 +758,23 @@ class Group:
             numbers=[self.numbers[index] for index in indices],
         )
 
-    def on_strong_axes(self) -> Group:
+    def without_caches(self) -> Group:
+        """Leave out what the template has computed, which is too large to send."""
+        template = self.optional_template
+        return replace(self, optional_template=template and replace(template))
+
+    def map_models(
+        self, function: Callable[[SubjectModel], T], backend: Backend
+    ) -> list[T]:
+        """Compute something for each subject; only once for those who share a model."""
+        distinct = list(dict.fromkeys(self.subjects))
+        found = dict(zip(distinct, backend.host.map(function, distinct), strict=True))
+        return [found[model] for model in self.subjects]
+
+    def on_strong_axes(self, backend: Backend) -> Group:
         """Keep, of each subject, the axes that hold nearly all of the gain."""
-        reduced = {model: model.on_strong_axes() for model in set(self.subjects)}
-        return replace(self, subjects=[reduced[model] for model in self.subjects])
+        reduced = self.map_models(SubjectModel.on_strong_axes, backend)
+        return replace(self, subjects=reduced)
 
 
 def find_swap(

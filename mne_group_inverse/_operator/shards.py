@@ -6,25 +6,31 @@ The caller holds the same ``Group``, with empty gains.
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mne.utils import logger
 
 from .._dask import (
     LOSS_ADVICE,
+    ClusterBackend,
     LostWorkerError,
     Place,
     active_client,
     drop_parts,
     find_parts,
     run_on_parts,
+    serve,
 )
 from .._utils.findings import warn
 from .._utils.parallel import check_memory
 from .models import MAX_AXES, Group, LeadField, SubjectModel
+
+T = TypeVar("T")
 
 #: Makes some consecutive subjects' models, wherever it is called, as often as needed.
 Recipe = Callable[[], list[SubjectModel]]
@@ -67,13 +73,26 @@ class Shards:
             ) from error
         return [model for index in sorted(built) for model in built[index]]
 
-    def map(self, function: Callable[..., Any], arguments: list[tuple]) -> list[Any]:
-        """Run a function beside each shard's models; once more if a worker is lost."""
+    def run(
+        self, work: Callable[[Group, ClusterBackend], T], group: Group, n_threads: int
+    ) -> T:
+        """Do some work with the gains where they are; once more if a worker is lost."""
+        parts = []
+        for members in self.members:  # a model that two shards share is held twice
+            models = [group.subjects[subject] for subject in members]
+            copies = {model: copy(model) for model in set(models)}
+            parts.append([copies[model] for model in models])
+        group = replace(group, subjects=[model for part in parts for model in part])
+        known = list(map(list_shared, parts))
 
-        def run() -> list[Any]:
-            workers = self._place()[0]
-            jobs = {index: (workers[index], job) for index, job in enumerate(arguments)}
-            return run_on_parts(self._client, self._owner, function, jobs)
+        def run() -> T:
+            borrower = uuid.uuid4().hex  # owns what the work leaves on the workers
+            send = partial(self._send, self._place()[0], borrower)
+            try:
+                with ClusterBackend(n_threads, known, send) as backend:
+                    return work(group, backend)
+            finally:
+                drop_parts(self._client, borrower)
 
         try:
             return run()
@@ -96,8 +115,9 @@ class Shards:
             return
         for index, worker in sorted(self._place()[0].items()):
             for position, subject in enumerate(self.members[index]):
-                job = {index: (worker, (position,))}
-                yield subject, *run_on_parts(self._client, self._owner, _gains, job)[0]
+                job = {index: (worker, (self._owner, position))}
+                found = run_on_parts(self._client, self._owner, _gains, job)
+                yield subject, *found[index]
 
     def fill(self, group: Group) -> Group:
         """Fetch all gains, for work that needs them in one process."""
@@ -109,6 +129,12 @@ class Shards:
         )
         gains = ((group.subjects[s], *arrays) for s, *arrays in self.gains())
         return replace(group, subjects=fill_gains(group.subjects, gains))
+
+    def _send(
+        self, workers: dict[int, str], borrower: str, requests: dict[int, tuple]
+    ) -> dict[int, bytes]:
+        jobs = {k: (workers[k], (self._owner, *given)) for k, given in requests.items()}
+        return run_on_parts(self._client, borrower, _serve, jobs)
 
     def _place(self) -> tuple[dict[int, str], dict[int, list[SubjectModel]]]:
         """Find each shard's worker, after making the shards that nobody holds."""
@@ -122,13 +148,15 @@ class Shards:
                 jobs[index] = workers[index], (recipe, self._sensitivities.get(index))
         if jobs and self._sensitivities:
             logger.info("Making %d shards of the operator again", len(jobs))
-        built = {}
-        if jobs:
-            found = run_on_parts(self._client, self._owner, _build, jobs)
-            built = dict(zip(jobs, found, strict=True))
+        built = run_on_parts(self._client, self._owner, _build, jobs)
         for index, models in built.items():
             self._sensitivities.setdefault(index, [m.sensitivity for m in models])
         return workers, built
+
+
+def list_shared(models: list[SubjectModel]) -> list[Any]:
+    """List what a shard's worker and the caller both have, so that it is never sent."""
+    return [part for one in models for part in (one, one.sensors, one.sources)]
 
 
 def fill_gains(empty: list[SubjectModel], gains: Iterable[tuple]) -> list[SubjectModel]:
@@ -161,16 +189,15 @@ def _build(
     place: Place, recipe: Recipe, sensitivities: list[float] | None
 ) -> list[SubjectModel]:
     place.held[place.index] = models = _make_again(recipe, sensitivities)
-    leads = {model.lead_field: model.lead_field.without_gain() for model in models}
-    return [
-        replace(
-            model,
-            known_gain=model.known_gain[:, :0].copy(),
-            lead_field=leads[model.lead_field],
-        )
-        for model in models
-    ]
+    return [SubjectModel(**model.summary()) for model in models]
 
 
-def _gains(place: Place, position: int) -> tuple[np.ndarray, np.ndarray]:
-    return place.part[position].known_gain, place.part[position].lead_field.gain
+def _serve(place: Place, owner: str, alive: list[int], request: bytes) -> bytes:
+    shared = list_shared(place.part_of(owner))
+    objects = place.held.setdefault(place.index, dict(enumerate(shared)))
+    return serve(objects, place.backend, alive, request)
+
+
+def _gains(place: Place, owner: str, position: int) -> tuple[np.ndarray, np.ndarray]:
+    model = place.part_of(owner)[position]
+    return model.known_gain, model.lead_field.gain

@@ -171,8 +171,8 @@ def simulate_study(
     ]
     levels = noise_ratio ** options_rng.permutation(np.linspace(-0.5, 0.5, len(rows)))
     for s, (info, signal) in enumerate(zip(heads.infos, signals, strict=True)):
-        peers = [other.ch_names == info.ch_names for other in heads.infos]
-        deviations = noise[s] * levels[s] * np.mean(strengths, where=peers) / snr
+        is_alike = [other.ch_names == info.ch_names for other in heads.infos]
+        deviations = noise[s] * levels[s] * np.mean(strengths, where=is_alike) / snr
         covariance = noise_covariance(heads.forwards[s], deviations, background)
         data = signal + np.linalg.cholesky(covariance) @ rng.standard_normal(
             signal.shape

@@ -142,7 +142,7 @@ def compute_waveforms(
         for one in found if data.is_power else ():
             one.values = np.sqrt(np.mean(one.values**2, axis=-1, keepdims=True))
             one.along_group = one.values
-        return problem.peers.concatenate(found)
+        return found
 
     filtered = run_on_data(work, result, inv, n_jobs)
     nave = np.array([subject.counts or subject.trials for subject in data.subjects])
@@ -299,7 +299,7 @@ def filter_subjects(
     times: np.ndarray,
     is_common: bool,
 ) -> list[Filtered]:
-    """Make and apply the filters of the subjects at hand.
+    """Make and apply each subject's filters.
 
     ``spans`` are the times that decide each source's direction. Unless all data have
     the ``times`` in common, they are interpolated.
@@ -362,8 +362,8 @@ def _find_directions(
     A dipole has the group's direction. But where people's directions differ, as folds
     do, those whose data show a source at that place get their own, and their own sign.
     """
-    peers, filters = problem.peers, [subject.vector_filters() for subject in subjects]
-    shares = peers.gather([subject.shares for subject in subjects])
+    filters = [subject.vector_filters() for subject in subjects]
+    shares = np.array([subject.shares for subject in subjects])
     found, variances = [], np.zeros(len(targets.sources))
     is_power = problem.data.is_power
     for source, (place, span) in enumerate(
@@ -372,14 +372,14 @@ def _find_directions(
         pairs = zip(filters, subjects, strict=True)
         moments = [weights[place] @ subject.searched for weights, subject in pairs]
         powers = [np.mean(moment**2) for moment in moments]
-        variances[source] = 3 * np.median(peers.gather(powers))
+        variances[source] = 3 * np.median(powers)
         if is_power:  # covariances have no signs, and their columns no order
             parts = [np.linalg.qr(moment[0].T)[1].T[None] for moment in moments]
             then = np.zeros(3)
         else:
             inside = samples_in(times, span)
             parts, then = [moment[..., inside] for moment in moments], times[inside]
-        found.append(find_orientations(peers.gather(parts), shares, then))
+        found.append(find_orientations(np.array(parts), shares, then))
     is_individual = np.full((len(shares), len(found)), is_power)
     is_folded = problem.has_own_anatomies
     wanted = np.flatnonzero([is_folded or not one.is_shared for one in found])
@@ -395,9 +395,7 @@ def _find_directions(
     individual = np.reshape(
         [one.individual for one in found], (-1, len(shares), 3)
     ).swapaxes(0, 1)
-    directions = np.where(is_individual[..., None], individual, axes)[
-        peers.locate(len(subjects))
-    ]
+    directions = np.where(is_individual[..., None], individual, axes)
     return directions, axes, variances
 
 

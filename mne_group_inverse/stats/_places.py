@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import mne
@@ -16,7 +17,7 @@ from .._head.atlas import MNI_COLUMNS, Anatomy
 from .._methods.power import Moments
 from .._methods.problem import Problem
 from .._operator.models import MAX_AXES, SubjectModel, indices_in_label
-from .._operator.template import Template, cut_gaussian, thin_out
+from .._operator.template import cut_gaussian, thin_out
 from ._presence import blob_covariance, fit_variances
 
 #: Chosen, in metres: the deviation of the Gaussian around a point in which a person's
@@ -249,55 +250,68 @@ def model_places(
         else None
         for observed in problem.observations
     ]
-    jobs = group.subjects, problem.data.subjects, changes
-
-    def fit(model: SubjectModel, data: SubjectData, factor: np.ndarray) -> np.ndarray:
-        gain = _pick_gain(model, weights, group.template)
-        whitener = model.whitener[: len(gain.spectrum)]
-        white = (
-            np.hstack(data.whiten(whitener)) if factor is None else whitener @ factor
-        )
-        terms = [np.eye(len(whitener)), np.diag(gain.spectrum)]
-        terms += [blob_covariance(gain.fields, place) for place in gain.weights]
-        moment = white @ white.T / white.shape[1]
-        variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
-        size = model.sensitivity * data.unit_factor
-        return variances / np.mean(data.nave) / size**2
-
-    fitted = problem.peers.gather(list(problem.backend.map(fit, *jobs)))
-    noise, background = np.median(fitted[:, :2], axis=0)
-    variances = fitted[:, 2:].mean(axis=0)
-
-    def finish(
-        model: SubjectModel, data: SubjectData, factor: np.ndarray
-    ) -> SubjectPlaces:
-        gain = _pick_gain(model, weights, group.template)
-        whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
-        white = whitener @ _on_times(data, times)
-        trials = np.array(data.trials)
-        resting = noise + background * gain.spectrum
-        nets = [_net_fields(gain, place) for place in gain.weights[:n_asked]]
-        sources = blob_covariance(gain.fields, variances @ gain.weights)
-        asked = owned * variances @ gain.weights
-        parts = [blob_covariance(gain.fields, place) for place in asked]
-        return SubjectPlaces(
-            whitener=whitener,
-            data=white,
-            searched=white if factor is None else (whitener @ factor)[None],
-            shares=trials / trials.sum() if factor is None else np.ones(1),
-            fields=np.reshape([net[0] for net in nets], (n_asked, 3, len(whitener))),
-            spreads=np.reshape([net[1] for net in nets], (n_asked, 3, 3)),
-            resting=resting,
-            covariance=np.diag(resting) + sources,
-            parts=np.reshape(parts, (n_asked, *sources.shape)),
-        )
-
+    jobs = group.subjects, problem.source_sites, problem.data.subjects, changes
+    fitted = np.array(list(problem.backend.map(partial(_fit_places, weights), *jobs)))
+    variances = np.r_[np.median(fitted[:, :2], axis=0), fitted[:, 2:].mean(axis=0)]
+    finish = partial(_apply_places, weights, owned, variances, times)
     return list(problem.backend.map(finish, *jobs))
 
 
-def _pick_gain(model: SubjectModel, weights: np.ndarray, template: Template) -> _Gain:
+def _fit_places(
+    weights: np.ndarray,
+    model: SubjectModel,
+    sites: np.ndarray,
+    data: SubjectData,
+    factor: np.ndarray | None,
+) -> np.ndarray:
+    """Find a subject's variances: of the noise, the background, and each place."""
+    gain = _pick_gain(model, weights[:, sites])
+    whitener = model.whitener[: len(gain.spectrum)]
+    white = np.hstack(data.whiten(whitener)) if factor is None else whitener @ factor
+    terms = [np.eye(len(whitener)), np.diag(gain.spectrum)]
+    terms += [blob_covariance(gain.fields, place) for place in gain.weights]
+    moment = white @ white.T / white.shape[1]
+    variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
+    size = model.sensitivity * data.unit_factor
+    return variances / np.mean(data.nave) / size**2
+
+
+def _apply_places(
+    weights: np.ndarray,
+    owned: np.ndarray,
+    of_group: np.ndarray,
+    times: np.ndarray | None,
+    model: SubjectModel,
+    sites: np.ndarray,
+    data: SubjectData,
+    factor: np.ndarray | None,
+) -> SubjectPlaces:
+    """Give a subject the group's variances. ``owned`` is (asked place, place)."""
+    gain, n_asked = _pick_gain(model, weights[:, sites]), len(owned)
+    (noise, background), variances = of_group[:2], of_group[2:]
+    whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
+    white = whitener @ _on_times(data, times)
+    trials = np.array(data.trials)
+    resting = noise + background * gain.spectrum
+    nets = [_net_fields(gain, place) for place in gain.weights[:n_asked]]
+    sources = blob_covariance(gain.fields, variances @ gain.weights)
+    asked = owned * variances @ gain.weights
+    parts = [blob_covariance(gain.fields, place) for place in asked]
+    return SubjectPlaces(
+        whitener=whitener,
+        data=white,
+        searched=white if factor is None else (whitener @ factor)[None],
+        shares=trials / trials.sum() if factor is None else np.ones(1),
+        fields=np.reshape([net[0] for net in nets], (n_asked, 3, len(whitener))),
+        spreads=np.reshape([net[1] for net in nets], (n_asked, 3, 3)),
+        resting=resting,
+        covariance=np.diag(resting) + sources,
+        parts=np.reshape(parts, (n_asked, *sources.shape)),
+    )
+
+
+def _pick_gain(model: SubjectModel, of_sources: np.ndarray) -> _Gain:
     n_axes = min(model.n_strong_axes, MAX_AXES)
-    of_sources = weights[:, model.sources.sites(template)]
     used = np.flatnonzero(of_sources.any(axis=0))
     return _Gain(
         of_sources[:, used] / np.maximum(of_sources.sum(axis=1, keepdims=True), 1e-300),

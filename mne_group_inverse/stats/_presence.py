@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from .._backends.cpu import invert_positive, kernel
 from .._methods.gaussian import dipole_bases
-from .._methods.problem import Problem
+from .._methods.problem import Observations, Problem, Subject
 from .._operator.models import MAX_AXES
 from .._operator.template import cut_gaussian, thin_out
 
@@ -53,42 +54,48 @@ def weigh_targets(
     is_rival &= targets.sources[:, None] != targets.sources
     strengths = (targets.sizes / targets.sizes.max(initial=1e-300)) ** 2 + 1e-12
     strengths[~(is_rival | np.eye(len(is_rival), dtype=bool))] = 0
-    grid = thin_out(points, 1.1 * _SCATTER)
-    # Before any thread starts, since peers take part in making these.
+    grid = points[thin_out(points, 1.1 * _SCATTER)]
+    weigh = partial(_weigh_subject, targets, wanted, strengths, grid)
     subjects = problem.by_sample().subjects
-
-    def weigh(index: int) -> tuple[np.ndarray, ...]:
-        subject, sites = subjects[index], problem.source_sites[index]
-        picks = np.unique(KDTree(points[sites]).query(points[grid])[1])
-        distances = cdist(targets.centres, points[sites[picks]])
-        excess = (
-            distances**2 - distances.min(axis=1, keepdims=True) ** 2
-        ) / _SCATTER**2
-        nearness = cut_gaussian(excess, 3)
-        spectrum = subject.strong_axis_powers[:MAX_AXES]
-        gain = subject.model.leading_gain(len(spectrum))
-        fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
-        fields = fields * subject.gain_scale * subject.moment_scales[picks, None, None]
-        observed = problem.observations[index]
-        tapers = observed.mark(targets.spans, targets.condition)
-        factors, counts = observed.second_moments(subject, tapers, len(spectrum))
-        is_wanted = np.zeros(len(counts), bool)
-        is_wanted[wanted] = True
-        gains, costs = presence_gains(
-            fields,
-            spectrum,
-            factors,
-            np.where(is_wanted, counts, 0),
-            nearness / nearness.sum(axis=1, keepdims=True),
-            np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
-            strengths,
-        )
-        lengths = [field_length(fields, gaps) for gaps in distances[wanted]]
-        return gains[wanted], costs[wanted], np.array(lengths)
-
-    found = problem.backend.map(weigh, range(len(subjects)))
+    positions = (points[sites] for sites in problem.source_sites)
+    found = problem.backend.map(weigh, subjects, problem.observations, positions)
     found = ProgressBar(found, max_value=len(subjects), mesg="Subjects")
-    return Evidence(*map(problem.peers.gather, zip(*found, strict=True)))
+    return Evidence(*map(np.array, zip(*found, strict=True)))
+
+
+def _weigh_subject(
+    targets: Targets,
+    wanted: Any,
+    strengths: np.ndarray,
+    grid: np.ndarray,
+    subject: Subject,
+    observed: Observations,
+    positions: np.ndarray,
+) -> Evidence:
+    """Test the sources that are nearest to a grid, given their template positions."""
+    picks = np.unique(KDTree(positions).query(grid)[1])
+    distances = cdist(targets.centres, positions[picks])
+    excess = (distances**2 - distances.min(axis=1, keepdims=True) ** 2) / _SCATTER**2
+    nearness = cut_gaussian(excess, 3)
+    spectrum = subject.strong_axis_powers[:MAX_AXES]
+    gain = subject.model.leading_gain(len(spectrum))
+    fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
+    fields = fields * subject.gain_scale * subject.moment_scales[picks, None, None]
+    tapers = observed.mark(targets.spans, targets.condition)
+    factors, counts = observed.second_moments(subject, tapers, len(spectrum))
+    is_wanted = np.zeros(len(counts), bool)
+    is_wanted[wanted] = True
+    gains, costs = presence_gains(
+        fields,
+        spectrum,
+        factors,
+        np.where(is_wanted, counts, 0),
+        nearness / nearness.sum(axis=1, keepdims=True),
+        np.exp(-0.5 * (distances / _SURROUNDINGS) ** 2),
+        strengths,
+    )
+    lengths = [field_length(fields, gaps) for gaps in distances[wanted]]
+    return Evidence(gains[wanted], costs[wanted], np.array(lengths))
 
 
 # Whether one subject's data hold a source near each of some places.

@@ -110,7 +110,7 @@ def judge_peaks(
     smooth = SmoothCurrents(problem.by_sample(), n_axes, condition)
     mean = smooth.average(smooth.data, times)
     trusted = list(filter(is_trusted, _add_p_values(peaks, mean.p_value)))
-    return peaks + _find_widespread(problem, subjects, trusted, smooth, mean)
+    return peaks + _find_widespread(subjects, trusted, smooth, mean)
 
 
 def judge_changes(
@@ -178,8 +178,8 @@ def _read_responses(
         return [], []
     activity = np.sqrt(ndimage.uniform_filter1d(group_map.activity**2, 3).clip(0))
     posteriors = backend.map(lambda subject: subject.posterior(activity), subjects)
-    moments = backend.peers.gather(list(posteriors))
-    shares = backend.peers.gather([subject.shares for subject in subjects])
+    moments = np.array(list(posteriors))
+    shares = np.array([subject.shares for subject in subjects])
     pooled, courses = np.einsum("sc,scpkt->pskt", shares, moments), []
     for place, mean in enumerate(pooled.mean(axis=1)):
         departures = (moments[:, :, place] - mean) * np.sqrt(shares / len(shares))[
@@ -233,7 +233,6 @@ def _add_p_values(peaks: list[Peak], p_of_mean: float) -> list[Peak]:
 
 
 def _find_widespread(
-    problem: Problem,
     subjects: list[SubjectPlaces],
     trusted: list[Peak],
     smooth: SmoothCurrents,
@@ -249,7 +248,7 @@ def _find_widespread(
         # Places are tested too, so the epoch gets half of the level.
         if (p_value := max(2 * mean.p_value, n_tests * p_value)) > LEVEL:
             continue
-        data = smooth.without(_dipole_fields(problem, subjects, trusted, response))
+        data = smooth.without(_dipole_fields(subjects, trusted, response))
         left, of_left = smooth.average(data, times).test_span(span)
         if left > _MOST_LEFT * power and n_tests * of_left <= LEVEL:
             weights = np.zeros(len(times))
@@ -304,17 +303,14 @@ def _weigh_mean(moments: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _dipole_fields(
-    problem: Problem, subjects: list[SubjectPlaces], peaks: list[Peak], then: Response
+    subjects: list[SubjectPlaces], peaks: list[Peak], then: Response
 ) -> list[np.ndarray]:
     """Give each subject's (row, axis) of the rows that peak during a response."""
     peaks = [peak for peak in peaks if peak.response.meets(then)]
-    at_hand = range(problem.peers.sum(len(subjects)))[
-        problem.peers.locate(len(subjects))
-    ]
     return [
         np.reshape(
             [peak.moments[s] @ subject.fields[peak.response.place] for peak in peaks],
             (len(peaks), len(subject.resting)),
         )
-        for s, subject in zip(at_hand, subjects, strict=True)
+        for s, subject in enumerate(subjects)
     ]

@@ -47,6 +47,7 @@ def test_cupy_has_what_the_stand_in_offers():
     for name in fake_gpu.array.METHODS:
         assert callable(getattr(cupy.ndarray, name))
     others = "add.at maximum.at cuda.runtime.memGetInfo RawModule.get_function".split()
+    others.append("cuda.Device.__enter__")
     for name in others + [f"linalg.{name}" for name in fake_gpu.LINALG]:
         assert callable(operator.attrgetter(name)(cupy))
     # The package passes these by position.

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 from tiles import point_tiles
 
 from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._backends.interface import Blocks
+from mne_group_inverse._backends.interface import Blocks, Gain
 from mne_group_inverse._methods.convex import Design
 
 
@@ -39,7 +39,7 @@ def test_products_with_ragged_gains(backend, n_orient, n_times):
     shapes = [(37, 9), (50, 4), (2, 11), (41, 11)]
     gains = [rng.normal(size=(p * n_orient, n)).astype("f4") for p, n in shapes]
     factors = rng.uniform(1, 2, 4)
-    design = Design(backend, gains, n_orient, factors)
+    design = Design(backend, list(map(Gain, gains)), n_orient, factors)
     data = [rng.normal(size=(n_times, n)) for _, n in shapes]
     correlation = backend.to_host(design.correlate(design.pad_fields(data)))
     scales = rng.normal(size=(4, 50)) * (rng.random((4, 50)) < 0.7)

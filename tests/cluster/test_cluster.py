@@ -149,7 +149,7 @@ def test_errors_come_back_and_nothing_is_left(client, small):
     def count():
         from mne_group_inverse import _dask
 
-        return len(_dask._parts), len(_dask._threads)
+        return len(_dask._parts), len(_dask._running)
 
     gc.collect()
     time.sleep(0.2)
@@ -180,15 +180,14 @@ def test_a_worker_restarts_at_its_old_address(client, small, monkeypatch):
     def forget():
         from mne_group_inverse import _dask
 
-        for call in list(_dask._threads):
-            _dask._stop(call)
+        _dask._running.clear()
         _dask._parts.clear()
 
-    def restart_once(client, function, *arguments, **options):
+    def restart_once(client, function, requests):
         calls.append(function)
         if calls.count(_dask._advance) == 3 and function is _dask._advance:
-            client.run(forget, workers=options["workers"][:1])
-        return ask(client, function, *arguments, **options)
+            client.run(forget, workers=requests[0][0])
+        return ask(client, function, requests)
 
     inv, ask, calls = on_cluster(make_inv, small), _dask._ask, []
     monkeypatch.setattr(_dask, "_ask", restart_once)
@@ -217,11 +216,11 @@ def test_a_workers_folder_and_memory(client, small, tmp_path, monkeypatch):
 def test_a_worker_is_killed(client, small, monkeypatch):
     ask, calls = _dask._ask, []
 
-    def kill_one(client, function, *arguments, **options):
+    def kill_one(client, function, requests):
         calls.append(function)
         if calls.count(_dask._advance) == 30 and function is _dask._advance:
             os.kill(victim, signal.SIGKILL)
-        return ask(client, function, *arguments, **options)
+        return ask(client, function, requests)
 
     inv, victim = on_cluster(make_inv, small), max(client.run(os.getpid).values())
     expected = mgi.apply_group_inverse(small.evokeds, make_inv(small), **QUICK)

@@ -4,6 +4,7 @@ What is listed here has been checked against CuPy 14.2's source. Before adding t
 read how CuPy's differs: its ``add.reduceat``, for one, subtracts running sums.
 """
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -41,7 +42,8 @@ maximum.at = on_device(np.maximum.at)
 add = SimpleNamespace(at=on_device(np.add.at))
 linalg = SimpleNamespace(**{n: on_device(getattr(np.linalg, n)) for n in LINALG})
 cuda = SimpleNamespace(
-    runtime=SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (8e9, 8e9))
+    Device=nullcontext,
+    runtime=SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (8e9, 8e9)),
 )
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._backends.interface import Gain
 from mne_group_inverse._methods.convex import Design
 from mne_group_inverse._methods.lasso import solver
 from mne_group_inverse._methods.lasso.solver import (
@@ -99,7 +100,7 @@ def make_problem(n_orient, n_times):
         gains.append(gain.astype("f4"))
         courses = 5 * rng.normal(size=(n_times, 2))
         data.append(courses @ gain[[2, 7]] + rng.normal(size=(n_times, n_channels)))
-    return Design(NumbaBackend(), gains, n_orient), gains, data
+    return Design(NumbaBackend(), list(map(Gain, gains)), n_orient), gains, data
 
 
 NAMES = ["lasso", "group", "dirty", "regions", "sparse regions"]
@@ -175,7 +176,7 @@ def test_lasso_equals_mixed_norm(study, loose):
 
     inv = mgi.make_group_inverse(evoked.info, forward, cov, **options)
     (model,) = group_of(inv).subjects
-    design = Design(NumbaBackend(), [model.gain], model.n_orient)
+    design = Design(NumbaBackend(), [Gain(model.gain)], model.n_orient)
     descent = CoordinateSolver(design, individual_groups(np.ones(1), design.n_sources))
     data = design.pad_fields(
         [(model.whitener @ model.sensors.read(evoked)).T / model.sensitivity]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from tiles import point_tiles
 
 from mne_group_inverse._backends.cpu import NumbaBackend
+from mne_group_inverse._backends.interface import Gain
 from mne_group_inverse._methods.convex import Design
 from mne_group_inverse._methods.sparse import SparseModel
 from mne_group_inverse._methods.wasserstein import newton
@@ -46,7 +47,7 @@ class Toy:
             self.gains.append(gain.astype("f4"))
             self.data.append(currents.reshape(-1, n_times).T @ gain + noise)
         backend = NumbaBackend()
-        self.design = Design(backend, self.gains, n_orient)
+        self.design = Design(backend, list(map(Gain, self.gains)), n_orient)
         self.fields = self.design.pad_fields(self.data)
         transport = Transport(backend, tiles, self.anchors, SPREAD)
         self.solver = WassersteinSolver(self.design, transport, signed)

@@ -92,7 +92,7 @@ def test_it_is_computed_once_and_survives_a_file(study, result, tmp_path, monkey
     assert_frame_equal(
         find_peaks(read, study[1], min_stability=0), table, rtol=1e-7, atol=0
     )
-    monkeypatch.delattr("mne_group_inverse._inverse.refit.map_subjects")
+    monkeypatch.delattr("mne_group_inverse._inverse.refit.run_with_gains")
     find_peaks(result, study[1], by_subject=True, min_stability=0)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -25,7 +27,6 @@ from ..._operator.models import (
 )
 from ..._operator.template import scale_rows
 from ..._utils.arguments import check_flag, check_type
-from ..._utils.parallel import check_memory
 from ..fit import (
     Convergence,
     Fit,
@@ -38,7 +39,7 @@ from ..fit import (
 )
 from ..gaussian import GaussianEstimator, each_taper
 from ..method import Method, Params, Schedule
-from ..problem import Problem
+from ..problem import Observations, Problem, Subject
 from ..widespread import Widespread, find_directions, fit_widespread
 from . import constants
 from .solver import (
@@ -89,9 +90,7 @@ def fit_champagne(
     broad: list[Widespread | None] = [None] * len(tapers)
     if widespread:
         broad = model.fit_widespread(variances, odds)
-        if count := int(
-            problem.peers.max(max(len(b.fields) if b else 0 for b in broad))
-        ):
+        if count := max(len(part.fields) if part else 0 for part in broad):
             fit.has_widespread = True
             fit.remarks.append(
                 f"What those sources left of the mean response was fitted by {count} "
@@ -99,16 +98,11 @@ def fit_champagne(
             )
     else:
         fit.params["widespread"] = False
-
-    def estimate(s: int) -> SubjectFit:
-        present = (taper for taper in each_taper(tapers[s]) if len(taper.samples))
-        spans = list(map(recordings[s].find_span, present))
-        posterior = model.make_posterior(s, variances[s], tapers[s], spans, broad[s])
-        found = posterior.estimate(problem.data.subjects[s], problem.backend)
-        found.posterior = posterior if problem.is_detailed else None
-        return found
-
-    fit.subjects = problem.backend.map(estimate, model.indices)
+    estimate = partial(
+        _Member.estimate, backend=problem.backend, keeps_posterior=problem.is_detailed
+    )
+    parts = zip(model.members, variances, broad, problem.data.subjects, strict=True)
+    fit.subjects = [partial(estimate, *of_subject) for of_subject in parts]
     free_energy = 0.0
     for s, (recording, fitted) in enumerate(zip(recordings, variances, strict=True)):
         # A sample's part of the independent ones does not depend on the windows.
@@ -116,9 +110,9 @@ def fit_champagne(
             tapers[s].sum(axis=1) * recording.n_for_variance / len(recording.times)
         )
         fit.noise_scale[s] = np.sqrt(np.average(fitted.noise, weights=weights))
-        constant = model.n_axes[s] * np.log(2 * np.pi) / 2
+        constant = model.members[s].n_axes * np.log(2 * np.pi) / 2
         free_energy += weights @ (fitted.log_likelihood - constant)
-    fit.free_energy = float(problem.peers.sum(free_energy))
+    fit.free_energy = float(free_energy)
     return fit
 
 
@@ -132,80 +126,104 @@ def fit_champagne_power(problem: Problem, *, prior: Any = None) -> Fit:
         "The variances were learned from the squared differences between a subject's "
         "covariances, which then all passed through one filter."
     )
-
-    def estimate(s: int) -> SubjectFit:
-        subject, fitted = model.subjects[s], variances[s]
-        weights = sparse.csr_array(subject.observations.weights[None])
-        posterior = model.make_posterior(s, fitted, weights, [], None)
-        found = posterior.filter(subject.data[:, : model.n_axes[s]], problem.backend)
-        found.background_power = subject.to_power(found.sources, fitted.background[0])
-        return found
-
-    fit.subjects = problem.backend.map(estimate, model.indices)
+    fit.subjects = [
+        partial(member.estimate_power, fitted, problem.backend)
+        for member, fitted in zip(model.members, variances, strict=True)
+    ]
     return fit
 
 
 @dataclass
-class _GroupModel:
-    """The blobs, as each subject's sensors see them."""
+class _Member:
+    """The blobs, as one subject's sensors see them."""
 
-    problem: Problem
-    prior: Any
-    weights: list[sparse.csr_array]  # each subject's (window, sample)
+    subject: Subject  # of ``Problem.by_sample``
+    observed: Observations  # with the noise that they have
+    weights: sparse.csr_array  # (window, sample)
+    sites: np.ndarray  # of its sources
+    shares_forward: bool
+    blobs: Blobs
+    has_folds: bool
 
-    def __post_init__(self) -> None:
-        problem, template = self.problem, self.problem.template
-        self.observed, self.problem = problem.observations, problem.by_sample()
-        self.subjects = self.problem.subjects
-        self.indices = range(len(self.subjects))
-        self.report = ProgressBar(self.weights[0].shape[0], mesg="Windows").update
-        distances = template.distance_matrix(blob_radius())
-        self.blobs = make_blobs(distances, template.positions)
-        self.sites = problem.source_sites
-        self.centres = template.positions[self.blobs.centres]
-        self.n_axes = [subject.n_leading_axes for subject in self.subjects]
-        check_memory(
-            4 * len(self.centres) * sum(count**2 for count in self.n_axes),
-            f'"champagne" on {len(self.subjects)} subjects',
-            "Exclude regions that hold no sources.",
-        )
-        if self.prior is None:
-            self.has_folds = self.problem.has_own_anatomies
-        else:
-            what = 'the result of a fit with "champagne"'
-            check_type(self.prior, GroupPrior, "prior", what)
-            self.has_folds = self.prior.has_folds
+    @property
+    def n_axes(self) -> int:
+        """The number of axes that are used."""
+        return self.subject.n_leading_axes
 
-    def source_prior(self, s: int) -> SourcePrior:
+    @property
+    def spectrum(self) -> np.ndarray:
+        """The background's power on each of them."""
+        return self.subject.strong_axis_powers[: self.n_axes]
+
+    def describe_windows(self) -> SubjectWindows:
+        """Summarise the data."""
+        moments = self.observed.second_moments(self.subject, self.weights, self.n_axes)
+        return describe_windows(self.spectrum, *moments)
+
+    def source_prior(self) -> SourcePrior:
         """Make it anew, since keeping every subject's would double the memory."""
-        subject = self.subjects[s]
+        subject = self.subject
         return _make_prior(
             self.blobs,
-            self.sites[s],
-            subject.model.leading_gain(self.n_axes[s]),
+            self.sites,
+            subject.model.leading_gain(self.n_axes),
             subject.moment_scales * subject.gain_scale,
             subject.normals,
             (subject.loose < 1) & self.has_folds,
         )
 
-    def make_posterior(
+    def find_residual(self, fitted: SubjectVariances) -> np.ndarray:
+        """Give the (sample, axis) that the compact sources leave."""
+        data = self.subject.data[:, : self.n_axes]
+        left, resting = np.zeros(data.shape), _resting_variances(self.spectrum, fitted)
+        covariances = _unpack(fitted.covariances, self.n_axes)
+        for window, (samples, weights) in enumerate(each_taper(self.weights)):
+            if self.n_axes < constants.MIN_AXES and fitted.variances[window].any():
+                continue
+            solved = np.linalg.solve(covariances[window], data[samples].T)
+            left[samples] += weights[:, None] * solved.T * resting[window]
+        return left
+
+    def estimate(
         self,
-        s: int,
+        fitted: SubjectVariances,
+        broad: Widespread | None,
+        data: SubjectData,
+        backend: Backend,
+        keeps_posterior: bool,
+    ) -> SubjectFit:
+        """Compute the posterior mean of Evokeds."""
+        present = (taper for taper in each_taper(self.weights) if len(taper.samples))
+        spans = list(map(self.subject.recording.find_span, present))
+        posterior = self._make_posterior(fitted, self.weights, spans, broad)
+        found = posterior.estimate(data, backend)
+        found.posterior = posterior if keeps_posterior else None
+        return found
+
+    def estimate_power(self, fitted: SubjectVariances, backend: Backend) -> SubjectFit:
+        """Pass the columns of covariances through the one window's filter."""
+        subject = self.subject
+        weights = sparse.csr_array(subject.observations.weights[None])
+        posterior = self._make_posterior(fitted, weights, [], None)
+        found = posterior.filter(subject.data[:, : self.n_axes], backend)
+        found.background_power = subject.to_power(found.sources, fitted.background[0])
+        return found
+
+    def _make_posterior(
+        self,
         fitted: SubjectVariances,
         tapers: sparse.csr_array,
         spans: list[tuple[float, float]],
         broad: Widespread | None,
     ) -> SubjectPosterior:
-        """Gather what it takes to estimate a subject."""
-        subject, n_axes = self.subjects[s], self.n_axes[s]
-        model, observed = subject.model, subject.observations
+        subject, model, n_axes = self.subject, self.subject.model, self.n_axes
         gain: np.ndarray | SharedGain = model.leading_gain(n_axes)
-        if sum(one.model.lead_field is model.lead_field for one in self.subjects) > 1:
+        if self.shares_forward:
             parts = model.lead_whitener[:n_axes], model.sensitivity, model.n_orient
             gain = SharedGain(model.lead_field, *parts)
         return SubjectPosterior(
             sources=model.sources,
-            sites=self.sites[s],
+            sites=self.sites,
             blobs=self.blobs,
             has_folds=self.has_folds,
             gain=gain,
@@ -213,15 +231,61 @@ class _GroupModel:
             depth_weights=model.depth_weights,
             loose=model.loose,
             whitener=model.whitener[:n_axes],
-            spectrum=subject.strong_axis_powers[:n_axes],
+            spectrum=self.spectrum,
             fitted=fitted,
             widespread=broad,
             tapers=tapers,
             spans=spans,
             unit=subject.unit,
             sample_units=subject.sample_units,
-            nave=observed.mean_nave,
+            nave=subject.observations.mean_nave,
         )
+
+
+def _make_batch(backend: Backend, members: list[_Member]) -> Batch:
+    # The CPU's threads have a batch each; a GPU's is prepared by all of them.
+    each: Any = backend.host.map if len(members) > 1 else map
+    windows = list(each(_Member.describe_windows, members))
+    priors = each(_Member.source_prior, members)
+    return Batch(backend, windows, priors, members[0].blobs.pooling)
+
+
+def _find_overlaps(members: list[_Member]) -> np.ndarray:
+    """Mark the (subject, window, window) that share samples."""
+    weights = (member.weights.toarray() for member in members)
+    return np.sign([one @ one.T for one in weights])
+
+
+class _GroupModel:
+    """The blobs that the subjects share, given each one's (window, sample)."""
+
+    def __init__(
+        self, problem: Problem, prior: Any, weights: list[sparse.csr_array]
+    ) -> None:
+        self.problem, self.prior = problem.by_sample(), prior
+        self.report = ProgressBar(weights[0].shape[0], mesg="Windows").update
+        template, subjects = problem.template, self.problem.subjects
+        distances = template.distance_matrix(blob_radius())
+        self.blobs = make_blobs(distances, template.positions)
+        self.centres = template.positions[self.blobs.centres]
+        problem.backend.host.check_memory(
+            [(s.model, 4 * len(self.centres) * s.n_leading_axes**2) for s in subjects],
+            f'"champagne" on {len(subjects)} subjects',
+            "Exclude regions that hold no sources.",
+        )
+        if prior is None:
+            self.has_folds = problem.has_own_anatomies
+        else:
+            what = 'the result of a fit with "champagne"'
+            check_type(prior, GroupPrior, "prior", what)
+            self.has_folds = prior.has_folds
+        counts = Counter(subject.model.sources for subject in subjects)
+        shares = [counts[subject.model.sources] > 1 for subject in subjects]
+        parts = subjects, problem.observations, weights, problem.source_sites, shares
+        self.members = [
+            _Member(*of_subject, self.blobs, self.has_folds)
+            for of_subject in zip(*parts, strict=True)
+        ]
 
     def fit(self) -> tuple[Fit, list[SubjectVariances], np.ndarray]:
         """Fit the group's variances, and then each subject's.
@@ -229,20 +293,18 @@ class _GroupModel:
         The fit has no estimates yet. The last result is ``GroupFit.odds``.
         """
         problem, backend = self.problem, self.problem.backend
-        members = backend.batches(len(self.subjects))
-        batches = list(backend.map(self._make_batch, members))
+        parts = backend.batches(len(self.members))
+        members = [[self.members[index] for index in part] for part in parts]
+        batches = list(backend.map(partial(_make_batch, backend), members))
         if self.prior is None:
             group = fit_group(backend, batches, self.centres, self.report)
         else:
             given = backend.xp.asarray(self._given() / problem.unit**2)
-            group = fit_scales(batches, given)
-
-        def finish(batch: Batch, indices: range) -> list[SubjectVariances]:
-            weights = (self.weights[s].toarray() for s in indices)
-            overlaps = np.sign([one @ one.T for one in weights])
-            return batch.finish(group.variances, self.blobs.neighbors, overlaps)
-
-        variances = list(chain(*backend.map(finish, batches, members)))
+            group = fit_scales(backend, batches, given)
+        near = self.blobs.neighbors
+        finish = partial(Batch.finish, shared=group.variances, neighbors=near)
+        finished = backend.map(finish, batches, map(_find_overlaps, members))
+        variances = list(chain(*finished))
         learned = backend.to_host(group.variances) * problem.unit**2
         advice = "The variances of some windows still moved in the last step."
         fit = Fit(
@@ -265,21 +327,8 @@ class _GroupModel:
 
         ``odds`` are the hyperprior's for each blob.
         """
-
-        def leave(s: int) -> np.ndarray:
-            subject, fitted, n_axes = self.subjects[s], variances[s], self.n_axes[s]
-            data, left = subject.data[:, :n_axes], np.zeros((len(subject.data), n_axes))
-            resting = _resting_variances(subject.strong_axis_powers[:n_axes], fitted)
-            covariances = _unpack(fitted.covariances, n_axes)
-            for window, (samples, weights) in enumerate(each_taper(self.weights[s])):
-                if n_axes < constants.MIN_AXES and fitted.variances[window].any():
-                    continue
-                solved = np.linalg.solve(covariances[window], data[samples].T)
-                left[samples] += weights[:, None] * solved.T * resting[window]
-            return left
-
-        problem = self.problem
-        left = list(problem.backend.host.map(leave, self.indices))
+        problem, host = self.problem, self.problem.backend.host
+        left = list(host.map(_Member.find_residual, self.members, variances))
         if self.prior is None:
             return fit_widespread(
                 problem,
@@ -288,8 +337,8 @@ class _GroupModel:
             )
         # Against a given group, no subject changes another.
         alone = (
-            replace(problem.alone(s), windows=problem.windows, tapers=[tapers])
-            for s, tapers in enumerate(self.weights)
+            replace(problem.pick([s]), windows=problem.windows, tapers=[member.weights])
+            for s, member in enumerate(self.members)
         )
         return [
             fit_widespread(one, [residual])[0]
@@ -318,19 +367,6 @@ class _GroupModel:
             "favoured as far as they recurred in other windows or in the other "
             "hemisphere; and what could not be told from noise was left empty."
         )
-
-    def _make_batch(self, indices: range) -> Batch:
-        backend = self.problem.backend
-        # The CPU's threads have a batch each; a GPU's is prepared by all of them.
-        each: Any = backend.host.map if len(indices) > 1 else map
-        windows = list(each(self._describe_windows, indices))
-        priors = each(self.source_prior, indices)
-        return Batch(backend, windows, priors, self.blobs.pooling)
-
-    def _describe_windows(self, s: int) -> SubjectWindows:
-        subject, n_axes = self.subjects[s], self.n_axes[s]
-        moments = self.observed[s].second_moments(subject, self.weights[s], n_axes)
-        return describe_windows(subject.strong_axis_powers[:n_axes], *moments)
 
     def _given(self) -> np.ndarray:
         """Get the given variances in these windows, as (window, blob) in (A m)^2."""

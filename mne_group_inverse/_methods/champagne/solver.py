@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from scipy.stats import chi2
 
-from ..._backends.interface import Array, Backend
+from ..._backends.interface import Array, Backend, Resident
 from ..._operator.template import cover, cut_gaussian, scale_rows, thin_out
 from ..gaussian import (
     NOISE_ALLOWANCE,
@@ -280,6 +280,16 @@ class SubjectWindows(NamedTuple):
     log_power: np.ndarray  # (2, window): on the strong axes; its degrees of freedom
 
 
+class Starts(NamedTuple):
+    """Sums of ``SubjectWindows`` over the subjects, on the host."""
+
+    n_subjects: Any  # (window,): those that have samples in it
+    counts: Any
+    signal_power: Any
+    log_power: Any
+    traces: Any  # (window, component): N tr(Q)
+
+
 def describe_windows(
     spectrum: np.ndarray, factors: np.ndarray, counts: np.ndarray
 ) -> SubjectWindows:
@@ -310,7 +320,7 @@ def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return out
 
 
-class Batch:
+class Batch(Resident):
     """The model ``C_w = sum_j v_wj Q_j + b_w B + n_w I`` of some subjects' windows.
 
     While the group is fitted, ``v_wj = a_w z_wj g_wj``. z is the subject's size around
@@ -354,10 +364,17 @@ class Batch:
         self.background = self.given.background / 2
         self.noise = self.given.least_noise.copy()
 
-    def sum_traces(self) -> Array:
-        """Add up ``N tr(Q)``, as (window, component)."""
+    def sum_starts(self) -> Starts:
+        """Add up what the group's fit starts from."""
+        counts = _stack([subject.counts for subject in self.subjects])
         traces = self.components.take(self.diagonal, axis=2).sum(axis=2)
-        return self.given.counts.T @ traces
+        return Starts(
+            n_subjects=(counts > 0).sum(axis=0),
+            counts=counts.sum(axis=0),
+            signal_power=sum(subject.signal_power for subject in self.subjects),
+            log_power=sum(subject.log_power for subject in self.subjects),
+            traces=self.backend.to_host(self.given.counts.T @ traces),
+        )
 
     def step(
         self, windows: Array, variances: Array, prices: Array, moves_sizes: bool
@@ -387,18 +404,18 @@ class Batch:
         return Slopes(*(part.sum(axis=0) for part in parts))
 
     def finish(
-        self, shared: Array, neighbors: sparse.csr_array, overlaps: np.ndarray
+        self, overlaps: np.ndarray, shared: Array, neighbors: sparse.csr_array
     ) -> list[SubjectVariances]:
         """Depart from the group's variances where a subject's data demand it.
 
         Parameters
         ----------
+        overlaps : ndarray, shape (n_subjects, n_windows, n_windows)
+            1 for windows that share samples.
         shared : array, shape (n_windows, n_components)
             g.
         neighbors : sparse array, shape (n_components, n_components)
             1 for components that lie near each other.
-        overlaps : ndarray, shape (n_subjects, n_windows, n_windows)
-            1 for windows that share samples.
         """
         xp, given = self.xp, self.given
         is_silent = ~(shared > 0).any(axis=1)
@@ -647,12 +664,10 @@ def fit_group(
     ``centres`` are the blobs'. ``report`` is told after each step how many windows
     have ended.
     """
-    xp, peers = backend.xp, backend.peers
-    subjects = [subject for batch in batches for subject in batch.subjects]
-    traces = sum(backend.to_host(batch.sum_traces()) for batch in batches)
-    n_present, *sums = peers.sum((*_sum_starts(subjects), traces))
+    xp, starts = backend.xp, Starts(*backend.sum(Batch.sum_starts, batches))
+    sums = starts.counts, starts.signal_power[:, None], starts.traces
     counts, power, traces = map(xp.asarray, sums)
-    of_noise = _chance_of_noise(backend, subjects, n_present)
+    of_noise = _chance_of_noise(starts)
     has_power = xp.asarray(of_noise < constants.FURTHER_LEVEL)
     hyperprior = Hyperprior(xp, centres, len(counts))
     errors = 1 / xp.sqrt(xp.maximum(counts, TINY))[:, None]
@@ -664,10 +679,8 @@ def fit_group(
     for step in range(1, constants.MAX_STEPS + 1):
         old = variances[windows]
         is_gentle = step <= constants.N_GENTLE_STEPS
-        sums = _sum_steps(
-            backend, batches, windows, old, prices[windows], not is_gentle
-        )
-        total = Slopes(*peers.sum(sums))
+        advance = methodcaller("step", windows, old, prices[windows], not is_gentle)
+        total = Slopes(*backend.sum(advance, batches))
         if not bool(xp.isfinite(total.log_evidence).all()):
             raise FloatingPointError("The whitened data overflow; check their units.")
         evidence[windows] = total.log_evidence
@@ -698,37 +711,34 @@ def fit_group(
         if not len(windows):
             break
     evidence = backend.to_host(evidence)
-    has_response = xp.asarray(_has_response(evidence, of_noise, n_present))
+    has_response = xp.asarray(_has_response(evidence, of_noise, starts.n_subjects))
     variances = xp.where(has_response[:, None], variances, 0)
     odds = backend.to_host(hyperprior.odds_of_further(variances.any(axis=1)))
     return GroupFit(variances, evidence, step, not len(windows), odds)
 
 
-def fit_scales(batches: Sequence[Batch], variances: Array) -> GroupFit:
+def fit_scales(
+    backend: Backend, batches: Sequence[Batch], variances: Array
+) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
-    backend, xp = batches[0].backend, batches[0].xp
-    windows = xp.arange(len(variances))
-    prices = xp.ones(variances.shape)
-    for _ in range(constants.N_PARTIAL_STEPS):
-        total = _sum_steps(backend, batches, windows, variances, prices, True)
-    evidence, even = (
-        backend.to_host(backend.peers.sum(total[0])),
-        np.ones(variances.shape[1]),
+    windows, prices = (
+        backend.xp.arange(len(variances)),
+        backend.xp.ones(variances.shape),
     )
+    advance = methodcaller("step", windows, variances, prices, True)
+    for _ in range(constants.N_PARTIAL_STEPS):
+        total = Slopes(*backend.sum(advance, batches))
+    evidence, even = backend.to_host(total.log_evidence), np.ones(variances.shape[1])
     return GroupFit(variances, evidence, constants.N_PARTIAL_STEPS, True, even)
 
 
-def _chance_of_noise(
-    backend: Backend,
-    subjects: Sequence[SubjectWindows],
-    n_subjects: np.ndarray,
-) -> np.ndarray:
+def _chance_of_noise(starts: Starts) -> np.ndarray:
     """Find the p-value of each window's power, on the axes that sources reach most.
 
     The mean over subjects is geometric, so that a few noisy ones do not decide.
     """
-    logs, n_free = backend.peers.sum(sum(subject.log_power for subject in subjects))
-    power = np.exp(logs / np.maximum(n_subjects, 1)) / NOISE_ALLOWANCE
+    logs, n_free = starts.log_power
+    power = np.exp(logs / np.maximum(starts.n_subjects, 1)) / NOISE_ALLOWANCE
     return np.where(n_free > 0, chi2.sf(power * n_free, np.maximum(n_free, 1)), 1)
 
 
@@ -756,31 +766,3 @@ def _has_response(
     )
     is_likely |= of_noise < constants.FURTHER_LEVEL
     return is_certain | (is_likely & is_certain.any())
-
-
-def _sum_starts(subjects: Sequence[SubjectWindows]) -> tuple[Any, ...]:
-    """Add up each window's subjects, its N, and N times the signal's power."""
-    return (
-        sum((subject.counts > 0).astype(float) for subject in subjects),
-        sum(subject.counts for subject in subjects),
-        sum(subject.signal_power[:, None] for subject in subjects),
-    )
-
-
-def _sum_steps(
-    backend: Backend,
-    batches: Sequence[Batch],
-    windows: Array,
-    variances: Array,
-    prices: Array,
-    moves_sizes: bool,
-) -> Slopes:
-    def step(part: slice) -> Slopes:
-        given = windows, variances, prices, moves_sizes
-        return reduce(_add_slopes, (batch.step(*given) for batch in batches[part]))
-
-    return reduce(_add_slopes, backend.map_slices(step, len(batches)))
-
-
-def _add_slopes(first: Slopes, second: Slopes) -> Slopes:
-    return Slopes(*(a + b for a, b in zip(first, second, strict=True)))

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
-from ..._backends.interface import Backend
+from ..._backends.interface import Backend, Gain
 from ..._utils.arguments import (
     check_auto,
     check_count,
@@ -416,7 +416,7 @@ class RegionLasso:
             part=np.zeros(self.n_regions, int),
             ridge=ridge * unit,
         )
-        design = Design(backend, self.features, block)
+        design = Design(backend, list(map(Gain, self.features)), block)
         self.solver = CoordinateSolver(design, self.groups)
         self.fields = design.pad_fields(self.data)
         self._ones = backend.xp.ones(len(data))

@@ -162,7 +162,7 @@ class WorkingSet:
         self.slot = slots[key_of_entry]
         self.sources = xp.zeros((design.n_subjects, int(slots.max()) + 1), int)
         self.sources[owners, slots] = keys % design.n_sources
-        self.patterns = design.patterns(slice(None), self.sources)
+        self.patterns = design.patterns(self.sources)
         gram = self.patterns @ self.patterns.swapaxes(1, 2)
         gram /= noise_levels
         self.data_correlation = self.patterns @ data.swapaxes(1, 2) / noise_levels

@@ -47,8 +47,8 @@ class Transport:
         source_sites: list[np.ndarray],
         spread: float,
     ) -> None:
-        self.backend, self.xp, self.peers = backend, backend.xp, backend.peers
-        self.group_size = self.peers.sum(len(source_sites))
+        self.backend, self.xp = backend, backend.xp
+        self.group_size = len(source_sites)
         self.n_sites = len(distances.rows)
         self.source_sites = self.xp.asarray(_pad(source_sites))
         tiles = Tiles(*map(self.xp.asarray, distances))
@@ -139,8 +139,7 @@ class Penalty:
             len(roots),
         )
         arrival += _TINY  # at sites that no source reaches
-        total = transport.peers.sum(roots.sum(axis=0))
-        mean = xp.maximum(total / transport.group_size, _TINY)
+        mean = xp.maximum(roots.mean(axis=0), _TINY)
         logs = (_POWER + 1) * xp.log(mean)
         # This is the only wait for a device, so the domain is checked by its result.
         summary = xp.stack([logs.max(), self.value(logs.ravel())])

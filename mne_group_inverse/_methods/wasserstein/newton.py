@@ -73,7 +73,7 @@ class NewtonSystem:
         # The subject with the least noise finds the most sites heavy.
         n_heavy = (barycenter > _LIGHT_SITE * penalty.tau * noise_levels.min()).sum()
         counts = design.backend.to_host(xp.stack([most, n_heavy]))
-        most, n_heavy = design.peers.max(counts)
+        most, n_heavy = counts.tolist()
         self.n_sources = min(max(most, 1), max_sources, self.masses.shape[1])
         count = min(max(n_heavy, 1), 2 * max_sources)
         heavy = xp.argpartition(-barycenter, count - 1)[:count]
@@ -91,18 +91,24 @@ class NewtonSystem:
         """Compute the descent direction, shaped like the gradient."""
         xp, size = self.xp, _CPU_BATCH if self.xp is np else _GPU_BATCH
 
+        picks = xp.argpartition(-self.masses, self.n_sources - 1, axis=1)
+        picks = picks[:, : self.n_sources]
+        patterns = self.design.patterns(picks % self.design.n_sources)
+
         def eliminate(part: slice) -> list[_Block]:
             batches = [
                 slice(start, min(start + size, part.stop))
                 for start in range(part.start, part.stop, size)
             ]
-            return [self._eliminate(batch, gradient[batch]) for batch in batches]
+            return [
+                self._eliminate(batch, picks[batch], patterns[batch], gradient[batch])
+                for batch in batches
+            ]
 
         parts = self.design.backend.map_slices(eliminate, len(gradient))
         blocks = [block for part in parts for block in part]
-        schur, schur_rhs = self.design.peers.sum(
-            (sum(b.schur for b in blocks), sum(b.schur_rhs for b in blocks))
-        )
+        schur = sum(block.schur for block in blocks)
+        schur_rhs = sum(block.schur_rhs for block in blocks)
         coupling = xp.linalg.solve(schur + xp.eye(len(self.sites)), schur_rhs)
         steps = []
         for block in blocks:
@@ -113,19 +119,18 @@ class NewtonSystem:
             steps.append(-block.damped_gradient - correction)
         return xp.concatenate(steps)
 
-    def _eliminate(self, part: slice, gradient: Array) -> _Block:
+    def _eliminate(
+        self, part: slice, picks: Array, patterns: Array, gradient: Array
+    ) -> _Block:
         """Solve some subjects' blocks, and find their terms of the Schur complement."""
         xp, design = self.xp, self.design
-        masses, noise_levels = self.masses[part], self.noise_levels[part]
-        count = self.n_sources
-        picks = xp.argpartition(-masses, count - 1, axis=1)[:, :count]
+        noise_levels, count = self.noise_levels[part], self.n_sources
         subjects = xp.arange(part.start, part.stop)[:, None]
         polarities, sources = picks // design.n_sources, picks % design.n_sources
         masses = self.masses[subjects, picks]
         within, between = self._transport_curvature(
             subjects, polarities, sources, masses
         )
-        patterns = design.patterns(part, sources)
         diagonal = xp.arange(count)
         # The channels are the gain's principal axes, so light sources add a diagonal.
         light_mass = _LIGHT_SOURCE_SHARE * (
@@ -425,12 +430,11 @@ class Newton:
     """The steps on one design, which may be the whole or a screened part."""
 
     def __init__(self, design: Design, signed: bool) -> None:
-        self.design, self.xp, self.peers = design, design.xp, design.peers
-        self.signed = signed
+        self.design, self.xp, self.signed = design, design.xp, signed
 
     def peak(self, correlation: Array) -> float:
         """Find the group's largest norm of a source's correlation."""
-        peak = self.peers.max(float(self.norms(correlation).max()))
+        peak = float(self.norms(correlation).max())
         if not np.isfinite(peak):
             raise FloatingPointError("The whitened data overflow; check their units.")
         return peak
@@ -602,7 +606,7 @@ class Quadratic:
     def add_up(self, *terms: Array) -> list[float]:
         """Sum each of some fields over the whole group, with one wait for a device."""
         sums = self.backend.xp.stack(terms).reshape(len(terms), -1).sum(axis=1)
-        return self.backend.peers.sum(self.backend.to_host(sums)).tolist()
+        return self.backend.to_host(sums).tolist()
 
     def along(self, theta: Array, direction: Array) -> list[float]:
         """Expand it as a polynomial in the step, highest power first."""

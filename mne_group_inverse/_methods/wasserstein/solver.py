@@ -33,7 +33,7 @@ class WassersteinSolver:
     """
 
     def __init__(self, design: Design, transport: Transport, signed: bool) -> None:
-        self.design, self.xp, self.peers = design, design.xp, design.peers
+        self.design, self.xp = design, design.xp
         self.penalty = Penalty(transport, signed)
         self.newton = Newton(design, signed)
 
@@ -206,7 +206,7 @@ def weigh_sites(penalty: Penalty, point: DualPoint) -> np.ndarray:
 
 def find_noisy(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
     """Mark the sites with the largest (subject, source) norms of ``L' Theta``."""
-    sizes = _pool(penalty, (norms / penalty.transport.peers.max(norms.max())) ** 4)
+    sizes = _pool(penalty, (norms / norms.max()) ** 4)
     return sizes >= np.sort(sizes)[-int(_MOST_SHARE * len(sizes))]
 
 
@@ -215,15 +215,16 @@ def _pool(penalty: Penalty, values: np.ndarray) -> np.ndarray:
     transport, sites = penalty.transport, penalty.transport.source_sites
     sums = np.bincount(sites.ravel() + 1, values.ravel(), transport.n_sites + 1)[1:]
     sums[sites[np.arange(len(sites)), values.argmax(axis=1)]] = np.inf
-    return transport.peers.sum(sums)
+    return sums
 
 
 def thin_out(penalty: Penalty) -> np.ndarray:
     """Mark an even sample of the sites, which the tiles list by neighbourhood."""
     transport = penalty.transport
-    marks = np.zeros(transport.n_sites)
-    marks[transport.kernel.rows[::_THINNING]] = marks[transport.source_sites[:, 0]] = 1
-    return transport.peers.sum(marks) > 0
+    is_kept = np.zeros(transport.n_sites, bool)
+    is_kept[transport.kernel.rows[::_THINNING]] = True
+    is_kept[transport.source_sites[:, 0]] = True
+    return is_kept
 
 
 class Screen:
