@@ -84,7 +84,7 @@ def count_calls() -> list[float]:
     for method, n_subjects, span in CASES[::2]:
         solve(*prepare(3, span), method, device="cpu")
         on_cpu = solve(*prepare(n_subjects, span), method, device="cpu", n_jobs=1)[1]
-        solve(*prepare(3, (0.1, 0.1)), device="cuda")  # compiles every kernel
+        solve(*prepare(3, (0.1, 0.1)), method, device="cuda")  # compiles and tries
         fake_gpu.calls.clear()
         fake_gpu.waits.clear()
         inputs = *prepare(n_subjects, span), method

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import ContextVar
 from functools import partial
 from itertools import chain, islice, pairwise, starmap
 from typing import Any, Self
@@ -61,47 +62,24 @@ def add_fields(
     """Add the field of each source whose scale is not zero."""
     _, n_orient, n_times = currents.shape
     for source in range(len(gain) // n_orient):
-        if scales[source] == 0:
+        scale = scales[source]
+        if scale == 0:
+            continue
+        if n_orient == 3:  # in one pass, which is limited by its stores
+            x, y, z = gain[3 * source], gain[3 * source + 1], gain[3 * source + 2]
+            for time in range(n_times):
+                field, a = out[time], scale * currents[source, 0, time]
+                b = scale * currents[source, 1, time]
+                c = scale * currents[source, 2, time]
+                for channel in range(len(x)):
+                    field[channel] += a * x[channel] + b * y[channel] + c * z[channel]
             continue
         for orient in range(n_orient):
             pattern = gain[source * n_orient + orient]
             for time in range(n_times):
-                current = scales[source] * currents[source, orient, time]
-                field = out[time]
+                field, current = out[time], scale * currents[source, orient, time]
                 for channel in range(len(pattern)):
                     field[channel] += current * pattern[channel]
-
-
-@kernel
-def raise_and_pool(
-    bases: np.ndarray,
-    power: int,
-    source_sites: np.ndarray,
-    raised: np.ndarray,
-    pooled: np.ndarray,
-) -> None:
-    """Raise to a whole power by repeated squaring, and add up each site's sources."""
-    n_subjects, n_polarities, n_sources = bases.shape
-    top_bit = 1
-    while 2 * top_bit <= power:
-        top_bit *= 2
-    for subject in range(n_subjects):
-        for polarity in range(n_polarities):
-            base, value = bases[subject, polarity], raised[subject, polarity]
-            for i in range(n_sources):
-                value[i] = base[i] if source_sites[subject, i] >= 0 else 0.0
-            bit = top_bit // 2
-            while bit:
-                if power & bit:
-                    for i in range(n_sources):
-                        value[i] *= value[i] * base[i]
-                else:
-                    for i in range(n_sources):
-                        value[i] *= value[i]
-                bit //= 2
-            for i in range(n_sources):
-                if source_sites[subject, i] >= 0:
-                    pooled[subject, polarity, source_sites[subject, i]] += value[i]
 
 
 @kernel
@@ -586,6 +564,8 @@ def descend(
 # The CPU backend.
 
 _DENSE = 0.65  # above this share of weights that are not zero, BLAS is faster
+#: Whether this thread has a share of some work. It must not wait for the others then.
+_IS_SHARED = ContextVar("is_shared", default=False)
 
 
 def dot_all_rows(pairs: Any, rows: Any) -> Any:
@@ -666,12 +646,20 @@ class NumbaBackend:
     def map_slices(self, function: Callable[[slice], T], n_items: int) -> list[T]:
         stop_if_cancelled()
         n_parts = min(self.n_threads, n_items)
-        if self._pool is None or n_parts < 2 or in_job():
+        if self._pool is None or n_parts < 2 or in_job() or _IS_SHARED.get():
             return [function(slice(0, n_items))]
+
+        def run(part: slice) -> T:
+            token = _IS_SHARED.set(True)
+            try:
+                return function(part)
+            finally:
+                _IS_SHARED.reset(token)
+
         edges = [n_items * part // n_parts for part in range(n_parts + 1)]
         first, *others = (slice(*pair) for pair in pairwise(edges))
-        futures = [self._pool.submit(function, part) for part in others]
-        return [function(first), *(future.result() for future in futures)]
+        futures = [self._pool.submit(run, part) for part in others]
+        return [run(first), *(future.result() for future in futures)]
 
     def correlate(
         self, gains: Sequence[np.ndarray], fields: np.ndarray, n_rows: int
@@ -704,27 +692,20 @@ class NumbaBackend:
         self.map_slices(run, len(gains))
         return out
 
-    def scalings(
-        self, bases: np.ndarray, power: int, source_sites: np.ndarray, n_sites: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        raised = np.empty(bases.shape)
-        pooled = np.zeros((*bases.shape[:2], n_sites))
-        self.map_slices(
-            lambda part: raise_and_pool(
-                bases[part], power, source_sites[part], raised[part], pooled[part]
-            ),
-            len(bases),
-        )
-        return raised, pooled
+    def run_each(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        self.map_slices(lambda p: function(p.start, p.stop, *arguments), sizes[0])
+
+    def run_once(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        function(*arguments)
 
     def convolve(self, tiles: Tiles, maps: np.ndarray) -> np.ndarray:
-        out = np.empty(maps.shape)
-        maps = np.ascontiguousarray(maps)
+        flat = np.ascontiguousarray(maps).reshape(-1, maps.shape[-1])
+        out = np.empty(flat.shape)
         self.map_slices(
-            lambda part: multiply_tiles(*tiles, maps, part.start, part.stop, out),
+            lambda part: multiply_tiles(*tiles, flat, part.start, part.stop, out),
             len(tiles.row_start) - 1,
         )
-        return out
+        return out.reshape(maps.shape)
 
     def dense_columns(self, tiles: Tiles, sites: np.ndarray) -> np.ndarray:
         slots = np.full(len(tiles.rows), -1)

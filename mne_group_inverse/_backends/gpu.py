@@ -21,6 +21,7 @@ from .interface import Array, Backend, Blocks, Gain, Tiles, add_up
 
 _THREADS = 128
 _TILE_SIDE, _TILE_MAPS, _REDUCE_THREADS = 32, 8, 64  # as in transport.cu
+_TWIN_THREADS = 256  # as in wasserstein.cu
 _TURN = 32  # as in descent.cu
 
 
@@ -106,25 +107,18 @@ class CudaBackend:
         rows = (currents * scales[..., None, None]).reshape(*gains.shape[:2], -1)
         return rows.swapaxes(1, 2) @ gains
 
-    def scalings(
-        self, bases: Array, power: int, source_sites: Array, n_sites: int
-    ) -> tuple[Array, Array]:
-        raised = self.xp.empty(bases.shape)
-        pooled = self.xp.zeros((*bases.shape[:2], n_sites))
-        self._launch(
-            "transport.raise_and_pool",
-            (_n_blocks(bases.size, _THREADS),),
-            (bases, power, source_sites, bases.size, *bases.shape[1:], n_sites),
-            (raised, pooled),
-        )
-        return raised, pooled
+    def run_each(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        self._launch_twin(function, sizes[0], (*sizes, *arguments))
+
+    def run_once(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        self._launch_twin(function, 1, (*sizes, *arguments))
 
     def convolve(self, tiles: Tiles, maps: Array) -> Array:
-        out = self.xp.empty(maps.shape)
+        out, n_sites = self.xp.empty(maps.shape), maps.shape[-1]
         self._launch(
             "transport.multiply_tiles",
-            (len(tiles.row_start) - 1, _n_blocks(len(maps), _TILE_MAPS)),
-            (*tiles, maps, *maps.shape),
+            (len(tiles.row_start) - 1, _n_blocks(maps.size // n_sites, _TILE_MAPS)),
+            (*tiles, maps, maps.size // n_sites, n_sites),
             (out,),
             block=(_TILE_SIDE, _TILE_MAPS),
         )
@@ -276,6 +270,10 @@ class CudaBackend:
             self._triangles[size] = tuple(map(self.xp.asarray, parts))
         return self._triangles[size]
 
+    def _launch_twin(self, function: Any, n_blocks: int, arguments: tuple) -> None:
+        name = "wasserstein." + function.__name__.lstrip("_")
+        self._launch(name, (n_blocks,), arguments, (), (_TWIN_THREADS,))
+
     def _launch(
         self,
         name: str,
@@ -287,17 +285,19 @@ class CudaBackend:
         """Run a kernel. CuPy passes bare pointers and bytes, so fix their layout."""
         if 0 in grid:
             return
-        arguments = [
-            np.int64(value)
-            if isinstance(value, int | np.integer)
-            else np.float64(value)
-            if isinstance(value, float)
-            else self.xp.ascontiguousarray(value)
-            for value in inputs
-        ]
+        arguments = list(map(self._to_argument, inputs))
         module, function = name.split(".")
         kernel = _compile(self.xp, module).get_function(function)
         kernel(grid, block, (*arguments, *outputs))
+
+    def _to_argument(self, value: Any) -> Any:
+        if isinstance(value, bool):
+            return np.bool_(value)
+        if isinstance(value, int | np.integer):
+            return np.int64(value)
+        if isinstance(value, float):
+            return np.float64(value)
+        return value if value.flags.c_contiguous else self.xp.ascontiguousarray(value)
 
 
 def _n_blocks(n_items: int, per_block: int) -> int:
@@ -342,10 +342,6 @@ def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
 
 def _transport(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     xp, size = backend.xp, 40  # more sites than one tile of a kernel has
-    bases, sites = rng.uniform(0.5, 2, (1, 1, size)), np.arange(size) // 2
-    raised, pooled = backend.scalings(xp.asarray(bases), 5, xp.asarray(sites[None]), 20)
-    yield "raise_and_pool", raised, bases**5
-    yield "raise_and_pool", pooled, np.bincount(sites, bases.ravel() ** 5)
     matrix = rng.random((size, size), np.float32)
     matrix += matrix.T
     rows, starts = np.arange(size), np.array([0, 32, size])

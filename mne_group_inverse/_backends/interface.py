@@ -135,16 +135,18 @@ class Backend(Protocol):
         whose scale is zero cost nothing.
         """
 
-    def scalings(
-        self, bases: Array, power: int, source_sites: Array, n_sites: int
-    ) -> tuple[Array, Array]:
-        """Raise (subject, polarity, source) to a power, and also sum it per site.
+    def run_each(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        """Run ``function(first, stop, *arguments)`` over ``sizes[0]`` subjects.
 
-        Sources whose anchor is negative give zero.
+        A GPU runs its twin in ``cuda/wasserstein.cu`` with a block for each subject. It
+        has the same name, and gets the sizes in place of the range.
         """
 
+    def run_once(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
+        """Run ``function(*arguments)``; on a GPU, its twin in one block."""
+
     def convolve(self, tiles: Tiles, maps: Array) -> Array:
-        """Multiply each of (map, site) by the matrix."""
+        """Multiply each of (..., site) by the matrix."""
 
     def dense_columns(self, tiles: Tiles, sites: Array) -> Array:
         """Extract the columns of some distinct sites, as (site, chosen site)."""

@@ -18,14 +18,14 @@ from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._backends.gpu import CudaBackend
+from mne_group_inverse._backends.gpu import _TWIN_THREADS, CudaBackend
 from mne_group_inverse._methods.lasso.solver import CoordinateSolver, WorkingSet
-from mne_group_inverse._methods.wasserstein import sinkhorn
+from mne_group_inverse._methods.wasserstein import dual, newton, sinkhorn, solver
 from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 from mne_group_inverse._operator.group_inverse import group_of
 
 
-@pytest.mark.parametrize("name", ["transport", "descent", "gaussians"])
+@pytest.mark.parametrize("name", ["transport", "descent", "gaussians", "wasserstein"])
 @pytest.mark.parametrize("architecture", [75, 90, 120])
 def test_kernels_compile(name, architecture):
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
@@ -217,7 +217,6 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
 @pytest.mark.parametrize(
     "kernel",
     [
-        "transport.raise_and_pool",
         "transport.multiply_tiles",
         "transport.scatter_rows",
         "transport.log_sum_exp",
@@ -237,6 +236,48 @@ def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):
     monkeypatch.setattr(CudaBackend, "_launch", skipping)
     with pytest.raises(RuntimeError, match=f"{kernel.split('.')[1]} came out wrong"):
         CudaBackend()
+
+
+TWINS = re.findall(
+    r"__global__ void (\w+)",
+    (files("mne_group_inverse._backends") / "cuda/wasserstein.cu").read_text("utf-8"),
+)
+
+
+@pytest.mark.filterwarnings("ignore:.*encountered in")
+@pytest.mark.parametrize("kernel", TWINS)
+def test_a_wrong_twin_is_refused(emulated_gpu, small, monkeypatch, kernel):
+    launch = CudaBackend._launch
+
+    def distorting(self, name, grid, inputs, *args, **kwargs):
+        launch(self, name, grid, inputs, *args, **kwargs)
+        if name == f"wasserstein.{kernel}":
+            inputs[-1][...] = inputs[-1] / 2
+
+    monkeypatch.setattr(solver, "_trusted", set())
+    monkeypatch.setattr(CudaBackend, "_launch", distorting)
+    with pytest.raises(FloatingPointError, match="trial solve came out wrong"):
+        mgi.apply_group_inverse(small.evokeds, make_inv(small), device="cuda", **QUICK)
+
+
+def test_the_twins_have_the_same_constants():
+    path = files("mne_group_inverse._backends") / "cuda/wasserstein.cu"
+    lines = re.findall(r"constexpr \w+ ([^;]*);", path.read_text("utf-8"))
+    known = {}
+    for definition in ", ".join(lines).split(", "):
+        name, value = definition.split(" = ")
+        known[name] = eval(value, {}, known)
+    assert known.pop("THREADS") == _TWIN_THREADS
+    in_python = {name.lstrip("_"): v for name, v in (vars(dual) | vars(newton)).items()}
+    assert known == {name: in_python[name] for name in known}
+
+
+def test_newtons_step_takes_few_calls(emulated_gpu, small):
+    inv = make_inv(small, loose=0.2)
+    mgi.apply_group_inverse(small.evokeds, inv, device="cuda", **QUICK)
+    fake_gpu.calls.clear()
+    result = mgi.fit_group_inverse(small.evokeds, inv, "mwe", device="cuda")
+    assert len(fake_gpu.calls) < 130 * result.n_iter
 
 
 class CompileException(Exception):

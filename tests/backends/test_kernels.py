@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import logsumexp
 from tiles import point_tiles
@@ -67,19 +67,6 @@ def test_tiles_act_as_their_matrix(backend):
         np.exp(-distances[:, sites]),
         1e-6,
     )
-
-
-@pytest.mark.parametrize("power", [1, 7, 100])
-def test_scalings(backend, power):
-    bases = np.random.default_rng(0).uniform(0.5, 2, (2, 2, 3))
-    raised, pooled = call(
-        backend, backend.scalings, bases, power, np.array([[1, 1, 0], [2, 0, -1]]), 3
-    )
-    expected = bases**power
-    expected[1, :, 2] = 0
-    assert_allclose(raised, expected, 1e-12)
-    assert_allclose(pooled[0, :, 1], expected[0, :, :2].sum(axis=1), 1e-12)
-    assert_array_equal(pooled[1], raised[1][:, [1, 2, 0]])
 
 
 def test_log_sum_exp(backend):

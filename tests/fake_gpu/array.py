@@ -35,6 +35,7 @@ class DeviceArray:
     shape = property(lambda self: self._memory.shape)
     size = property(lambda self: self._memory.size)
     dtype = property(lambda self: self._memory.dtype)
+    flags = property(lambda self: self._memory.flags)
     T = property(lambda self: DeviceArray(self._memory.T))
 
     def get(self):

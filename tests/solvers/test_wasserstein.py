@@ -12,8 +12,7 @@ from mne_group_inverse._methods.convex import Design
 from mne_group_inverse._methods.sparse import SparseModel
 from mne_group_inverse._methods.wasserstein import newton
 from mne_group_inverse._methods.wasserstein import solver as screening
-from mne_group_inverse._methods.wasserstein.dual import Transport
-from mne_group_inverse._methods.wasserstein.newton import Line
+from mne_group_inverse._methods.wasserstein.dual import Line, Transport
 from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 
 SPREAD, TAU, G, DELTA = 0.02, 0.0008 / 0.02, 4.0, 0.3
@@ -122,6 +121,23 @@ def test_a_screen_is_kept_until_the_mass_leaves_it(monkeypatch):
     third = toy.solver.solve(1.01 * toy.fields, levels, None, first, 1e-8)
     assert third.screen is not first.screen
     assert_allclose(third.objective, second.objective, 1e-7)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_scalings(signed):
+    """The last subject has two sources at some sites, and the second has padding."""
+    toy = Toy(signed)
+    correlation = toy.design.correlate(toy.fields)[..., 0, 0] / 20
+    ray = Line(toy.solver.penalty, [0.0], None, correlation[..., None, None])
+    found = ray.at(1.0).potentials
+    strength = [correlation, -correlation] if signed else [np.hypot(correlation, DELTA)]
+    price = np.hypot(1, 0 if signed else DELTA)
+    expected = (1 - (np.stack(strength, axis=1) - price) / G) ** (-G / TAU)
+    for s, anchors in enumerate(toy.anchors):
+        expected[s, :, len(anchors) :] = 0
+        kernel = np.exp(-toy.distances[anchors] / SPREAD / TAU)
+        assert_allclose(found.arrival[s], expected[s, :, : len(anchors)] @ kernel, 1e-5)
+    assert_allclose(found.scaling, expected, 1e-12)
 
 
 @pytest.mark.parametrize("signed", [False, True])

@@ -5,28 +5,6 @@ constexpr int TILE_SIDE = 32;       // multiply_tiles: rows, and columns, held a
 constexpr int TILE_MAPS = 8;        // multiply_tiles: maps per block
 constexpr int REDUCE_THREADS = 64;  // log_sum_exp; a power of two
 
-// One thread per (subject, polarity, source). `pooled` must start at zero.
-extern "C" __global__ void raise_and_pool(
-    const double* bases, long long power, const long long* source_sites, long long size,
-    long long n_polarities, long long n_sources, long long n_sites, double* raised,
-    double* pooled) {
-  const long long index = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-  if (index >= size) return;
-  const long long map = index / n_sources;
-  const long long site = source_sites[map / n_polarities * n_sources + index % n_sources];
-  if (site < 0) {
-    raised[index] = 0;
-    return;
-  }
-  long long bit = 1;
-  while (2 * bit <= power) bit *= 2;
-  const double base = bases[index];
-  double value = base;
-  for (bit /= 2; bit; bit /= 2) value *= (power & bit) ? value * base : value;
-  raised[index] = value;
-  atomicAdd(&pooled[map * n_sites + site], value);
-}
-
 // The grid is (tile, TILE_MAPS maps), and a block (TILE_SIDE, TILE_MAPS). A thread's x
 // is a column while it loads, so that reads coalesce, and a row while it multiplies.
 extern "C" __global__ void multiply_tiles(

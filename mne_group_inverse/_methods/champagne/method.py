@@ -243,10 +243,8 @@ class _Member:
 
 
 def _make_batch(backend: Backend, members: list[_Member]) -> Batch:
-    # The CPU's threads have a batch each; a GPU's is prepared by all of them.
-    each: Any = backend.host.map if len(members) > 1 else map
-    windows = list(each(_Member.describe_windows, members))
-    priors = each(_Member.source_prior, members)
+    windows = list(backend.host.map(_Member.describe_windows, members))
+    priors = backend.host.map(_Member.source_prior, members)
     return Batch(backend, windows, priors, members[0].blobs.pooling)
 
 

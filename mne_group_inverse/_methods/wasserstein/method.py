@@ -25,7 +25,7 @@ from ..sparse import (
 )
 from ..windows import WINDOW_LENGTH
 from .dual import DEFAULT_SPREAD, LONGEST_TRANSPORT, Transport
-from .solver import WassersteinSolver
+from .solver import WassersteinSolver, try_twins
 
 
 def fit_mwe(
@@ -153,6 +153,7 @@ def _fit(
 
 
 def _make_solver(problem: Problem, spread: float, signed: bool) -> WassersteinSolver:
+    try_twins(problem.backend)
     distances = problem.template.neighborhoods(LONGEST_TRANSPORT * spread)
     transport = Transport(problem.backend, distances, problem.source_sites, spread)
     return WassersteinSolver(problem.design, transport, signed)

@@ -7,25 +7,29 @@ With ``A`` the derivative of c in ``Theta``, the Hessian is
 where ``M_s`` is channels x channels. Woodbury's identity inverts each block and then
 the coupling, so the cost is linear in the number of subjects. Leaving out the light
 sources and sites slows convergence a little, and never changes the optimum.
+
+The gradient borders each matrix, as one more source that has no curvature, and one more
+site that only it reaches. So the same products give the right-hand sides too. For the
+kernels, see ``dual.py``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends.interface import Array, Backend
+from ..._backends.cpu import kernel
+from ..._backends.interface import Array, Backend, add_up
 from ..convex import Design, Solution, dot_blocks
-from .dual import DELTA, Penalty, Potentials
+from .dual import DELTA, KAPPA, TAU, TINY, Line, Penalty, Potentials, Trial
 
 # A mass m adds a curvature of up to m / tau; these are in units of tau * variance.
 _LIGHT_SOURCE = 0.1
 _LIGHT_SITE = 0.003
-_LEAST_CURVATURE = 1e-30  # padding has none
 # Subjects per batch, which bounds the temporary arrays.
 _CPU_BATCH, _GPU_BATCH = 8, 64
 # The shares of mass / tau that stand in for the curvature of the sources, and of the
@@ -33,381 +37,285 @@ _CPU_BATCH, _GPU_BATCH = 8, 64
 _LIGHT_SOURCE_SHARE, _LIGHT_SITE_SHARE = 0.2, 0.12
 
 
-@dataclass
-class _Block:
-    """Some subjects' share of the system, as a function of the coupling's solution."""
+class _Heavy(NamedTuple):
+    """Some subjects' heavy sources, on channels whose noise level is 1. Bordered."""
 
-    schur: Array
-    schur_rhs: Array
-    mass_change: Array  # B y + V xi at xi = 0
-    coupled_change: Callable[[Array], Array]  # what xi adds to it
-    directions: Array  # d: the derivative of c in L' Theta, per source
-    damped_patterns: Array  # L' M^-1
-    damped_gradient: Array
+    routes: Array  # (subject, source, site): B is ``diagonal - routes routes'``
+    diagonal: Array  # (subject, source, source)
+    between: Array  # V: (subject, source, site)
+    fields: Array  # (subject, row, channel): each one's gain, then the gradient
+    curved: Array  # P, for ``M = I + P' P``; the gains alone
+    directions: Array  # (subject, row, time): the derivative of c in L' Theta
+    deviations: Array  # (subject, channel): what the channels were divided by
 
 
-class NewtonSystem:
-    """The approximate Hessian at one point.
+class _Block(NamedTuple):
+    """What is left of them, once their part of the system is solved."""
 
-    At most ``max_sources`` per subject and twice as many sites are taken into it.
+    changes: Array  # (subject, source, site): from the coupling to the masses
+    directions: Array
+    damped: Array  # the fields times M^-1
+    deviations: Array
+
+
+def solve_newton(
+    design: Design, point: DualPoint, gradient: Gradient, max_sources: int
+) -> Array:
+    """Compute the descent direction, shaped like the gradient.
+
+    At most ``max_sources`` per subject and twice as many sites enter the Hessian.
     """
+    xp, backend = design.xp, design.backend
+    heavy = _describe_heavy(design, point, gradient, max_sources)
+    size = _CPU_BATCH if xp is np else _GPU_BATCH
 
-    def __init__(
-        self,
-        design: Design,
-        penalty: Penalty,
-        noise_levels: Array,
-        correlation: Array,
-        potentials: Potentials,
-        masses: Array,
-        max_sources: int,
-    ) -> None:
-        self.design, self.penalty, self.noise_levels = design, penalty, noise_levels
-        self.correlation, self.potentials = correlation, potentials
-        self.xp = xp = design.xp
-        self.masses = masses.reshape(len(masses), -1)
-        # One count for all, so that no step depends on how the subjects are divided up.
-        light = _LIGHT_SOURCE * penalty.tau * noise_levels[:, 0]
-        most = (self.masses > light).sum(axis=1).max()
-        barycenter = xp.exp(potentials.log_barycenter).ravel()
-        # The subject with the least noise finds the most sites heavy.
-        n_heavy = (barycenter > _LIGHT_SITE * penalty.tau * noise_levels.min()).sum()
-        counts = design.backend.to_host(xp.stack([most, n_heavy]))
-        most, n_heavy = counts.tolist()
-        self.n_sources = min(max(most, 1), max_sources, self.masses.shape[1])
-        count = min(max(n_heavy, 1), 2 * max_sources)
-        heavy = xp.argpartition(-barycenter, count - 1)[:count]
-        self.barycenter = xp.maximum(barycenter[heavy], 1e-200)
-        #: Times a subject's ``roots``, this is the mass that it receives.
-        self.per_root = self.barycenter / potentials.mean_root.take(heavy)
-        transport = penalty.transport
-        self.layers, self.sites = heavy // transport.n_sites, heavy % transport.n_sites
-        sites, self.slots = self.sites, xp.arange(count)
-        if penalty.signed:  # both polarities may be heavy at a site
-            sites, self.slots = xp.unique(sites, return_inverse=True)
-        self.kernel = design.backend.dense_columns(transport.kernel, sites)
+    def eliminate(part: slice) -> list[tuple[_Block, Array]]:
+        starts = range(part.start, part.stop, size)
+        batches = [slice(start, min(start + size, part.stop)) for start in starts]
+        if batches == [slice(0, design.n_subjects)]:
+            return [_eliminate(design, point.penalty.signed, heavy)]
+        parts = (_Heavy(*(array[batch] for array in heavy)) for batch in batches)
+        return list(map(partial(_eliminate, design, point.penalty.signed), parts))
 
-    def solve(self, gradient: Array) -> Array:
-        """Compute the descent direction, shaped like the gradient."""
-        xp, size = self.xp, _CPU_BATCH if self.xp is np else _GPU_BATCH
+    solved = chain(*backend.map_slices(eliminate, design.n_subjects))
+    blocks, complements = zip(*solved, strict=True)
+    # The border's row says that the gradient's own weight is 1.
+    schur = add_up(complements)
+    schur[-1] = 0
+    identity = xp.eye(len(schur))
+    coupling = xp.linalg.solve(schur + identity, identity[-1])
+    steps = []
+    for block in blocks:
+        n_subjects, n_rows, n_times = block.directions.shape
+        steps.append(xp.empty((n_subjects, n_times, design.n_channels)))
+        sizes = *steps[-1].shape, n_rows, design.n_orient
+        changes = block.changes @ coupling
+        backend.run_each(_combine_fields, sizes, changes, *block[1:], steps[-1])
+    return steps[0] if len(steps) == 1 else xp.concatenate(steps)
 
-        picks = xp.argpartition(-self.masses, self.n_sources - 1, axis=1)
-        picks = picks[:, : self.n_sources]
-        patterns = self.design.patterns(picks % self.design.n_sources)
 
-        def eliminate(part: slice) -> list[_Block]:
-            batches = [
-                slice(start, min(start + size, part.stop))
-                for start in range(part.start, part.stop, size)
-            ]
-            return [
-                self._eliminate(batch, picks[batch], patterns[batch], gradient[batch])
-                for batch in batches
-            ]
+def _describe_heavy(
+    design: Design, point: DualPoint, gradient: Gradient, max_sources: int
+) -> _Heavy:
+    """Choose as many sources for each subject, and compute their curvature."""
+    xp, backend, penalty = design.xp, design.backend, point.penalty
+    transport, potentials = penalty.transport, point.potentials
+    masses = point.masses.reshape(design.n_subjects, -1)
+    count = min(max(gradient.n_heavy_sources, 1), max_sources)
+    n_sites = min(max(gradient.n_heavy_sites, 1), 2 * max_sources)
+    picks = xp.ascontiguousarray(xp.argpartition(masses, -count, axis=1)[:, -count:])
+    places = xp.argpartition(potentials.barycenter, -n_sites, axis=None)[-n_sites:]
+    sources, sites, slots = picks, places, xp.arange(n_sites)
+    if penalty.signed:  # both polarities may be heavy at a site
+        sources = picks % design.n_sources
+        sites, slots = xp.unique(places % transport.n_sites, return_inverse=True)
+    columns = backend.dense_columns(transport.kernel, sites)
 
-        parts = self.design.backend.map_slices(eliminate, len(gradient))
-        blocks = [block for part in parts for block in part]
-        schur = sum(block.schur for block in blocks)
-        schur_rhs = sum(block.schur_rhs for block in blocks)
-        coupling = xp.linalg.solve(schur + xp.eye(len(self.sites)), schur_rhs)
-        steps = []
-        for block in blocks:
-            mass_change = block.mass_change + block.coupled_change(coupling)
-            currents = mass_change[..., None, None] * block.directions
-            currents = currents.reshape(len(currents), -1, currents.shape[-1])
-            correction = _transpose(currents) @ block.damped_patterns
-            steps.append(-block.damped_gradient - correction)
-        return xp.concatenate(steps)
+    n_subjects, n_times, n_channels = gradient.values.shape
+    n_rows = count * design.n_orient
+    shapes = _Heavy(
+        routes=(count + 1, n_sites + 1),
+        diagonal=(count + 1, count + 1),
+        between=(count + 1, n_sites + 1),
+        fields=(n_rows + n_times, n_channels),
+        curved=(n_rows, n_channels),
+        directions=(n_rows + n_times, n_times),
+        deviations=(n_channels,),
+    )
+    heavy = _Heavy(*(xp.empty((n_subjects, *shape)) for shape in shapes))
+    backend.run_each(
+        _find_routes,
+        (*penalty.shape, transport.n_sites, count, n_sites, len(sites)),
+        *(picks, places, slots, columns, transport.source_sites, point.masses),
+        *(potentials.strength, potentials.slope, potentials.scaling),
+        *(potentials.arrival, potentials.roots),
+        *(potentials.mean_root, potentials.barycenter),
+        *heavy[:3],
+    )
+    backend.run_each(
+        _scale_fields,
+        (*penalty.shape, count, design.n_orient, n_times, n_channels),
+        *(picks, point.masses, potentials.strength, point.correlation),
+        *(design.patterns(sources), design.channel_power),
+        *(gradient.values, gradient.noise_levels),
+        *heavy[3:],
+    )
+    return heavy
 
-    def _eliminate(
-        self, part: slice, picks: Array, patterns: Array, gradient: Array
-    ) -> _Block:
-        """Solve some subjects' blocks, and find their terms of the Schur complement."""
-        xp, design = self.xp, self.design
-        noise_levels, count = self.noise_levels[part], self.n_sources
-        subjects = xp.arange(part.start, part.stop)[:, None]
-        polarities, sources = picks // design.n_sources, picks % design.n_sources
-        masses = self.masses[subjects, picks]
-        within, between = self._transport_curvature(
-            subjects, polarities, sources, masses
-        )
-        diagonal = xp.arange(count)
-        # The channels are the gain's principal axes, so light sources add a diagonal.
-        light_mass = _LIGHT_SOURCE_SHARE * (
-            self.masses[part].sum(axis=1) - masses.sum(axis=1)
-        )
-        light_mass *= (
-            1 / self.penalty.tau / gradient.shape[1] + 1 / DELTA
-        ) / design.n_orient
-        noise_levels = (
-            noise_levels + light_mass[:, None, None] * design.channel_power[part]
-        )
-        norm_curvature = None
-        if self.penalty.signed:
-            directions = (1.0 - 2.0 * polarities)[..., None, None]
-        else:
-            strength = self.potentials.strength[subjects, 0, sources]
-            directions = self.correlation[subjects, sources] / strength[..., None, None]
-            bending = masses / strength  # the norm adds this times (I - d d')
-            if directions.shape[2:] == (1, 1):  # then I - d d' is a multiple of d d'
-                within[:, diagonal, diagonal] += (
-                    bending
-                    * (self.penalty.delta / strength) ** 2
-                    / xp.maximum(directions[..., 0, 0] ** 2, 1e-12)
-                )
-            else:
-                within[:, diagonal, diagonal] -= bending
-                norm_curvature = bending
 
-        if norm_curvature is None:
-            damped, damped_gradient = patterns / noise_levels, gradient / noise_levels
-        else:
-            damped, damped_gradient = self._damp(
-                patterns, gradient, norm_curvature, noise_levels
-            )
-        rows, n_orient = patterns, design.n_orient
-        if directions.shape[3] == 1:  # then a source moves along a single field
-            rows, damped = (
-                (_transpose(directions) @ fields.reshape(*directions.shape[:3], -1))[
-                    :, :, 0
-                ]
-                for fields in (patterns, damped)
-            )
-            n_orient, directions = 1, xp.ones((*sources.shape, 1, 1))
-        flat = directions.reshape(len(directions), -1, directions.shape[-1])
-        gram = rows @ _transpose(damped)
-        if flat.shape[2] > 1:
-            gram = _sum_orients(gram * (flat @ _transpose(flat)), n_orient)
-        right_side = (rows @ _transpose(damped_gradient)) * flat
-        right_side = right_side.reshape(len(right_side), count, -1).sum(
-            axis=2, keepdims=True
-        )
-        system = gram @ within
-        system[:, diagonal, diagonal] += 1
-        solved = xp.linalg.solve(system, xp.concatenate([gram, right_side], axis=2))
-        response, free = solved[..., :-1] @ between, solved[..., -1:]
-        stacked = between.reshape(-1, between.shape[-1]).T
-        return _Block(
-            schur=stacked @ response.reshape(stacked.T.shape),
-            schur_rhs=-(stacked @ free.ravel()),
-            mass_change=-(within @ free)[..., 0],
-            coupled_change=lambda xi: (
-                between @ xi - (within @ (response @ xi)[..., None])[..., 0]
-            ),
-            directions=directions,
-            damped_patterns=damped,
-            damped_gradient=damped_gradient,
-        )
+def _eliminate(design: Design, is_signed: bool, heavy: _Heavy) -> tuple[_Block, Array]:
+    """Solve some subjects' blocks, and find their term of the Schur complement."""
+    xp, backend, fields = design.xp, design.backend, heavy.fields
+    damped = fields if is_signed else _damp(backend, fields, heavy.curved)
+    gram = xp.empty(heavy.diagonal.shape)
+    sizes = *heavy.directions.shape, design.n_orient
+    products = fields @ _transpose(damped)
+    backend.run_each(_sum_rows, sizes, products, heavy.directions, gram)
+    within = heavy.diagonal - heavy.routes @ _transpose(heavy.routes)
+    system = gram @ within + xp.eye(gram.shape[1])
+    response = xp.linalg.solve(system, gram @ heavy.between)
+    changes, n_sites = heavy.between - within @ response, response.shape[2]
+    schur = heavy.between.reshape(-1, n_sites).T @ response.reshape(-1, n_sites)
+    return _Block(changes, heavy.directions, damped, heavy.deviations), schur
 
-    def _transport_curvature(
-        self, subjects: Array, polarities: Array, sources: Array, masses: Array
-    ) -> tuple[Array, Array]:
-        """Compute the transport term's Hessian in c, ``blockdiag(B_s) + V V'``.
 
-        The arguments are (subject, heavy source). It returns B, within each subject, as
-        (subject, source, source), and V, which couples the subjects through the heavy
-        sites, as (subject, source, site).
-        """
-        xp, penalty, potentials = self.xp, self.penalty, self.potentials
-        n_subjects, tau, g = penalty.transport.group_size, penalty.tau, penalty.g
-        layers, sites = self.layers, self.sites
-        slope = potentials.slope[subjects, polarities, sources]
-        scaling = potentials.scaling[subjects, polarities, sources]
-        received = potentials.roots[subjects, layers, sites] * self.per_root
-        kernel = self.kernel[penalty.transport.source_sites[subjects, sources]]
-        kernel = kernel.take(self.slots, axis=-1)
-        if penalty.signed:
-            kernel *= polarities[..., None] == layers
-        sqrt_received = xp.sqrt(received)
-        site_weights = sqrt_received / potentials.arrival[subjects, layers, sites]
-        routes = kernel * site_weights[:, None]
-        routes *= (scaling * slope)[..., None]
-        routes += 1e-100  # keeps denormals, which are slow, out of the products
-        within = routes @ _transpose(routes)
-        within *= -g / (g + tau) / tau
-        carried = (routes @ sqrt_received[..., None])[..., 0]
-        # At the sites left out, most of the curvature cancels as it does at the others.
-        rest = xp.maximum(masses - carried, 0) * max(_LIGHT_SITE_SHARE, 1 / n_subjects)
-        diagonal = xp.arange(masses.shape[1])
-        within[:, diagonal, diagonal] += (carried + rest) * slope * (1 / tau + 1 / g)
-        routes *= xp.sqrt(
-            received / self.barycenter * g / (g + tau) / (tau * n_subjects)
-        )[:, None]
-        return within, routes
-
-    def _damp(
-        self, patterns: Array, gradient: Array, norm_curvature: Array, diagonal: Array
-    ) -> tuple[Array, Array]:
-        """Multiply both by ``M^-1``; ``M = diagonal + L diag(norm_curvature) L'``."""
-        xp, invert = self.xp, self.design.backend.invert_positive
-        n_rows, n_channels = patterns.shape[1:]
-        curvature = xp.maximum(norm_curvature, _LEAST_CURVATURE)
-        curvature = xp.repeat(curvature, self.design.n_orient, axis=1)
-        places = xp.arange(min(n_rows, n_channels))
-        if n_rows >= n_channels:
-            system = _transpose(patterns) @ (curvature[..., None] * patterns)
-            system[:, places, places] += diagonal[:, 0]
-            inverse = invert(system)
-            return patterns @ inverse, gradient @ inverse
-        divided = patterns * (1 / diagonal)
-        system = divided @ _transpose(patterns)
-        system[:, places, places] += 1 / curvature
-        solved = invert(system) @ divided
-        damped_gradient = gradient / diagonal - gradient @ _transpose(divided) @ solved
-        solved *= 1 / curvature[..., None]
-        return solved, damped_gradient
+def _damp(backend: Backend, fields: Array, curved: Array) -> Array:
+    """Multiply by the inverse of ``I + P' P``, through the smaller side of P."""
+    n_rows, n_channels = curved.shape[1:]
+    identity, columns = backend.xp.eye(min(n_rows, n_channels)), _transpose(curved)
+    if n_rows >= n_channels:
+        return fields @ backend.invert_positive(columns @ curved + identity)
+    inverse = backend.invert_positive(curved @ columns + identity)
+    return fields - fields @ columns @ inverse @ curved
 
 
 def _transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
-def _sum_orients(matrices: Array, n_orient: int) -> Array:
-    rows = reduce(add, (matrices[:, orient::n_orient] for orient in range(n_orient)))
-    return reduce(add, (rows[..., orient::n_orient] for orient in range(n_orient)))
+@kernel
+def _find_routes(
+    first: int,
+    stop: int,
+    picks: np.ndarray,
+    places: np.ndarray,
+    slots: np.ndarray,
+    columns: np.ndarray,
+    source_sites: np.ndarray,
+    masses: np.ndarray,
+    strength: np.ndarray,
+    slope: np.ndarray,
+    scaling: np.ndarray,
+    arrival: np.ndarray,
+    roots: np.ndarray,
+    mean_root: np.ndarray,
+    barycenter: np.ndarray,
+    routes: np.ndarray,
+    diagonal: np.ndarray,
+    between: np.ndarray,
+) -> None:
+    """Factor the transport term's Hessian in c, ``blockdiag(B_s) + V V'``.
 
-
-# Minimising the full dual along a line.
-
-_MAX_TRIALS = 40
-_GOOD_ENOUGH = 1.0  # what may be left to gain, relative to what was gained
-_NEGLIGIBLE_LOG_MASS = -25.0
-_LEAST_GAIN = 1e-13  # of the value; below it, rounding would decide whether to step
-
-
-@dataclass
-class Trial:
-    """A point on the line, and the dual's value there."""
-
-    step: float
-    value: float
-    potentials: Potentials
-
-
-class Line:
-    """The dual at ``Theta + step * direction``, with no product by the gains.
-
-    Parameters
-    ----------
-    penalty : Penalty
-        The transport term.
-    quadratic : array-like, shape (3,)
-        The other terms, as a polynomial in the step, highest power first.
-    start, change : array, shape (subject, source, orient, time)
-        ``L' Theta`` (None for zero) and ``L' direction``.
+    ``picks`` index (polarity, source), and ``places`` (polarity, site). The ``columns``
+    of the transport's kernel are those of the places, at their ``slots``.
     """
-
-    def __init__(
-        self,
-        penalty: Penalty,
-        quadratic: list[float],
-        start: Array | None,
-        change: Array,
-    ) -> None:
-        self.penalty, self.quadratic, self.xp = penalty, quadratic, penalty.xp
-        # What Penalty.strength takes is a polynomial in the step, too.
-        if penalty.signed:
-            self._terms = [
-                change[..., 0, 0],
-                0.0 if start is None else start[..., 0, 0],
-            ]
-            return
-        dot = partial(dot_blocks, penalty.xp)
-        self._terms = [dot(change, change), 0.0, 0.0]
-        if start is not None:
-            self._terms[1:] = 2 * dot(change, start), dot(start, start)
-
-    def at(self, step: float) -> Trial | None:
-        """Evaluate the dual, or return None outside its domain."""
-        correlation = self._terms[0]
-        for term in self._terms[1:]:
-            correlation = correlation * step + term
-        potentials = self.penalty.potentials(self.penalty.strength(correlation))
-        if potentials is None:
-            return None
-        value = float(np.polyval(self.quadratic, step)) + potentials.value
-        return Trial(step, value, potentials)
-
-    def minimise(self, origin: Trial, step: float, slope: float = -np.inf) -> Trial:
-        """Find a nearly lowest point. It is ``origin`` if there is no lower one.
-
-        The transport term is a sum of steep exponentials whose exponents are nearly
-        linear, so each trial minimises their secants through the last two points.
-        ``slope``, the derivative at the origin, spares that near the optimum.
-        """
-        best = previous = origin
-        low, high = origin.step, np.inf
-        for _ in range(_MAX_TRIALS):
-            trial = self.at(step)
-            if trial is None:
-                high, step = step, (best.step + step) / 2
-                continue
-            better, worse = (trial, best) if trial.value < best.value else (best, trial)
-            if worse.step > better.step:
-                high = worse.step
-            else:
-                low = worse.step
-            best = better
-            gained = origin.value - best.value
-            if best is trial and 0.4 < gained / (-slope * step) < 0.55:
-                break  # a parabola gives 0.5 at its minimum
-            step, predicted = self._minimise_secants(
-                previous, trial, low, min(high, 4 * best.step or high)
-            )
-            previous = best if best is not origin else trial
-            if gained > 0 and best.value - predicted < _GOOD_ENOUGH * gained:
-                break
-            if best is origin:
-                step = min(max(step, 0.02 * high), 0.5 * high)
-                previous = origin
-                if -slope * step < _LEAST_GAIN * abs(origin.value):
-                    break
-        return best
-
-    def find_silence(
-        self, step: float, known: tuple[float, float]
-    ) -> tuple[float, float]:
-        """Find the step at which the peak of ``H / tau`` is zero, and its slope there.
-
-        ``known`` is another step, with that peak. The peak is convex and nearly linear
-        in the step, so secants converge fast.
-        """
-        ceiling, last = np.inf, known
-        for _ in range(10 * _MAX_TRIALS):
-            if (trial := self.at(step)) is None:
-                ceiling, step = step, (last[0] + step) / 2
-                continue
-            known, last = last, (step, trial.potentials.peak)
-            slope = (last[1] - known[1]) / (last[0] - known[0])
-            step -= last[1] / slope
-            if abs(last[1]) < 0.05:
-                return step, slope
-            if not 0 < step < ceiling:
-                step = (last[0] + min(ceiling, 3 * last[0])) / 2
-        raise FloatingPointError("No penalty was found that silences every source.")
-
-    def _minimise_secants(
-        self, one: Trial, other: Trial, low: float, high: float
-    ) -> tuple[float, float]:
-        xp = self.xp
-        first = one.potentials.log_barycenter.ravel()
-        second = other.potentials.log_barycenter.ravel()
-        peak = max(one.potentials.peak, other.potentials.peak)
-        least = min(peak - 5, _NEGLIGIBLE_LOG_MASS)
-        matter = xp.flatnonzero(xp.maximum(first, second) > least)
-        first, change = first[matter], (second - first)[matter]
-        for _ in range(2):
-            steps = np.linspace(low, high, 11)
-            along = (steps[1:-1, None] - one.step) / (other.step - one.step)
-            transport = self.penalty.value(first + xp.asarray(along) * change)
-            values = self.penalty.transport.backend.to_host(transport)
-            values = values + np.polyval(self.quadratic, steps[1:-1])
-            lowest = int(np.argmin(values))
-            low, high = steps[lowest], steps[lowest + 2]
-        return float(steps[lowest + 1]), float(values[lowest])
+    n_subjects, n_polarities, n_sources = masses.shape
+    factor = np.sqrt(KAPPA / (KAPPA + TAU) / TAU)
+    layers, sites = np.divmod(places, roots.shape[2])
+    received, weights, shares = np.empty((3, len(places)))
+    for s in range(first, stop):
+        routes[s], diagonal[s], between[s] = 0, 0, 0
+        between[s, -1, -1] = 1
+        for k in range(len(places)):
+            p, j = layers[k], sites[k]
+            share = roots[s, p, j] / mean_root[p, j]
+            received[k] = np.sqrt(share * max(barycenter[p, j], 1e-200))
+            weights[k] = received[k] / (arrival[s, p, j] + TINY)
+            shares[k] = np.sqrt(share / n_subjects)
+        for row, pick in enumerate(picks[s]):
+            p, i = divmod(pick, n_sources)
+            sent, carried = scaling[s, p, i] * slope[s, p, i], 0.0
+            near = columns[max(source_sites[s, i], 0)]
+            for k in range(len(places)):
+                route = 1e-100  # keeps denormals, which are slow, out of the products
+                if layers[k] == p:
+                    route += near[slots[k]] * weights[k] * sent
+                carried += route * received[k]
+                routes[s, row, k] = factor * route
+                between[s, row, k] = factor * route * shares[k]
+            # At the sites left out, most of the curvature cancels as at the others.
+            rest = max(masses[s, p, i] - carried, 0)
+            rest *= max(_LIGHT_SITE_SHARE, 1 / n_subjects)
+            curvature = (carried + rest) * slope[s, p, i] * (1 / TAU + 1 / KAPPA)
+            if n_polarities == 1:  # the norm adds a multiple of I - d d'; M has the I
+                curvature -= masses[s, p, i] / strength[s, p, i]
+            diagonal[s, row, row] = curvature
 
 
-# Newton's method on the dual, stopped by the duality gap.
+@kernel
+def _scale_fields(
+    first: int,
+    stop: int,
+    picks: np.ndarray,
+    masses: np.ndarray,
+    strength: np.ndarray,
+    correlation: np.ndarray,
+    patterns: np.ndarray,
+    channel_power: np.ndarray,
+    gradient: np.ndarray,
+    noise_levels: np.ndarray,
+    fields: np.ndarray,
+    curved: np.ndarray,
+    directions: np.ndarray,
+    deviations: np.ndarray,
+) -> None:
+    """Divide the channels by the root of the diagonal of M, and find the directions.
+
+    The channels are the gain's principal axes, so light sources add to that diagonal.
+    """
+    n_sources, n_orient, n_times = correlation.shape[1:]
+    n_rows, is_signed = patterns.shape[1], masses.shape[1] == 2
+    for s in range(first, stop):
+        light = masses[s].sum() - masses[s].ravel()[picks[s]].sum()
+        light *= _LIGHT_SOURCE_SHARE * (1 / TAU / n_times + 1 / DELTA) / n_orient
+        variances = noise_levels[s, 0] + max(light, 0) * channel_power[s, 0]
+        deviations[s] = np.sqrt(variances)
+        inverse = 1 / deviations[s]
+        for row in range(n_rows):
+            p, i = divmod(picks[s, row // n_orient], n_sources)
+            bending = 0 if is_signed else np.sqrt(masses[s, p, i] / strength[s, p, i])
+            for channel, scale in enumerate(inverse):
+                fields[s, row, channel] = value = patterns[s, row, channel] * scale
+                curved[s, row, channel] = bending * value
+            for time in range(n_times):
+                if is_signed:
+                    directions[s, row, time] = -1 if p else 1
+                else:
+                    along = correlation[s, i, row % n_orient, time]
+                    directions[s, row, time] = along / strength[s, p, i]
+        fields[s, n_rows:] = gradient[s] * inverse
+        directions[s, n_rows:] = np.eye(n_times)
+
+
+@kernel
+def _sum_rows(
+    first: int,
+    stop: int,
+    products: np.ndarray,
+    directions: np.ndarray,
+    gram: np.ndarray,
+) -> None:
+    """Weight (row, row) by the directions' products, and add up each source's rows."""
+    (n_rows, n_times), count = directions.shape[1:], gram.shape[1] - 1
+    owners = np.minimum(np.arange(n_rows) // ((n_rows - n_times) // count), count)
+    for s in range(first, stop):
+        weighted = np.dot(directions[s], directions[s].T) * products[s]
+        gram[s] = 0
+        for row in range(n_rows):
+            sums = gram[s, owners[row]]
+            for other in range(n_rows):
+                sums[owners[other]] += weighted[row, other]
+
+
+@kernel
+def _combine_fields(
+    first: int,
+    stop: int,
+    changes: np.ndarray,
+    directions: np.ndarray,
+    damped: np.ndarray,
+    deviations: np.ndarray,
+    step: np.ndarray,
+) -> None:
+    """Subtract each source's damped field, times the change of its mass."""
+    (n_rows, n_times), count = directions.shape[1:], changes.shape[1] - 1
+    owners = np.minimum(np.arange(n_rows) // ((n_rows - n_times) // count), count)
+    for s in range(first, stop):
+        currents = changes[s][owners] * directions[s].T
+        step[s] = -np.dot(currents, damped[s]) / deviations[s]
+
+
+# The descent.
 
 _MAX_ITER = 300
 # Sources per subject in the Hessian. It doubles when steps stop paying.
@@ -424,6 +332,19 @@ class DualPoint:
     correlation: Array  # L' Theta
     potentials: Potentials
     masses: Array
+
+
+class Gradient(NamedTuple):
+    """The dual's gradient at a point, and the numbers that a step is decided by."""
+
+    values: Array
+    residual: Array
+    noise_levels: Array
+    gap: float
+    square: float  # of its norm
+    data_term: float  # of the dual's value
+    n_heavy_sources: int  # of the subject that has the most
+    n_heavy_sites: int  # for the subject with the least noise
 
 
 class Newton:
@@ -459,7 +380,7 @@ class Newton:
         guess: float = 1.0,
     ) -> DualPoint:
         """Start from the best multiple of ``theta``, which is always feasible."""
-        ray = Line(penalty, problem.along(0 * theta, theta), None, correlation)
+        ray = Line(penalty, problem.along(theta), None, correlation)
         origin = ray.at(0.0)
         assert origin is not None
         best = ray.minimise(origin, min(2.5 / max(self.peak(correlation), 2.5), guess))
@@ -480,7 +401,7 @@ class Newton:
         self, penalty: Penalty, problem: Quadratic, theta: Array, correlation: Array
     ) -> DualPoint:
         """Start from ``theta``, or from a multiple if it makes some mass too large."""
-        quadratic = problem.along(0 * theta, theta)
+        quadratic = problem.along(theta)
         trial = Line(penalty, quadratic, None, correlation).at(1.0)
         if trial is None or trial.value > 0.75 * sum(quadratic):
             return self.rescale(penalty, problem, theta, correlation)
@@ -492,37 +413,32 @@ class Newton:
     ) -> Solution:
         """Step until the gap is ``tol``. One below ``certified`` leaves no mass out."""
         design, penalty = self.design, point.penalty
-        value = problem.along(point.theta, point.theta)[-1] + point.potentials.value
         size, step, least_mass = _FIRST_SIZE, 0.0625, _LEAST_MASS
         group_size = penalty.transport.group_size
         gaps: list[float] = []
         previous: tuple[Array, Array, Array] | None = None
         while True:
-            residual, gradient, gap, square = self._gradient(problem, point, least_mass)
-            if gap <= certified * abs(value):
-                residual, gradient, gap, square = self._gradient(problem, point, 0.0)
+            gradient = self._gradient(problem, point, least_mass)
+            value = gradient.data_term + point.potentials.value
+            if gradient.gap <= certified * abs(value):
+                gradient = self._gradient(problem, point, 0.0)
+            gap = gradient.gap
             if gap <= tol * abs(value) or len(gaps) == _MAX_ITER:
                 break
             gaps.append(gap)
             is_exact = least_mass == 0
-            least_mass = _LEAST_MASS * (square / group_size) ** 0.5
+            least_mass = _LEAST_MASS * (gradient.square / group_size) ** 0.5
             is_near = gap < 0.1 * abs(value)
             is_slow = len(gaps) % 4 == 0 and gap > 0.1 * max(gaps[-5:-3])
             if is_slow and (is_near or len(gaps) > 24):
                 size = min(2 * size, _LAST_SIZE)
-            newton = NewtonSystem(
-                design,
-                penalty,
-                problem.noise_levels,
-                point.correlation,
-                point.potentials,
-                point.masses,
-                size,
-            ).solve(gradient)
-            direction, slope = _conjugate(problem, gradient, newton, previous)
-            previous = gradient, newton, direction
+            newton = solve_newton(design, point, gradient, size)
+            direction, slope, *quadratic = problem.choose_direction(
+                point.theta, gradient.values, newton, previous
+            )
+            previous = gradient.values, newton, direction
             change = design.correlate(direction)
-            quadratic = problem.along(point.theta, direction)
+            quadratic.append(gradient.data_term)
             line = Line(penalty, quadratic, point.correlation, change)
             best = line.minimise(
                 Trial(0.0, value, point.potentials),
@@ -534,7 +450,7 @@ class Newton:
             if best.step == 0:  # perhaps through the masses that the gradient left out
                 least_mass, previous = 0.0, None
                 continue
-            step, value = best.step, best.value
+            step = best.step
             change *= step
             change += point.correlation
             theta = point.theta + step * direction
@@ -546,7 +462,7 @@ class Newton:
         return Solution(
             amplitudes=self.norms(shapes) * self.xp.abs(scales),
             masses=point.masses,
-            residual=residual,
+            residual=gradient.residual,
             objective=gap - value,
             gap=gap / abs(value),
             n_iter=len(gaps),
@@ -555,44 +471,25 @@ class Newton:
 
     def _gradient(
         self, problem: Quadratic, point: DualPoint, least_mass: float
-    ) -> tuple[Array, Array, float, float]:
-        """Compute the residual, gradient and gap from the masses above the least.
-
-        The gradient's squared norm comes with them.
-        """
-        shapes, scales = self.split_currents(point)
-        scales *= point.masses.sum(axis=1) > least_mass
-        residual = problem.data - self.design.predict(shapes, scales)
-        gradient = problem.noise_levels * point.theta - residual
-        squares = gradient**2
-        gap, square = problem.add_up(squares / problem.noise_levels / 2, squares)
-        return residual, gradient, gap, square
-
-
-def _conjugate(
-    problem: Quadratic,
-    gradient: Array,
-    newton: Array,
-    previous: tuple[Array, Array, Array] | None,
-) -> tuple[Array, float]:
-    """Make up for the Hessian's missing part, by Polak and Ribiere's formula.
-
-    ``previous`` has the last gradient, Newton step and direction. It returns the new
-    direction, and the slope along it.
-    """
-    if previous is None:
-        return newton, problem.add_up(newton * gradient)[0]
-    old_gradient, old_newton, old_direction = previous
-    slope, along_old, above, below = problem.add_up(
-        newton * gradient,
-        old_direction * gradient,
-        newton * (gradient - old_gradient),
-        old_newton * old_gradient,
-    )
-    weight = max(above / below, 0)
-    if (mixed := slope + weight * along_old) < 0.5 * slope:
-        return newton + weight * old_direction, mixed
-    return newton, slope
+    ) -> Gradient:
+        """Compute it from the masses above the least."""
+        design, xp, potentials = self.design, self.xp, point.potentials
+        sizes = point.penalty.shape
+        scales, counts = xp.empty(sizes[::2]), xp.empty(design.n_subjects)
+        given = point.masses, potentials.strength, problem.noise_levels, least_mass
+        design.backend.run_each(_weigh_sources, sizes, *given, scales, counts)
+        shapes = xp.ones(point.correlation.shape) if self.signed else point.correlation
+        residual = problem.data - design.predict(shapes, scales)
+        values, sums = xp.empty(residual.shape), xp.empty(5)
+        design.backend.run_once(
+            _measure_gradient,
+            (len(values), values.size, potentials.barycenter.size),
+            *(problem.data, problem.noise_levels, point.theta, residual),
+            *(counts, potentials.barycenter, values, sums),
+        )
+        gap, square, data_term, *heavy = design.backend.to_host(sums).tolist()
+        numbers = gap, square, data_term, int(heavy[0]), int(heavy[1])
+        return Gradient(values, residual, problem.noise_levels, *numbers)
 
 
 @dataclass
@@ -600,20 +497,102 @@ class Quadratic:
     """The dual's data term, ``sum_s v_s |Theta_s|^2 / 2 - <Theta_s, Y_s>``."""
 
     data: Array
-    noise_levels: Array
+    noise_levels: Array  # (subject, 1, 1)
     backend: Backend
 
-    def add_up(self, *terms: Array) -> list[float]:
-        """Sum each of some fields over the whole group, with one wait for a device."""
-        sums = self.backend.xp.stack(terms).reshape(len(terms), -1).sum(axis=1)
-        return self.backend.to_host(sums).tolist()
+    def along(self, theta: Array) -> list[float]:
+        """Expand it in the multiple of ``theta``, highest power first."""
+        origin = self.backend.xp.zeros(theta.shape)
+        return [*self.choose_direction(origin, origin, theta, None)[2:], 0.0]
 
-    def along(self, theta: Array, direction: Array) -> list[float]:
-        """Expand it as a polynomial in the step, highest power first."""
-        scaled = self.noise_levels * theta
-        square, linear, constant = self.add_up(
-            self.noise_levels * direction**2,
-            (scaled - self.data) * direction,
-            (scaled / 2 - self.data) * theta,
+    def choose_direction(
+        self,
+        theta: Array,
+        gradient: Array,
+        newton: Array,
+        previous: tuple[Array, Array, Array] | None,
+    ) -> tuple[Array, float, float, float]:
+        """Make up for the Hessian's missing part, by Polak and Ribiere's formula.
+
+        ``previous`` has the last gradient, Newton step and direction. It returns the
+        new direction, the dual's slope along it, and this term's coefficients of the
+        step's square and of the step.
+        """
+        backend, xp = self.backend, self.backend.xp
+        direction, sums = xp.empty(theta.shape), xp.empty(3)
+        backend.run_once(
+            _conjugate,
+            (len(theta), theta.size),
+            *(self.data, self.noise_levels, theta, gradient, newton),
+            *(previous is not None, *(previous or 3 * (newton,)), direction, sums),
         )
-        return [square / 2, linear, constant]
+        slope, square, linear = backend.to_host(sums).tolist()
+        return direction, slope, square, linear
+
+
+@kernel
+def _weigh_sources(
+    first: int,
+    stop: int,
+    masses: np.ndarray,
+    strength: np.ndarray,
+    noise_levels: np.ndarray,
+    least_mass: float,
+    scales: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Give the scales of ``split_currents`` above a mass; and count the heavy ones."""
+    for s in range(first, stop):
+        counts[s] = (masses[s] > _LIGHT_SOURCE * TAU * noise_levels[s, 0, 0]).sum()
+        for i, mass in enumerate(masses[s, 0]):
+            if masses.shape[1] == 2:
+                scale, mass = mass - masses[s, 1, i], mass + masses[s, 1, i]
+            else:
+                scale = mass / strength[s, 0, i]
+            scales[s, i] = 0 if mass <= least_mass else scale
+
+
+def _measure_gradient(
+    data: np.ndarray,
+    noise_levels: np.ndarray,
+    theta: np.ndarray,
+    residual: np.ndarray,
+    counts: np.ndarray,
+    barycenter: np.ndarray,
+    gradient: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Compute the gradient, and the numbers of ``Gradient``."""
+    scaled = noise_levels * theta
+    gradient[:] = scaled - residual
+    sums[:] = (
+        np.vdot(gradient, gradient / noise_levels) / 2,
+        np.vdot(gradient, gradient),
+        np.vdot(scaled / 2 - data, theta),
+        counts.max(),
+        (barycenter > _LIGHT_SITE * TAU * noise_levels.min()).sum(),
+    )
+
+
+def _conjugate(
+    data: np.ndarray,
+    noise_levels: np.ndarray,
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    newton: np.ndarray,
+    has_previous: bool,
+    old_gradient: np.ndarray,
+    old_newton: np.ndarray,
+    old_direction: np.ndarray,
+    direction: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """See ``Quadratic.choose_direction``."""
+    slope, direction[:] = np.vdot(newton, gradient), newton
+    if has_previous:
+        above = np.vdot(newton, gradient - old_gradient)
+        weight = max(above / np.vdot(old_newton, old_gradient), 0)
+        if (mixed := slope + weight * np.vdot(old_direction, gradient)) < 0.5 * slope:
+            slope, direction[:] = mixed, newton + weight * old_direction
+    square = np.vdot(noise_levels * direction, direction) / 2
+    sums[:] = slope, square, np.vdot(noise_levels * theta - data, direction)

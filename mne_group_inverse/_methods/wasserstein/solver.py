@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..._backends.interface import Array
+from ..._backends.cpu import NumbaBackend
+from ..._backends.interface import Array, Backend, Gain, Tiles
 from ..._utils.parallel import cached_property
 from ..convex import Design, Solution
-from .dual import SHARPNESS, Penalty, Transport
-from .newton import DualPoint, Line, Newton, Quadratic
+from .dual import SHARPNESS, Line, Penalty, Transport
+from .newton import DualPoint, Newton, Quadratic
 
 # Screening begins at the first gap. Beyond the second, what it leaves out matters.
 _SCREENING_GAP, _SCREENED_TOL = 0.3, 2e-4
@@ -180,6 +181,39 @@ class WassersteinSolver:
         return point, solution.n_iter
 
 
+# Trying a GPU's twins of the kernels.
+
+_trusted: set[str] = set()  # the array libraries whose device has passed
+
+
+def try_twins(backend: Backend) -> None:
+    """Refuse a GPU unless it takes a small solve's steps as the CPU does."""
+    if backend.xp is np or backend.xp.__name__ in _trusted:
+        return
+    for signed in (False, True):
+        found, expected = (_solve_small(b, signed) for b in (backend, NumbaBackend(1)))
+        if not np.allclose(found, expected, 1e-6, 1e-9):
+            raise FloatingPointError("A trial solve came out wrong on the GPU.")
+    _trusted.add(backend.xp.__name__)
+
+
+def _solve_small(backend: Backend, signed: bool) -> np.ndarray:
+    """Solve roughly for two subjects on a few sites: the amplitudes, and the cost."""
+    rng, sites = np.random.default_rng(0), np.arange(6)
+    n_orient, n_times = (1, 1) if signed else (3, 2)
+    gains = [Gain(rng.normal(size=(len(sites) * n_orient, 5))) for _ in range(2)]
+    distances = np.abs(sites[:, None] - sites).astype(np.float32).ravel()
+    ends = np.array([0, len(sites)])
+    tiles = Tiles(sites, ends, sites.astype(np.uint32), ends, distances, ends**2)
+    design = Design(backend, gains, n_orient)
+    solver = WassersteinSolver(
+        design, Transport(backend, tiles, [sites] * 2, 9), signed
+    )
+    data = design.pad_fields(list(3 * rng.normal(size=(2, n_times, 5))))
+    solution = solver.solve(data, backend.xp.ones(2), tol=1e-2)
+    return np.append(backend.to_host(solution.amplitudes), solution.objective)
+
+
 # The problem on fewer sites: an even sample, or those that hold nearly all the mass.
 #
 # Its solution is only a start for the whole problem, on which every gap is certified.
@@ -201,7 +235,7 @@ def saves_time(design: Design, penalty: Penalty) -> bool:
 def weigh_sites(penalty: Penalty, point: DualPoint) -> np.ndarray:
     """Find each site's mass, in the subjects and in the barycenter."""
     of_subjects = np.sqrt(_pool(penalty, point.masses.sum(axis=1) ** 2))
-    return of_subjects + np.exp(point.potentials.log_barycenter).sum(axis=0)
+    return of_subjects + point.potentials.barycenter.sum(axis=0)
 
 
 def find_noisy(penalty: Penalty, norms: np.ndarray) -> np.ndarray:
