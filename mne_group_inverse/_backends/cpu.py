@@ -201,7 +201,7 @@ def add_outers(
 ) -> None:
     """Add the lower triangle of each ``F' F``, by its weights, to its members' rows."""
     last, n_axes = fields.shape[1] - 1, fields.shape[2]
-    outer = np.empty(n_axes * (n_axes + 1) // 2)
+    outer = np.empty(n_axes * (n_axes + 1) // 2, out.dtype)
     for index in order:
         x, y, z = fields[index, 0], fields[index, last // 2], fields[index, last]
         for i in range(len(x)):
@@ -284,7 +284,7 @@ def dot_rows(
     pairs: np.ndarray, rows: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """Write ``pairs @ rows.T`` where the weight is not zero, three rows at a time."""
-    found = np.empty(_BLOCK, np.int64)
+    found, zero = np.empty(_BLOCK, np.int64), rows.dtype.type(0)
     for start in range(0, len(rows), _BLOCK):
         for index in range(len(weights)):
             left, right = pairs[0, index], pairs[1, index]
@@ -292,7 +292,7 @@ def dot_rows(
             for k in range(0, last + 1, 3):
                 a, b, c = found[k], found[min(k + 1, last)], found[min(k + 2, last)]
                 row_a, row_b, row_c = rows[a], rows[b], rows[c]
-                left_a = left_b = left_c = right_a = right_b = right_c = 0.0
+                left_a = left_b = left_c = right_a = right_b = right_c = zero
                 for e in range(len(left)):
                     left_a += left[e] * row_a[e]
                     left_b += left[e] * row_b[e]
@@ -570,8 +570,8 @@ _IS_SHARED = ContextVar("is_shared", default=False)
 
 def dot_all_rows(pairs: Any, rows: Any) -> Any:
     """Do as ``Backend.dot_rows`` does, by one product for each subject."""
-    flat = pairs.swapaxes(0, 1).reshape(len(rows), -1, rows.shape[2])
-    products = flat @ rows.swapaxes(1, 2)
+    flat = pairs.swapaxes(0, 1).astype(rows.dtype).reshape(len(rows), -1, rows.shape[2])
+    products = (flat @ rows.swapaxes(1, 2)).astype(float, copy=False)
     return products.reshape(len(rows), 2, -1, rows.shape[1]).swapaxes(0, 1)
 
 
@@ -746,7 +746,8 @@ class NumbaBackend:
         by_source = weights[order].tocsc()
         used = np.flatnonzero(np.diff(by_source.indptr))
         used = used[np.argsort(by_source.indices[by_source.indptr[used]])]
-        entries = by_source.indptr, order[by_source.indices], by_source.data
+        factors = by_source.data.astype(out.dtype)
+        entries = by_source.indptr, order[by_source.indices], factors
         add_outers(used, *entries, np.ascontiguousarray(fields), out)
 
     def project_windows(
@@ -764,12 +765,13 @@ class NumbaBackend:
         return out
 
     def combine_rows(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        weights = np.ascontiguousarray(weights, rows.dtype)
         if np.count_nonzero(weights) > _DENSE * weights.size:
-            return weights @ rows
-        out = np.zeros((*weights.shape[:2], rows.shape[2]))
-        for parts in zip(np.ascontiguousarray(weights), rows, out, strict=True):
+            return (weights @ rows).astype(float, copy=False)
+        out = np.zeros((*weights.shape[:2], rows.shape[2]), rows.dtype)
+        for parts in zip(weights, rows, out, strict=True):
             combine_rows(*parts)
-        return out
+        return out.astype(float, copy=False)
 
     def dot_rows(
         self, pairs: np.ndarray, rows: np.ndarray, weights: np.ndarray
@@ -777,7 +779,7 @@ class NumbaBackend:
         if np.count_nonzero(weights) > _DENSE * weights.size:
             return dot_all_rows(pairs, rows)
         out = np.zeros((len(rows), 2, *weights.shape[1:]))
-        inputs = pairs.swapaxes(0, 1), rows, weights
+        inputs = pairs.swapaxes(0, 1).astype(rows.dtype, copy=False), rows, weights
         for parts in zip(*map(np.ascontiguousarray, inputs), out, strict=True):
             dot_rows(*parts)
         return out.swapaxes(0, 1)

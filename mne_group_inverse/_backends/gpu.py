@@ -162,7 +162,9 @@ class CudaBackend:
         places = weights.indptr.astype(int), weights.indices.astype(int)
         arrays = map(self.xp.asarray, (*places, weights.data, fields))
         sizes = *fields.shape[1:], out.shape[1]
-        self._launch("gaussians.add_outers", (len(out),), (*arrays, *sizes), (out,))
+        sums = self.xp.zeros(out.shape)
+        self._launch("gaussians.add_outers", (len(out),), (*arrays, *sizes), (sums,))
+        out += sums
 
     def project_windows(
         self,
@@ -186,7 +188,7 @@ class CudaBackend:
             return self.to_host(products @ fading)
 
     def combine_rows(self, weights: Array, rows: Array) -> Array:
-        return weights @ rows
+        return (weights.astype(rows.dtype, copy=False) @ rows).astype(float, copy=False)
 
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
         return dot_all_rows(pairs, rows)

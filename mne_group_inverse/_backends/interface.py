@@ -168,8 +168,8 @@ class Backend(Protocol):
     ) -> None:
         """Add up ``F' F`` of the host's (source, orient, axis), by (row, source).
 
-        The lower triangles go to the start of the rows of ``out``. Rows that follow
-        each other in ``order`` should share their sources.
+        The lower triangles go to the start of the rows of ``out``, in either precision.
+        Rows that follow each other in ``order`` should share their sources.
         """
 
     def project_windows(
@@ -190,7 +190,8 @@ class Backend(Protocol):
     def combine_rows(self, weights: Array, rows: Array) -> Array:
         """Multiply (subject, any, row) by (subject, row, entry).
 
-        On the CPU, weights of zero cost nothing.
+        It computes in the precision of the rows, as ``dot_rows`` does. On the CPU,
+        weights of zero cost nothing.
         """
 
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:

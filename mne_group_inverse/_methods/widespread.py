@@ -226,8 +226,10 @@ def _find_fields(
     """Give a subject's (current, axis) of the smooth currents, and its colourer."""
     gain = subject.model.leading_gain(n_axes).reshape(subject.n_sources, -1, n_axes)
     directions = find_directions(subject.normals, subject.loose, subject.n_orient)
-    fields = _weigh_sources(basis, sites) @ (directions @ gain).reshape(len(gain), -1)
-    return subject.gain_scale * fields.reshape(-1, n_axes), subject.colourer[:n_axes]
+    turned = (directions.astype(gain.dtype) @ gain).reshape(len(gain), -1)
+    fields = _weigh_sources(basis, sites).astype(gain.dtype) @ turned
+    fields = subject.gain_scale * fields.reshape(-1, n_axes).astype(float)
+    return fields, subject.colourer[:n_axes]
 
 
 def find_directions(

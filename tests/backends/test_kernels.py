@@ -121,6 +121,22 @@ def test_products_with_sparse_weights(backend, density):
     assert_allclose(products * weights, pairs @ rows.swapaxes(1, 2) * weights)
 
 
+@pytest.mark.parametrize("density", [0.3, 1])
+def test_components_in_single_precision(backend, density):
+    rng, xp = np.random.default_rng(0), backend.xp
+    fields, shares = rng.random((9, 3, 6)), rng.random((30, 9))
+    rows = xp.zeros((1, 30, 21), np.float32)
+    backend.add_outers(sparse.csr_array(shares), fields, np.arange(30), rows[0])
+    exact = np.einsum("bs,soi,soj->ijb", shares, fields, fields)[np.tril_indices(6)]
+    weights = rng.random((1, 4, 30)) * (rng.random((1, 4, 30)) < density)
+    pairs = rng.random((2, 1, 4, 21))
+    combined = backend.combine_rows(xp.asarray(weights), rows)
+    products = backend.dot_rows(xp.asarray(pairs), rows, xp.asarray(weights))
+    assert combined.dtype == products.dtype == float
+    assert_allclose(backend.to_host(combined), weights @ exact.T, 1e-6)
+    assert_allclose(backend.to_host(products) * weights, pairs @ exact * weights, 1e-6)
+
+
 @pytest.mark.parametrize("n_orient", [1, 3])
 def test_sums_of_outer_products(backend, n_orient):
     rng = np.random.default_rng(0)

@@ -49,6 +49,7 @@ from .solver import (
     SubjectVariances,
     SubjectWindows,
     blob_radius,
+    choose_precision,
     describe_windows,
     fit_group,
     fit_scales,
@@ -242,10 +243,11 @@ class _Member:
         )
 
 
-def _make_batch(backend: Backend, members: list[_Member]) -> Batch:
-    windows = list(backend.host.map(_Member.describe_windows, members))
+def _make_batch(
+    backend: Backend, dtype: type, members: list[_Member], windows: list[SubjectWindows]
+) -> Batch:
     priors = backend.host.map(_Member.source_prior, members)
-    return Batch(backend, windows, priors, members[0].blobs.pooling)
+    return Batch(backend, windows, priors, members[0].blobs.pooling, dtype)
 
 
 def _find_overlaps(members: list[_Member]) -> np.ndarray:
@@ -266,11 +268,6 @@ class _GroupModel:
         distances = template.distance_matrix(blob_radius())
         self.blobs = make_blobs(distances, template.positions)
         self.centres = template.positions[self.blobs.centres]
-        problem.backend.host.check_memory(
-            [(s.model, 4 * len(self.centres) * s.n_leading_axes**2) for s in subjects],
-            f'"champagne" on {len(subjects)} subjects',
-            "Exclude regions that hold no sources.",
-        )
         if prior is None:
             self.has_folds = problem.has_own_anatomies
         else:
@@ -292,8 +289,8 @@ class _GroupModel:
         """
         problem, backend = self.problem, self.problem.backend
         parts = backend.batches(len(self.members))
-        members = [[self.members[index] for index in part] for part in parts]
-        batches = list(backend.map(partial(_make_batch, backend), members))
+        members = [self.members[part.start : part.stop] for part in parts]
+        batches = self._make_batches(parts)
         if self.prior is None:
             group = fit_group(backend, batches, self.centres, self.report)
         else:
@@ -342,6 +339,22 @@ class _GroupModel:
             fit_widespread(one, [residual])[0]
             for one, residual in zip(alone, left, strict=True)
         ]
+
+    def _make_batches(self, parts: list[range]) -> list[Batch]:
+        backend, members = self.problem.backend, self.members
+        windows = list(backend.host.map(_Member.describe_windows, members))
+        # Given variances may be far larger than the data.
+        dtype = choose_precision(windows) if self.prior is None else np.float64
+        per_square = np.dtype(dtype).itemsize * len(self.centres) / 2
+        backend.host.check_memory(
+            [(one.subject.model, per_square * one.n_axes**2) for one in members],
+            f'"champagne" on {len(members)} subjects',
+            "Exclude regions that hold no sources.",
+        )
+        given = (
+            [items[p.start : p.stop] for p in parts] for items in (members, windows)
+        )
+        return list(backend.map(partial(_make_batch, backend, dtype), *given))
 
     def _describe(self) -> str:
         blobs = f"blobs with a fixed deviation of {1e3 * constants.BLOB_WIDTH:g} mm"
@@ -574,7 +587,7 @@ def _guess_sizes(data: GroupData) -> tuple[int, int, int]:
 
 
 def _gpu_bytes(data: GroupData, params: Params) -> float:
-    """Count each blob's triangle of axes, and a step's arrays for each window."""
+    """Count each blob's triangle of axes in double precision, and a step's arrays."""
     n_windows, n_blobs, n_axes = _guess_sizes(data)
     of_step = _N_WORK_ARRAYS * n_windows * (n_axes**2 + n_blobs)
     return 8 * len(data.subjects) * (n_blobs * n_axes * (n_axes + 1) / 2 + of_step)
@@ -585,7 +598,7 @@ def _time_step(data: GroupData, backend: Backend) -> float:
     xp, (n_windows, n_blobs, n_axes) = backend.xp, _guess_sizes(data)
     count = len(backend.batches(len(data.subjects))[0])
     identity = xp.asarray(np.eye(n_axes)[np.tril_indices(n_axes)])
-    components = xp.ones((count, n_blobs, 1)) * identity
+    components = (xp.ones((count, n_blobs, 1)) * identity).astype(np.float32)
     variances = xp.zeros((count, n_windows, n_blobs))
     variances[..., ::_USUAL_SPARSITY] = 1
     factors, seconds = xp.ones((count * n_windows, 4, n_axes)), []

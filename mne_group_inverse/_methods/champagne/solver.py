@@ -312,6 +312,15 @@ def describe_windows(
     )
 
 
+def choose_precision(subjects: Iterable[SubjectWindows]) -> type:
+    """Take single precision for the components, unless some window is too strong.
+
+    Their rounding is relative to the signal, and must stay far below the noise.
+    """
+    powers = [(subject.factors**2).sum(axis=(1, 2)).max() for subject in subjects]
+    return np.float32 if np.max(powers) < constants.SINGLE_POWER else np.float64
+
+
 def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays that are padded with zeros to the largest."""
     out = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
@@ -337,6 +346,8 @@ class Batch(Resident):
         Each one's components.
     pooling : ndarray, shape (any, n_components)
         A factor of the weights with which nearby components are pooled for z.
+    dtype : type
+        That of the components; see ``choose_precision``.
     """
 
     def __init__(
@@ -345,6 +356,7 @@ class Batch(Resident):
         subjects: Sequence[SubjectWindows],
         priors: Iterable[SourcePrior],
         pooling: np.ndarray,
+        dtype: type,
     ) -> None:
         xp = backend.xp
         self.backend, self.xp, self.subjects = backend, xp, subjects
@@ -356,7 +368,7 @@ class Batch(Resident):
         diagonal = np.cumsum(np.arange(1, has_axis.shape[1] + 1)) - 1
         self.diagonal = xp.asarray(diagonal)
         shape = len(subjects), pooling.shape[1], int(diagonal[-1]) + 1
-        self.components = xp.zeros(shape)
+        self.components = xp.zeros(shape, dtype)
         for index, prior in enumerate(priors):
             prior.add_sensor_covariances(backend, self.components[index])
         self.scale = xp.ones(self.given.counts.shape)
@@ -367,7 +379,7 @@ class Batch(Resident):
     def sum_starts(self) -> Starts:
         """Add up what the group's fit starts from."""
         counts = _stack([subject.counts for subject in self.subjects])
-        traces = self.components.take(self.diagonal, axis=2).sum(axis=2)
+        traces = self.components.take(self.diagonal, axis=2).sum(axis=2, dtype=float)
         return Starts(
             n_subjects=(counts > 0).sum(axis=0),
             counts=counts.sum(axis=0),
