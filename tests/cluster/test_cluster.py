@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import QUICK, assert_same, make_inv, solve_in_jobs
-from lab import Lab
+from lab import LEFT, Lab, bump
 
 import mne_group_inverse as mgi
 from mne_group_inverse import _dask
@@ -103,6 +103,53 @@ def test_the_same_widespread_sources(client):
     assert_same(*(result.stcs for result, _ in solved), 1e-5)
     pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=0)
     np.testing.assert_allclose(*waves, atol=1e-13)
+
+
+def test_the_same_corrections_on_one_forward(client, tmp_path):
+    lab = Lab()
+    blink = lab.outside([[-0.032, 0.072, -0.01], [0.032, 0.072, -0.01]], [0, 1, 1])
+    signal = np.outer(lab.dipole(LEFT), bump(0.1)) + np.outer(blink, bump(0.3, 0.04))
+    evokeds = lab.record(signal, 8)
+    evokeds[6].data[5] += 2e-5 * np.random.default_rng(0).normal(size=len(bump(0)))
+    with pytest.warns(RuntimeWarning, match="Subject 6"):
+        found, inv = on_cluster(lab.solve, evokeds)
+        expected, here = lab.solve(evokeds)
+    pd.testing.assert_frame_equal(found.findings, expected.findings)
+    assert "eyes" in set(found.findings.kind)
+    found.save(path := tmp_path / "a-result.h5")
+    opened = mgi.read_group_result(path)
+    assert_same(opened.stcs, expected.stcs, 1e-6)
+    assert_same(opened.posterior_std, expected.posterior_std, 1e-6)
+    options = {"prior": expected, "verbose": "error"}
+    alone = (mgi.apply_group_inverse(evokeds, one, **options) for one in (inv, here))
+    assert_same(*alone, 1e-6)
+
+
+def test_the_same_power(client, cohort):
+    study = mgi.simulation.simulate_induced_study(cohort, n_trials=20, random_state=0)
+    after, before = (
+        [mne.compute_covariance(epochs, tmin=a, tmax=b) for epochs in study.epochs]
+        for a, b in ((0.15, 0.9), (-0.9, -0.15))
+    )
+    maps, tables = [], []
+    for inv in (on_cluster(make_inv, study), make_inv(study)):
+        result = mgi.fit_group_inverse(after, inv, baseline=before)
+        maps.append(result.stcs)
+        tables.append(mgi.stats.find_peaks(result, inv))
+    assert len(tables[0])
+    assert_same(*maps, 1e-6)
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=0)
+
+
+def test_the_same_signed_samples(client, small):
+    evokeds = [evoked.copy().crop(0.003, 0.004) for evoked in small.evokeds]
+    found, expected = (
+        mgi.fit_group_inverse(evokeds, inv, signed=True, **QUICK)
+        for inv in (on_cluster(make_inv, small), make_inv(small))
+    )
+    assert_same(
+        [*found.stcs, found.group_stc], [*expected.stcs, expected.group_stc], 1e-6
+    )
 
 
 def test_a_window_that_a_worker_has_nobody_in(client, small):
@@ -205,8 +252,11 @@ def test_a_workers_folder_and_memory(client, small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the workers stay where they were
     mne.write_forward_solution("a-fwd.fif", small.forwards[0])
     assert len(on_cluster(make_inv, small, forwards="a-fwd.fif")) == 3
+    inv = on_cluster(make_inv, small)
     old = max(client.run(limit, 10**5).values())
     try:
+        with pytest.raises(MemoryError, match='"champagne" on 3 subjects needs'):
+            mgi.apply_group_inverse(small.evokeds, inv)
         with pytest.raises(MemoryError, match="higher memory_limit"):
             on_cluster(make_inv, small)
     finally:
