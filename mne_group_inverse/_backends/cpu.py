@@ -638,7 +638,7 @@ class NumbaBackend:
         for padded, gain, picks in zip(out, gains, sources, strict=True):
             blocks = gain.reshape(-1, shape[0], gain.shape[1])
             padded[..., : gain.shape[1]] = blocks.take(picks, axis=0, mode="clip")
-        return out
+        return out.reshape(len(out), -1, shape[1])
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
@@ -708,11 +708,12 @@ class NumbaBackend:
         return out.reshape(maps.shape)
 
     def dense_columns(self, tiles: Tiles, sites: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(sites, return_inverse=True)
         slots = np.full(len(tiles.rows), -1)
-        slots[sites] = np.arange(len(sites))
-        out = np.zeros((len(tiles.rows), len(sites)), np.float32)
+        slots[distinct] = np.arange(len(distinct))
+        out = np.zeros((len(tiles.rows), len(distinct)), np.float32)
         scatter_rows(*tiles, slots, out)
-        return out
+        return out.take(places, axis=1)
 
     def log_sum_exp(
         self,
@@ -783,6 +784,9 @@ class NumbaBackend:
         for parts in zip(*map(np.ascontiguousarray, inputs), out, strict=True):
             dot_rows(*parts)
         return out.swapaxes(0, 1)
+
+    def identity(self, size: int) -> np.ndarray:
+        return np.eye(size)
 
     def invert_positive(self, matrices: np.ndarray) -> np.ndarray:
         inverses = matrices.copy()

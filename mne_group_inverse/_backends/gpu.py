@@ -50,6 +50,7 @@ class CudaBackend:
     def __init__(self, host: NumbaBackend | None = None) -> None:
         self.host = host or NumbaBackend(1)
         self._triangles: dict[int, Any] = {}
+        self._identities: dict[int, Any] = {}
         try:
             self.xp = import_module("cupy")
         except ImportError as error:
@@ -82,9 +83,10 @@ class CudaBackend:
     def gather_gains(
         self, gains: Array, sources: Array, shape: tuple[int, int]
     ) -> Array:
-        blocks = gains.reshape(len(gains), -1, *shape)
-        picks = self.xp.minimum(sources, blocks.shape[1] - 1)
-        return blocks[self.xp.arange(len(gains))[:, None], picks]
+        out = self.xp.empty((len(gains), sources.shape[1] * shape[0], shape[1]))
+        sizes = gains.shape[1] // shape[0], sources.shape[1], shape[0] * shape[1]
+        self._launch("gains.gather", (sources.size,), (gains, sources, *sizes), (out,))
+        return out
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -104,8 +106,10 @@ class CudaBackend:
     def predict(
         self, gains: Array, currents: Array, scales: Array, n_channels: int
     ) -> Array:
-        rows = (currents * scales[..., None, None]).reshape(*gains.shape[:2], -1)
-        return rows.swapaxes(1, 2) @ gains
+        rows = self.xp.empty((len(gains), currents.shape[3], gains.shape[1]))
+        given = currents, scales, rows.size, *currents.shape[1:]
+        self._launch("gains.scale", (_n_blocks(rows.size, _THREADS),), given, (rows,))
+        return rows @ gains
 
     def run_each(self, function: Any, sizes: tuple[int, ...], *arguments: Any) -> None:
         self._launch_twin(function, sizes[0], (*sizes, *arguments))
@@ -125,13 +129,11 @@ class CudaBackend:
         return out
 
     def dense_columns(self, tiles: Tiles, sites: Array) -> Array:
-        slots = self.xp.full(len(tiles.rows), -1)
-        slots[sites] = self.xp.arange(len(sites))
         out = self.xp.zeros((len(tiles.rows), len(sites)), np.float32)
         self._launch(
             "transport.scatter_rows",
             (len(tiles.row_start) - 1,),
-            (*tiles, slots, len(sites)),
+            (*tiles, sites, len(sites)),
             (out,),
         )
         return out
@@ -192,6 +194,11 @@ class CudaBackend:
 
     def dot_rows(self, pairs: Array, rows: Array, weights: Array) -> Array:
         return dot_all_rows(pairs, rows)
+
+    def identity(self, size: int) -> Array:
+        if size not in self._identities:
+            self._identities[size] = self.xp.eye(size)
+        return self._identities[size]
 
     def invert_positive(self, matrices: Array) -> Array:
         return self.xp.linalg.inv(matrices)
@@ -328,6 +335,11 @@ def _libraries(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
         backend.correlate(gains, xp.asarray(fields), 6),
         gain @ fields[0].T,
     )
+    picked = backend.gather_gains(gains, xp.asarray(np.array([[1]])), (3, 4))
+    yield "gather", picked, gain[3:]
+    currents, scales = rng.normal(size=(1, 2, 3, 5)), rng.normal(size=(1, 2))
+    found = backend.predict(gains, xp.asarray(currents), xp.asarray(scales), 4)
+    yield "scale", found, (currents * scales[..., None, None]).reshape(6, 5).T @ gain
     matrix = np.eye(4) + gain.T.astype(float) @ gain
     solved = xp.linalg.solve(xp.asarray(matrix), xp.asarray(fields[0].T))
     yield "a linear system", solved, np.linalg.solve(matrix, fields[0].T)
@@ -351,7 +363,7 @@ def _transport(backend: Backend, rng: np.random.Generator) -> Iterator[Check]:
     parts = rows, starts, columns, size * np.arange(3), matrix.ravel(), size * starts
     tiles, maps = Tiles(*map(xp.asarray, parts)), rng.random((9, size))
     yield "multiply_tiles", backend.convolve(tiles, xp.asarray(maps)), maps @ matrix
-    chosen = np.array([35, 2])
+    chosen = np.array([35, 2, 35])
     found = backend.dense_columns(tiles, xp.asarray(chosen))
     yield "scatter_rows", found, matrix[:, chosen]
     logs, picks = xp.asarray(maps), xp.arange(9)

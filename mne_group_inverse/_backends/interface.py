@@ -115,7 +115,10 @@ class Backend(Protocol):
         """Put the gains on the device."""
 
     def gather_gains(self, gains: Any, sources: Array, shape: tuple[int, int]) -> Array:
-        """Get the (orient, channel) of each (subject, source); any, for padding."""
+        """Get (subject, source * orient, channel); any values, for padding.
+
+        ``shape`` is a source's (orient, channel).
+        """
 
     def to_host(self, array: Array) -> np.ndarray:
         """Return a device array as a NumPy array."""
@@ -149,7 +152,7 @@ class Backend(Protocol):
         """Multiply each of (..., site) by the matrix."""
 
     def dense_columns(self, tiles: Tiles, sites: Array) -> Array:
-        """Extract the columns of some distinct sites, as (site, chosen site)."""
+        """Extract the columns of some sites, as (site, chosen site)."""
 
     def log_sum_exp(
         self, left: Array, left_rows: Array, right: Array, right_rows: Array
@@ -200,6 +203,9 @@ class Backend(Protocol):
         Where the (subject, any, row) of ``weights`` is zero, the products may be left
         at zero.
         """
+
+    def identity(self, size: int) -> Array:
+        """Give an identity matrix, which must not be changed."""
 
     def invert_positive(self, matrices: Array) -> Array:
         """Invert (any, row, column) of small positive definite matrices."""

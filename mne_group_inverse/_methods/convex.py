@@ -144,7 +144,6 @@ class Design:
         """Gather some sources' gains, as (subject, source * orient, channel)."""
         shape = self.n_orient, self.n_channels
         out = self.backend.gather_gains(self.gains, sources, shape)
-        out = out.reshape(len(sources), -1, self.n_channels)
         out *= self.gain_scales
         return out
 

@@ -25,7 +25,9 @@ from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
 from mne_group_inverse._operator.group_inverse import group_of
 
 
-@pytest.mark.parametrize("name", ["transport", "descent", "gaussians", "wasserstein"])
+@pytest.mark.parametrize(
+    "name", ["gains", "transport", "descent", "gaussians", "wasserstein"]
+)
 @pytest.mark.parametrize("architecture", [75, 90, 120])
 def test_kernels_compile(name, architecture):
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
@@ -217,6 +219,8 @@ def test_falling_back(emulated_gpu, small, monkeypatch, owner, name, value, reas
 @pytest.mark.parametrize(
     "kernel",
     [
+        "gains.gather",
+        "gains.scale",
         "transport.multiply_tiles",
         "transport.scatter_rows",
         "transport.log_sum_exp",
@@ -277,7 +281,7 @@ def test_newtons_step_takes_few_calls(emulated_gpu, small):
     mgi.apply_group_inverse(small.evokeds, inv, device="cuda", **QUICK)
     fake_gpu.calls.clear()
     result = mgi.fit_group_inverse(small.evokeds, inv, "mwe", device="cuda")
-    assert len(fake_gpu.calls) < 130 * result.n_iter
+    assert len(fake_gpu.calls) < 110 * result.n_iter
 
 
 class CompileException(Exception):

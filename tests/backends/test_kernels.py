@@ -61,7 +61,7 @@ def test_tiles_act_as_their_matrix(backend):
     assert_allclose(
         call(backend, backend.convolve, kernel, maps), maps @ np.exp(-distances), 1e-6
     )
-    sites = np.array([140, 3, 77])
+    sites = np.array([140, 3, 77, 3])
     assert_allclose(
         call(backend, backend.dense_columns, kernel, sites),
         np.exp(-distances[:, sites]),

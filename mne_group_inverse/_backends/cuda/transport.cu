@@ -38,19 +38,21 @@ extern "C" __global__ void multiply_tiles(
   }
 }
 
-// One block per tile. Each row that has a slot goes into that column of `out`.
+// One block per tile. Each of its rows that is among `sites` goes into that column of
+// `out`, which must start at zero.
 extern "C" __global__ void scatter_rows(
     const long long* rows, const long long* row_start, const unsigned int* columns,
     const long long* column_start, const float* values, const long long* value_start,
-    const long long* slots, long long n_slots, float* out) {
+    const long long* sites, long long n_slots, float* out) {
   const long long tile = blockIdx.x;
   const long long n_columns = column_start[tile + 1] - column_start[tile];
   for (long long row = row_start[tile]; row < row_start[tile + 1]; ++row) {
-    const long long slot = slots[rows[row]];
-    if (slot < 0) continue;
     const float* line = values + value_start[tile] + (row - row_start[tile]) * n_columns;
-    for (long long k = threadIdx.x; k < n_columns; k += blockDim.x) {
-      out[columns[column_start[tile] + k] * n_slots + slot] = line[k];
+    for (long long slot = threadIdx.x; slot < n_slots; slot += blockDim.x) {
+      if (sites[slot] != rows[row]) continue;
+      for (long long k = 0; k < n_columns; ++k) {
+        out[columns[column_start[tile] + k] * n_slots + slot] = line[k];
+      }
     }
   }
 }

@@ -72,6 +72,15 @@ extern "C" __global__ void find_barycenter(
   if (threadIdx.x == 0) summary[0] = peak, summary[1] = total;
 }
 
+extern "C" __global__ void scale_sites(
+    long long n_subjects, long long size, const double* barycenter, const double* mean_root,
+    const double* roots, const double* arrival, double* scalings) {
+  FOR_EACH(j, size) {
+    const long long cell = blockIdx.x * size + j;
+    scalings[cell] = barycenter[j] / mean_root[j] * roots[cell] / (arrival[cell] + TINY);
+  }
+}
+
 extern "C" __global__ void return_masses(
     long long n_subjects, long long n_polarities, long long n_sources, long long n_sites,
     const double* departure, const long long* source_sites, const double* scaling,
@@ -131,8 +140,8 @@ extern "C" __global__ void search_secants(
 
 extern "C" __global__ void find_routes(
     long long n_subjects, long long n_polarities, long long n_sources, long long n_sites,
-    long long count, long long n_places, long long n_columns, const long long* picks,
-    const long long* places, const long long* slots, const float* columns,
+    long long count, long long n_places, const long long* picks,
+    const long long* places, const float* columns,
     const long long* source_sites, const double* masses, const double* strength,
     const double* slope, const double* scaling, const double* arrival, const double* roots,
     const double* mean_root, const double* barycenter, double* routes, double* diagonal,
@@ -150,7 +159,7 @@ extern "C" __global__ void find_routes(
     const long long pick = picks[s * count + row];
     const long long cell = s * n_polarities * n_sources + pick;
     const long long site = source_sites[s * n_sources + pick % n_sources];
-    const float* near = columns + (site < 0 ? 0 : site) * n_columns;
+    const float* near = columns + (site < 0 ? 0 : site) * n_places;
     double carried = 0;
     for (long long k = 0; k < n_places; ++k) {
       const long long j = places[k];
@@ -159,7 +168,7 @@ extern "C" __global__ void find_routes(
       const double weight = received / (arrival[on_sites + j] + TINY);
       double route = 1e-100;
       if (j / n_sites == pick / n_sources) {
-        route += near[slots[k]] * weight * (scaling[cell] * slope[cell]);
+        route += near[k] * weight * (scaling[cell] * slope[cell]);
       }
       carried += route * received;
       routes[first + k] = factor * route;
@@ -275,11 +284,13 @@ extern "C" __global__ void weigh_sources(
 
 extern "C" __global__ void measure_gradient(
     long long n_subjects, long long size, long long n_sites, const double* data,
-    const double* noise_levels, const double* theta, const double* residual,
-    const double* counts, const double* barycenter, double* gradient, double* sums) {
+    const double* noise_levels, const double* theta, const double* fields,
+    const double* counts, const double* barycenter, double* residual, double* gradient,
+    double* sums) {
   double gap = 0, square = 0, data_term = 0, most = 0, least = 1e308, n_heavy = 0;
   FOR_EACH(k, size) {
     const double level = noise_levels[k / (size / n_subjects)], scaled = level * theta[k];
+    residual[k] = data[k] - fields[k];
     gradient[k] = scaled - residual[k];
     gap += gradient[k] * gradient[k] / level / 2;
     square += gradient[k] * gradient[k];

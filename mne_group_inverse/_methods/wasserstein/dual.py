@@ -146,8 +146,12 @@ class Penalty:
 
     def site_scalings(self, potentials: Potentials) -> Array:
         """Compute Sinkhorn's scaling of each (subject, polarity, site)."""
-        per_root = potentials.barycenter / potentials.mean_root
-        return per_root * potentials.roots / (potentials.arrival + TINY)
+        scalings = self.xp.empty(potentials.roots.shape)
+        sizes = len(scalings), potentials.barycenter.size
+        of_group = potentials.barycenter, potentials.mean_root
+        given = *of_group, potentials.roots, potentials.arrival
+        self.backend.run_each(_scale_sites, sizes, *given, scalings)
+        return scalings
 
     def masses(self, potentials: Potentials) -> Array:
         """Take the second half step, back to the sources."""
@@ -201,6 +205,22 @@ def _find_barycenter(
     logs[:] = (_POWER + 1) * np.log(mean)
     barycenter[:] = np.exp(np.minimum(logs, _LARGEST_LOG))
     summary[:] = logs.max(), barycenter.sum()
+
+
+@kernel
+def _scale_sites(
+    first: int,
+    stop: int,
+    barycenter: np.ndarray,
+    mean_root: np.ndarray,
+    roots: np.ndarray,
+    arrival: np.ndarray,
+    scalings: np.ndarray,
+) -> None:
+    """Divide the mass that each subject receives at a site by what arrives there."""
+    per_root = barycenter / mean_root
+    for s in range(first, stop):
+        scalings[s] = per_root * roots[s] / (arrival[s] + TINY)
 
 
 @kernel

@@ -82,7 +82,7 @@ def solve_newton(
     # The border's row says that the gradient's own weight is 1.
     schur = add_up(complements)
     schur[-1] = 0
-    identity = xp.eye(len(schur))
+    identity = backend.identity(len(schur))
     coupling = xp.linalg.solve(schur + identity, identity[-1])
     steps = []
     for block in blocks:
@@ -105,10 +105,9 @@ def _describe_heavy(
     n_sites = min(max(gradient.n_heavy_sites, 1), 2 * max_sources)
     picks = xp.ascontiguousarray(xp.argpartition(masses, -count, axis=1)[:, -count:])
     places = xp.argpartition(potentials.barycenter, -n_sites, axis=None)[-n_sites:]
-    sources, sites, slots = picks, places, xp.arange(n_sites)
-    if penalty.signed:  # both polarities may be heavy at a site
-        sources = picks % design.n_sources
-        sites, slots = xp.unique(places % transport.n_sites, return_inverse=True)
+    sources, sites = picks, places
+    if penalty.signed:
+        sources, sites = picks % design.n_sources, places % transport.n_sites
     columns = backend.dense_columns(transport.kernel, sites)
 
     n_subjects, n_times, n_channels = gradient.values.shape
@@ -125,8 +124,8 @@ def _describe_heavy(
     heavy = _Heavy(*(xp.empty((n_subjects, *shape)) for shape in shapes))
     backend.run_each(
         _find_routes,
-        (*penalty.shape, transport.n_sites, count, n_sites, len(sites)),
-        *(picks, places, slots, columns, transport.source_sites, point.masses),
+        (*penalty.shape, transport.n_sites, count, n_sites),
+        *(picks, places, columns, transport.source_sites, point.masses),
         *(potentials.strength, potentials.slope, potentials.scaling),
         *(potentials.arrival, potentials.roots),
         *(potentials.mean_root, potentials.barycenter),
@@ -152,7 +151,7 @@ def _eliminate(design: Design, is_signed: bool, heavy: _Heavy) -> tuple[_Block, 
     products = fields @ _transpose(damped)
     backend.run_each(_sum_rows, sizes, products, heavy.directions, gram)
     within = heavy.diagonal - heavy.routes @ _transpose(heavy.routes)
-    system = gram @ within + xp.eye(gram.shape[1])
+    system = gram @ within + backend.identity(gram.shape[1])
     response = xp.linalg.solve(system, gram @ heavy.between)
     changes, n_sites = heavy.between - within @ response, response.shape[2]
     schur = heavy.between.reshape(-1, n_sites).T @ response.reshape(-1, n_sites)
@@ -162,7 +161,7 @@ def _eliminate(design: Design, is_signed: bool, heavy: _Heavy) -> tuple[_Block, 
 def _damp(backend: Backend, fields: Array, curved: Array) -> Array:
     """Multiply by the inverse of ``I + P' P``, through the smaller side of P."""
     n_rows, n_channels = curved.shape[1:]
-    identity, columns = backend.xp.eye(min(n_rows, n_channels)), _transpose(curved)
+    identity, columns = backend.identity(min(n_rows, n_channels)), _transpose(curved)
     if n_rows >= n_channels:
         return fields @ backend.invert_positive(columns @ curved + identity)
     inverse = backend.invert_positive(curved @ columns + identity)
@@ -179,7 +178,6 @@ def _find_routes(
     stop: int,
     picks: np.ndarray,
     places: np.ndarray,
-    slots: np.ndarray,
     columns: np.ndarray,
     source_sites: np.ndarray,
     masses: np.ndarray,
@@ -197,7 +195,7 @@ def _find_routes(
     """Factor the transport term's Hessian in c, ``blockdiag(B_s) + V V'``.
 
     ``picks`` index (polarity, source), and ``places`` (polarity, site). The ``columns``
-    of the transport's kernel are those of the places, at their ``slots``.
+    of the transport's kernel are those of the places.
     """
     n_subjects, n_polarities, n_sources = masses.shape
     factor = np.sqrt(KAPPA / (KAPPA + TAU) / TAU)
@@ -219,7 +217,7 @@ def _find_routes(
             for k in range(len(places)):
                 route = 1e-100  # keeps denormals, which are slow, out of the products
                 if layers[k] == p:
-                    route += near[slots[k]] * weights[k] * sent
+                    route += near[k] * weights[k] * sent
                 carried += route * received[k]
                 routes[s, row, k] = factor * route
                 between[s, row, k] = factor * route * shares[k]
@@ -479,13 +477,13 @@ class Newton:
         given = point.masses, potentials.strength, problem.noise_levels, least_mass
         design.backend.run_each(_weigh_sources, sizes, *given, scales, counts)
         shapes = xp.ones(point.correlation.shape) if self.signed else point.correlation
-        residual = problem.data - design.predict(shapes, scales)
-        values, sums = xp.empty(residual.shape), xp.empty(5)
+        fields, sums = design.predict(shapes, scales), xp.empty(5)
+        residual, values = xp.empty(fields.shape), xp.empty(fields.shape)
         design.backend.run_once(
             _measure_gradient,
             (len(values), values.size, potentials.barycenter.size),
-            *(problem.data, problem.noise_levels, point.theta, residual),
-            *(counts, potentials.barycenter, values, sums),
+            *(problem.data, problem.noise_levels, point.theta, fields),
+            *(counts, potentials.barycenter, residual, values, sums),
         )
         gap, square, data_term, *heavy = design.backend.to_host(sums).tolist()
         numbers = gap, square, data_term, int(heavy[0]), int(heavy[1])
@@ -556,14 +554,15 @@ def _measure_gradient(
     data: np.ndarray,
     noise_levels: np.ndarray,
     theta: np.ndarray,
-    residual: np.ndarray,
+    fields: np.ndarray,
     counts: np.ndarray,
     barycenter: np.ndarray,
+    residual: np.ndarray,
     gradient: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Compute the gradient, and the numbers of ``Gradient``."""
-    scaled = noise_levels * theta
+    """Compute the residual of some fields, the gradient, and the numbers beside it."""
+    scaled, residual[:] = noise_levels * theta, data - fields
     gradient[:] = scaled - residual
     sums[:] = (
         np.vdot(gradient, gradient / noise_levels) / 2,

@@ -113,10 +113,8 @@ class WassersteinSolver:
             if not len(support):
                 plans.append(sparse.csr_array((0, transport.n_sites)))
                 continue
-            sites, slots = xp.unique(
-                transport.source_sites[subject, support], return_inverse=True
-            )
-            kernel = backend.dense_columns(transport.kernel, sites).T[slots]
+            sites = transport.source_sites[subject, support]
+            kernel = backend.dense_columns(transport.kernel, sites).T
             polarities = point.masses[subject][:, support].argmax(axis=0)
             plan = kernel * scalings[subject, polarities]
             plan[plan <= 1e-4 * plan.max(axis=1, keepdims=True)] = 0
