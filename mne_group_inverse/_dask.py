@@ -104,7 +104,7 @@ class ClusterBackend(NumbaBackend):
     ) -> list[tuple[list[int], T]]:
         """Have each part work on its own jobs; also tell which those were."""
         with self._lock:
-            known = list(map(dict, self._known))  # keeps them alive
+            known = [dict(part.items()) for part in self._known]  # keeps them alive
             homes = {id(x): k for k, part in enumerate(known) for x in part.values()}
             numbers: dict[int, list[int]] = {}
             for number, job in enumerate(jobs):
