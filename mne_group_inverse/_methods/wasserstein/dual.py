@@ -97,7 +97,7 @@ class Potentials:
     mean_root: Array  # over the group, of shape (polarity, site)
     log_barycenter: Array  # H / tau, of that shape too
     barycenter: Array
-    peak: float  # its largest
+    peak: float  # the largest H / tau
     value: float  # of the dual's transport term
 
 
