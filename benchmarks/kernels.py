@@ -53,7 +53,12 @@ ROUTINES: list[tuple[str, object, str, Callable]] = [
     ),
     ("Blobs' covariances", NumbaBackend, "add_outers", _outers),
     ("Posterior means", cpu, "add_projections", _projections),
-    ("Sums of components", NumbaBackend, "combine_rows", lambda _, a, b: a @ b),
+    (
+        "Sums of components",
+        NumbaBackend,
+        "combine_rows",
+        lambda _, weights, rows: weights.astype(rows.dtype) @ rows,
+    ),
     (
         "Slopes of components",
         NumbaBackend,
