@@ -570,7 +570,8 @@ _IS_SHARED = ContextVar("is_shared", default=False)
 
 def dot_all_rows(pairs: Any, rows: Any) -> Any:
     """Do as ``Backend.dot_rows`` does, by one product for each subject."""
-    flat = pairs.swapaxes(0, 1).astype(rows.dtype).reshape(len(rows), -1, rows.shape[2])
+    by_subject = pairs.swapaxes(0, 1).astype(rows.dtype, order="C", copy=False)
+    flat = by_subject.reshape(len(rows), -1, rows.shape[2])
     products = (flat @ rows.swapaxes(1, 2)).astype(float, copy=False)
     return products.reshape(len(rows), 2, -1, rows.shape[1]).swapaxes(0, 1)
 
@@ -734,8 +735,8 @@ class NumbaBackend:
         )
         return out
 
-    def batches(self, n_items: int) -> list[range]:
-        return [range(index, index + 1) for index in range(n_items)]
+    def batches(self, items: list[T]) -> list[list[T]]:
+        return [[item] for item in items]
 
     def add_outers(
         self,

@@ -33,10 +33,16 @@ class BrokenGpuError(NoGpuError):
     """There is a GPU, but it fails or gives wrong results."""
 
 
+def read_source(name: str) -> str:
+    """Get a file of kernels, behind what all of them share."""
+    folder = files(__package__) / "cuda"
+    paths = folder / "common.cuh", folder / f"{name}.cu"
+    return "".join(path.read_text("utf-8") for path in paths)
+
+
 @cache
 def _compile(cupy: Any, name: str) -> Any:
-    source = files(__package__) / "cuda" / f"{name}.cu"
-    return cupy.RawModule(code=source.read_text("utf-8"), options=("--std=c++17",))
+    return cupy.RawModule(code=read_source(name), options=("--std=c++17",))
 
 
 class CudaBackend:
@@ -151,8 +157,8 @@ class CudaBackend:
         )
         return out
 
-    def batches(self, n_items: int) -> list[range]:
-        return [range(n_items)]
+    def batches(self, items: list[T]) -> list[list[T]]:
+        return [items]
 
     def add_outers(
         self,

@@ -159,7 +159,7 @@ class Backend(Protocol):
     ) -> Array:
         """Log-sum-exp each row of ``left[left_rows] + right[right_rows]``."""
 
-    def batches(self, n_items: int) -> list[range]:
+    def batches(self, items: list[T]) -> list[list[T]]:
         """Group items: each alone on the CPU, for its cache; all together on a GPU."""
 
     def add_outers(

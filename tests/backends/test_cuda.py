@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 from contextlib import nullcontext
-from importlib.resources import files
 
 import fake_gpu
 import mne
@@ -18,7 +17,7 @@ from helpers import QUICK, assert_same, make_inv
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._backends.gpu import _TWIN_THREADS, CudaBackend
+from mne_group_inverse._backends.gpu import _TWIN_THREADS, CudaBackend, read_source
 from mne_group_inverse._methods.lasso.solver import CoordinateSolver, WorkingSet
 from mne_group_inverse._methods.wasserstein import dual, newton, sinkhorn, solver
 from mne_group_inverse._methods.wasserstein.solver import WassersteinSolver
@@ -33,12 +32,12 @@ def test_kernels_compile(name, architecture):
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
     if architecture not in nvrtc.getSupportedArchs():
         pytest.skip("this NVRTC is too old")
-    path = files("mne_group_inverse._backends") / "cuda" / f"{name}.cu"
-    program = nvrtc.createProgram(path.read_text("utf-8"), path.name, (), ())
+    source = read_source(name)
+    program = nvrtc.createProgram(source, f"{name}.cu", (), ())
     nvrtc.compileProgram(program, ["--std=c++17", f"-arch=sm_{architecture}"])
     assert not nvrtc.getProgramLog(program)
     binary = nvrtc.getCUBIN(program)
-    for kernel in re.findall(r"__global__ void (\w+)", path.read_text("utf-8")):
+    for kernel in re.findall(r"__global__ void (\w+)", source):
         assert kernel.encode() in binary
 
 
@@ -242,10 +241,7 @@ def test_the_trial_run_tries_every_kernel(emulated_gpu, monkeypatch, kernel):
         CudaBackend()
 
 
-TWINS = re.findall(
-    r"__global__ void (\w+)",
-    (files("mne_group_inverse._backends") / "cuda/wasserstein.cu").read_text("utf-8"),
-)
+TWINS = re.findall(r"__global__ void (\w+)", read_source("wasserstein"))
 
 
 @pytest.mark.filterwarnings("ignore:.*encountered in")
@@ -265,13 +261,12 @@ def test_a_wrong_twin_is_refused(emulated_gpu, small, monkeypatch, kernel):
 
 
 def test_the_twins_have_the_same_constants():
-    path = files("mne_group_inverse._backends") / "cuda/wasserstein.cu"
-    lines = re.findall(r"constexpr \w+ ([^;]*);", path.read_text("utf-8"))
+    lines = re.findall(r"constexpr \w+ ([^;]*);", read_source("wasserstein"))
     known = {}
     for definition in ", ".join(lines).split(", "):
         name, value = definition.split(" = ")
         known[name] = eval(value, {}, known)
-    assert known.pop("THREADS") == _TWIN_THREADS
+    assert known.pop("MAX_THREADS") >= known.pop("THREADS") == _TWIN_THREADS
     in_python = {name.lstrip("_"): v for name, v in (vars(dual) | vars(newton)).items()}
     assert known == {name: in_python[name] for name in known}
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import logsumexp
 from tiles import point_tiles
@@ -8,6 +8,7 @@ from tiles import point_tiles
 from mne_group_inverse._backends.cpu import NumbaBackend
 from mne_group_inverse._backends.interface import Blocks, Gain
 from mne_group_inverse._methods.convex import Design
+from mne_group_inverse._methods.wasserstein.dual import _send_masses
 
 
 @pytest.fixture(params=[1, 3, "emulated_gpu", "real_gpu"])
@@ -67,6 +68,22 @@ def test_tiles_act_as_their_matrix(backend):
         np.exp(-distances[:, sites]),
         1e-6,
     )
+
+
+def test_scalings(backend):
+    xp, rng = backend.xp, np.random.default_rng(0)
+    terms, edge = rng.uniform(-0.3, 0.3, (3, 2, 3)), rng.uniform(3, 7, (2, 2, 3))
+    sites = xp.asarray(np.array([[1, 1, 0], [2, 0, -1]]))
+    outputs = [xp.empty((2, 2, 3)) for _ in range(4)]
+    given = xp.asarray(terms), 0.5, xp.asarray(edge), sites
+    backend.run_each(_send_masses, (2, 2, 3, 3), *given, *outputs)
+    raised, pooled = map(backend.to_host, outputs[2:])
+    correlation = np.polyval(terms, 0.5)
+    expected = (4 / (edge - np.stack([correlation, -correlation], axis=1))) ** 100
+    expected[1, :, 2] = 0
+    assert_allclose(raised, expected, 1e-12)
+    assert_allclose(pooled[0, :, 1], expected[0, :, :2].sum(axis=1), 1e-12)
+    assert_array_equal(pooled[1], raised[1][:, [1, 2, 0]])
 
 
 def test_log_sum_exp(backend):

@@ -57,37 +57,20 @@ extern "C" __global__ void scatter_rows(
   }
 }
 
-// Give every thread of the block the largest of their values, or else the sum.
-__device__ double reduce_block(double value, bool largest, double* shared) {
-  shared[threadIdx.x] = value;
-  __syncthreads();
-  for (unsigned int half = REDUCE_THREADS / 2; half; half /= 2) {
-    if (threadIdx.x < half) {
-      const double own = shared[threadIdx.x], other = shared[threadIdx.x + half];
-      shared[threadIdx.x] = largest ? fmax(own, other) : own + other;
-    }
-    __syncthreads();
-  }
-  value = shared[0];
-  __syncthreads();
-  return value;
-}
-
 // One block of REDUCE_THREADS per pair of rows.
 extern "C" __global__ void log_sum_exp(
     const double* left, const long long* left_rows, const double* right,
     const long long* right_rows, long long length, double* out) {
-  __shared__ double shared[REDUCE_THREADS];
   const double* first = left + left_rows[blockIdx.x] * length;
   const double* second = right + right_rows[blockIdx.x] * length;
   double peak = -1e308, total = 0;  // finite, so that a row of -inf gives log(0)
   for (long long k = threadIdx.x; k < length; k += REDUCE_THREADS) {
     peak = fmax(peak, first[k] + second[k]);
   }
-  peak = reduce_block(peak, true, shared);
+  peak = max_block(peak);
   for (long long k = threadIdx.x; k < length; k += REDUCE_THREADS) {
     total += exp(first[k] + second[k] - peak);
   }
-  total = reduce_block(total, false, shared);
+  total = sum_block(total);
   if (threadIdx.x == 0) out[blockIdx.x] = peak + log(total);
 }

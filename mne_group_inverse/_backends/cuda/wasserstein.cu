@@ -14,26 +14,6 @@ constexpr double LIGHT_SOURCE_SHARE = 0.2, LIGHT_SITE_SHARE = 0.12;
 #define FOR_EACH(index, count) \
   for (long long index = threadIdx.x; index < (count); index += THREADS)
 
-// Give every thread the largest of their values, or else the sum. It is a barrier too.
-__device__ double reduce(double value, bool largest) {
-  __shared__ double shared[THREADS];
-  shared[threadIdx.x] = value;
-  __syncthreads();
-  for (unsigned int half = THREADS / 2; half; half /= 2) {
-    if (threadIdx.x < half) {
-      const double mine = shared[threadIdx.x], other = shared[threadIdx.x + half];
-      shared[threadIdx.x] = largest ? fmax(mine, other) : mine + other;
-    }
-    __syncthreads();
-  }
-  value = shared[0];
-  __syncthreads();
-  return value;
-}
-
-__device__ double sum_block(double value) { return reduce(value, false); }
-__device__ double max_block(double value) { return reduce(value, true); }
-
 // The twins of dual.py.
 
 extern "C" __global__ void send_masses(

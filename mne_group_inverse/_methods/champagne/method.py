@@ -288,9 +288,7 @@ class _GroupModel:
         The fit has no estimates yet. The last result is ``GroupFit.odds``.
         """
         problem, backend = self.problem, self.problem.backend
-        parts = backend.batches(len(self.members))
-        members = [self.members[part.start : part.stop] for part in parts]
-        batches = self._make_batches(parts)
+        batches = self._make_batches()
         if self.prior is None:
             group = fit_group(backend, batches, self.centres, self.report)
         else:
@@ -298,8 +296,8 @@ class _GroupModel:
             group = fit_scales(backend, batches, given)
         near = self.blobs.neighbors
         finish = partial(Batch.finish, shared=group.variances, neighbors=near)
-        finished = backend.map(finish, batches, map(_find_overlaps, members))
-        variances = list(chain(*finished))
+        marks = map(_find_overlaps, backend.batches(self.members))
+        variances = list(chain(*backend.map(finish, batches, marks)))
         learned = backend.to_host(group.variances) * problem.unit**2
         advice = "The variances of some windows still moved in the last step."
         fit = Fit(
@@ -340,7 +338,7 @@ class _GroupModel:
             for one, residual in zip(alone, left, strict=True)
         ]
 
-    def _make_batches(self, parts: list[range]) -> list[Batch]:
+    def _make_batches(self) -> list[Batch]:
         backend, members = self.problem.backend, self.members
         windows = list(backend.host.map(_Member.describe_windows, members))
         # Given variances may be far larger than the data.
@@ -351,9 +349,7 @@ class _GroupModel:
             f'"champagne" on {len(members)} subjects',
             "Exclude regions that hold no sources.",
         )
-        given = (
-            [items[p.start : p.stop] for p in parts] for items in (members, windows)
-        )
+        given = backend.batches(members), backend.batches(windows)
         return list(backend.map(partial(_make_batch, backend, dtype), *given))
 
     def _describe(self) -> str:
@@ -596,7 +592,7 @@ def _gpu_bytes(data: GroupData, params: Params) -> float:
 def _time_step(data: GroupData, backend: Backend) -> float:
     """Time the products of one step of a batch, and scale that to the group."""
     xp, (n_windows, n_blobs, n_axes) = backend.xp, _guess_sizes(data)
-    count = len(backend.batches(len(data.subjects))[0])
+    count = len(backend.batches(data.subjects)[0])
     identity = xp.asarray(np.eye(n_axes)[np.tril_indices(n_axes)])
     components = (xp.ones((count, n_blobs, 1)) * identity).astype(np.float32)
     variances = xp.zeros((count, n_windows, n_blobs))

@@ -378,7 +378,7 @@ class Batch(Resident):
 
     def sum_starts(self) -> Starts:
         """Add up what the group's fit starts from."""
-        counts = _stack([subject.counts for subject in self.subjects])
+        counts = np.array([subject.counts for subject in self.subjects])
         traces = self.components.take(self.diagonal, axis=2).sum(axis=2, dtype=float)
         return Starts(
             n_subjects=(counts > 0).sum(axis=0),
@@ -733,10 +733,8 @@ def fit_scales(
     backend: Backend, batches: Sequence[Batch], variances: Array
 ) -> GroupFit:
     """Fit each subject's size, background and noise under variances that are given."""
-    windows, prices = (
-        backend.xp.arange(len(variances)),
-        backend.xp.ones(variances.shape),
-    )
+    windows = backend.xp.arange(len(variances))
+    prices = backend.xp.ones(variances.shape)
     advance = methodcaller("step", windows, variances, prices, True)
     for _ in range(constants.N_PARTIAL_STEPS):
         total = Slopes(*backend.sum(advance, batches))

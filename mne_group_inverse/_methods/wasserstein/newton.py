@@ -276,6 +276,13 @@ def _scale_fields(
 
 
 @kernel
+def _find_owners(directions: np.ndarray, count: int) -> np.ndarray:
+    """Give each row its source, of so many. The gradient's rows are the border's."""
+    n_rows, n_times = directions.shape[1:]
+    return np.minimum(np.arange(n_rows) // ((n_rows - n_times) // count), count)
+
+
+@kernel
 def _sum_rows(
     first: int,
     stop: int,
@@ -284,14 +291,13 @@ def _sum_rows(
     gram: np.ndarray,
 ) -> None:
     """Weight (row, row) by the directions' products, and add up each source's rows."""
-    (n_rows, n_times), count = directions.shape[1:], gram.shape[1] - 1
-    owners = np.minimum(np.arange(n_rows) // ((n_rows - n_times) // count), count)
+    owners = _find_owners(directions, gram.shape[1] - 1)
     for s in range(first, stop):
         weighted = np.dot(directions[s], directions[s].T) * products[s]
         gram[s] = 0
-        for row in range(n_rows):
+        for row in range(len(owners)):
             sums = gram[s, owners[row]]
-            for other in range(n_rows):
+            for other in range(len(owners)):
                 sums[owners[other]] += weighted[row, other]
 
 
@@ -306,8 +312,7 @@ def _combine_fields(
     step: np.ndarray,
 ) -> None:
     """Subtract each source's damped field, times the change of its mass."""
-    (n_rows, n_times), count = directions.shape[1:], changes.shape[1] - 1
-    owners = np.minimum(np.arange(n_rows) // ((n_rows - n_times) // count), count)
+    owners = _find_owners(directions, changes.shape[1] - 1)
     for s in range(first, stop):
         currents = changes[s][owners] * directions[s].T
         step[s] = -np.dot(currents, damped[s]) / deviations[s]
