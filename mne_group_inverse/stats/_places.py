@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from .._data.estimates import interpolate
 from .._data.subjects import SubjectData
 from .._head.atlas import MNI_COLUMNS, Anatomy
+from .._methods.gaussian import choose_precision
 from .._methods.power import Moments
 from .._methods.problem import Problem
 from .._operator.models import MAX_AXES, SubjectModel, indices_in_label
@@ -265,12 +266,12 @@ def _fit_places(
     factor: np.ndarray | None,
 ) -> np.ndarray:
     """Find a subject's variances: of the noise, the background, and each place."""
-    gain = _pick_gain(model, weights[:, sites])
-    whitener = model.whitener[: len(gain.spectrum)]
+    whitener = model.whitener[: min(model.n_strong_axes, MAX_AXES)]
     white = np.hstack(data.whiten(whitener)) if factor is None else whitener @ factor
+    moment = white @ white.T / white.shape[1]
+    gain = _pick_gain(model, weights[:, sites], np.trace(moment))
     terms = [np.eye(len(whitener)), np.diag(gain.spectrum)]
     terms += [blob_covariance(gain.fields, place) for place in gain.weights]
-    moment = white @ white.T / white.shape[1]
     variances = fit_variances(np.array(terms), moment, n_steps=_N_STEPS)
     size = model.sensitivity * data.unit_factor
     return variances / np.mean(data.nave) / size**2
@@ -287,8 +288,8 @@ def _apply_places(
     factor: np.ndarray | None,
 ) -> SubjectPlaces:
     """Give a subject the group's variances. ``owned`` is (asked place, place)."""
-    gain, n_asked = _pick_gain(model, weights[:, sites]), len(owned)
-    (noise, background), variances = of_group[:2], of_group[2:]
+    (noise, background), variances, n_asked = of_group[:2], of_group[2:], len(owned)
+    gain = _pick_gain(model, weights[:, sites], variances.sum() / noise)
     whitener = model.whitener[: len(gain.spectrum)] / model.sensitivity
     white = whitener @ _on_times(data, times)
     trials = np.array(data.trials)
@@ -310,12 +311,13 @@ def _apply_places(
     )
 
 
-def _pick_gain(model: SubjectModel, of_sources: np.ndarray) -> _Gain:
+def _pick_gain(model: SubjectModel, of_sources: np.ndarray, power: float) -> _Gain:
+    """Get it for some (place, source), as precise as that whitened power needs."""
     n_axes = min(model.n_strong_axes, MAX_AXES)
     used = np.flatnonzero(of_sources.any(axis=0))
     return _Gain(
         of_sources[:, used] / np.maximum(of_sources.sum(axis=1, keepdims=True), 1e-300),
-        model.unweighted_gain(used, n_axes),
+        model.unweighted_gain(used, n_axes).astype(choose_precision(power)),
         model.sources.normals[used],
         model.axis_powers[:n_axes] / len(model.sources),
     )

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._backends.cpu import invert_positive, kernel
-from .._methods.gaussian import dipole_bases
+from .._methods.gaussian import choose_precision, dipole_bases
 from .._methods.problem import Observations, Problem, Subject
 from .._operator.models import MAX_AXES
 from .._operator.template import cut_gaussian, thin_out
@@ -78,11 +78,13 @@ def _weigh_subject(
     excess = (distances**2 - distances.min(axis=1, keepdims=True) ** 2) / _SCATTER**2
     nearness = cut_gaussian(excess, 3)
     spectrum = subject.strong_axis_powers[:MAX_AXES]
-    gain = subject.model.leading_gain(len(spectrum))
-    fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
-    fields = fields * subject.gain_scale * subject.moment_scales[picks, None, None]
     tapers = observed.mark(targets.spans, targets.condition)
     factors, counts = observed.second_moments(subject, tapers, len(spectrum))
+    dtype = choose_precision((factors**2).sum(axis=(1, 2)).max(initial=0))
+    gain = subject.model.leading_gain(len(spectrum))
+    fields = gain.reshape(subject.n_sources, -1, len(spectrum))[picks]
+    scales = subject.gain_scale * subject.moment_scales[picks, None, None]
+    fields = fields * scales.astype(dtype)
     is_wanted = np.zeros(len(counts), bool)
     is_wanted[wanted] = True
     gains, costs = presence_gains(
@@ -140,7 +142,7 @@ def presence_gains(
     Parameters
     ----------
     fields : ndarray, shape (n_sites, n_orient, n_axes)
-        The gain of sites that cover the brain evenly.
+        The gain of sites that cover the brain evenly. Its products keep its precision.
     spectrum : ndarray, shape (n_axes,)
         The variance of weak sources everywhere.
     factors : ndarray, shape (n_targets, any, n_axes)
@@ -198,19 +200,21 @@ def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
     centre, *near = np.argsort(distances)[:_N_NEIGHBORS]
     if not near or not fields[centre].any():  # nothing tells places apart
         return _HEAD_SIZE
-    bases = dipole_bases(fields[near].reshape(-1, fields.shape[2]), len(near))[0]
-    explained = ((bases @ fields[centre].T) ** 2).sum(axis=(1, 2))
-    misfits = np.maximum(1 - explained / (fields[centre] ** 2).sum(), 1e-6)
+    own, others = fields[centre].astype(float), fields[near].astype(float)
+    bases = dipole_bases(others.reshape(-1, fields.shape[2]), len(near))[0]
+    explained = ((bases @ own.T) ** 2).sum(axis=(1, 2))
+    misfits = np.maximum(1 - explained / (own**2).sum(), 1e-6)
     gaps = distances[near] ** 2 + distances[centre] ** 2
     return min(float(np.sqrt(np.median(gaps / misfits))), _HEAD_SIZE)
 
 
 def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Find the sensors' covariance, given the variance of each site."""
-    near = np.flatnonzero(weights)
-    factor = fields.take(near, axis=0) * np.sqrt(weights[near, None, None])
-    factor = factor.reshape(-1, fields.shape[2])
-    return factor.T @ factor
+    near, largest = np.flatnonzero(weights), weights.max()
+    # In any unit, these are within the range of single precision.
+    scales = np.sqrt(weights[near, None, None] / largest).astype(fields.dtype)
+    factor = (fields.take(near, axis=0) * scales).reshape(-1, fields.shape[2])
+    return largest * (factor.T @ factor).astype(float)
 
 
 def fit_variances(
@@ -273,8 +277,8 @@ def _scan(
     ``M = L C^-1 R C^-1 L'``, that is ``N (v tr((I + v A)^-1 M) - log|I + v A|) / 2``.
     """
     whitener = dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
-    white = fields.reshape(-1, fields.shape[2]) @ whitener.T
-    scores = white @ (whitener @ factor.T)
+    white = fields.reshape(-1, fields.shape[2]) @ whitener.T.astype(fields.dtype)
+    scores = white @ (whitener @ factor.T).astype(fields.dtype)
     terms = np.empty((2, len(fields), len(VARIANCES)))
     _expand_dipoles(white, scores, VARIANCES, terms[0], terms[1])
     return count / 2 * (terms[0] - np.log(terms[1]))
@@ -290,7 +294,8 @@ def _expand_dipoles(
 ) -> None:
     """Write those traces and determinants, from the rows of factors of A and M.
 
-    The determinant and the adjugate are polynomials in v (Cayley and Hamilton).
+    The determinant and the adjugate are polynomials in v (Cayley and Hamilton). Their
+    terms cancel where an orientation is silent, so they are in double precision.
     """
     n_orient = len(white) // len(traces)
     a, m = np.zeros((3, 3)), np.zeros((3, 3))
@@ -300,7 +305,7 @@ def _expand_dipoles(
                 for j in range(i + 1):
                     total, first = 0.0, site * n_orient
                     for k in range(rows.shape[1]):
-                        total += rows[first + i, k] * rows[first + j, k]
+                        total += np.float64(rows[first + i, k]) * rows[first + j, k]
                     gram[i, j] = gram[j, i] = total
         d1 = d2 = d3 = t1 = t2 = t3 = 0.0
         for i in range(3):

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
 from mne_group_inverse._backends.cpu import NumbaBackend
-from mne_group_inverse._methods.champagne import constants
+from mne_group_inverse._methods import gaussian
 from mne_group_inverse._methods.champagne.solver import (
     SourcePrior,
     blob_radius,
@@ -61,7 +61,7 @@ def test_single_precision_only_where_it_holds(heads, monkeypatch, snr, is_single
     study = mgi.simulation.simulate_study(heads, n_times=12, snr=snr, random_state=2)
     inv = mgi.make_group_inverse(study.infos, study.forwards, study.noise_covs)
     found = mgi.apply_group_inverse(study.evokeds, inv)
-    monkeypatch.setattr(constants, "SINGLE_POWER", 0)
+    monkeypatch.setattr(gaussian, "SINGLE_POWER", 0)
     pairs = zip(found, mgi.apply_group_inverse(study.evokeds, inv), strict=True)
     worst = max(np.abs(a.data - b.data).max() / b.data.max() for a, b in pairs)
     assert 0 < worst < 1e-4 if is_single else worst == 0

@@ -1,6 +1,7 @@
 """Tables of results: their rows are tested on the data."""
 
 import io
+from copy import deepcopy
 
 import mne
 import numpy as np
@@ -11,6 +12,7 @@ from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 
 import mne_group_inverse as mgi
+from mne_group_inverse._methods import gaussian
 from mne_group_inverse.stats import find_peaks
 
 MNI = ["mni_x", "mni_y", "mni_z"]
@@ -18,9 +20,8 @@ SHARED, PRIVATE = [-0.055, -0.025, 0.01], [0.04, -0.02, 0.055]
 HAS = np.array([1, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0, 1], bool)
 
 
-@pytest.fixture(scope="module")
-def study(opm_heads):
-    """Nine of twelve share a source at 20 ms. The fourth has a strong one at 60 ms."""
+def simulate(opm_heads, sizes):
+    """Twelve may share a source at 20 ms. The fourth has a strong one at 60 ms."""
     rng = np.random.default_rng(0)
     points = np.vstack([space["rr"][space["vertno"]] for space in opm_heads.src])
     rows = cdist([SHARED, PRIVATE], points).argmin(axis=1)
@@ -29,7 +30,7 @@ def study(opm_heads):
     info = with_rate(opm_heads.infos[0], 200)
     for index, forward in enumerate(forwards):
         fields = normal_gain(forward, rows)
-        fields *= np.array([8 * HAS[index], 30 * (index == 3)]) / np.linalg.norm(
+        fields *= np.array([sizes[index], 30 * (index == 3)]) / np.linalg.norm(
             fields, axis=0
         )
         data = 2e-13 * (fields @ waves + rng.normal(size=(2, len(fields), 16)) / 2)
@@ -37,6 +38,11 @@ def study(opm_heads):
     cov = mne.make_ad_hoc_cov(info, std={"mag": 2e-13})
     inv = mgi.make_group_inverse(info, forwards, cov, opm_heads.src)
     return evokeds, inv, 1e3 * points[rows]
+
+
+@pytest.fixture(scope="module")
+def study(opm_heads):
+    return simulate(opm_heads, 8 * HAS)
 
 
 def fit(study, method="champagne", **params):
@@ -111,6 +117,25 @@ def test_neither_the_seed_nor_the_order_matters(study, result, opm_heads):
     assert_frame_equal(
         *(own.drop(columns="stability") for own in (seeded, table)), check_exact=True
     )
+
+
+@pytest.mark.parametrize("size", [8, 40, 40_000])
+def test_single_precision_only_where_it_holds(opm_heads, monkeypatch, size):
+    evokeds, inv, _ = simulate(opm_heads, [size] * 12)
+    result = fit((evokeds, inv))
+
+    def analyse():
+        fresh = deepcopy(result)
+        table = find_peaks(fresh, inv, min_stability=0)
+        return table, mgi.extract_waveforms(fresh, inv, table[:1]).data
+
+    table, waves = analyse()
+    monkeypatch.setattr(gaussian, "SINGLE_POWER", 0)
+    exact_table, exact_waves = analyse()
+    assert table.p_value[0] < 1e-3
+    assert_frame_equal(table, exact_table, rtol=1e-4, atol=0)
+    assert np.abs(waves - exact_waves).max() < 1e-4 * exact_waves.max()
+    assert table.p_value.equals(exact_table.p_value) == (size > 100)
 
 
 def test_tests_know_the_table(study, result):

@@ -97,8 +97,3 @@ MAX_PRIVATE_SOURCES = 3
 N_CANDIDATES = 12
 #: Chosen: the steps of a fit of a few variances, while all others are fixed.
 N_PARTIAL_STEPS = 12
-
-#: Single precision is used while every window's whitened power, summed over the axes,
-#: is below this. In 24 simulated studies, estimates then moved by up to 1.3e-9 times
-#: that power, relative to each subject's peak; so they hold to 1e-4.
-SINGLE_POWER = 3e4

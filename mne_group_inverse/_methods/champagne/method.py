@@ -37,7 +37,7 @@ from ..fit import (
     WindowPrior,
     overlaps,
 )
-from ..gaussian import GaussianEstimator, each_taper
+from ..gaussian import GaussianEstimator, choose_precision, each_taper
 from ..method import Method, Params, Schedule
 from ..problem import Observations, Problem, Subject
 from ..widespread import Widespread, find_directions, fit_widespread
@@ -49,7 +49,6 @@ from .solver import (
     SubjectVariances,
     SubjectWindows,
     blob_radius,
-    choose_precision,
     describe_windows,
     fit_group,
     fit_scales,
@@ -341,8 +340,9 @@ class _GroupModel:
     def _make_batches(self) -> list[Batch]:
         backend, members = self.problem.backend, self.members
         windows = list(backend.host.map(_Member.describe_windows, members))
+        power = np.max([(one.factors**2).sum(axis=(1, 2)).max() for one in windows])
         # Given variances may be far larger than the data.
-        dtype = choose_precision(windows) if self.prior is None else np.float64
+        dtype = choose_precision(power) if self.prior is None else np.float64
         per_square = np.dtype(dtype).itemsize * len(self.centres) / 2
         backend.host.check_memory(
             [(one.subject.model, per_square * one.n_axes**2) for one in members],

@@ -312,15 +312,6 @@ def describe_windows(
     )
 
 
-def choose_precision(subjects: Iterable[SubjectWindows]) -> type:
-    """Take single precision for the components, unless some window is too strong.
-
-    Their rounding is relative to the signal, and must stay far below the noise.
-    """
-    powers = [(subject.factors**2).sum(axis=(1, 2)).max() for subject in subjects]
-    return np.float32 if np.max(powers) < constants.SINGLE_POWER else np.float64
-
-
 def _stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays that are padded with zeros to the largest."""
     out = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
