@@ -21,10 +21,10 @@ from scipy.signal import find_peaks
 from .._backends.interface import Array
 from .._utils.parallel import cached_property
 
-#: Single precision is used while every window's whitened power, summed over the axes,
-#: is below this. In 24 simulated studies, estimates then moved by up to 1.3e-9 times
-#: that power, relative to each subject's peak; so they hold to 1e-4. In 12 more, the
-#: table's p-values moved by up to 5e-5 of themselves below it.
+#: Single precision is used while the data's whitened power, summed over the axes, is
+#: below this. In 24 simulated studies, estimates then moved by up to 1.3e-9 times that
+#: power, relative to each subject's peak; so they hold to 1e-4. In those of 12 more
+#: that were below it, the table's p-values moved by up to 5e-5 of themselves.
 SINGLE_POWER = 3e4
 
 

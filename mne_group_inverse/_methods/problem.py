@@ -176,9 +176,8 @@ class Recording:
                 continue
             step, nave = self.tsteps[samples[0]], self.nave[samples[0]]
             places = np.rint((times - self.times[samples[0]]) / step).astype(int)
-            if (
-                len(times) == len(samples) == 1
-            ):  # people often take each subject's own peak
+            # People often take each subject's own peak.
+            if len(times) == len(samples) == 1:
                 places[:] = 0
             has = (places >= 0) & (places < len(samples))
             total[:, has] += np.sqrt(nave) * values[:, samples[places[has]]]

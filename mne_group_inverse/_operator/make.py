@@ -209,9 +209,8 @@ def make_group_inverse(
 def _with_full_paths(entry: Any) -> Any:
     """Complete paths now, since a worker, or a later time, may have another folder."""
     if isinstance(entry, str | os.PathLike):
-        return (
-            Path(entry).expanduser().absolute()
-        )  # a link keeps the name that MNE wants
+        # A link keeps the name that MNE wants.
+        return Path(entry).expanduser().absolute()
     opened = open_container(entry)
     return entry if opened is None else list(map(_with_full_paths, opened[1]))
 

@@ -227,9 +227,8 @@ ERRORS = Source(
 )
 # The weight of each of the file's category codes.
 _ERRORS_CONDITIONS = {"difference": {2: 1, 3: -1}, "error": {2: 1}, "correct": {3: 1}}
-_ERRORS_BASELINE_END = (
-    -0.3
-)  # later, the stimulus and the movement have responses of their own
+#: Later, the stimulus and the movement have responses of their own.
+_ERRORS_BASELINE_END = -0.3
 
 
 @mne.verbose

@@ -444,9 +444,8 @@ class Orientations:
     """What the subjects' moments show of one response."""
 
     axis: np.ndarray  # (3,): the group's direction
-    individual: (
-        np.ndarray
-    )  # (subject, 3): each one's, with the sign of the group's response
+    #: (subject, 3): each one's, with the sign of the group's response.
+    individual: np.ndarray
     is_shared: bool  # whether the subjects lie along the axis, one way or the other
     span: np.ndarray  # when the response has half of its height
 

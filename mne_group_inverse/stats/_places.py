@@ -115,9 +115,8 @@ def _read_table(table: Any, anatomy: Anatomy) -> Places:
     place_of = np.full(len(table), -1)
     if len(compact):
         centres = _read_points(compact[MNI_COLUMNS].to_numpy(float), anatomy)
-        numbers = np.unique(compact.get("source", compact.index), return_inverse=True)[
-            1
-        ]
+        owners = compact.get("source", compact.index)
+        numbers = np.unique(owners, return_inverse=True)[1]
         places = np.array([centres[numbers == k].mean(0) for k in np.unique(numbers)])
         if np.linalg.norm(centres - places[numbers], axis=1).max() > _REST:
             places, numbers = centres, np.arange(len(centres))  # of several tables
@@ -333,10 +332,10 @@ def _on_times(data: SubjectData, times: np.ndarray | None) -> np.ndarray:
 
 def _net_fields(gain: _Gain, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the (3, axis) to expect of a place's net moment, and its covariance."""
-    if gain.fields.shape[1] == 3:
-        return np.tensordot(weights, gain.fields, 1), np.eye(3) / 3
-    weighted = weights * gain.normals.T
-    spread = weighted @ gain.normals + 1e-3 * np.eye(
-        3
-    )  # a flat patch has one direction
-    return np.linalg.solve(spread, weighted @ gain.fields[:, 0]), spread
+    near = np.flatnonzero(weights)
+    weights, fields, normals = weights[near], gain.fields[near], gain.normals[near]
+    if fields.shape[1] == 3:
+        return np.tensordot(weights, fields, 1), np.eye(3) / 3
+    weighted = weights * normals.T
+    spread = weighted @ normals + 1e-3 * np.eye(3)  # a flat patch has one direction
+    return np.linalg.solve(spread, weighted @ fields[:, 0]), spread

@@ -32,9 +32,8 @@ class Targets(NamedTuple):
     spans: np.ndarray  # (target, 2), in seconds
     sources: np.ndarray  # (target,): targets at one place have one number
     condition: int | None  # None is all
-    sizes: (
-        np.ndarray
-    )  # (target, target): each source's amplitude at the times of each target
+    #: (target, target): each source's amplitude at the times of each target.
+    sizes: np.ndarray
 
 
 class Evidence(NamedTuple):
@@ -210,7 +209,7 @@ def field_length(fields: np.ndarray, distances: np.ndarray) -> float:
 
 def blob_covariance(fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Find the sensors' covariance, given the variance of each site."""
-    near, largest = np.flatnonzero(weights), weights.max()
+    near, largest = np.flatnonzero(weights), weights.max(initial=0)
     # In any unit, these are within the range of single precision.
     scales = np.sqrt(weights[near, None, None] / largest).astype(fields.dtype)
     factor = (fields.take(near, axis=0) * scales).reshape(-1, fields.shape[2])

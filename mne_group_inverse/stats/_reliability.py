@@ -284,9 +284,8 @@ def _test(peaks: list[Peak], counts: np.ndarray) -> np.ndarray:
 def _weigh(peak: Peak, counts: np.ndarray) -> np.ndarray:
     """Add up the nats for a source that people have, and for its mean not being 0."""
     nats = _weigh_mean(peak.moments, counts)
-    if (
-        peak.gains is None or peak.costs is None
-    ):  # its own test has allowed for the search
+    if peak.gains is None or peak.costs is None:
+        # Its own test has allowed for the search.
         whole = _weigh_mean(peak.moments, np.ones(len(peak.present)))
         return -np.log(max(peak.p_value, 1e-300)) * nats / max(whole, 1e-300)
     common = exceeds_prevalence(peak.gains[:, None], peak.costs[:, None], counts)
