@@ -1,7 +1,7 @@
 """How far each method's maps are from the truth, on whole epochs at the defaults."""
 
 import time
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from real_groups import score_maps
@@ -16,9 +16,16 @@ N_SUBJECTS = 12
 _simulate = lru_cache(1)(simulate)
 
 
+@cache
+def _compile(method: str) -> None:
+    """Solve a small study, so that Numba's compiling is not timed."""
+    solve(*simulate("EEG", SEED, 3), method)
+
+
 @SCORES.cache
 def score(method: str, name: str, seed: int) -> dict[str, float]:
     """Get the scores of ``score_study``, and the seconds of the processor."""
+    _compile(method)
     study, inv = _simulate(name, seed, N_SUBJECTS)
     start = time.process_time()
     stcs = solve(study, inv, method)
